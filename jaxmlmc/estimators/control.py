@@ -1,0 +1,231 @@
+"""The adaptive algorithm: from what the levels show so far, the next sample counts or the reason to stop.
+
+Accuracy is raised in stages, so that no large sum is spent on the word of a small pilot. At each stage a level is
+added if that is predicted to be cheaper, and the variance gets whatever the bias leaves of the tolerance.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxmlmc.estimators.target import COST_LIMIT, Target
+from jaxmlmc.estimators.telescope import Assessment, Telescope
+from jaxmlmc.sampling.run import Stop
+from jaxmlmc.stats.allocation import allocate
+from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.guards import trusted_counts
+
+STAGE = 4.0
+"""The most by which one round cuts the standard error."""
+BIAS_SHARE = 0.7
+"""The most of the tolerance that bias may take while another level is to be had."""
+FINEST = 2**24
+"""Without ``max_level``, the resolution stays within this factor of level 0."""
+PATIENCE = 8
+"""Without ``max_level``, corrections that have not begun to fall by this many levels end the run."""
+_PILOT, _SMALLEST_PILOT = 64, 16
+_MARGIN = 0.99  # aim just inside the tolerance, so that the last round is not followed by many tiny ones
+
+
+def pilot_counts(costs: np.ndarray, target: Target, least: int = 2) -> np.ndarray:
+    """The first samples: fewer on dearer levels, and at most a quarter of any budget."""
+    counts = np.maximum(np.ceil(_PILOT * np.sqrt(costs[0] / costs)), _SMALLEST_PILOT)
+    if target.budget is None:
+        return counts
+    target.afford(least * costs.sum(), f"the pilots, {least} samples on each of {len(costs)} levels")
+    counts = np.maximum(np.floor(counts * min(target.budget / 4 / (counts @ costs), 1)), least)
+    return counts if counts @ costs <= target.budget else np.full(len(costs), least)
+
+
+@dataclasses.dataclass
+class Controller:
+    """One decision.
+
+    Attributes:
+        cost: Of one sample on each level.
+        next_cost: Of one sample on the next level, or ``None`` if there is none.
+    """
+
+    scheme: Telescope
+    target: Target
+    now: Assessment
+    cost: np.ndarray
+    next_cost: float | None
+    spent: float
+
+    def decide(self) -> np.ndarray | Stop:
+        if not self.target.has_tolerance:
+            return self.within_budget(self.scheme.emphasis(self.now, self.cost))
+        tolerance = self.scheme.tolerance(self.target, self.now.value)
+        step = self.to_tolerance(tolerance)
+        if self.target.budget is None or isinstance(step, Stop):
+            return step
+        if max(self.price(step), self.projected(tolerance)) <= self.target.budget:
+            return step
+        return self.within_budget(tolerance)
+
+    def to_tolerance(self, tolerance: np.ndarray) -> np.ndarray | Stop:
+        now, bias, stderr = self.now, self.now.bias, self.now.stderr
+        hopeful = self.scheme.tolerance(self.target, np.abs(now.value) + 2 * stderr)
+        if stop := self.out_of_reach(hopeful):
+            return stop
+        tolerance = np.where(tolerance > 0, tolerance, np.inf)  # rtol of an exact zero
+        stage = np.maximum(tolerance, stderr / STAGE)
+        trusted = self.trusted(tolerance)
+        if (stderr > tolerance).any() or (trusted > now.count).any():
+            # Still far off. Only a bias that stands clear of the noise adds a level.
+            if self.next_cost is not None and self.level_pays(bias.least, stage):
+                return self.with_level()
+            if (
+                self.next_cost is None
+                and (bias.least > tolerance).any()
+                and (stderr <= np.maximum(bias.least / 2, tolerance)).all()
+            ):
+                return self.no_finer_level(tolerance)
+            return self.sized(stage**2, np.minimum(trusted, STAGE * now.count))
+
+        biased = (bias.size > BIAS_SHARE * tolerance) | (bias.stalled & np.isfinite(tolerance))
+        if (np.hypot(stderr, bias.size) <= tolerance).all() and not biased.any():
+            return Stop(True, "reached the tolerance")
+        if self.next_cost is not None and (biased.any() or self.level_pays(bias.size, tolerance)):
+            return self.with_level()
+        if (bias.size > 0.95 * tolerance).any() or (biased & bias.stalled).any():
+            return self.no_finer_level(tolerance)
+        if (np.hypot(stderr, bias.size) <= tolerance).all():
+            return Stop(True, "reached the tolerance")
+        return self.sized(tolerance**2 - bias.size**2, now.count)
+
+    def within_budget(self, unit: np.ndarray) -> np.ndarray | Stop:
+        """Mycek and De Lozzo's Algorithm 2, with whole rounds allocated at once and checked before they are spent."""
+        now, budget = self.now, self.target.budget
+        assert budget is not None
+        unit, left = np.where(unit > 0, unit, np.inf), budget - self.spent
+        stage = min(budget, STAGE**2 * self.spent)
+        last = self.spent > 0.45 * budget
+        stage = stage if last else min(stage, budget / 2)
+        if self.next_cost is not None and left >= 4 * self.next_cost and not self.is_rounding().any():
+            bias = now.bias.size if last else now.bias.least
+            total, more = self.effort(), self.effort(extra_level=True)
+            stay, go = total**2 / stage + bias**2, more**2 / (stage - 2 * self.next_cost) + (bias / now.bias.ratio) ** 2
+            if stage > 4 * self.next_cost and (go / unit**2).max() < (stay / unit**2).max():
+                return self.with_level(min(left, stage) / 2)
+        allowed = now.count @ self.cost + stage - self.spent
+        counts = allocate(
+            now.variance / unit**2, self.cost, now.count, budget=allowed, nested_from=self.scheme.nested_from
+        )
+        if (counts <= now.count).all() and left >= self.cost[0]:
+            counts[0] += 1
+        if (counts > now.count).any() and left > 0.01 * budget:
+            return counts
+        if self.target.has_tolerance:
+            excess = divide(np.hypot(now.stderr, now.bias.size), unit).max()
+            return Stop(
+                False, f"budget={budget:g} ran out with the error at {excess:.3g} times the tolerance; raise it"
+            )
+        return self.no_finer_level(unit) if self.is_stalled() else Stop(True, "spent the budget")
+
+    def effort(self, *, extra_level: bool = False) -> np.ndarray:
+        """``sum(sqrt(variance * cost))``: its square over the allowed variance is the cost of a run."""
+        variance = np.abs(self.now.variance)
+        total = np.sqrt(variance.T) @ np.sqrt(self.cost)
+        if not extra_level:
+            return total
+        assert self.next_cost is not None
+        own = self.now.table.variance
+        return total + np.sqrt(own[-1] * np.minimum(divide(own[-1], own[-2], 1.0), 1) * self.next_cost)
+
+    def level_pays(self, bias: np.ndarray, tolerance: np.ndarray) -> bool:
+        """Whether the tolerance is cheaper to reach with one more level."""
+        share = bias / tolerance
+        if (share > BIAS_SHARE).any():
+            return True
+        assert self.next_cost is not None
+        stay = (self.effort() / tolerance) ** 2 / (1 - share**2)
+        go = (self.effort(extra_level=True) / tolerance) ** 2 / (1 - (share / self.now.bias.ratio) ** 2)
+        return bool(max(go.max(), self.spent) + _SMALLEST_PILOT * self.next_cost < stay.max())
+
+    def with_level(self, allowance: float = math.inf) -> np.ndarray | Stop:
+        assert self.next_cost is not None
+        if (rounding := self.is_rounding() & (self.now.bias.size > self.now.stderr / 2)).any():
+            return self.too_coarse(rounding)
+        if self.is_stalled() and self.scheme.max_levels is None:
+            return self.no_finer_level(self.now.stderr)
+        count = max(_SMALLEST_PILOT, self.now.count[-1] // 8)
+        count = max(min(count, allowance / self.next_cost // 1), 2)
+        if self.scheme.nested_from is not None and self.scheme.nested_from < len(self.cost):
+            count = min(count, self.now.count[-1])
+        return np.r_[self.now.count, count]
+
+    def sized(self, allowed: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """The cheapest counts that bring the variance within ``allowed``."""
+        now = self.now
+        scaled, least = now.variance / (_MARGIN * allowed), np.maximum(least, now.count)
+        counts = allocate(scaled, self.cost, least, nested_from=self.scheme.nested_from)
+        return counts if (counts > now.count).any() else np.ceil(1.05 * counts)
+
+    def trusted(self, tolerance: np.ndarray) -> np.ndarray:
+        """Counts at which the variances of the entries that matter can be believed."""
+        asked = np.isfinite(tolerance) & (self.now.stderr > tolerance / 100)
+        kurtosis = self.now.table.kurtosis * self.scheme.statistic.tail
+        return trusted_counts(self.now.variance[:, asked], kurtosis[:, asked], self.now.count)
+
+    def price(self, counts: np.ndarray) -> float:
+        """The cost of the run once it has these counts."""
+        extra = counts[: len(self.cost)] - self.now.count
+        return float(self.spent + extra @ self.cost + counts[len(self.cost) :].sum() * (self.next_cost or 0))
+
+    def projected(self, tolerance: np.ndarray) -> float:
+        """The least that the tolerance can cost."""
+        return float((divide(self.effort(), tolerance) ** 2).max())
+
+    def out_of_reach(self, tolerance: np.ndarray) -> Stop | None:
+        if (coarse := (self.now.table.resolution > tolerance) & (tolerance > 0)).any():
+            return self.too_coarse(coarse)
+        needed, limit = max(self.projected(tolerance), self.spent), COST_LIMIT * self.cost[0]
+        if self.target.budget is None and needed > limit:
+            hint = "; the mean may be 0, so give rmse as well as rtol" if self.target.rmse is None else ""
+            return Stop(
+                False,
+                f"the tolerance would cost at least {needed:.2g}, above the default limit of {limit:.2g}; loosen it, or "
+                f"pass budget= to spend that much{hint}",
+            )
+        return None
+
+    def is_rounding(self) -> np.ndarray:
+        """Entries whose finest correction is no larger than the rounding of the outputs."""
+        table = self.now.table
+        size = np.hypot(table.mean[-1], np.sqrt(table.variance[-1]))
+        return (size > 0) & (size < 4 * table.resolution)
+
+    def is_stalled(self) -> bool:
+        return bool(self.now.bias.stalled.any()) and (len(self.cost) >= PATIENCE or self.next_cost is None)
+
+    def too_coarse(self, entries: np.ndarray) -> Stop:
+        double = self.scheme.evaluator.layout.eps < 1e-10
+        return Stop(
+            False,
+            f"the tolerance or the level differences of {self.scheme.layout.names(entries)} are down at the rounding "
+            + (
+                "error of float64; loosen the tolerance, or subtract a known offset inside the model"
+                if double
+                else 'error of its type; compute in float64, with jax.config.update("jax_enable_x64", True)'
+            ),
+        )
+
+    def no_finer_level(self, tolerance: np.ndarray) -> Stop:
+        bias, top, names = self.now.bias, len(self.cost) - 1, self.scheme.layout.names
+        if bias.stalled.any():
+            cause = (
+                f"the corrections to {names(bias.stalled)} have not begun to fall by level {top}, so the model does "
+            )
+            return Stop(
+                False, cause + "not seem to converge; check it with ml.diagnose, or set max_level to look further"
+            )
+        worst = np.argmax(divide(bias.size, tolerance))
+        return Stop(
+            False,
+            f"level {top} leaves a bias of {bias.size[worst]:.2g} in {names(np.arange(len(tolerance)) == worst)}, too much "
+            f"for the tolerance {tolerance[worst]:.2g}; raise the model's max_level, or set exact_top=True if that level "
+            "is the target",
+        )

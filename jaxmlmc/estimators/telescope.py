@@ -1,0 +1,224 @@
+"""The telescoping sum: one independent stream per level, and what their moments say about the error."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.layout import Layout
+from jaxmlmc.model import Level, corners, is_exact, parts
+from jaxmlmc.plan import Plan
+from jaxmlmc.random.keys import Outcomes
+from jaxmlmc.result import Rates, Result
+from jaxmlmc.sampling.args import Args
+from jaxmlmc.sampling.evaluator import Evaluator
+from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.state import Name
+from jaxmlmc.stats.arrays import Array, divide, namespace
+from jaxmlmc.stats.guards import guard_levels
+from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.rates import Bias, estimate_bias, fitted_order
+from jaxmlmc.stats.statistics import Statistic, Table
+
+
+@dataclasses.dataclass(frozen=True)
+class Assessment:
+    """An estimate and its errors, entry by entry.
+
+    Attributes:
+        table: The levels as measured.
+        value: The estimate.
+        variance: Shape ``(levels, entries)``. The variance of ``value`` is the sum of ``variance / count``.
+        count: Samples drawn on each level.
+        bias: What the finest level leaves.
+        rate: The rate extrapolated with; NaN for entries that were not.
+        doubts: Warnings.
+    """
+
+    table: Table
+    value: Array
+    variance: Array
+    count: np.ndarray
+    bias: Bias
+    rate: Array = None
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def stderr(self) -> Array:
+        xp = namespace(self.variance)
+        return xp.sqrt(xp.maximum((self.variance / self.count[:, None]).sum(0), 0))
+
+
+class Telescope:
+    """``E f_L = E f_0 + sum of E (f_l - f_(l-1))``, for any statistic. Other schemes override parts of it.
+
+    Everything but ``guarded=True`` also works on traced moments, which is how ``estimate`` repeats a run.
+    """
+
+    method = "mlmc"
+    result_type = Result
+    nested_from: int | None = None
+    """The level from which counts must not rise."""
+    calls = 1
+    """Calls of the model at each corner of a sample."""
+    min_levels = 3
+    """Levels needed before the bias can be estimated."""
+
+    def __init__(self, evaluator: Evaluator, statistic: Statistic) -> None:
+        self.evaluator, self.model, self.statistic = evaluator, evaluator.model, statistic
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What decides the meaning of the tallies."""
+        return {"method": self.method, "statistic": self.statistic.name}
+
+    @property
+    def layout(self) -> Layout:
+        """Of the result."""
+        return self.statistic.layout(self.evaluator.layout)
+
+    @property
+    def max_levels(self) -> int | None:
+        return None if self.model.max_level is None else self.model.max_level + 1
+
+    @property
+    def exact(self) -> bool:
+        """Whether the last of ``max_levels`` is the target."""
+        return is_exact(self.model)
+
+    def level(self, row: int) -> Level:
+        return row
+
+    def name(self, row: int) -> Name:
+        return ("level", *parts(self.level(row)))
+
+    def corners(self, level: Level) -> list[Level]:
+        return corners(level)
+
+    def cost(self, row: int) -> float:
+        """Nominal cost of one sample."""
+        return self._cost(self.level(row))
+
+    def _cost(self, level: Level) -> float:
+        return self.calls * sum(map(self.evaluator.cost, self.corners(level)))
+
+    def stream(self, name: Name) -> Stream | Composite:
+        level = name[1] if self.model.ndim is None else name[1:]
+        traced = self.evaluator.traced_level and len(self.corners(level)) > 1
+        products = self.statistic.products(len(self.corners(level)))
+        kind = tuple(self.settings.items())
+        return Stream(self.sample, self.evaluator, kind, level, name, self._cost(level), products, traced)
+
+    def sample(self, outcomes: Outcomes, level: Level, args: Args) -> Sequence[Array]:
+        outputs = self.evaluator.corners(self.evaluator.draw(outcomes, level), level, args)
+        return self.statistic.variables(outputs, self.evaluator.layout)
+
+    def table(self, moments: Sequence[Moments], count: np.ndarray) -> Table:
+        terms = [self.statistic.terms(m, len(self.corners(self.level(row)))) for row, m in enumerate(moments)]
+        table = self.statistic.table(terms, moments[0], self.evaluator.layout)
+        kept = namespace(table.value).stack([m.count for m in moments])
+        return table._replace(variance=table.variance * (count / kept)[:, None])
+
+    def assess(self, moments: Sequence[Moments], count: np.ndarray, *, guarded: bool) -> Assessment:
+        table = self.table(moments, count)
+        variance = self.guard(table, count) if guarded else table.variance
+        return Assessment(table, table.value, variance, count, self.bias(table.mean, variance, count))
+
+    def guard(self, table: Table, count: np.ndarray) -> np.ndarray:
+        return guard_levels(table.variance, table.kurtosis * self.statistic.tail, count, self.model.refinement)
+
+    def bias(self, mean: Array, variance: Array, count: np.ndarray) -> Bias:
+        if len(count) == 1 or (self.exact and len(count) == self.max_levels):
+            return Bias.none(mean[0])
+        xp = namespace(mean)
+        noise = xp.sqrt(xp.nan_to_num(variance / count[:, None]))
+        return estimate_bias(xp.nan_to_num(mean[1:]), noise[1:], self.model.refinement)
+
+    def rates(self, table: Table, count: np.ndarray, cost: np.ndarray) -> Rates:
+        """With flat ``alpha`` and ``beta``."""
+        xp, refinement, n = namespace(table.mean), self.model.refinement, count[1:, None]
+        mean, variance = xp.nan_to_num(table.mean[1:]), xp.nan_to_num(table.variance[1:])
+        doubt = xp.minimum(xp.sqrt(xp.maximum(table.kurtosis[1:], 3) / n), 0.49)
+        return Rates(
+            fitted_order(abs(mean), xp.sqrt(variance / n), refinement),
+            fitted_order(variance, variance * doubt, refinement),
+            -fitted_order(cost[1:, None], 0 * cost[1:, None], refinement)[0],
+        )
+
+    def degrees(self, assessment: Assessment) -> Array:
+        """Welch's degrees of freedom of the standard error."""
+        part = abs(assessment.variance) / assessment.count[:, None]
+        share = divide(part, part.sum(0)[None])
+        return divide(1.0, (share**2 / np.maximum(assessment.count - 1, 1)[:, None]).sum(0), np.inf)
+
+    def doubts(self, assessment: Assessment, moments: Sequence[Moments], rates: Rates) -> list[str]:
+        """Warnings about a finished run."""
+        table = assessment.table
+        doubts = [*assessment.doubts, *self.statistic.doubts(table, moments, self.evaluator.layout)]
+        if len(table.mean) >= 3 and assessment.count.min() >= 8:
+            uncoupled = (table.variance[1:] > table.variance[0] / 2).all(0) & (rates.beta < 0.25)
+            if (uncoupled & (table.variance[-1] > 100 * table.resolution**2) & (table.variance[0] > 0)).any():
+                doubts.append(uncoupled_message(self.layout.names(uncoupled)))
+        return doubts
+
+    def tolerance(self, target: Any, value: np.ndarray) -> np.ndarray:
+        return target.tolerance(self.layout, value)
+
+    def emphasis(self, assessment: Assessment, cost: np.ndarray) -> np.ndarray:
+        """With a budget and no tolerance, the unit in which each entry's error counts: the least it could have."""
+        return np.sqrt(np.abs(assessment.variance).T) @ np.sqrt(cost)
+
+    def plan(self, samples: tuple[int, ...]) -> Plan | None:
+        return Plan(samples, statistic=self.statistic.name)
+
+    def labels(self, rows: int) -> tuple[str, ...] | None:
+        return None
+
+    def details(self, moments: Sequence[Moments]) -> dict[str, Any]:
+        measure = getattr(self.statistic, "effective_samples", None)
+        return (
+            {}
+            if measure is None or namespace(moments[0].gram) is not np
+            else {"effective_samples": measure(moments[0])}
+        )
+
+
+class SingleLevel(Telescope):
+    """Plain Monte Carlo: a sum of one term, whose level is the target."""
+
+    method = "mc"
+    max_levels = min_levels = 1
+    exact = True
+
+    def __init__(self, evaluator: Evaluator, statistic: Statistic, level: Level) -> None:
+        super().__init__(evaluator, statistic)
+        self._level = level
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return super().settings | {"level": self._level}
+
+    def level(self, row: int) -> Level:
+        return self._level
+
+    def corners(self, level: Level) -> list[Level]:
+        return [level]
+
+    def sample(self, outcomes: Outcomes, level: Level, args: Args) -> Sequence[Array]:
+        output = self.evaluator.values(self.evaluator.draw(outcomes, level), level, args)
+        return self.statistic.variables([output], self.evaluator.layout)
+
+    def plan(self, samples: tuple[int, ...]) -> Plan:
+        return Plan(samples, statistic=self.statistic.name, level=self._level)
+
+    def labels(self, rows: int) -> tuple[str, ...]:
+        return (str(self._level),)
+
+
+def uncoupled_message(names: str) -> str:
+    return (
+        f"the variance of the corrections to {names} does not fall with the level, so fine and coarse are not coupled "
+        "and nothing is saved. The same key must be the same outcome at every level: draw the noise with "
+        "ml.random.brownian or diffrax.VirtualBrownianTree, not afresh for each resolution"
+    )

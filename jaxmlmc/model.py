@@ -1,0 +1,170 @@
+"""What a user hands in: a simulator at several resolutions."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jaxmlmc.errors import positive, whole
+from jaxmlmc.inputs import flatten_laws
+
+Level = Any
+"""An int, or a tuple of ints for a model with ``ndim``."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A simulator at several resolutions. A bare ``fn`` is accepted wherever a model is.
+
+    When an estimator is given ``args``, they become the last argument of ``fn`` and ``coupled``.
+
+    Args:
+        fn: ``fn(key, level)`` gives one outcome at one level, as an array or a pytree of arrays. The same key must
+            be the same outcome at every level. ``level`` is a Python int.
+        cost: ``cost(level)``, the cost of one call of ``fn``; ``refinement**level`` by default. ``"measured"``
+            uses the seconds that sampling takes, without compilation.
+        inputs: A pytree of independent laws, or a function of the level that returns one. The model then takes a
+            draw ``x`` in place of the key. A coarser level gets the leading coordinates of a finer one's draw.
+        coupled: ``coupled(key, level)`` gives ``(fine, coarse)`` in one pass, with the means of ``fn`` at ``level``
+            and ``level - 1``. It is called at level 0 only when ``fn`` is ``None``, and ``coarse`` is then ignored.
+        max_level: The finest level that may be used. If its bias is too large, the run says so.
+        refinement: Factor by which the resolution grows per level. Rates are exponents to this base.
+        ndim: Makes ``level`` a tuple of this length, for the multi-index methods.
+        exact_top: ``max_level`` is itself the target, so that there is no bias. ``max_level=0`` implies it.
+        traced_level: ``coupled`` also accepts a traced ``level``, so that one compiled kernel serves all levels.
+        qmc: The same problem written on ``inputs``, for the methods that need those.
+
+    Example:
+        >>> model = Model(lambda key, level: 2.0**-level, cost=lambda level: 4**level, max_level=6)
+        >>> model.cost(2)
+        16
+    """
+
+    fn: Callable[..., Any] | None
+    _: dataclasses.KW_ONLY
+    cost: Any = None
+    inputs: Any = None
+    coupled: Callable[..., Any] | None = None
+    max_level: Level | None = None
+    refinement: float = 2
+    ndim: int | None = None
+    exact_top: bool = False
+    traced_level: bool = False
+    qmc: "Model | None" = None
+
+    def __post_init__(self) -> None:
+        if self.fn is None and self.coupled is None:
+            raise ValueError("a Model needs fn, coupled, or both")
+        for name in ("fn", "coupled"):
+            if getattr(self, name) is not None and not callable(getattr(self, name)):
+                raise TypeError(f"{name} must be a function of (key, level), got {getattr(self, name)!r}")
+        if not (self.cost is None or callable(self.cost) or (isinstance(self.cost, str) and self.cost == "measured")):
+            raise TypeError(f'cost must be a function of the level or "measured", got {self.cost!r}')
+        if positive("refinement", self.refinement) <= 1:
+            raise ValueError(f"refinement must be above 1, got {self.refinement!r}")
+        if self.ndim is not None:
+            object.__setattr__(self, "ndim", whole("ndim", self.ndim, 1))
+        if self.max_level is not None:
+            top = self.max_level
+            if self.ndim is not None and not isinstance(top, tuple | list):
+                top = (top,) * self.ndim
+            object.__setattr__(self, "max_level", as_level(self, top, "max_level"))
+        elif self.exact_top:
+            raise ValueError("exact_top needs max_level, the level that is the target")
+        if self.traced_level and (self.coupled is None or inputs_grow(self) or self.ndim is not None):
+            raise ValueError("traced_level needs coupled, a single index, and inputs that do not depend on the level")
+        if self.inputs is not None and not inputs_grow(self):
+            flatten_laws(self.inputs)
+        if self.qmc is not None and (not isinstance(self.qmc, Model) or self.qmc.inputs is None):
+            raise TypeError("qmc must be a Model with inputs")
+
+    def _shares_kernel(self, args: Any) -> bool:
+        return self.traced_level
+
+
+def as_model(model: Any) -> Model:
+    """A model, from a model or a bare function."""
+    if isinstance(model, Model):
+        return model
+    if not callable(model):
+        hint = "; the model comes first and the key second" if hasattr(model, "dtype") else ""
+        raise TypeError(f"model must be a Model or a function of (key, level), got {type(model).__name__}{hint}")
+    return Model(model)
+
+
+def as_level(model: Model, level: Any, name: str = "level") -> Level:
+    """``level`` as an int, or as a tuple of ``ndim`` ints."""
+    if model.ndim is None:
+        return whole(name, level)
+    if not isinstance(level, tuple | list) or len(level) != model.ndim:
+        raise ValueError(f"{name} must be a tuple of ndim={model.ndim} whole numbers, got {level!r}")
+    return tuple(whole(name, part) for part in level)
+
+
+def parts(level: Level) -> tuple[int, ...]:
+    """A level as a tuple, whether or not it is a multi-index."""
+    return level if isinstance(level, tuple) else (level,)
+
+
+def coarsest(model: Model) -> Level:
+    return 0 if model.ndim is None else (0,) * model.ndim
+
+
+def corners(level: Level) -> list[Level]:
+    """The levels in the (mixed) difference at ``level``, itself first.
+
+    Each set bit of a corner's position is one step down, so its sign is the parity of that position.
+    """
+    choices = [(n, n - 1) if n else (0,) for n in parts(level)]
+    return [corner if isinstance(level, tuple) else corner[0] for corner in itertools.product(*choices)]
+
+
+def is_exact(model: Model) -> bool:
+    """Whether the top level is the target."""
+    return model.exact_top or model.max_level == coarsest(model)
+
+
+def is_measured(model: Model) -> bool:
+    return isinstance(model.cost, str)
+
+
+def nominal_cost(model: Model, level: Level) -> float:
+    """The stated cost of one call of ``fn``, or the default where cost is measured."""
+    if callable(model.cost):
+        return positive(f"cost({level})", model.cost(level))
+    return math.pow(model.refinement, sum(parts(level)))
+
+
+def inputs_grow(model: Model) -> bool:
+    """Whether the inputs are a function of the level."""
+    return callable(model.inputs) and not hasattr(model.inputs, "icdf")
+
+
+def inputs_at(model: Model, level: Level) -> Any:
+    return model.inputs(level) if inputs_grow(model) else model.inputs
+
+
+def on_inputs(model: Model, method: str) -> Model:
+    """The form of ``model`` that has ``inputs``."""
+    if model.inputs is not None:
+        return model
+    if model.qmc is not None:
+        return model.qmc
+    raise ValueError(
+        f"{method} needs a model with inputs. Declare the laws, and take their draw in place of the key:\n"
+        '    ml.Model(lambda x, level: solve(x["a"], x["b"], level),\n'
+        '             inputs={"a": ml.Normal(0, 1), "b": ml.Uniform(1, 2, shape=(3,))})'
+    )
+
+
+def single_index(model: Model, method: str) -> Model:
+    if model.ndim is not None:
+        raise ValueError(f"{method} needs a model with one level index, but this has ndim={model.ndim}; use ml.mimc")
+    return model
+
+
+def within_top(model: Model, level: Level) -> Level:
+    if model.max_level is not None and any(a > b for a, b in zip(parts(level), parts(model.max_level), strict=True)):
+        raise ValueError(f"level {level} is beyond the model's max_level, {model.max_level}")
+    return level

@@ -1,0 +1,279 @@
+"""Stochastic differential equations on the tuned path."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc import random
+from jaxmlmc.errors import one_of, positive, whole
+from jaxmlmc.inputs import Normal, Uniform
+from jaxmlmc.model import Model
+from jaxmlmc.random.paths import bridge as bridge_order
+
+_UNSTACKED = 8  # a state of up to this many numbers is carried as scalars, so that the batch axis is vectorised
+
+
+class Step(NamedTuple):
+    """One time step, as ``track`` sees it.
+
+    Attributes:
+        t: The time at its start.
+        dt: Its length.
+        x: The state at its start.
+        x_next: The state at its end.
+        vol: The diffusion that it was taken with.
+        u: With ``bridge=True``, a uniform number for sampling what happened within the step.
+    """
+
+    t: Any
+    dt: Any
+    x: Any
+    x_next: Any
+    vol: Any
+    u: Any
+
+
+def sde(
+    drift: Callable[..., Any],
+    diffusion: Callable[..., Any],
+    x0: Any,
+    payoff: Callable[..., Any],
+    *,
+    t1: float = 1.0,
+    steps: int = 1,
+    scheme: str = "euler",
+    refinement: int = 2,
+    track: tuple[Any, Callable[..., Any]] | None = None,
+    bridge: bool = False,
+    smoothed: Callable[..., Any] | None = None,
+) -> Model:
+    """The model of ``payoff(X(t1))`` for the Itô equation ``dX = drift(t, X) dt + diffusion(t, X) dW``.
+
+    Level ``l`` takes ``steps * refinement**l`` equal steps, and that is its cost. If the estimator is given ``args``,
+    each function here gets them as its last argument.
+
+    Args:
+        drift: Shaped like the state.
+        diffusion: Shaped like the state, for one independent motion per component; or a matrix ``(d, m)``, for ``m``
+            motions driving ``d`` components.
+        x0: The initial state, a scalar or a vector; or a function of ``args`` that gives it.
+        payoff: ``payoff(x)``, or ``payoff(x, memory)`` with ``track``. It may return any pytree.
+        t1: The final time.
+        steps: Number of steps at level 0.
+        scheme: ``"euler"`` or ``"milstein"``. Milstein's leaves out Lévy areas, so with several motions it gains its
+            order only if the noise is commutative.
+        refinement: Number of steps that each step is split into on the next level.
+        track: ``(start, update)``, for a payoff that depends on the path. ``memory`` begins as ``start``, any pytree,
+            and becomes ``update(memory, step)`` after each step. ``step`` has the fields ``t``, ``dt``, ``x``,
+            ``x_next``, ``vol`` and ``u``.
+        bridge: Show ``update`` the coarse path on the fine grid, filled in as a Brownian bridge, and give it
+            ``step.u``. Right only if ``update`` is exact for a Brownian bridge over a step, as a sampled minimum or
+            a probability of survival is.
+        smoothed: ``smoothed(mean, std)``, the expected payoff of a normal scalar state. It takes the place of the last
+            step and of ``payoff``, which makes a jump in the payoff smooth.
+
+    Example:
+        >>> import jaxmlmc as ml
+        >>> model = sde(lambda t, x: -x, lambda t, x: 0.5, 1.0, lambda x: x, steps=4)
+        >>> print(f"{ml.mlmc(model, jax.random.key(0), rmse=2e-3).value:.1f}")  # exp(-1)
+        0.4
+
+    Reference:
+        Giles, *Improved multilevel Monte Carlo convergence using the Milstein scheme*.
+    """
+    for name, function in {"drift": drift, "diffusion": diffusion, "payoff": payoff}.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, got {function!r}")
+    if track is not None and not (isinstance(track, tuple) and len(track) == 2 and callable(track[1])):
+        raise TypeError(f"track must be the pair (start, update), got {track!r}")
+    if (bridge and track is None) or (smoothed is not None and track is not None):
+        raise ValueError("bridge needs track, and smoothed cannot be combined with it")
+    milstein = one_of("scheme", scheme, ("euler", "milstein")) == "milstein"
+    grid = positive("t1", t1), whole("steps", steps, 1), whole("refinement", refinement, 2)
+    problem = _Problem(drift, diffusion, x0, payoff, *grid, milstein, track, bridge, smoothed)
+    common: dict[str, Any] = {"cost": problem.size, "refinement": problem.refinement}
+    qmc = Model(problem.from_inputs, coupled=problem.pair_from_inputs, inputs=problem.inputs, **common)
+    return Model(problem.from_key, coupled=problem.pair_from_key, traced_level=True, qmc=qmc, **common)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Problem:
+    """Where the noise of a path comes from. ``_Paths`` takes the steps."""
+
+    drift: Callable[..., Any]
+    diffusion: Callable[..., Any]
+    x0: Any
+    payoff: Callable[..., Any]
+    t1: float
+    steps: int
+    refinement: int
+    milstein: bool
+    track: Any
+    bridge: bool
+    smoothed: Callable[..., Any] | None
+
+    def size(self, level: Any) -> Any:
+        return self.steps * self.refinement**level
+
+    def from_key(self, key: jax.Array, level: int, *args: Any) -> Any:
+        paths, n = _Paths(self, args), self.size(level)
+        noise = bridge_order(random.normal(key, (n, *paths.noise_shape)), self.steps, self.refinement)
+        return paths.single(noise, random.uniform(key, n) if self.bridge else None)
+
+    def pair_from_key(self, key: jax.Array, level: Any, *args: Any) -> Any:
+        """Draws the noise step by step, so that memory does not grow with the level."""
+        paths = _Paths(self, args)
+
+        def noise(i: Any) -> tuple[Any, Any]:
+            z = random.normal(key, (self.refinement, *paths.noise_shape), index=i)
+            return z, random.uniform(key, self.refinement, index=i) if self.bridge else None
+
+        return paths.pair(noise, self.size(level - 1))
+
+    def inputs(self, level: int) -> dict[str, Any]:
+        """The number of motions must not depend on ``args``, which are not known here."""
+        shape = (self.size(level), math.prod(self.motions()))
+        return {"path": Normal(shape=shape)} | ({"within": Uniform(shape=shape[:1])} if self.bridge else {})
+
+    def motions(self) -> tuple[int, ...]:
+        try:
+            shape = jax.eval_shape(lambda: jnp.zeros(_Paths(self, ()).noise_shape)).shape
+        except TypeError as error:
+            raise ValueError(
+                "to sample an sde on inputs, its number of Brownian motions must be known without args: give the "
+                "args parameter of diffusion and x0 a default value"
+            ) from error
+        return shape
+
+    def _ordered(self, x: Any, paths: "_Paths") -> tuple[Any, Any]:
+        """Principal components on the first grid, and Brownian bridges within it."""
+        k = np.arange(self.steps) + 0.5
+        basis = np.cos(np.outer(k, k) * math.pi / (self.steps + 0.5)) * math.sqrt(2 / (self.steps + 0.5))
+        first = jnp.matmul(basis.astype(x["path"].dtype), x["path"][: self.steps], precision="highest")
+        noise = bridge_order(jnp.concatenate([first, x["path"][self.steps :]]), self.steps, self.refinement)
+        return noise.reshape(-1, *paths.noise_shape), x.get("within")
+
+    def from_inputs(self, x: Any, level: int, *args: Any) -> Any:
+        paths = _Paths(self, args)
+        return paths.single(*self._ordered(x, paths))
+
+    def pair_from_inputs(self, x: Any, level: int, *args: Any) -> Any:
+        paths = _Paths(self, args)
+        noise = jax.tree.map(lambda a: a.reshape(-1, self.refinement, *a.shape[1:]), self._ordered(x, paths))
+        return paths.pair(lambda i: jax.tree.map(lambda a: a[i], noise), self.size(level - 1))
+
+
+class _Paths:
+    """Steps a problem's paths for given ``args``. A path is ``(state, memory)``."""
+
+    def __init__(self, problem: _Problem, args: tuple[Any, ...]) -> None:
+        self.problem, self.args = problem, args
+        self.x0 = jnp.asarray(problem.x0(*args) if callable(problem.x0) else problem.x0, float)
+        shape, vol = (
+            self.x0.shape,
+            jax.eval_shape(lambda x: jnp.asarray(problem.diffusion(0.0, x, *args)), self.x0).shape,
+        )
+        self.matrix = len(vol) == 2
+        if len(shape) > 1 or (vol[:1] != shape if self.matrix else vol not in ((), shape)):
+            raise ValueError(
+                f"x0 must be a scalar or a vector (d,), and diffusion must give a scalar, (d,) or (d, m); got {shape} and {vol}"
+            )
+        if problem.smoothed is not None and shape:
+            raise ValueError(f"smoothed needs a scalar state, but x0 has shape {shape}")
+        self.noise_shape = vol[1:] if self.matrix else shape
+
+    def single(self, noise: jax.Array, within: Any) -> Any:
+        n = len(noise)
+        dt = jnp.asarray(self.problem.t1 / n, float)
+
+        def step(path: Any, given: Any) -> Any:
+            i, z, u = given
+            return self.advance(path, i * dt, dt, [z * jnp.sqrt(dt)], [u], kept=0), None
+
+        given = np.arange(n, dtype=self.x0.dtype), noise, within
+        return self.finish(lax.scan(step, self.start(), given, unroll=n if n <= 2 else 1)[0])
+
+    def pair(self, noise: Callable[[Any], Any], n: Any) -> tuple[Any, Any]:
+        """Fine and coarse payoffs after ``n`` coarse steps. ``noise(i)`` gives the fine noise of the i-th."""
+        m = self.problem.refinement
+        dt = self.problem.t1 / (m * jnp.asarray(n, float))
+
+        def step(i: Any, paths: Any) -> Any:
+            (fine, coarse), (z, u), t = paths, noise(i), jnp.asarray(i, float) * (m * dt)
+            dw, us = [z[k] * jnp.sqrt(dt) for k in range(m)], [None if u is None else u[k] for k in range(m)]
+            for k in range(m):
+                fine = self.advance(fine, t + k * dt, dt, dw[k : k + 1], us[k : k + 1], kept=0)
+            return fine, self.advance(coarse, t, m * dt, dw, us, kept=m - 1)
+
+        fine, coarse = lax.fori_loop(0, n, step, (self.start(), self.start()))
+        return self.finish(fine), self.finish(coarse)
+
+    def start(self) -> Any:
+        problem = self.problem
+        memory = (0.0, 0.0) if problem.smoothed else problem.track[0] if problem.track else ()
+        return _unstack(self.x0), jax.tree.map(
+            lambda x: jnp.asarray(x, bool if np.asarray(x).dtype == bool else float), memory
+        )
+
+    def finish(self, path: Any) -> Any:
+        problem, (x, memory) = self.problem, path
+        if problem.smoothed is not None:
+            return problem.smoothed(*memory, *self.args)
+        return problem.payoff(_stack(x), *[memory] * (problem.track is not None), *self.args)
+
+    def advance(self, path: Any, t: Any, dt: Any, parts: list[Any], us: list[Any], kept: int) -> Any:
+        """One step over the Brownian increments ``parts``. A smoothed payoff conditions on the first ``kept``."""
+        problem, x, memory, dw = self.problem, _stack(path[0]), path[1], sum(parts[1:], parts[0])
+        vol, mean = self.vol(t, x), x + jnp.asarray(problem.drift(t, x, *self.args), float) * dt
+        if mean.shape != x.shape:
+            raise ValueError(f"drift must have the shape of the state, {x.shape}, but the sum has {mean.shape}")
+        end = mean + self.times(vol, dw)
+        if problem.milstein:
+            end += self.milstein_term(t, dt, x, vol, dw)
+        if problem.smoothed is not None:
+            memory = mean + vol * sum(parts[:kept]), jnp.abs(vol) * jnp.sqrt(dt / len(parts))
+        elif problem.track is not None:
+            points, pieces = [x], len(parts) if problem.bridge else 1
+            for k in range(1, pieces):
+                points.append(x + (end - x) * (k / pieces) + self.times(vol, sum(parts[:k]) - dw * (k / pieces)))
+            for k, (a, b) in enumerate(zip(points, [*points[1:], end], strict=True)):
+                memory = problem.track[1](
+                    memory, Step(t + dt * (k / pieces), dt / pieces, a, b, vol, us[k]), *self.args
+                )
+        return _unstack(end), memory
+
+    def vol(self, t: Any, x: Any) -> jax.Array:
+        return jnp.asarray(self.problem.diffusion(t, x, *self.args), float)
+
+    def times(self, vol: Any, dw: Any) -> Any:
+        if not self.matrix:
+            return vol * dw
+        return (
+            sum(vol[:, j] * dw[j] for j in range(len(dw)))
+            if len(dw) <= _UNSTACKED
+            else jnp.matmul(vol, dw, precision="highest")
+        )
+
+    def milstein_term(self, t: Any, dt: Any, x: Any, vol: Any, dw: Any) -> Any:
+        """``sum_jk (b_j . grad) b_k (dW_j dW_k - dt [j = k]) / 2``, by forward differentiation of the diffusion."""
+
+        def along(w: Any) -> Any:
+            return jax.jvp(lambda y: self.times(self.vol(t, y), w), (x,), (self.times(vol, w),))[1]
+
+        if not self.noise_shape:
+            return along(jnp.ones_like(dw)) * (dw * dw - dt) / 2
+        return (along(dw) - dt * jax.vmap(along)(jnp.eye(len(dw), dtype=dw.dtype)).sum(0)) / 2
+
+
+def _unstack(x: jax.Array) -> Any:
+    return tuple(x) if x.ndim and len(x) <= _UNSTACKED else x
+
+
+def _stack(x: Any) -> jax.Array:
+    return jnp.stack(x) if isinstance(x, tuple) else x

@@ -1,0 +1,96 @@
+"""A fixed estimator: everything that ``estimate`` needs besides the model and the key."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmlmc.errors import one_of, positive, whole
+from jaxmlmc.stats.statistics import STATISTICS
+
+RATE_ESTIMATORS = ("independent", "type1", "type2")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Sample counts and options of a run. It is hashable and static, so it can be passed through ``jit``.
+
+    Args:
+        samples: Samples on each level, from level 0 up.
+        statistic: As for the estimators.
+        level: Makes it plain Monte Carlo on this level, with one count in ``samples``.
+        indices: For multi-index Monte Carlo, the index that each count belongs to.
+        replicates: Makes it quasi-Monte Carlo with this many scramblings; ``samples`` counts the points of one.
+        reuse_from: As for ``mlmc``.
+        extrapolate: As for ``mlmc``.
+        rate: As for ``mlmc``.
+
+    Example:
+        >>> Plan(samples=(1000, 100, 10))
+        Plan(samples=(1000, 100, 10))
+    """
+
+    samples: tuple[int, ...]
+    _: dataclasses.KW_ONLY
+    statistic: str = "mean"
+    level: Any = None
+    indices: tuple[tuple[int, ...], ...] | None = None
+    replicates: int | None = None
+    reuse_from: int | None = None
+    extrapolate: bool = False
+    rate: float | str | None = None
+
+    def __post_init__(self) -> None:
+        least = STATISTICS[one_of("statistic", self.statistic, STATISTICS)].min_samples
+        object.__setattr__(self, "samples", as_counts(self.samples, least))
+        if self.level is not None:
+            several = isinstance(self.level, tuple | list)
+            level = tuple(whole("level", n) for n in self.level) if several else whole("level", self.level)
+            object.__setattr__(self, "level", level)
+            if len(self.samples) != 1:
+                raise ValueError(f"samples must be one number for a single level, got {self.samples}")
+        if self.indices is not None:
+            object.__setattr__(self, "indices", tuple(tuple(whole("indices", n) for n in at) for at in self.indices))
+            if len(self.indices) != len(self.samples):
+                raise ValueError(f"samples has {len(self.samples)} counts, but indices has {len(self.indices)}")
+        if self.replicates is not None:
+            object.__setattr__(self, "replicates", whole("replicates", self.replicates, 2))
+        if self.reuse_from is not None:
+            object.__setattr__(self, "reuse_from", whole("reuse_from", self.reuse_from))
+        object.__setattr__(self, "rate", rate_option(self.statistic, self.reuse_from, self.extrapolate, self.rate))
+        if self.reuse_from is not None and (np.diff(self.samples[self.reuse_from :]) > 0).any():
+            raise ValueError(f"samples must not rise from level reuse_from={self.reuse_from} on, got {self.samples}")
+        kinds = [self.level, self.indices, self.replicates, self.extrapolate or self.reuse_from is not None or None]
+        if sum(kind is not None for kind in kinds) > 1:
+            raise ValueError("level, indices, replicates, and reuse_from with extrapolate, exclude one another")
+
+    def __repr__(self) -> str:
+        shown = (f for f in dataclasses.fields(self) if getattr(self, f.name) != f.default)
+        return f"Plan({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in shown)})"
+
+
+def as_counts(samples: Any, least: int) -> tuple[int, ...]:
+    """One count or a sequence of counts, as a tuple of ints."""
+    counts = list(samples) if isinstance(samples, tuple | list | range) or np.ndim(samples) else [samples]
+    if not counts:
+        raise ValueError("samples must hold at least one count")
+    return tuple(whole("samples", count, least) for count in counts)
+
+
+def rate_option(statistic: str, reuse_from: int | None, extrapolate: bool, rate: Any) -> float | str | None:
+    """Check the options of sample reuse and extrapolation, and give ``rate`` its default."""
+    if (extrapolate or reuse_from is not None) and statistic != "mean":
+        raise ValueError(f'reuse_from and extrapolate need statistic="mean", got {statistic!r}')
+    if not extrapolate:
+        if rate is not None:
+            raise ValueError("rate is the rate to extrapolate with, so it needs extrapolate=True")
+        return None
+    if rate is None:
+        return "independent" if reuse_from is None else "type1"
+    if not isinstance(rate, str):
+        return positive("rate", rate)
+    if one_of("rate", rate, RATE_ESTIMATORS) != "independent" and reuse_from is None:
+        raise ValueError(f"rate={rate!r} compares levels on the same outcomes, so it needs reuse_from")
+    return rate

@@ -1,0 +1,53 @@
+"""Threefry written out, and the control over XLA's fusion that makes it fast on a CPU."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc.random.keys import Words
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_SHORT = 24  # up to this many values per sample, the batch axis is the one worth vectorising
+
+
+def threefry(key: Words, counter: Words) -> Words:
+    """Threefry-2x32 with 20 rounds, bit for bit JAX's own.
+
+    JAX runs it as a loop on a CPU, which XLA cannot fuse with what follows. It is written in ``lax`` primitives
+    because they trace several times as fast as operators.
+    """
+    u32 = np.uint32
+    schedule = (*key, lax.bitwise_xor(lax.bitwise_xor(*key), u32(0x1BD11BDA)))
+    x0, x1 = lax.add(counter[0], key[0]), lax.add(counter[1], key[1])
+    for i in range(5):
+        for r in _ROTATIONS[i % 2]:
+            x0 = lax.add(x0, x1)
+            x1 = lax.bitwise_xor(
+                lax.bitwise_or(lax.shift_left(x1, u32(r)), lax.shift_right_logical(x1, u32(32 - r))), x0
+            )
+        x0 = lax.add(x0, schedule[(i + 1) % 3])
+        x1 = lax.add(lax.add(x1, schedule[(i + 2) % 3]), u32(i + 1))
+    return x0, x1
+
+
+def tabulate(entry: Callable[[Any], jax.Array], size: int, dtype: Any) -> jax.Array:
+    """``entry(j)`` for ``j < size``, each computed once however many operations read it.
+
+    XLA's CPU backend copies a fused producer into every consumer, and so runs the generator again for each. It
+    cannot fuse out of a loop, or out of a branch whose outcome it does not know. A loop also leaves the batch axis
+    last under ``vmap``, which is the layout that short tables need.
+    """
+    positions = np.arange(size, dtype=np.uint32) if size <= _SHORT else jnp.arange(size, dtype=np.uint32)
+
+    def whole() -> jax.Array:
+        return entry(positions[0])[None] if size == 1 else entry(positions)
+
+    if jax.default_backend() != "cpu":
+        return whole()
+    if 1 < size <= _SHORT:
+        return lax.map(entry, positions)
+    return lax.cond(lax.optimization_barrier(True), whole, lambda: jnp.zeros(size, dtype))

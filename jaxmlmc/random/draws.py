@@ -1,0 +1,132 @@
+"""Normal and uniform numbers whose leading entries do not depend on how many are drawn."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc.errors import whole
+from jaxmlmc.random.bits import tabulate, threefry
+from jaxmlmc.random.keys import Words, key_data, key_words
+
+_u32, _f32 = np.uint32, np.float32
+_NORMAL, _UNIFORM, _PRECISE = (_u32(tag << 30) for tag in (1, 2, 3))  # JAX's own counters start at 0
+
+
+def normal(
+    key: jax.Array, shape: int | Sequence[int] = (), dtype: Any = None, *, index: Any = 0, precise: bool = False
+) -> jax.Array:
+    """Standard normal numbers, by the Box-Muller transform of Threefry bits.
+
+    They have float32 resolution whatever ``dtype`` is, and reach 6.6 standard deviations. In row-major order a
+    smaller draw is the start of a larger one, so levels that need different amounts of noise stay coupled.
+
+    Args:
+        key: Any JAX key.
+        shape: Shape of the result.
+        dtype: A floating type; JAX's default if ``None``.
+        index: Selects one of 2**32 independent draws from the same key. It may be traced, and is cheaper than
+            ``jax.random.fold_in`` inside a time loop.
+        precise: Use 64 bits per number, at the full resolution of ``dtype``. These are slower, are other numbers,
+            and reach 9.1 standard deviations.
+
+    Example:
+        >>> z = normal(jax.random.key(0), (5,))
+        >>> bool((z[:3] == normal(jax.random.key(0), (3,))).all())
+        True
+    """
+    return _draw(key_data(key), index, _PRECISE if precise else _NORMAL, as_shape(shape), _float_type(dtype))
+
+
+def uniform(key: jax.Array, shape: int | Sequence[int] = (), dtype: Any = None, *, index: Any = 0) -> jax.Array:
+    """Uniform numbers strictly between 0 and 1, with 23 bits in float32 and 52 in float64.
+
+    The arguments are those of :func:`normal`, and the numbers are independent of its numbers for the same key.
+    """
+    return _draw(key_data(key), index, _UNIFORM, as_shape(shape), _float_type(dtype))
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """An int or a sequence of ints, as a tuple."""
+    return tuple(whole("shape", n) for n in (shape if isinstance(shape, Sequence) else (shape,)))
+
+
+def _float_type(dtype: Any) -> np.dtype:
+    dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"dtype must be a floating type, got {dtype}")
+    return np.dtype(dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _draw(data: jax.Array, index: Any, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+    size, key, index = math.prod(shape), key_words(data), jnp.asarray(index).astype(_u32)
+    if size == 0:
+        return jnp.zeros(shape, dtype)
+
+    def bits(position: Any) -> Words:
+        return threefry(key, (position + kind, index))
+
+    if kind == _PRECISE:
+        work = jnp.promote_types(dtype, _f32)
+        values = tabulate(lambda j: _precise_normal(*bits(j), work), size, work)
+    elif kind == _UNIFORM and dtype == np.float64:
+        values = tabulate(lambda j: _wide_uniform(*bits(j)), size, dtype)
+    else:
+        # Two values leave the generator as one complex number. As two arrays they would each run it.
+        pair = box_muller if kind == _NORMAL else _uniform_pair
+        pairs = tabulate(lambda j: pair(*bits(j)), (size + 1) // 2, np.complex64)
+        values = jnp.stack([pairs.real, pairs.imag], axis=-1).reshape(-1)[:size]
+    values = values.reshape(shape).astype(dtype)
+    if kind == _UNIFORM and dtype.itemsize < 4:
+        values = jnp.clip(values, jnp.finfo(dtype).tiny, 1 - jnp.finfo(dtype).epsneg)
+    return values
+
+
+def midpoint(word: Any, bits: int, dtype: Any = _f32) -> jax.Array:
+    """The top ``bits`` of a word, as the middle of that cell of (0, 1)."""
+    cell = lax.convert_element_type(lax.shift_right_logical(word, _u32(32 - bits)), np.int32)
+    return (cell.astype(dtype) + 0.5) * 2.0**-bits
+
+
+def polynomial(x: jax.Array, coefficients: Sequence[float]) -> jax.Array:
+    """Horner's rule, lowest power first."""
+    *rest, total = (np.asarray(c, x.dtype) for c in coefficients)
+    result: Any = total
+    for c in reversed(rest):
+        result = lax.add(lax.mul(result, x), c)
+    return result
+
+
+def box_muller(a: Any, b: Any) -> jax.Array:
+    """Two float32 normals from two words, as one complex number.
+
+    The angle covers half a turn and one more bit flips the sign, so short Taylor series serve for sine and cosine.
+    """
+    radius = lax.sqrt(-2 * lax.log(midpoint(a, 31)))
+    radius = lax.bitcast_convert_type(lax.bitcast_convert_type(radius, _u32) | (b << _u32(31)), _f32)
+    angle = (midpoint(b, 23) - 0.5) * math.pi
+    square = angle * angle
+    cos = polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(7)])
+    sin = angle * polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)])
+    return lax.complex(radius * cos, radius * sin)
+
+
+def _uniform_pair(a: Any, b: Any) -> jax.Array:
+    return lax.complex(midpoint(a, 23), midpoint(b, 23))
+
+
+def _wide_uniform(a: Any, b: Any) -> jax.Array:
+    return (a.astype(np.float64) + midpoint(b, 20, np.float64)) * 2.0**-32
+
+
+def _precise_normal(a: Any, b: Any, dtype: Any) -> jax.Array:
+    from jax.scipy.special import ndtri
+
+    tail = (a.astype(dtype) + midpoint(b, 31, dtype)) * 2.0**-33
+    return jnp.where((b & _u32(1)) == 1, ndtri(tail), -ndtri(tail))

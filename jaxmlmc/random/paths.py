@@ -1,0 +1,68 @@
+"""Brownian paths that are the same path at every resolution."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmlmc.errors import whole
+from jaxmlmc.random.draws import as_shape, normal
+
+
+def brownian(
+    key: jax.Array,
+    level: int,
+    *,
+    steps: int = 1,
+    t1: Any = 1.0,
+    refinement: int = 2,
+    shape: int | Sequence[int] = (),
+    dtype: Any = None,
+) -> jax.Array:
+    """Increments of one Brownian path over ``steps * refinement**level`` equal steps of ``[0, t1]``.
+
+    Each level fills in the one before with Brownian bridges, so the increments of a level add up, in groups of
+    ``refinement``, to those of the level below.
+
+    Args:
+        key: Any JAX key. It names the path.
+        level: How many times the first grid is refined.
+        steps: Number of steps at level 0.
+        t1: Length of the time interval.
+        refinement: Number of steps that each step is split into.
+        shape: Shape of one increment, for several independent motions.
+        dtype: A floating type; JAX's default if ``None``.
+
+    Returns:
+        An array of shape ``(steps * refinement**level, *shape)``.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> fine, coarse = brownian(key, 3), brownian(key, 2)
+        >>> bool(jnp.allclose(fine.reshape(4, 2).sum(1), coarse, atol=1e-6))
+        True
+    """
+    steps, refinement = whole("steps", steps, 1), whole("refinement", refinement, 2)
+    noise = normal(key, (steps * refinement ** whole("level", level), *as_shape(shape)), dtype)
+    return bridge(noise, steps, refinement) * jnp.sqrt(jnp.asarray(t1, noise.dtype) / len(noise))
+
+
+def bridge(noise: jax.Array, steps: int, refinement: int) -> jax.Array:
+    """Rotate standard normals, ordered from coarse to fine, into standard normal increments in time order."""
+    basis = _helmert(refinement).astype(noise.dtype).reshape(refinement, 1, refinement, *[1] * (noise.ndim - 1))
+    increments = noise[:steps]
+    while (n := len(increments)) < len(noise):
+        parts = [increments, *(noise[k * n : (k + 1) * n] for k in range(1, refinement))]
+        children = sum(row * part[:, None] for row, part in zip(basis, parts, strict=True))
+        increments = children.reshape(n * refinement, *noise.shape[1:])
+    return increments
+
+
+def _helmert(n: int) -> np.ndarray:
+    """An orthogonal matrix whose first row is constant."""
+    rows = [np.full(n, 1 / math.sqrt(n))]
+    rows += [np.r_[np.ones(k), -k, np.zeros(n - k - 1)] / math.sqrt(k * (k + 1)) for k in range(1, n)]
+    return np.array(rows)

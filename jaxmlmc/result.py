@@ -1,0 +1,191 @@
+"""What users get back."""
+
+import dataclasses
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmlmc import display
+from jaxmlmc.errors import positive
+from jaxmlmc.plan import Plan
+from jaxmlmc.state import State
+from jaxmlmc.trees import plain
+
+
+class Levels(NamedTuple):
+    """Each level's correction. ``mean``, ``variance`` and ``kurtosis`` have the level as an extra first axis.
+
+    Attributes:
+        mean: The estimated correction.
+        variance: Its variance times its number of samples.
+        kurtosis: Of the difference between the level's outputs; 0 where that is constant.
+        cost: Cost of one sample.
+    """
+
+    mean: Any
+    variance: Any
+    kurtosis: Any
+    cost: Any
+
+
+class Rates(NamedTuple):
+    """Exponents to the base ``refinement``: corrections fall at ``alpha``, their variances at ``beta``, and costs
+    grow at ``gamma``. The first two are shaped like the output. NaN means that the levels do not tell."""
+
+    alpha: Any
+    beta: Any
+    gamma: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """An estimate with its error. It is a pytree, and printing it gives a table.
+
+    Attributes:
+        value: The estimate, shaped like the output.
+        stderr: Its standard error from sampling.
+        bias: The estimated size of the error that discretisation leaves.
+        rmse: ``sqrt(stderr**2 + bias**2)``.
+        converged: Whether the target was met. ``False`` comes with a ``ConvergenceWarning``.
+        message: Why the run stopped, and any warnings.
+        cost: Everything spent, pilots and resumed runs included.
+        samples: Samples on each level.
+        levels: Mean, variance, kurtosis and cost of each level.
+        rates: The fitted ``alpha``, ``beta`` and ``gamma``.
+        rate: The rate used to extrapolate, else ``None``.
+        plan: What ``estimate`` needs to repeat the run, or ``None`` for a method that has no fixed form.
+        method: The name of the estimator.
+        details: What only this method reports; see its documentation.
+    """
+
+    value: Any
+    stderr: Any
+    bias: Any
+    rmse: Any
+    _: dataclasses.KW_ONLY
+    converged: bool
+    message: str
+    cost: float
+    samples: tuple[int, ...]
+    method: str
+    levels: Levels | None = None
+    rates: Rates | None = None
+    rate: Any = None
+    plan: Plan | None = None
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+    _degrees: Any = np.inf
+    """Degrees of freedom of ``stderr``: one number, or a pytree like it."""
+    _labels: tuple[str, ...] | None = None
+    """Names of the rows of ``levels``, if they are not 0, 1, 2 and so on."""
+    _state: State | None = None
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """``(low, high)`` for the true value: Student's interval from ``stderr``, widened on each side by ``bias``.
+
+        For a complex output, the bounds are the corners of a square.
+        """
+        from scipy.special import stdtrit
+
+        if positive("confidence", confidence) >= 1:
+            raise ValueError(f"confidence must be between 0 and 1, got {confidence!r}")
+
+        def half_width(degrees: Any, value: Any, stderr: Any, bias: Any) -> Any:
+            known = np.inf if isinstance(degrees, jax.core.Tracer) else np.asarray(degrees, float)
+            width = stdtrit(np.minimum(known, 1e9), (1 + confidence) / 2) * stderr + bias
+            return width * (1 + 1j) if np.iscomplexobj(value) else width
+
+        widths = jax.tree.map(
+            lambda degrees, *parts: jax.tree.map(lambda *leaves: half_width(degrees, *leaves), *parts),
+            *(self._degrees, self.value, self.stderr, self.bias),
+        )
+        return jax.tree.map(lambda v, w: v - w, self.value, widths), jax.tree.map(
+            lambda v, w: v + w, self.value, widths
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The public fields in plain JSON types. NaN and infinity become ``None``."""
+        return plain({f.name: getattr(self, f.name) for f in dataclasses.fields(self) if not f.name.startswith("_")})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result, and all that ``resume=`` needs, to a file that ``load`` reads."""
+        from jaxmlmc.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._blocks())
+
+    def _blocks(self) -> list[display.Block]:
+        return display.result_blocks(self)
+
+
+_ARRAYS = ("value", "stderr", "bias", "rmse", "levels", "rates", "rate", "details", "_degrees", "cost")
+_STATIC = ("converged", "message", "samples", "method", "plan", "_labels")
+
+
+def _register(cls: type[Result]) -> None:
+    """The state of the run is no part of the pytree: a result that has been through ``jit`` cannot be resumed."""
+
+    def flatten(result: Result) -> tuple[Any, Any]:
+        arrays = [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in _ARRAYS]
+        return arrays, tuple(getattr(result, name) for name in _STATIC)
+
+    def unflatten(static: Any, arrays: Any) -> Result:
+        return cls(**dict(zip(_ARRAYS + _STATIC, (*arrays, *static), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+_register(Result)
+
+
+class SobolResult(Result):
+    """Sobol' indices. ``value`` is a dict of the parts below, each of which is also a :class:`Result` of its own."""
+
+    def _part(self, name: str) -> Result:
+        if name not in self.value:
+            raise AttributeError(f"{name} indices need groups=")
+
+        def pick(tree: Any) -> Any:
+            return tree[name] if isinstance(tree, dict) else tree
+
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        fields |= {key: pick(fields[key]) for key in ("value", "stderr", "bias", "rmse", "_degrees")}
+        levels, rates = (x and type(x)(*map(pick, x)) for x in (self.levels, self.rates))
+        return Result(**fields | {"levels": levels, "rates": rates, "_state": None})
+
+    @property
+    def first(self) -> Result:
+        """First-order indices, with the structure of ``inputs``."""
+        return self._part("first")
+
+    @property
+    def total(self) -> Result:
+        """Total indices, with the structure of ``inputs``."""
+        return self._part("total")
+
+    @property
+    def variance(self) -> Result:
+        """The variance of the output."""
+        return self._part("variance")
+
+    @property
+    def closed(self) -> Result:
+        """For each group, the share of the variance that its inputs explain together."""
+        return self._part("closed")
+
+    @property
+    def interaction(self) -> Result:
+        """For each group, the share that needs all of its members at once."""
+        return self._part("interaction")
+
+    def _blocks(self) -> list[display.Block]:
+        return display.sobol_blocks(self)

@@ -1,0 +1,1 @@
+"""The one place that batches, compiles, distributes, checkpoints and shows progress."""

@@ -1,0 +1,82 @@
+"""When a run is saved, and whether a saved run is the one that is being asked for."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc import storage
+from jaxmlmc.result import Result
+from jaxmlmc.runtime import Runtime
+from jaxmlmc.sampling import hosts
+from jaxmlmc.sampling.sampler import Sampler
+from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.state import State
+
+_WITNESSES = 3  # streams whose first samples are drawn again
+
+
+class Checkpoint:
+    """The file that ``Runtime(checkpoint=...)`` names. Without one, nothing here does anything."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self.path = None if runtime.checkpoint is None else Path(runtime.checkpoint)
+        self._interval = runtime.checkpoint_interval
+        self._due = time.monotonic() + self._interval
+
+    def read(self) -> Result | None:
+        """What the file holds, if it exists. Fails if it could not be written later."""
+        if self.path is None:
+            return None
+        data = hosts.from_writer(self._read)
+        return storage.from_bytes(data[1:], f"checkpoint {self.path}") if data else None
+
+    def _read(self) -> bytes:
+        assert self.path is not None
+        scratch = storage.scratch_path(self.path.resolve())
+        try:
+            scratch.touch()
+            os.remove(scratch)
+            return b"+" + self.path.read_bytes() if self.path.exists() else b""
+        except OSError as error:
+            raise type(error)(f"cannot use {self.path} as the checkpoint: {error.strerror}") from error
+
+    def save(self, result: Result) -> None:
+        if self.path is not None and hosts.is_writer():
+            storage.save(result, self.path)
+
+    def save_if_due(self, result: Callable[[], Result]) -> None:
+        if self.path is not None and time.monotonic() >= self._due:
+            self.save(result())
+            self._due = time.monotonic() + self._interval
+
+
+def adopt(previous: Any, source: str, settings: dict[str, Any], sampler: Sampler) -> State:
+    """The state of ``previous``, once it has proved to be the same run."""
+    if not isinstance(previous, Result):
+        raise TypeError(f"resume must be a Result, got {previous!r}; read a file with ml.load(path)")
+    if previous._state is None:
+        raise ValueError(f"{source} holds no samples: it has been through a JAX transformation, or no sampler made it")
+    state = previous._state.copy()
+    for name, value in settings.items():
+        if state.settings.get(name) != value:
+            values = "" if name in {"key", "args"} else f" ({state.settings.get(name)!r}, not {value!r})"
+            raise ValueError(f"{source} is from a run with another {name}{values}")
+    for name, tally in list(state.tallies.items())[:_WITNESSES]:
+        now, then = sampler.replay(name, tally.witness_count).mean, tally.witness_mean
+        spread = np.sqrt(np.nan_to_num(tally.moments.variance) / tally.witness_count)
+        if now.shape != then.shape or (np.abs(now - then) > 0.02 * spread + _rounding(state, then)).any():
+            raise ValueError(f"{source} is from a run with another model: its first samples come out differently now")
+        if isinstance(stream := sampler.stream(name), Stream) and stream.evaluator.simulator is not None:
+            break  # a call of a black box may be dear
+    return state
+
+
+def _rounding(state: State, mean: np.ndarray) -> np.ndarray:
+    """What another device, batch size or precision may change in a mean."""
+    first = next(iter(state.tallies.values())).moments
+    size = np.nan_to_num(np.abs(first.mean) + np.sqrt(np.nan_to_num(first.variance))).max(0)
+    return 1e-6 * (np.abs(mean) + (size if size.shape == mean.shape[1:] else size.max()))

@@ -1,0 +1,87 @@
+"""The loop that runs on the device: batch after batch of one stream, folded into moments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc.random.keys import Outcomes, Words, add
+from jaxmlmc.stats.moments import Moments, Products, features
+
+MAX_BATCHES = 1024
+"""Batches in one run of the loop. With ``MAX_SAMPLES`` it bounds the rounding of float32 sums and keeps counts exact."""
+MAX_SAMPLES = 2**24
+_LANEWISE = 64  # up to this many sums, one copy per lane is faster than a matrix product per batch
+
+Batch = Callable[[Any], tuple[jax.Array, jax.Array]]
+"""``batch(i)``: the variables ``(k, m, lanes)`` of the i-th batch, and which lanes count."""
+
+
+def batches(
+    sample: Callable[[Outcomes], Any], seed: Words, start: Words, count: Any, lanes: int, *, drop: bool = False
+) -> Batch:
+    """Cut the ``count`` samples from index ``start`` into batches.
+
+    Lanes past the end repeat the last real sample. They therefore cannot fail, or spoil a gradient, where no real
+    sample does.
+    """
+
+    def batch(i: Any) -> tuple[jax.Array, jax.Array]:
+        offset = i.astype(np.uint32) * np.uint32(lanes) + lax.iota(np.uint32, lanes)
+        values = jnp.stack(sample(Outcomes(seed, *add(*start, lax.min(offset, count - np.uint32(1))))))
+        valid = offset < count
+        return values, valid & jnp.isfinite(values).all((0, 1)) if drop else valid
+
+    return batch
+
+
+def centre(values: jax.Array, valid: jax.Array, shift: jax.Array) -> jax.Array:
+    return jnp.where(valid[None, None], values - shift[..., None], 0)
+
+
+def outer(scaled: jax.Array, valid: jax.Array, products: Products) -> jax.Array:
+    """One batch's share of the Gram matrix. Its last axis is still to be summed."""
+    columns = features(valid.astype(scaled.dtype), scaled, products)
+    if len(columns) ** 2 * columns.shape[1] <= _LANEWISE:
+        return columns[:, None] * columns[None]
+    return jnp.einsum("aml,bml->abm", columns, columns, precision="highest")[..., None]
+
+
+def accumulate(batch: Batch, number: Any, products: Products, *, drop: bool = False) -> Moments:
+    """The moments of ``number`` batches, shifted by the mean of the first and scaled by the largest deviation."""
+    batch = jax.jit(batch)
+    values, valid = jax.eval_shape(batch, np.int32(0))
+    dtype, shape = values.dtype, values.shape[:2]
+    sums = jax.eval_shape(lambda *a: outer(*a, products), values, valid)
+
+    def step(i: Any, carry: Any) -> Any:
+        gram, shift, unit = carry
+        values, valid = batch(i)
+        empty = ~gram[0, 0, 0].any() if drop else i == 0
+        shift = lax.cond(empty, lambda: _mean(values, valid, drop), lambda: shift)
+        centred = centre(values, valid, shift)
+        grown = lax.max(unit, _magnitude(centred))
+        shrink = features(jnp.ones((), dtype), unit / grown, products)
+        gram = gram * (shrink[:, None] * shrink[None])[..., None]
+        return gram + outer(centred / grown[..., None], valid, products), shift, grown
+
+    start = jnp.zeros(sums.shape, dtype), jnp.zeros(shape, dtype), jnp.full(shape, jnp.finfo(dtype).tiny, dtype)
+    gram, shift, unit = lax.fori_loop(np.int32(0), jnp.asarray(number).astype(np.int32), step, start)
+    return Moments(gram.sum(-1), shift, unit, products)
+
+
+def _mean(values: jax.Array, valid: jax.Array, drop: bool) -> jax.Array:
+    """Near the mean of a batch, and exactly the value of a constant one."""
+    first = jnp.where(valid.any(), values[..., valid.argmax()], 0) if drop else values[..., 0]
+    return first + centre(values, valid, first).sum(-1) / jnp.maximum(valid.sum(), 1).astype(values.dtype)
+
+
+def _magnitude(centred: jax.Array) -> jax.Array:
+    """The power of two at or below the largest deviation. Taken on the bits, since integer maxima vectorise."""
+    info = jnp.finfo(centred.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    exponents = lax.bitcast_convert_type(centred, integer) & integer.type((2**info.nexp - 1) << info.nmant)
+    return lax.bitcast_convert_type(exponents.max(-1), centred.dtype)

@@ -1,0 +1,53 @@
+"""All that a run remembers. Every method decides its next step from this alone, so any run can be resumed."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.stats.moments import Moments
+
+Name = tuple[Any, ...]
+"""The name of a stream: a word and then ints, such as ``("level", 3)``."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Tally:
+    """What the first ``drawn`` samples of one stream gave.
+
+    Attributes:
+        moments: Their moments, without the dropped ones.
+        drawn: Their number, with the dropped ones.
+        spent: Their cost.
+        witness_count: The size of the first few, which a resumed run draws again to recognise its model.
+        witness_mean: The mean of those few.
+    """
+
+    moments: Moments
+    drawn: int
+    spent: float
+    witness_count: int
+    witness_mean: np.ndarray
+
+    @property
+    def dropped(self) -> int:
+        return self.drawn - round(float(self.moments.count))
+
+
+Tallies = dict[Name, Tally]
+
+
+@dataclasses.dataclass
+class State:
+    """The tallies of a run, the sample counts that its current round is heading for, and what identifies it."""
+
+    settings: dict[str, Any]
+    tallies: Tallies = dataclasses.field(default_factory=dict)
+    wanted: dict[Name, int] = dataclasses.field(default_factory=dict)
+
+    def copy(self) -> "State":
+        return State(dict(self.settings), dict(self.tallies), dict(self.wanted))
+
+
+def spent(tallies: Tallies) -> float:
+    return float(sum(tally.spent for tally in tallies.values()))

@@ -1,0 +1,1 @@
+"""Pure mathematics: moments, statistics, rates and allocation. Nothing here knows a model."""

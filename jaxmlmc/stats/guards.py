@@ -1,0 +1,36 @@
+"""Caution about variances that few samples, or few extreme samples, have given."""
+
+import numpy as np
+
+from jaxmlmc.stats.arrays import divide
+
+_PRIOR_DEGREES = 4.0  # the weight of a neighbouring level's prediction, in degrees of freedom
+_EXTREMES = 10.0  # samples needed per unit of kurtosis
+
+
+def upper_variance(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """A sample variance, raised towards ``predicted`` and by half of its own standard error."""
+    degrees = 2 * count / np.maximum(kurtosis - 1, 2)
+    pulled = (degrees * variance + _PRIOR_DEGREES * predicted) / (degrees + _PRIOR_DEGREES)
+    return np.maximum(variance, pulled) * (1 + np.sqrt(np.minimum(2 / degrees, 4)) / 2)
+
+
+def guard_levels(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, refinement: float) -> np.ndarray:
+    """:func:`upper_variance` for each level of a hierarchy, with the decay of the levels below as the prediction."""
+    guarded = np.zeros_like(variance)
+    for level, own in enumerate(variance):
+        if level < 2:  # these two follow no trend, so they borrow only when they have seen nothing
+            other = variance[1 - level] / refinement ** (2 * level) if len(variance) > 1 else 0.0
+            predicted = np.where(own == 0, np.maximum(other, variance[2:].max(0, initial=0)), 0)
+        else:
+            trend = divide(guarded[level - 1], guarded[level - 2]) if level > 2 else refinement**-2.0
+            predicted = guarded[level - 1] * np.minimum(trend, 1)
+        nearby = kurtosis[level - 1] if level > 1 else np.where(own == 0, kurtosis.max(0), 0)
+        guarded[level] = upper_variance(own, np.maximum(kurtosis[level], nearby), count[level], predicted)
+    return guarded
+
+
+def trusted_counts(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Samples per level at which the variance of the whole estimate is itself known to about 30%."""
+    part = np.maximum(variance, 0) / count[:, None]
+    return np.ceil(_EXTREMES * (kurtosis * divide(part, part.sum(0))).max(1, initial=0))

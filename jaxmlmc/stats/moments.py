@@ -1,0 +1,122 @@
+"""The one accumulator: mergeable moments of ``k`` variables, kept apart for each of ``m`` entries.
+
+The variables are shifted to near their mean and scaled to near 1, so neither an offset nor the units cost any
+precision. Their *features* are 1, the variables, and chosen products of two variables. The sum over samples of the
+outer product of the features (the Gram matrix) holds the count, the means, all covariances, and the third and fourth
+moments that the products ask for. Moving the shift is a linear map of the features, which makes merging exact.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmlmc.stats.arrays import Array, divide, namespace
+
+Products = tuple[tuple[int, int], ...]
+
+
+def features(ones: Array, scaled: Array, products: Products) -> Array:
+    """Stack the constant feature, the variables ``(k, ...)`` and their products."""
+    xp = namespace(scaled)
+    return xp.stack([xp.broadcast_to(ones, scaled.shape[1:]), *scaled, *(scaled[a] * scaled[b] for a, b in products)])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Moments:
+    """Sums over samples of products of ``(x - shift) / unit``.
+
+    Attributes:
+        gram: Shape ``(f, f, m)``, where ``f = 1 + k + len(products)``.
+        shift: Shape ``(k, m)``.
+        unit: Shape ``(k, m)``, positive.
+        products: The pairs of variables whose product is a feature.
+    """
+
+    gram: Array
+    shift: Array
+    unit: Array
+    products: Products = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, samples: Array, products: Products = ()) -> "Moments":
+        """The moments of host data of shape ``(k, m, n)``."""
+        samples = np.asarray(samples, float)
+        first = samples[..., 0] if samples.shape[-1] else np.zeros(samples.shape[:2])
+        shift = first + (samples - first[..., None]).sum(-1) / max(samples.shape[-1], 1)
+        centred = samples - shift[..., None]
+        unit = np.abs(centred).max(-1, initial=np.finfo(float).tiny)
+        columns = features(np.ones(1), centred / unit[..., None], products).transpose(1, 0, 2)
+        return cls((columns @ columns.transpose(0, 2, 1)).transpose(1, 2, 0), shift, unit, products)
+
+    @property
+    def count(self) -> Any:
+        return self.gram[0, 0, 0]
+
+    @property
+    def mean(self) -> Array:
+        """Shape ``(k, m)``."""
+        return self.shift + self.unit * self._offset
+
+    @property
+    def covariance(self) -> Array:
+        """The unbiased sample covariance, of shape ``(k, k, m)``. NaN for fewer than two samples."""
+        variables = slice(1, 1 + len(self.shift))
+        correction = divide(self.count, self.count - 1, np.nan)
+        return self._central[variables, variables] * self.unit[:, None] * self.unit[None] * correction
+
+    @property
+    def variance(self) -> Array:
+        """The diagonal of :attr:`covariance`, of shape ``(k, m)``."""
+        diagonal = np.arange(len(self.shift))
+        return namespace(self.gram).maximum(self.covariance[diagonal, diagonal], 0)
+
+    @property
+    def product_covariance(self) -> Array:
+        """Covariances between the ``products`` of the centred variables, of shape ``(p, p, m)``."""
+        a, b = self._pairs
+        means, units, first = self._central[1 + a, 1 + b], self.unit[a] * self.unit[b], 1 + len(self.shift)
+        return (self._central[first:, first:] - means[:, None] * means[None]) * units[:, None] * units[None]
+
+    def kurtosis(self, variable: int) -> Array:
+        """Fourth central moment over squared variance; 0 for a constant. Needs the variable's square as a product."""
+        square = 1 + len(self.shift) + self.products.index((variable, variable))
+        return divide(self._central[square, square], self._central[1 + variable, 1 + variable] ** 2)
+
+    def merge(self, other: "Moments") -> "Moments":
+        """The moments of both sets of samples together."""
+        xp = namespace(self.gram)
+        shift = xp.where(self.count > 0, self.shift, other.shift)
+        gap = xp.where(other.count > 0, other.shift - shift, 0)
+        unit = xp.maximum(xp.maximum(self.unit, other.unit), xp.abs(gap))
+        gram = self._mapped(self.unit / unit, 0 * gap) + other._mapped(other.unit / unit, gap / unit)
+        return Moments(gram, shift, unit, self.products)
+
+    @property
+    def _offset(self) -> Array:
+        return divide(self.gram[0, 1 : 1 + len(self.shift)], self.count, np.nan)
+
+    @functools.cached_property
+    def _central(self) -> Array:
+        """Means of the products of features about the sample mean, in scaled units."""
+        return divide(self._mapped(namespace(self.gram).ones_like(self.unit), -self._offset), self.count, np.nan)
+
+    @property
+    def _pairs(self) -> np.ndarray:
+        return np.array(self.products, int).reshape(-1, 2).T
+
+    def _mapped(self, slope: Array, intercept: Array) -> Array:
+        """The Gram matrix of the variables ``slope * x + intercept``."""
+        xp, k = namespace(self.gram), len(self.shift)
+        a, b = self._pairs
+        s, t = slope[:, None], intercept[:, None]
+
+        def map_rows(gram: Array) -> Array:
+            one, scaled, products = gram[:1], s * gram[1 : 1 + k], gram[1 + k :]
+            moved = s[a] * s[b] * products + scaled[a] * t[b] + t[a] * (scaled[b] + t[b] * one)
+            return xp.concatenate([one, scaled + t * one, moved]).swapaxes(0, 1)
+
+        return map_rows(map_rows(self.gram))

@@ -1,0 +1,260 @@
+"""Statistics as smooth functions of sums over levels.
+
+A statistic has ``c`` *components*, such as a mean or a covariance, whose corrections can be estimated without bias on
+each level. Its value is a function of their totals, and the delta method carries their errors over to it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmlmc.layout import Layout
+from jaxmlmc.stats.arrays import Array, divide, namespace, quadratic_form
+from jaxmlmc.stats.moments import Moments, Products
+
+
+class Terms(NamedTuple):
+    """One level's correction to the components.
+
+    Attributes:
+        estimate: Shape ``(c, m)``.
+        covariance: Its covariance times the number of samples, of shape ``(c, c, m)``.
+        kurtosis: Of the difference of the outputs, of shape ``(m,)``.
+    """
+
+    estimate: Array
+    covariance: Array
+    kurtosis: Array
+
+
+class Table(NamedTuple):
+    """A statistic level by level, linearised about its ``value``. Rows are levels; columns are the result's entries.
+
+    Attributes:
+        value: The estimate.
+        mean: Each level's correction to it.
+        variance: The variance of that correction times the number of samples.
+        kurtosis: Of the difference of the outputs.
+        resolution: The error that rounding the outputs can cause.
+    """
+
+    value: Array
+    mean: Array
+    variance: Array
+    kurtosis: Array
+    resolution: Array
+
+
+def transform(corners: Sequence[Array]) -> list[Array]:
+    """All signed sums of ``2**d`` corners (their Hadamard transform). The last is the mixed difference."""
+    if len(corners) == 1:
+        return list(corners)
+    first, second = transform(corners[: len(corners) // 2]), transform(corners[len(corners) // 2 :])
+    return [a + b for a, b in zip(first, second, strict=True)] + [a - b for a, b in zip(first, second, strict=True)]
+
+
+class Statistic:
+    """The mean, and the base of every other statistic."""
+
+    name = "mean"
+    min_samples = 1
+    tail = 1.0
+    """Kurtosis of what is averaged, over the kurtosis of the outputs' difference."""
+    complex_parts = "value"
+
+    def series(self, output: Array, layout: Layout) -> list[Array]:
+        """The arrays ``(m, batch)`` that the components are made from, given one level's flat output."""
+        return [output]
+
+    def variables(self, corners: Sequence[Array], layout: Layout) -> list[Array]:
+        """What to accumulate, given the outputs at the corners of a level."""
+        return [transform(series)[-1] for series in zip(*(self.series(c, layout) for c in corners), strict=True)]
+
+    def products(self, corners: int) -> Products:
+        return ((0, 0),)
+
+    def terms(self, moments: Moments, corners: int) -> Terms:
+        return Terms(moments.mean, moments.covariance, moments.kurtosis(0))
+
+    def resolution(self, size: Array) -> Array:
+        """Rounding error of the components, from that of the variables ``(k, m)`` at the coarsest level."""
+        return size
+
+    def combine(self, total: Array) -> tuple[Array, Array]:
+        """Values ``(p, m)`` and their gradient ``(p, c, m)``, from the totals ``(c, m)``."""
+        return total, namespace(total).ones_like(total)[None]
+
+    def select(self, layout: Layout) -> Any:
+        """Which of the ``p * m`` values stand in the result, and in what order."""
+        return slice(None)
+
+    def layout(self, layout: Layout) -> Layout:
+        """The layout of the result, given the output's."""
+        return layout
+
+    def doubts(self, table: Table, moments: Sequence[Moments], layout: Layout) -> list[str]:
+        """Warnings about the value."""
+        return []
+
+    def table(self, terms: Sequence[Terms], coarsest: Moments, layout: Layout) -> Table:
+        xp, chosen = namespace(coarsest.gram), self.select(layout)
+        estimate, covariance, kurtosis = (xp.stack(column) for column in zip(*terms, strict=True))
+        value, gradient = self.combine(estimate.sum(0))
+        variance = xp.maximum(xp.stack([quadratic_form(gradient, level) for level in covariance]), 0)
+        finer = (gradient[None] * estimate[1:, None]).sum(-2)
+        mean = xp.concatenate([(value - finer.sum(0))[None], finer])
+        size = xp.abs(coarsest.mean) + xp.sqrt(xp.nan_to_num(coarsest.variance))
+        resolution = (xp.abs(gradient) * self.resolution(size * (layout.eps / 2))[None]).sum(-2)
+        columns = value, mean, variance, xp.broadcast_to(kurtosis[:, None], mean.shape), resolution
+        return Table(*(x.reshape(*x.shape[:-2], -1)[..., chosen] for x in columns))
+
+
+class Ratio(Statistic):
+    """The mean of a numerator over the mean of a denominator."""
+
+    name = "ratio"
+    min_samples = 2
+    _ENOUGH = 50  # effective samples
+
+    def series(self, output: Array, layout: Layout) -> list[Array]:
+        size = self.layout(layout).size
+        return [output[:size], namespace(output).broadcast_to(output[size:], output[:size].shape)]
+
+    def products(self, corners: int) -> Products:
+        return (0, 0), (1, 1)
+
+    def terms(self, moments: Moments, corners: int) -> Terms:
+        kurtosis = namespace(moments.gram).maximum(moments.kurtosis(0), moments.kurtosis(1))
+        return Terms(moments.mean, moments.covariance, kurtosis)
+
+    def combine(self, total: Array) -> tuple[Array, Array]:
+        top, bottom = total
+        gradient = namespace(total).stack([divide(1.0, bottom), -divide(divide(top, bottom), bottom)])
+        return divide(top, bottom, np.nan)[None], gradient[None]
+
+    def layout(self, layout: Layout) -> Layout:
+        template = layout.unravel(np.zeros(layout.size))
+        is_pair = isinstance(template, tuple | list) or np.ndim(template) > 0
+        if is_pair and len(template) == 2 and not layout.is_complex[-1]:
+            top, bottom = map(Layout.of, template)
+            if bottom.size == 1 or top.matches(bottom):
+                return top
+        raise ValueError(
+            'statistic="ratio" needs the output (numerator, denominator), the denominator being one real number or '
+            f"shaped like the numerator; got {layout.describe()}"
+        )
+
+    def effective_samples(self, coarsest: Moments) -> float:
+        """Kish's effective sample size of the denominator at the coarsest level; the least over the entries."""
+        mean, variance = coarsest.mean[1], coarsest.variance[1]
+        return float(coarsest.count * np.min(divide(mean**2, mean**2 + variance)))
+
+    def doubts(self, table: Table, moments: Sequence[Moments], layout: Layout) -> list[str]:
+        effective = self.effective_samples(moments[0])
+        if effective >= min(self._ENOUGH, moments[0].count / 2):
+            return []
+        return [
+            f"the denominator rests on an effective sample size of {effective:.3g} out of {moments[0].count:.0f}, too "
+            "small to trust the ratio or its error bar; sample closer to where the denominator is large"
+        ]
+
+
+class Quadratic(Statistic):
+    """Components that are sums of covariances between series.
+
+    A correction is a signed sum of covariances over the corners. Written on the corners' sums and differences, as
+    ``Var(fine) - Var(coarse) = Cov(fine - coarse, fine + coarse)`` is, it loses nothing to cancellation.
+    """
+
+    min_samples = 2
+    tail = 5.0  # a squared normal has kurtosis 15
+    complex_parts = "sum"
+    components: tuple[tuple[tuple[float, int, int], ...], ...]
+    """For each component, the terms ``(weight, i, j)`` of ``sum(weight * Cov(series[i], series[j]))``."""
+
+    def variables(self, corners: Sequence[Array], layout: Layout) -> list[Array]:
+        return [x for series in zip(*(self.series(c, layout) for c in corners), strict=True) for x in transform(series)]
+
+    def products(self, corners: int) -> Products:
+        pairs = {pair for row in self._weights(corners) for pair in row}
+        return tuple(sorted(pairs | {(corners - 1, corners - 1)}))
+
+    def terms(self, moments: Moments, corners: int) -> Terms:
+        """With the exact covariance of sample covariances, ``A / n + B / (n (n - 1))``."""
+        a, b = np.array(moments.products).T
+        weights = np.array([[row.get(pair, 0.0) for pair in moments.products] for row in self._weights(corners)])
+        sigma, n = moments.covariance, moments.count
+        crossed = sigma[a[:, None], a] * sigma[b[:, None], b] + sigma[a[:, None], b] * sigma[b[:, None], a]
+        pairwise = divide(n * moments.product_covariance + crossed, n - 1, np.nan)
+        half = (weights[:, :, None, None] * pairwise[None]).sum(1)
+        covariance = (weights[None, :, :, None] * half[:, None]).sum(2)
+        return Terms((weights[:, :, None] * sigma[a, b][None]).sum(1), covariance, moments.kurtosis(corners - 1))
+
+    def resolution(self, size: Array) -> Array:
+        return namespace(size).stack(
+            [sum(abs(w) * size[i] * size[j] for w, i, j in terms) for terms in self.components]
+        )
+
+    def _weights(self, corners: int) -> list[dict[tuple[int, int], float]]:
+        rows: list[dict[tuple[int, int], float]] = [{} for _ in self.components]
+        for row, terms in zip(rows, self.components, strict=True):
+            for weight, i, j in terms:
+                for s in range(corners):
+                    first, second = sorted((i * corners + s, (j + 1) * corners - 1 - s))
+                    row[first, second] = row.get((first, second), 0.0) + weight / corners
+        return rows
+
+
+class Variance(Quadratic):
+    """The variance of each output."""
+
+    name = "variance"
+    components = (((1.0, 0, 0),),)
+
+    def doubts(self, table: Table, moments: Sequence[Moments], layout: Layout) -> list[str]:
+        if not (table.value < 0).any():
+            return []
+        return [
+            f"the estimated variance of {layout.names(table.value < 0)} is negative, as a sum of noisy corrections "
+            "can be; it is left as it is, so ask for a tighter tolerance"
+        ]
+
+
+class Covariance(Quadratic):
+    """The covariance matrix of all outputs, in the order of ``jax.tree.leaves``."""
+
+    name = "covariance"
+    components = (((1.0, 0, 1),),)
+
+    def series(self, output: Array, layout: Layout) -> list[Array]:
+        return [output[index] for index in np.triu_indices(require_real(layout, self.name).size)]
+
+    def select(self, layout: Layout) -> Any:
+        position = np.zeros((layout.size, layout.size), int)
+        position[np.triu_indices(layout.size)] = np.arange(layout.size * (layout.size + 1) // 2)
+        return np.maximum(position, position.T).ravel()
+
+    def layout(self, layout: Layout) -> Layout:
+        return Layout.real(jax.tree.structure(0), [(layout.size, layout.size)])
+
+    def doubts(self, table: Table, moments: Sequence[Moments], layout: Layout) -> list[str]:
+        matrix = table.value.reshape(layout.size, layout.size)
+        scale = divide(1.0, np.sqrt(np.abs(np.diag(matrix))))
+        least = np.linalg.eigvalsh(matrix * scale * scale[:, None])[0]
+        if least >= -100 * layout.size * max(layout.eps, np.finfo(np.float32).eps * (layout.eps == 0)):
+            return []
+        return [
+            f"the estimated covariance matrix is indefinite (its correlation matrix has eigenvalue {least:.2g}), as a "
+            "sum of noisy corrections can be; it is left as it is, so clip it or ask for a tighter tolerance"
+        ]
+
+
+def require_real(layout: Layout, name: str) -> Layout:
+    if any(layout.is_complex):
+        raise TypeError(f"{name} needs real outputs; return the real and imaginary parts as two outputs")
+    return layout
+
+
+STATISTICS = {statistic.name: statistic for statistic in (Statistic(), Variance(), Covariance(), Ratio())}
