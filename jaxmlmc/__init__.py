@@ -1,17 +1,60 @@
 """Multilevel Monte Carlo in JAX: one pure function in, an estimate with a true error bar out."""
 
+from typing import TYPE_CHECKING
+
 from jaxmlmc import models, random
 from jaxmlmc.errors import ConvergenceWarning, SampleError
-from jaxmlmc.estimators.mc import mc
-from jaxmlmc.estimators.mlmc import mlmc
 from jaxmlmc.inputs import LogNormal, Normal, Uniform
+from jaxmlmc.lazy import exports
 from jaxmlmc.model import Model
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.storage import load
+
+if TYPE_CHECKING:
+    from jaxmlmc import plot
+    from jaxmlmc.estimators.adaptive_mfmc import adaptive_mfmc
+    from jaxmlmc.estimators.diagnose import diagnose
+    from jaxmlmc.estimators.estimate import estimate
+    from jaxmlmc.estimators.failure import failure_probability
+    from jaxmlmc.estimators.lasso_mc import lasso_mc
+    from jaxmlmc.estimators.mc import mc
+    from jaxmlmc.estimators.mfmc import mfmc
+    from jaxmlmc.estimators.mimc import mimc
+    from jaxmlmc.estimators.mlblue import mlblue
+    from jaxmlmc.estimators.mlmc import mlmc
+    from jaxmlmc.estimators.mlqmc import mlqmc
+    from jaxmlmc.estimators.sobol import sobol
+    from jaxmlmc.estimators.two_level import two_level
+    from jaxmlmc.estimators.unbiased import unbiased
+    from jaxmlmc.storage import load
+    from jaxmlmc.wrappers import blackbox, grad
 
 __version__ = "0.1.0"
+
+__getattr__, __dir__ = exports(
+    __name__,
+    {
+        "adaptive_mfmc": "estimators.adaptive_mfmc",
+        "blackbox": "wrappers",
+        "diagnose": "estimators.diagnose",
+        "estimate": "estimators.estimate",
+        "failure_probability": "estimators.failure",
+        "grad": "wrappers",
+        "lasso_mc": "estimators.lasso_mc",
+        "load": "storage",
+        "mc": "estimators.mc",
+        "mfmc": "estimators.mfmc",
+        "mimc": "estimators.mimc",
+        "mlblue": "estimators.mlblue",
+        "mlmc": "estimators.mlmc",
+        "mlqmc": "estimators.mlqmc",
+        "plot": "plot",
+        "sobol": "estimators.sobol",
+        "two_level": "estimators.two_level",
+        "unbiased": "estimators.unbiased",
+    },
+)
 
 __all__ = [
     "ConvergenceWarning",
@@ -23,9 +66,24 @@ __all__ = [
     "Runtime",
     "SampleError",
     "Uniform",
+    "adaptive_mfmc",
+    "blackbox",
+    "diagnose",
+    "estimate",
+    "failure_probability",
+    "grad",
+    "lasso_mc",
     "load",
     "mc",
+    "mfmc",
+    "mimc",
+    "mlblue",
     "mlmc",
+    "mlqmc",
     "models",
+    "plot",
     "random",
+    "sobol",
+    "two_level",
+    "unbiased",
 ]

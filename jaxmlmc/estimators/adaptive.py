@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmlmc.estimators import constants
-from jaxmlmc.estimators.control import FINEST, Controller, pilot_counts
+from jaxmlmc.estimators.control import Controller, pilot_counts
 from jaxmlmc.estimators.report import report
 from jaxmlmc.estimators.target import Target
 from jaxmlmc.estimators.telescope import Assessment, Telescope
@@ -90,7 +90,7 @@ class Adaptive:
 
     def next_cost(self, cost: np.ndarray) -> float | None:
         rows, scheme = len(cost), self.scheme
-        if rows >= (scheme.max_levels or math.log(FINEST, scheme.model.refinement) + 1):
+        if rows >= scheme.level_limit:
             return None
         if not scheme.evaluator.measured:
             return scheme.cost(rows)

@@ -20,11 +20,10 @@ STAGE = 4.0
 """The most by which one round cuts the standard error."""
 BIAS_SHARE = 0.7
 """The most of the tolerance that bias may take while another level is to be had."""
-FINEST = 2**24
-"""Without ``max_level``, the resolution stays within this factor of level 0."""
 PATIENCE = 8
 """Without ``max_level``, corrections that have not begun to fall by this many levels end the run."""
 _PILOT, _SMALLEST_PILOT = 64, 16
+_WORTH = 0.12  # the least saving for which a level is added, since each takes time to compile
 _MARGIN = 0.99  # aim just inside the tolerance, so that the last round is not followed by many tiny ones
 
 
@@ -75,8 +74,8 @@ class Controller:
         trusted = self.trusted(tolerance)
         if (stderr > tolerance).any() or (trusted > now.count).any():
             # Still far off. Only a bias that stands clear of the noise adds a level.
-            if self.next_cost is not None and self.level_pays(bias.least, stage):
-                return self.with_level()
+            if self.next_cost is not None and self.level_pays(bias.least, np.minimum(stage, self.sure(tolerance))):
+                return self.with_levels(tolerance)
             if (
                 self.next_cost is None
                 and (bias.least > tolerance).any()
@@ -143,7 +142,22 @@ class Controller:
         assert self.next_cost is not None
         stay = (self.effort() / tolerance) ** 2 / (1 - share**2)
         go = (self.effort(extra_level=True) / tolerance) ** 2 / (1 - (share / self.now.bias.ratio) ** 2)
-        return bool(max(go.max(), self.spent) + _SMALLEST_PILOT * self.next_cost < stay.max())
+        return bool(max(go.max(), self.spent) + _SMALLEST_PILOT * self.next_cost < (1 - _WORTH) * stay.max())
+
+    def sure(self, tolerance: np.ndarray) -> np.ndarray:
+        """``tolerance``, if the next pilots are too cheap to be worth waiting for better estimates; else infinity."""
+        assert self.next_cost is not None
+        ahead = _SMALLEST_PILOT * self.next_cost**2 / self.cost[-1]
+        return tolerance if ahead < self.projected(tolerance) / 50 else np.full_like(tolerance, np.inf)
+
+    def with_levels(self, tolerance: np.ndarray) -> np.ndarray | Stop:
+        """One more level; or two, to compile side by side, if even the fastest decay seen would need both."""
+        counts, size = self.with_level(), np.abs(self.now.table.mean)
+        ratio = np.maximum(divide(size[-2], size[-1]), self.scheme.model.refinement)
+        needed = (self.now.bias.least / ratio > BIAS_SHARE * self.sure(tolerance)).any() and self.target.budget is None
+        if isinstance(counts, Stop) or self.now.bias.stalled.any() or len(counts) >= self.scheme.level_limit:
+            return counts
+        return np.r_[counts, min(counts[-1], _SMALLEST_PILOT)] if needed else counts
 
     def with_level(self, allowance: float = math.inf) -> np.ndarray | Stop:
         assert self.next_cost is not None
@@ -187,8 +201,8 @@ class Controller:
             hint = "; the mean may be 0, so give rmse as well as rtol" if self.target.rmse is None else ""
             return Stop(
                 False,
-                f"the tolerance would cost at least {needed:.2g}, above the default limit of {limit:.2g}; loosen it, or "
-                f"pass budget= to spend that much{hint}",
+                f"the tolerance would cost at least {needed:.2g}, above the default limit of {limit:.2g}; loosen it, "
+                f"or pass budget= to spend that much{hint}",
             )
         return None
 
@@ -225,7 +239,7 @@ class Controller:
         worst = np.argmax(divide(bias.size, tolerance))
         return Stop(
             False,
-            f"level {top} leaves a bias of {bias.size[worst]:.2g} in {names(np.arange(len(tolerance)) == worst)}, too much "
-            f"for the tolerance {tolerance[worst]:.2g}; raise the model's max_level, or set exact_top=True if that level "
-            "is the target",
+            f"level {top} leaves a bias of {bias.size[worst]:.2g} in {names(np.arange(len(tolerance)) == worst)}, "
+            f"too much for the tolerance {tolerance[worst]:.2g}; raise the model's max_level, or set exact_top=True "
+            "if that level is the target",
         )

@@ -1,6 +1,7 @@
 """The telescoping sum: one independent stream per level, and what their moments say about the error."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,9 @@ from jaxmlmc.stats.guards import guard_levels
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.rates import Bias, estimate_bias, fitted_order
 from jaxmlmc.stats.statistics import Statistic, Table
+
+FINEST = 2**24
+"""Without ``max_level``, the resolution stays within this factor of level 0."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +85,11 @@ class Telescope:
     @property
     def max_levels(self) -> int | None:
         return None if self.model.max_level is None else self.model.max_level + 1
+
+    @property
+    def level_limit(self) -> int:
+        """The most levels that a run may add up to."""
+        return self.max_levels or round(math.log(FINEST, self.model.refinement)) + 1
 
     @property
     def exact(self) -> bool:

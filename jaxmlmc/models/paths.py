@@ -14,6 +14,7 @@ from jaxmlmc import random
 from jaxmlmc.errors import one_of, positive, whole
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model
+from jaxmlmc.random.keys import key_data
 from jaxmlmc.random.paths import bridge as bridge_order
 
 _UNSTACKED = 8  # a state of up to this many numbers is carried as scalars, so that the batch axis is vectorised
@@ -128,9 +129,10 @@ class _Problem:
 
     def pair_from_key(self, key: jax.Array, level: Any, *args: Any) -> Any:
         """Draws the noise step by step, so that memory does not grow with the level."""
-        paths = _Paths(self, args)
+        paths, words = _Paths(self, args), list(key_data(key))
 
         def noise(i: Any) -> tuple[Any, Any]:
+            key = jnp.stack(words)  # the words cross into the loop apart, and so each stays contiguous over a batch
             z = random.normal(key, (self.refinement, *paths.noise_shape), index=i)
             return z, random.uniform(key, self.refinement, index=i) if self.bridge else None
 
@@ -182,7 +184,8 @@ class _Paths:
         self.matrix = len(vol) == 2
         if len(shape) > 1 or (vol[:1] != shape if self.matrix else vol not in ((), shape)):
             raise ValueError(
-                f"x0 must be a scalar or a vector (d,), and diffusion must give a scalar, (d,) or (d, m); got {shape} and {vol}"
+                f"x0 must be a scalar or a vector (d,), and diffusion must give a scalar, (d,) or (d, m); "
+                f"got {shape} and {vol}"
             )
         if problem.smoothed is not None and shape:
             raise ValueError(f"smoothed needs a scalar state, but x0 has shape {shape}")

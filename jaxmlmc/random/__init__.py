@@ -1,6 +1,14 @@
 """Fast random numbers for models. Every function is pure, and works under ``jit`` and ``vmap``."""
 
+from typing import TYPE_CHECKING
+
+from jaxmlmc.lazy import exports
 from jaxmlmc.random.draws import normal, uniform
 from jaxmlmc.random.paths import brownian
 
-__all__ = ["brownian", "normal", "uniform"]
+if TYPE_CHECKING:
+    from jaxmlmc.random.fields import gaussian_field
+
+__getattr__, __dir__ = exports(__name__, {"gaussian_field": "fields"})
+
+__all__ = ["brownian", "gaussian_field", "normal", "uniform"]

@@ -16,6 +16,9 @@ from jaxmlmc.random.keys import Words, key_data, key_words
 
 _u32, _f32 = np.uint32, np.float32
 _NORMAL, _UNIFORM, _PRECISE = (_u32(tag << 30) for tag in (1, 2, 3))  # JAX's own counters start at 0
+# Polynomials in x**2, fitted at Chebyshev points of [-pi/2, pi/2], with errors below 5e-8.
+_COS = (0.999999953434, -0.499999051388, 0.041663579675, -0.001385366899, 2.3153176e-05)
+_SIN_OVER_X = (0.999999995733, -0.166666579769, 0.008333050685, -0.000198090482, 2.605166e-06)
 
 
 def normal(
@@ -81,7 +84,10 @@ def _draw(data: jax.Array, index: Any, kind: np.uint32, shape: tuple[int, ...], 
         # Two values leave the generator as one complex number. As two arrays they would each run it.
         pair = box_muller if kind == _NORMAL else _uniform_pair
         pairs = tabulate(lambda j: pair(*bits(j)), (size + 1) // 2, np.complex64)
-        values = jnp.stack([pairs.real, pairs.imag], axis=-1).reshape(-1)[:size]
+        if size <= 8:  # as single numbers, which XLA hands straight to whatever indexes the result
+            values = jnp.stack([part for z in pairs for part in (z.real, z.imag)][:size])
+        else:
+            values = jnp.stack([pairs.real, pairs.imag], axis=-1).reshape(-1)[:size]
     values = values.reshape(shape).astype(dtype)
     if kind == _UNIFORM and dtype.itemsize < 4:
         values = jnp.clip(values, jnp.finfo(dtype).tiny, 1 - jnp.finfo(dtype).epsneg)
@@ -106,14 +112,14 @@ def polynomial(x: jax.Array, coefficients: Sequence[float]) -> jax.Array:
 def box_muller(a: Any, b: Any) -> jax.Array:
     """Two float32 normals from two words, as one complex number.
 
-    The angle covers half a turn and one more bit flips the sign, so short Taylor series serve for sine and cosine.
+    The angle covers half a turn and one more bit flips the sign, so short polynomials serve for sine and cosine.
     """
     radius = lax.sqrt(-2 * lax.log(midpoint(a, 31)))
     radius = lax.bitcast_convert_type(lax.bitcast_convert_type(radius, _u32) | (b << _u32(31)), _f32)
     angle = (midpoint(b, 23) - 0.5) * math.pi
     square = angle * angle
-    cos = polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(7)])
-    sin = angle * polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)])
+    cos = polynomial(square, _COS)
+    sin = angle * polynomial(square, _SIN_OVER_X)
     return lax.complex(radius * cos, radius * sin)
 
 

@@ -5,7 +5,7 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,16 @@ Placed = tuple[Any, Args]
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 1}
 
 
+class Control(NamedTuple):
+    """The scalars that a kernel takes. Apart, since picking each out of one array would be an operation to compile."""
+
+    seed: Words
+    start: Words
+    count: Any
+    batches: Any
+    level: Any
+
+
 class Kernel:
     """Runs a stream at one batch width. Its jobs return host arrays, the last being the seconds that they took.
 
@@ -35,22 +45,20 @@ class Kernel:
         self.stream, self.lanes, self.drop = stream, lanes, drop
         self._compiled: dict[Any, concurrent.futures.Future[Any]] = {}
 
-    def program(self, control: jax.Array, args: Args) -> tuple[jax.Array, ...]:
-        """Moments of a range of samples. ``control`` holds seed, first index, count and level."""
-        words = [control[i] for i in range(6)]
-        sample, count = self._sample(words[5], args), words[4]
-        batch = loop.batches(sample, (words[0], words[1]), (words[2], words[3]), count, self.lanes, drop=self.drop)
-        number = lax.div(count + np.uint32(self.lanes - 1), np.uint32(self.lanes))
-        moments = loop.accumulate(batch, number, self.stream.products, drop=self.drop)
+    def program(self, control: Control, args: Args) -> tuple[jax.Array, ...]:
+        """The moments of a range of samples."""
+        sample = self._sample(control.level, args)
+        batch = loop.batches(sample, control.seed, control.start, control.count, self.lanes, drop=self.drop)
+        moments = loop.accumulate(batch, control.batches, self.stream.products, drop=self.drop)
         return moments.gram, moments.shift, moments.unit
 
-    def values_program(self, control: jax.Array, indices: jax.Array, args: Args) -> jax.Array:
+    def values_program(self, control: Control, indices: jax.Array, args: Args) -> jax.Array:
         """The variables themselves, for ``indices`` of shape ``(2, capacity, lanes)``, of which some batches run."""
-        seed, sample = (control[0], control[1]), self._sample(control[5], args)
+        seed, sample = control.seed, self._sample(control.level, args)
         batch = jax.jit(lambda i: jnp.stack(sample(Outcomes(seed, indices[0, i], indices[1, i]))))
         shape = jax.eval_shape(batch, np.int32(0))
         empty = jnp.zeros((indices.shape[1], *shape.shape), shape.dtype)
-        return lax.fori_loop(np.int32(0), control[4].astype(np.int32), lambda i, out: out.at[i].set(batch(i)), empty)
+        return lax.fori_loop(np.int32(0), control.batches, lambda i, out: out.at[i].set(batch(i)), empty)
 
     def moments_job(self, placed: Placed, seed: Words, level: Any, start: int, stop: int) -> Job:
         control = self._control(seed, level, start, stop - start)
@@ -68,7 +76,7 @@ class Kernel:
         padded = np.pad(indices, (0, -(-capacity // lanes) * lanes - size), mode="edge")
         words = np.stack(split_index(padded)).reshape(2, -1, lanes)
         number = -(-size // lanes)
-        control = self._control(seed, level, 0, number)
+        control = self._control(seed, level, 0, size)
         compiled = self._compile(self.values_program, placed, control, words)
 
         def run() -> tuple[Any, ...]:
@@ -79,19 +87,20 @@ class Kernel:
         return self._guarded(run, level, lambda: self.values_job(placed, seed, level, indices, capacity))
 
     def _sample(self, level: jax.Array, args: Args) -> Callable[[Outcomes], Any]:
-        at = level.astype(np.int32) if self.stream.traced else self.stream.level
+        at = level if self.stream.traced else self.stream.level
         return lambda outcomes: self.stream.sample(outcomes, at, args)
 
-    def _control(self, seed: Words, level: Any, start: int, count: int) -> np.ndarray:
-        return np.array([*seed, *divmod(start, 2**32), count, level if self.stream.traced else 0], np.uint32)
+    def _control(self, seed: Words, level: Any, start: int, count: int) -> Control:
+        batches, level = -(-count // self.lanes), level if self.stream.traced else 0
+        return Control(seed, split_index(start), np.uint32(count), np.int32(batches), np.int32(level))
 
-    def _compile(self, program: Any, placed: Placed, *operands: np.ndarray) -> concurrent.futures.Future[Any]:
+    def _compile(self, program: Any, placed: Placed, *operands: Any) -> concurrent.futures.Future[Any]:
         device, args = placed
-        name = (program.__name__, device, self.lanes, *(operand.shape for operand in operands))
+        name = (program.__name__, device, self.lanes, *(operand.shape for operand in operands[1:]))
         known = self._compiled.get(name)
         if known is None or (known.done() and known.exception() is not None):
             where = jax.sharding.SingleDeviceSharding(device)
-            shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=where) for x in operands]
+            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=where), operands)
             lowered = jax.jit(lambda *inputs: program(*inputs), out_shardings=where).lower(*shapes, args)
             self._compiled[name] = _compiler().submit(_optimise, lowered, device.platform)
         return self._compiled[name]

@@ -12,8 +12,9 @@ from jaxmlmc.random.keys import Outcomes, Words, add
 from jaxmlmc.stats.moments import Moments, Products, features
 
 MAX_BATCHES = 1024
-"""Batches in one run of the loop. With ``MAX_SAMPLES`` it bounds the rounding of float32 sums and keeps counts exact."""
+"""Batches in one loop. With ``MAX_SAMPLES`` it bounds the rounding of float32 sums and keeps counts exact."""
 MAX_SAMPLES = 2**24
+_FEW = 32
 _LANEWISE = 64  # up to this many sums, one copy per lane is faster than a matrix product per batch
 
 Batch = Callable[[Any], tuple[jax.Array, jax.Array]]
@@ -51,7 +52,7 @@ def outer(scaled: jax.Array, valid: jax.Array, products: Products) -> jax.Array:
 
 
 def accumulate(batch: Batch, number: Any, products: Products, *, drop: bool = False) -> Moments:
-    """The moments of ``number`` batches, shifted by the mean of the first and scaled by the largest deviation."""
+    """The moments of ``number`` batches, about the mean of the first samples, in units of the largest deviation."""
     batch = jax.jit(batch)
     values, valid = jax.eval_shape(batch, np.int32(0))
     dtype, shape = values.dtype, values.shape[:2]
@@ -61,7 +62,7 @@ def accumulate(batch: Batch, number: Any, products: Products, *, drop: bool = Fa
         gram, shift, unit = carry
         values, valid = batch(i)
         empty = ~gram[0, 0, 0].any() if drop else i == 0
-        shift = lax.cond(empty, lambda: _mean(values, valid, drop), lambda: shift)
+        shift = jnp.where(empty, _middle(values, valid, drop), shift)
         centred = centre(values, valid, shift)
         grown = lax.max(unit, _magnitude(centred))
         shrink = features(jnp.ones((), dtype), unit / grown, products)
@@ -73,10 +74,12 @@ def accumulate(batch: Batch, number: Any, products: Products, *, drop: bool = Fa
     return Moments(gram.sum(-1), shift, unit, products)
 
 
-def _mean(values: jax.Array, valid: jax.Array, drop: bool) -> jax.Array:
-    """Near the mean of a batch, and exactly the value of a constant one."""
-    first = jnp.where(valid.any(), values[..., valid.argmax()], 0) if drop else values[..., 0]
-    return first + centre(values, valid, first).sum(-1) / jnp.maximum(valid.sum(), 1).astype(values.dtype)
+def _middle(values: jax.Array, valid: jax.Array, drop: bool) -> jax.Array:
+    """The mean of the first lanes, and exactly their value if they agree. Each longer sum is one more to compile."""
+    if drop:
+        first = jnp.where(valid.any(), values[..., valid.argmax()], 0)
+        return first + centre(values[..., :_FEW], valid[:_FEW], first).mean(-1)
+    return values[..., 0] + (values[..., :_FEW] - values[..., :1]).mean(-1)
 
 
 def _magnitude(centred: jax.Array) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -41,7 +42,7 @@ class Simulator:
         if self.vectorised:
             pieces = min(size, 1 if self.executor is None else 16)
             edges = [size * i // pieces for i in range(pieces + 1)]
-            rows: list[Any] = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+            rows: list[Any] = [slice(a, b) for a, b in itertools.pairwise(edges)]
         else:
             rows = list(range(size))
         leaves, structure = jax.tree.flatten(batch)

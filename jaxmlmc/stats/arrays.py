@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,13 +10,15 @@ Array = Any
 
 
 def namespace(x: Array) -> Any:
-    return jnp if isinstance(x, jax.Array) else np
+    return np if isinstance(x, np.ndarray | np.generic | float | int) else jnp
 
 
 def divide(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:
     """``top / bottom``, with ``otherwise`` where ``bottom`` is 0. Its derivative is finite there too."""
-    xp = namespace(bottom)
-    return xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1), otherwise)
+    xp, zero = namespace(bottom), bottom == 0
+    if xp is np and not np.count_nonzero(zero):
+        return top / bottom
+    return xp.where(zero, otherwise, top / xp.where(zero, 1, bottom))
 
 
 def quadratic_form(weights: Array, covariance: Array) -> Array:

@@ -61,7 +61,7 @@ class Moments:
         """Shape ``(k, m)``."""
         return self.shift + self.unit * self._offset
 
-    @property
+    @functools.cached_property
     def covariance(self) -> Array:
         """The unbiased sample covariance, of shape ``(k, k, m)``. NaN for fewer than two samples."""
         variables = slice(1, 1 + len(self.shift))
@@ -94,6 +94,13 @@ class Moments:
         unit = xp.maximum(xp.maximum(self.unit, other.unit), xp.abs(gap))
         gram = self._mapped(self.unit / unit, 0 * gap) + other._mapped(other.unit / unit, gap / unit)
         return Moments(gram, shift, unit, self.products)
+
+    def select(self, variables: list[int], products: Products) -> "Moments":
+        """The moments of some of the variables. ``products`` refers to their new positions."""
+        old = [self.products.index((variables[a], variables[b])) for a, b in products]
+        rows = np.array([0, *(1 + v for v in variables), *(1 + len(self.shift) + p for p in old)])
+        chosen = np.array(variables)
+        return Moments(self.gram[rows[:, None], rows], self.shift[chosen], self.unit[chosen], products)
 
     @property
     def _offset(self) -> Array:

@@ -91,5 +91,8 @@ def estimate_bias(mean: Array, stderr: Array, refinement: float) -> Bias:
     pooled = xp.sqrt(((weight * guess).sum(0) / weight.sum(0)) ** 2 + 1 / weight.sum(0)) * scale
     least = (clear[-2:] * carried[-2:]).max(0)
     return Bias(
-        xp.maximum(pooled, least) / (ratio - 1), clear[-1] / (xp.maximum(ratio, refinement) - 1), ratio, now < _STALLED
+        xp.maximum(pooled, least) / (ratio - 1),
+        clear[-1] / (xp.maximum(ratio, xp.maximum(refinement, xp.exp(unit * xp.minimum(now, 8)))) - 1),
+        ratio,
+        now < _STALLED,
     )

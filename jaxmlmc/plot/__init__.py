@@ -1,0 +1,25 @@
+"""Plots of results. Each function takes an optional ``ax`` and returns the axes that it drew on."""
+
+from typing import TYPE_CHECKING
+
+from jaxmlmc.lazy import exports
+
+if TYPE_CHECKING:
+    from jaxmlmc.plot.indices import sobol
+    from jaxmlmc.plot.learning import learning_curve
+    from jaxmlmc.plot.levels import cost, decay, samples
+    from jaxmlmc.plot.stopping import stopping_law
+
+__getattr__, __dir__ = exports(
+    __name__,
+    {
+        "cost": "levels",
+        "decay": "levels",
+        "learning_curve": "learning",
+        "samples": "levels",
+        "sobol": "indices",
+        "stopping_law": "stopping",
+    },
+)
+
+__all__ = ["cost", "decay", "learning_curve", "samples", "sobol", "stopping_law"]
