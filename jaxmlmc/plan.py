@@ -7,6 +7,8 @@ import jax
 import numpy as np
 
 from jaxmlmc.errors import one_of, positive, whole
+from jaxmlmc.stats.allocation import allocate
+from jaxmlmc.stats.extrapolation import a_priori_variances
 from jaxmlmc.stats.statistics import STATISTICS
 
 RATE_ESTIMATORS = ("independent", "type1", "type2")
@@ -65,6 +67,56 @@ class Plan:
         kinds = [self.level, self.indices, self.replicates, self.extrapolate or self.reuse_from is not None or None]
         if sum(kind is not None for kind in kinds) > 1:
             raise ValueError("level, indices, replicates, and reuse_from with extrapolate, exclude one another")
+
+    @classmethod
+    def a_priori(
+        cls,
+        *,
+        rmse: float,
+        v0: float,
+        v1: float,
+        rate: float,
+        dimension: float,
+        max_level: int,
+        reuse_from: int | None = None,
+        extrapolate: bool = False,
+        refinement: float = 2,
+    ) -> "Plan":
+        """Sample counts with no pilot run, for an error that falls as ``refinement**(-rate * level)`` in each sample.
+
+        The variance gets half of ``rmse**2``, or all of it with ``extrapolate``. Whether ``max_level`` is fine enough
+        for the other half is for the caller to know.
+
+        Args:
+            rmse: The root-mean-square error to plan for.
+            v0: The variance of level 0.
+            v1: The variance of the first correction.
+            rate: The order of convergence.
+            dimension: The cost of a level is ``refinement**(dimension * level)``.
+            max_level: The finest level.
+            reuse_from: As for ``mlmc``.
+            extrapolate: As for ``mlmc``, with ``rate``.
+            refinement: As for ``Model``.
+
+        Example:
+            >>> Plan.a_priori(rmse=0.01, v0=0.25, v1=1e-3, rate=2, dimension=1, max_level=3)
+            Plan(samples=(5808, 213, 38, 7))
+
+        Reference:
+            Barth, *Multilevel Monte Carlo Estimation of Unbiased Expectation via Sample Reuse and the Low Variance
+            Estimation of Asymptotic Rates*, sections 2.2.6 and 3.2.4.
+        """
+        top = whole("max_level", max_level, int(extrapolate))
+        first = top + 1 if reuse_from is None else whole("reuse_from", reuse_from)
+        if positive("refinement", refinement) <= 1:
+            raise ValueError(f"refinement must be above 1, got {refinement!r}")
+        given = positive("v0", v0), positive("v1", v1), refinement ** positive("rate", rate)
+        variance = a_priori_variances(*given, top, first, extrapolated=extrapolate)
+        own = refinement ** (positive("dimension", dimension) * np.arange(top + 1.0))
+        cost = own + np.r_[0, own[:-1]] * (np.arange(top + 1) <= first)
+        allowed = positive("rmse", rmse) ** 2 / (1 if extrapolate else 2)
+        counts = allocate(variance[:, None] / allowed, cost, np.full(top + 1, 2), nested_from=reuse_from)
+        return cls(tuple(counts), reuse_from=reuse_from, extrapolate=extrapolate, rate=rate if extrapolate else None)
 
     def __repr__(self) -> str:
         shown = (f for f in dataclasses.fields(self) if getattr(self, f.name) != f.default)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmlmc.estimators import constants
+from jaxmlmc.estimators import constants, jumps
 from jaxmlmc.estimators.control import Controller, pilot_counts
 from jaxmlmc.estimators.report import report
 from jaxmlmc.estimators.target import Target
@@ -23,7 +23,7 @@ class Adaptive:
     controller = Controller
 
     def __init__(self, run: Run, scheme: Telescope, target: Target) -> None:
-        self.scheme, self.target, self.args = scheme, target, run.args
+        self.scheme, self.target, self.run, self.args = scheme, target, run, run.args
         self.settings, self.stream = scheme.settings, scheme.stream
         self.first = self.first_counts()
         scheme.evaluator.prepare(run.args, scheme.level(0))
@@ -80,12 +80,21 @@ class Adaptive:
         if (drawn < 2).any():
             return np.maximum(drawn, np.pad(self.first, (0, len(drawn) - len(self.first)), constant_values=2))
         _, cost, now = self.survey(tallies)
-        step = self.controller(self.scheme, self.target, now, cost, self.next_cost(cost), spent(tallies)).decide()
+        controller = self.controller(self.scheme, self.target, now, cost, self.next_cost(cost), spent(tallies))
+        step = controller.decide()
         if isinstance(step, Stop) and step.converged and self.target.has_tolerance:
             needed = constants.search_size(self.scheme, now, self.scheme.tolerance(self.target, now.value), self.args)
             left = ((self.target.budget or math.inf) - spent(tallies)) / cost[0]
             if (more := min(needed - drawn[0], 3 * drawn[0], left) // 1) > 0:
                 return drawn + more * (np.arange(len(drawn)) == 0)
+        if isinstance(step, Stop) or self.target.budget is None or self.scheme.evaluator.measured:
+            return step
+        while (extra := self.scheme.surcharge(np.pad(drawn, (0, len(step) - len(drawn))), step)) > 0:
+            if controller.price(step) + extra <= self.target.budget:
+                break
+            step = drawn + (step[: len(drawn)] - drawn) // 2
+        if (step[: len(drawn)] == drawn).all() and len(step) == len(drawn):
+            step[0] += (self.target.budget - spent(tallies)) // cost[0]
         return step
 
     def next_cost(self, cost: np.ndarray) -> float | None:
@@ -100,7 +109,9 @@ class Adaptive:
         moments, cost, now = self.survey(tallies)
         rates = self.scheme.rates(now.table, now.count, cost)
         doubts = self.scheme.doubts(now, moments, rates)
+        jump = jumps.find(self.run, self.scheme, now) if stop.converged else None
         now, stop = constants.review(self.scheme, now, stop, self.scheme.tolerance(self.target, now.value), self.args)
+        stop = stop if jump is None else Stop(False, jump)
         if not stop.converged:
             size = np.where(now.bias.stalled, np.inf, np.maximum(now.bias.size, now.table.resolution))
             now = dataclasses.replace(now, bias=now.bias._replace(size=size))

@@ -6,6 +6,7 @@ added if that is predicted to be cheaper, and the variance gets whatever the bia
 
 import dataclasses
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -52,11 +53,21 @@ class Controller:
     cost: np.ndarray
     next_cost: float | None
     spent: float
+    pilot: ClassVar[int] = _SMALLEST_PILOT
+    """The first samples of a new level."""
+    slack: ClassVar[float] = 0.01
+    """The share of a budget that may be left over."""
 
     def decide(self) -> np.ndarray | Stop:
+        if self.target.has_tolerance:
+            tolerance = self.scheme.tolerance(self.target, self.now.value)
+        else:
+            tolerance = self.scheme.emphasis(self.now, self.cost)
+        asked = np.isfinite(tolerance)
+        bias = self.now.bias._replace(size=self.now.bias.size * asked, stalled=self.now.bias.stalled & asked)
+        self.now = dataclasses.replace(self.now, bias=bias)
         if not self.target.has_tolerance:
-            return self.within_budget(self.scheme.emphasis(self.now, self.cost))
-        tolerance = self.scheme.tolerance(self.target, self.now.value)
+            return self.within_budget(tolerance)
         step = self.to_tolerance(tolerance)
         if self.target.budget is None or isinstance(step, Stop):
             return step
@@ -110,12 +121,10 @@ class Controller:
             if stage > 4 * self.next_cost and (go / unit**2).max() < (stay / unit**2).max():
                 return self.with_level(min(left, stage) / 2)
         allowed = now.count @ self.cost + stage - self.spent
-        counts = allocate(
-            now.variance / unit**2, self.cost, now.count, budget=allowed, nested_from=self.scheme.nested_from
-        )
+        counts = self.counts(now.variance / unit**2, now.count, allowed)
         if (counts <= now.count).all() and left >= self.cost[0]:
             counts[0] += 1
-        if (counts > now.count).any() and left > 0.01 * budget:
+        if (counts > now.count).any() and left > self.slack * budget:
             return counts
         if self.target.has_tolerance:
             excess = divide(np.hypot(now.stderr, now.bias.size), unit).max()
@@ -142,12 +151,12 @@ class Controller:
         assert self.next_cost is not None
         stay = (self.effort() / tolerance) ** 2 / (1 - share**2)
         go = (self.effort(extra_level=True) / tolerance) ** 2 / (1 - (share / self.now.bias.ratio) ** 2)
-        return bool(max(go.max(), self.spent) + _SMALLEST_PILOT * self.next_cost < (1 - _WORTH) * stay.max())
+        return bool(max(go.max(), self.spent) + self.pilot * self.next_cost < (1 - _WORTH) * stay.max())
 
     def sure(self, tolerance: np.ndarray) -> np.ndarray:
         """``tolerance``, if the next pilots are too cheap to be worth waiting for better estimates; else infinity."""
         assert self.next_cost is not None
-        ahead = _SMALLEST_PILOT * self.next_cost**2 / self.cost[-1]
+        ahead = self.pilot * self.next_cost**2 / self.cost[-1]
         return tolerance if ahead < self.projected(tolerance) / 50 else np.full_like(tolerance, np.inf)
 
     def with_levels(self, tolerance: np.ndarray) -> np.ndarray | Stop:
@@ -157,7 +166,7 @@ class Controller:
         needed = (self.now.bias.least / ratio > BIAS_SHARE * self.sure(tolerance)).any() and self.target.budget is None
         if isinstance(counts, Stop) or self.now.bias.stalled.any() or len(counts) >= self.scheme.level_limit:
             return counts
-        return np.r_[counts, min(counts[-1], _SMALLEST_PILOT)] if needed else counts
+        return np.r_[counts, min(counts[-1], self.pilot)] if needed else counts
 
     def with_level(self, allowance: float = math.inf) -> np.ndarray | Stop:
         assert self.next_cost is not None
@@ -165,7 +174,7 @@ class Controller:
             return self.too_coarse(rounding)
         if self.is_stalled() and self.scheme.max_levels is None:
             return self.no_finer_level(self.now.stderr)
-        count = max(_SMALLEST_PILOT, self.now.count[-1] // 8)
+        count = max(self.pilot, self.now.count[-1] // 8)
         count = max(min(count, allowance / self.next_cost // 1), 2)
         if self.scheme.nested_from is not None and self.scheme.nested_from < len(self.cost):
             count = min(count, self.now.count[-1])
@@ -175,8 +184,11 @@ class Controller:
         """The cheapest counts that bring the variance within ``allowed``."""
         now = self.now
         scaled, least = now.variance / (_MARGIN * allowed), np.maximum(least, now.count)
-        counts = allocate(scaled, self.cost, least, nested_from=self.scheme.nested_from)
+        counts = self.counts(scaled, least)
         return counts if (counts > now.count).any() else np.ceil(1.05 * counts)
+
+    def counts(self, variance: np.ndarray, least: np.ndarray, budget: float | None = None) -> np.ndarray:
+        return allocate(variance, self.cost, least, budget=budget, nested_from=self.scheme.nested_from)
 
     def trusted(self, tolerance: np.ndarray) -> np.ndarray:
         """Counts at which the variances of the entries that matter can be believed."""

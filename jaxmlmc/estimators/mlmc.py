@@ -2,14 +2,16 @@
 
 from typing import Any
 
-from jaxmlmc.errors import one_of
+from jaxmlmc.errors import one_of, whole
 from jaxmlmc.estimators.adaptive import solve
+from jaxmlmc.estimators.reuse import multilevel
 from jaxmlmc.estimators.target import Target
-from jaxmlmc.estimators.telescope import Telescope
 from jaxmlmc.model import as_model, single_index
+from jaxmlmc.plan import rate_option
 from jaxmlmc.result import Result
-from jaxmlmc.runtime import Runtime
+from jaxmlmc.runtime import Runtime, local_devices
 from jaxmlmc.sampling.run import Run
+from jaxmlmc.sampling.sizing import memory_limit
 from jaxmlmc.stats.statistics import STATISTICS
 
 
@@ -22,6 +24,9 @@ def mlmc(
     budget: float | None = None,
     samples: Any = None,
     statistic: str = "mean",
+    reuse_from: int | None = None,
+    extrapolate: bool = False,
+    rate: float | str | None = None,
     args: Any = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
@@ -40,6 +45,12 @@ def mlmc(
         samples: Fixed counts for levels 0, 1, and so on.
         statistic: ``"mean"``, ``"variance"``, ``"covariance"`` (the matrix of all outputs), or ``"ratio"`` (of the
             means of an output ``(numerator, denominator)``).
+        reuse_from: From this level up, each level uses the first outcomes of the level below, and pays for its fine
+            half only.
+        extrapolate: Remove the leading term of the bias, by adding the last correction over ``refinement**rate - 1``.
+        rate: The order of that term: a number, or the estimator to find it with. ``"independent"`` divides the last
+            two corrections. With sample reuse, ``"type1"`` (the default) does so on the same outcomes, and
+            ``"type2"`` averages their ratio sample by sample.
         args: Passed to the model as its last argument. New values need no new compilation.
         resume: An earlier result for the same model, key and ``args``. All its samples are kept.
         runtime: Devices, batch size, checkpoints and progress.
@@ -51,9 +62,13 @@ def mlmc(
         (True, True)
 
     Reference:
-        Giles, *Multilevel Monte Carlo path simulation*.
+        Giles, *Multilevel Monte Carlo path simulation*. Barth, *Multilevel Monte Carlo Estimation of Unbiased
+        Expectation via Sample Reuse and the Low Variance Estimation of Asymptotic Rates*.
     """
     model, target = single_index(as_model(model), "mlmc"), Target(rmse, rtol, budget, samples)
     chosen = STATISTICS[one_of("statistic", statistic, STATISTICS)]
+    reuse_from = None if reuse_from is None else whole("reuse_from", reuse_from)
+    rate = rate_option(statistic, reuse_from, extrapolate, rate)
     with Run(key, args, runtime) as run:
-        return solve(run, Telescope(run.bind(model), chosen), target, resume)
+        memory = memory_limit(run.runtime, local_devices(run.runtime)[0])
+        return solve(run, multilevel(run.bind(model), chosen, reuse_from, rate, memory), target, resume)

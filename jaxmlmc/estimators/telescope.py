@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmlmc.layout import Layout
-from jaxmlmc.model import Level, corners, is_exact, parts
+from jaxmlmc.model import Level, corners, inputs_at, is_exact, parts
 from jaxmlmc.plan import Plan
 from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.result import Rates, Result
@@ -20,7 +20,7 @@ from jaxmlmc.stats.arrays import Array, divide, namespace
 from jaxmlmc.stats.guards import guard_levels
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.rates import Bias, estimate_bias, fitted_order
-from jaxmlmc.stats.statistics import Statistic, Table
+from jaxmlmc.stats.statistics import Statistic, Table, Terms
 
 FINEST = 2**24
 """Without ``max_level``, the resolution stays within this factor of level 0."""
@@ -117,15 +117,50 @@ class Telescope:
         traced = self.evaluator.traced_level and len(self.corners(level)) > 1
         products = self.statistic.products(len(self.corners(level)))
         kind = tuple(self.settings.items())
-        return Stream(self.sample, self.evaluator, kind, level, name, self._cost(level), products, traced)
+        replay = None if self.calls == 1 else self.draw
+        return Stream(self.sample, self.evaluator, kind, level, name, self._cost(level), products, traced, replay)
+
+    def surcharge(self, drawn: np.ndarray, counts: np.ndarray) -> float:
+        """What going from ``drawn`` to ``counts`` costs beyond the nominal cost of the new samples."""
+        return 0.0
+
+    def laws(self, level: Level) -> Any:
+        """The inputs that one sample draws."""
+        return inputs_at(self.model, level)
+
+    def draw(self, outcomes: Outcomes, level: Level) -> Any:
+        """The batch that the model is called on."""
+
+        def make(outcomes: Outcomes, level: Level) -> Any:
+            return self.evaluator.from_keys(outcomes.keys(), self.laws(level))
+
+        return self.evaluator.on_device(("draw", self.method), make, outcomes, level)
+
+    def outputs(self, batch: Any, level: Level, args: Args) -> list[Array]:
+        """The flat output at each corner."""
+        return self.evaluator.corners(batch, level, args)
 
     def sample(self, outcomes: Outcomes, level: Level, args: Args) -> Sequence[Array]:
-        outputs = self.evaluator.corners(self.evaluator.draw(outcomes, level), level, args)
-        return self.statistic.variables(outputs, self.evaluator.layout)
+        return self.statistic.variables(self.outputs(self.draw(outcomes, level), level, args), self.evaluator.layout)
+
+    def fixed_moments(self, samples: tuple[int, ...], draw: Callable[[Any, int, int], Moments]) -> list[Moments]:
+        """Each level's moments for a fixed plan, where ``draw(stream, start, stop)`` takes no ``Composite``."""
+        return [draw(self.stream(self.name(row)), 0, count) for row, count in enumerate(samples)]
+
+    def terms(self, moments: Moments, row: int) -> Terms:
+        return self.statistic.terms(moments, len(self.corners(self.level(row))))
+
+    def coarsest(self, moments: Sequence[Moments]) -> Moments:
+        """Moments of the outputs themselves, which give their scale."""
+        return moments[0]
+
+    def independent(self, count: np.ndarray) -> np.ndarray:
+        """How many independent values each level's variance rests on."""
+        return count
 
     def table(self, moments: Sequence[Moments], count: np.ndarray) -> Table:
-        terms = [self.statistic.terms(m, len(self.corners(self.level(row)))) for row, m in enumerate(moments)]
-        table = self.statistic.table(terms, moments[0], self.evaluator.layout)
+        terms = [self.terms(level, row) for row, level in enumerate(moments)]
+        table = self.statistic.table(terms, self.coarsest(moments), self.evaluator.layout)
         kept = namespace(table.value).stack([m.count for m in moments])
         return table._replace(variance=table.variance * (count / kept)[:, None])
 
@@ -159,15 +194,18 @@ class Telescope:
         """Welch's degrees of freedom of the standard error."""
         part = abs(assessment.variance) / assessment.count[:, None]
         share = divide(part, part.sum(0)[None])
-        return divide(1.0, (share**2 / np.maximum(assessment.count - 1, 1)[:, None]).sum(0), np.inf)
+        return divide(1.0, (share**2 / np.maximum(self.independent(assessment.count) - 1, 1)[:, None]).sum(0), np.inf)
 
     def doubts(self, assessment: Assessment, moments: Sequence[Moments], rates: Rates) -> list[str]:
         """Warnings about a finished run."""
         table = assessment.table
         doubts = [*assessment.doubts, *self.statistic.doubts(table, moments, self.evaluator.layout)]
         if len(table.mean) >= 3 and assessment.count.min() >= 8:
-            uncoupled = (table.variance[1:] > table.variance[0] / 2).all(0) & (rates.beta < 0.25)
-            if (uncoupled & (table.variance[-1] > 100 * table.resolution**2) & (table.variance[0] > 0)).any():
+            # Early levels often have flat variances, so on few levels only large ones count.
+            large = (table.variance[1:] > table.variance[0] / 2).all(0) & (table.variance[0] > 0)
+            flat = (rates.beta < 0.25) & (table.variance[-1] > table.variance[1:].max(0) / 3)
+            uncoupled = flat & (large | (len(table.mean) > 4)) & (table.variance[-1] > 1e4 * table.resolution**2)
+            if uncoupled.any():
                 doubts.append(uncoupled_message(self.layout.names(uncoupled)))
         return doubts
 
@@ -214,9 +252,8 @@ class SingleLevel(Telescope):
     def corners(self, level: Level) -> list[Level]:
         return [level]
 
-    def sample(self, outcomes: Outcomes, level: Level, args: Args) -> Sequence[Array]:
-        output = self.evaluator.values(self.evaluator.draw(outcomes, level), level, args)
-        return self.statistic.variables([output], self.evaluator.layout)
+    def outputs(self, batch: Any, level: Level, args: Args) -> list[Array]:
+        return [self.evaluator.values(batch, level, args)]
 
     def plan(self, samples: tuple[int, ...]) -> Plan:
         return Plan(samples, statistic=self.statistic.name, level=self._level)

@@ -61,8 +61,8 @@ def adopt(previous: Any, source: str, settings: dict[str, Any], sampler: Sampler
     if previous._state is None:
         raise ValueError(f"{source} holds no samples: it has been through a JAX transformation, or no sampler made it")
     state = previous._state.copy()
-    for name, value in settings.items():
-        if state.settings.get(name) != value:
+    for name in settings | state.settings:
+        if state.settings.get(name) != (value := settings.get(name)):
             values = "" if name in {"key", "args"} else f" ({state.settings.get(name)!r}, not {value!r})"
             raise ValueError(f"{source} is from a run with another {name}{values}")
     for name, tally in list(state.tallies.items())[:_WITNESSES]:

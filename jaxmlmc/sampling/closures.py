@@ -49,6 +49,11 @@ class Snapshot:
         self._seen.setdefault(id(value), value)
 
 
+def identity(function: Any) -> tuple[int, int]:
+    """Like ``id``, but also the same for a bound method, which is a new object at each access."""
+    return id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None))
+
+
 def _parts(value: Any) -> Iterator[tuple[Any, Any]]:
     if isinstance(value, tuple | list):
         yield from enumerate(value)

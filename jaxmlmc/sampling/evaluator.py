@@ -15,7 +15,7 @@ from jaxmlmc.layout import Layout
 from jaxmlmc.model import Level, Model, coarsest, corners, inputs_at, inputs_grow, is_measured, nominal_cost
 from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.sampling.args import Args
-from jaxmlmc.sampling.closures import Path, Snapshot
+from jaxmlmc.sampling.closures import Path, Snapshot, identity
 from jaxmlmc.sampling.simulator import Simulator
 from jaxmlmc.stats.arrays import Array
 
@@ -98,13 +98,13 @@ class Evaluator:
         return self.on_device("draw", self._draw, outcomes, level)
 
     def _draw(self, outcomes: Outcomes, level: Level) -> Any:
-        return self.from_keys(outcomes.keys(), level)
+        return self.from_keys(outcomes.keys(), inputs_at(self.model, level))
 
-    def from_keys(self, keys: jax.Array, level: Level) -> Any:
-        if self.model.inputs is None:
+    def from_keys(self, keys: jax.Array, inputs: Any) -> Any:
+        """A draw of the laws ``inputs`` for each key, or the keys themselves if there are none."""
+        if inputs is None:
             return keys
-        inputs, nested = inputs_at(self.model, level), inputs_grow(self.model)
-        return jax.vmap(lambda key: laws.draw(inputs, key, nested=nested))(keys)
+        return jax.vmap(lambda key: laws.draw(inputs, key, nested=inputs_grow(self.model)))(keys)
 
     def on_device(
         self, name: Hashable, make: Callable[[Outcomes, Level], Any], outcomes: Outcomes, level: Level
@@ -200,7 +200,7 @@ def bind(model: Model, args: Args) -> Iterator[Evaluator]:
     functions = (model.fn, model.coupled, model.inputs if inputs_grow(model) else None)
     fixed = model.inputs is not None and not inputs_grow(model)
     name = (
-        *map(_identity, functions),
+        *map(identity, functions),
         laws.flatten_laws(model.inputs)[1] if fixed else None,
         (model.ndim, model.traced_level, args.signature, jnp.result_type(float)),
     )
@@ -221,11 +221,6 @@ def bind(model: Model, args: Args) -> Iterator[Evaluator]:
 def abstract_outcomes(lanes: int) -> Outcomes:
     word = functools.partial(jax.ShapeDtypeStruct, dtype=np.uint32)
     return Outcomes((word(()), word(())), word((lanes,)), word((lanes,)))
-
-
-def _identity(function: Any) -> Hashable:
-    """A bound method is a new object at each access. The evaluator keeps the objects behind these ids alive."""
-    return id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None))
 
 
 def _functions(model: Model) -> tuple[Any, ...]:

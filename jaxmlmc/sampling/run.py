@@ -68,8 +68,8 @@ class Run:
             raise _traced()
         return evaluator
 
-    def sampler(self, streams: Any) -> Sampler:
-        return Sampler(streams, key_words(np.asarray(self._key)), self.args, self.runtime)
+    def sampler(self, streams: Any, args: Args | None = None) -> Sampler:
+        return Sampler(streams, key_words(np.asarray(self._key)), args or self.args, self.runtime)
 
     def solve(self, method: Method, resume: Any = None) -> Result:
         """Run ``method`` to its end. An exception on the way carries the partial result as ``error.result``."""

@@ -128,8 +128,9 @@ class Sampler:
                 yield from self._chunk(Piece(name, start, stop))
             except SimulatorError as error:
                 if isinstance(stream, Stream) and jax.process_count() == 1:
-                    error.index = start + int(error.position * (stop - start))
-                    yield from self._salvage(Piece(name, start, error.index))
+                    failed = start + int(error.position * (stop - start))
+                    error.index = failed if stream.replay is None else None
+                    yield from self._salvage(Piece(name, start, failed))
                 raise
             start = piece.stop if first_only else stop
 

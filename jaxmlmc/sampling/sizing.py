@@ -1,5 +1,6 @@
 """Chooses batch sizes from a stream's traced program, without running it, so that every run batches alike."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -52,9 +53,12 @@ def memory_limit(runtime: Runtime, device: Any) -> int:
     return runtime.memory or profile(device).memory
 
 
-def choose(stream: Stream, args: Args, runtime: Runtime, device: Any) -> Size:
-    """Wide batches for cheap samples; narrow ones where a wide batch would waste work or memory."""
-    suits = profile(device)
+def choose(stream: Stream, args: Args, runtime: Runtime, device: Any, *, static: bool = False) -> Size:
+    """Wide batches for cheap samples; narrow ones where a wide batch would waste work or memory.
+
+    With ``static``, the stream is sized for its level alone, even if it could share a kernel.
+    """
+    suits, stream = profile(device), dataclasses.replace(stream, traced=False) if static else stream
     name = ("footprint", stream.kind, None if stream.traced else stream.level)
     operations, largest = stream.evaluator.keep(name, lambda: _trace(stream, args, suits.lanes))
     relative = stream.cost / stream.evaluator.cost(coarsest(stream.evaluator.model))

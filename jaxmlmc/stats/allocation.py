@@ -40,7 +40,7 @@ def allocate(
     Lagrange multipliers, found by multiplicative updates.
     """
     least = np.asarray(least, float)
-    tail = slice(len(cost) if nested_from is None else nested_from, None)
+    tail = slice(len(cost) if nested_from is None else min(nested_from, len(cost)), None)
     least = np.r_[least[: tail.start], np.maximum.accumulate(least[tail][::-1])[::-1]]
     variance = variance[:, np.abs(variance).sum(0) > 0]
     if variance.shape[1] == 0:

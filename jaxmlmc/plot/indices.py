@@ -1,0 +1,25 @@
+"""The plot of Sobol' indices."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.layout import labelled
+from jaxmlmc.plot.canvas import axes, literal
+
+
+def sobol(result: Any, ax: Any = None, *, confidence: float = 0.95) -> Any:
+    """First-order and total indices as bars, with their intervals."""
+    if not hasattr(result, "first"):
+        raise ValueError("this plot needs the result of ml.sobol")
+    ax = axes(ax)
+    for offset, label, part in ((-0.2, "first order", result.first), (0.2, "total", result.total)):
+        names, values = zip(*labelled(part.value), strict=True)
+        reach = np.array([high for _, high in labelled(part.interval(confidence)[1])]) - values
+        ax.bar(np.arange(len(names)) + offset, values, 0.4, yerr=reach, capsize=3, label=label)
+    shown = [literal(name.replace("['", " ").replace("']", "").strip()) for name in names]
+    ax.set_xticks(range(len(names)), shown, rotation=90 if sum(map(len, shown)) > 50 else 0)
+    ax.set_ylabel("Sobol' index")
+    ax.grid(False, axis="x")
+    ax.legend()
+    return ax

@@ -1,0 +1,137 @@
+"""Scrambled Sobol' points, computed on the device from their index."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc.random.bits import threefry
+from jaxmlmc.random.draws import midpoint, polynomial
+from jaxmlmc.random.keys import Words, scramble
+
+MAX_DIMENSIONS = 21201
+_BITS = 32
+_PRIMITIVE = (1, 1, 2, 2, 6, 6, 18, 16, 48, 60, 176, 144, 630, 756, 1800, 2048, 7710, 7776)
+"""The number of primitive polynomials of degree 1, 2, and so on. The dimensions after the first use them in order."""
+_u32 = np.uint32
+
+
+def directions(dimensions: int) -> np.ndarray:
+    """Direction numbers of shape ``(32, dimensions)``: SciPy's, which are Joe and Kuo's."""
+    return _directions(min(max(1 << (dimensions - 1).bit_length(), 256), MAX_DIMENSIONS))[:, :dimensions]
+
+
+@functools.cache
+def _directions(dimensions: int) -> np.ndarray:
+    """SciPy gives points only, and reaches point 2**k in 2**k steps. So the first numbers are read off its points,
+    the recurrence of each dimension is solved for from those, and that gives the rest."""
+    from scipy.stats import qmc
+
+    degrees = np.repeat(np.arange(len(_PRIMITIVE) + 1), (1, *_PRIMITIVE))[:dimensions]
+    engine, v = qmc.Sobol(dimensions, scramble=False, bits=30), np.zeros((_BITS, dimensions), _u32)
+    for k in range(degrees[-1] + 1):
+        if skipped := 2**k - engine.num_generated:
+            engine.fast_forward(skipped)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # about the balance of a single point
+            v[k] = (engine.random(1)[0] * 2**_BITS).astype(_u32) ^ (v[k - 1] if k else 0)
+    v[:, 0] = 1 << np.arange(_BITS)[::-1]
+    for s in map(int, np.unique(degrees[1:])):
+        w = v[:, degrees == s]
+        rest, taps = w[s] ^ w[0] ^ (w[0] >> s), np.zeros((s, w.shape[1]), _u32)
+        for j in range(s - 1, 0, -1):
+            taps[j] = (rest >> (_BITS - 1 - j)) & 1
+            rest ^= taps[j] * w[j]
+        for k in range(s + 1, _BITS):
+            w[k] = np.bitwise_xor.reduce(taps * w[k - s : k]) ^ w[k - s] ^ (w[k - s] >> s)
+        v[:, degrees == s] = w
+    return v
+
+
+def _reverse(x: Any) -> Any:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        x = ((x >> _u32(shift)) & _u32(mask)) | ((x & _u32(mask)) << _u32(shift))
+    return (x >> _u32(16)) | (x << _u32(16))
+
+
+def _combine(table: np.ndarray, index: jax.Array) -> jax.Array:
+    """For each index, the exclusive or of the rows of ``table`` that its Gray code selects."""
+    gray = index ^ (index >> _u32(1))
+
+    def step(total: jax.Array, row: Any) -> Any:
+        bit, numbers = row
+        return total ^ (numbers[:, None] * ((gray >> bit) & _u32(1))[None]), None
+
+    return lax.scan(step, jnp.zeros((table.shape[1], len(index)), _u32), (np.arange(_BITS, dtype=_u32), table))[0]
+
+
+def points(index: jax.Array, dimensions: int) -> jax.Array:
+    """Unscrambled points as 32-bit integers, of shape ``(dimensions, len(index))``."""
+    return _combine(directions(dimensions), index)
+
+
+def scrambled(seed: Words, index: jax.Array, order: np.ndarray, replicates: int) -> jax.Array:
+    """Points as 32-bit integers, of shape ``(len(order), replicates, len(index))``. Row i is dimension ``order[i]``.
+
+    Each dimension of each replicate has its own nested scrambling in Owen's sense, from a hash in which every digit
+    depends only on the digits before it (Burley, *Practical Hash-based Owen Scrambling*). Sums and products carry
+    upwards only, so they are such a hash of the reversed digits. The first step adds a uniform word, which makes each
+    point exactly uniform. Dimensions beyond ``MAX_DIMENSIONS`` get pseudo-random points.
+    """
+    table = _reverse(directions(min(len(order), MAX_DIMENSIONS)))[:, order % MAX_DIMENSIONS]
+    x, dimension = _combine(table, index), order.astype(_u32)[:, None]
+    if len(order) > MAX_DIMENSIONS:
+        x = jnp.where(dimension < MAX_DIMENSIONS, x, scramble(*scramble(dimension, index[None]))[0])
+    counter = jnp.broadcast_arrays(jnp.asarray(dimension), jnp.arange(replicates, dtype=_u32)[None])
+    words = lax.cond(
+        lax.optimization_barrier(True),  # keeps the generator out of the loop over the points
+        lambda: jnp.stack(threefry(seed, (counter[0], counter[1]))),
+        lambda: jnp.zeros((2, *counter[0].shape), _u32),
+    )
+    offset, factor = words[..., None]
+    x = (x[:, None] + offset) * (factor | _u32(1))
+    x = (x ^ (x * _u32(0x9E3779B2))) + (factor >> _u32(13) | factor << _u32(19))
+    x = x ^ (x * _u32(0x85EBCA76))
+    return _reverse(x ^ (x * _u32(0xC2B2AE3C)))
+
+
+def to_uniform(x: jax.Array) -> jax.Array:
+    """The middle of each point's cell: never 0 or 1."""
+    return (x.astype(float) + 0.5) * 2.0**-_BITS if jnp.result_type(float) == np.float64 else midpoint(x, 23)
+
+
+def to_normal(x: jax.Array) -> jax.Array:
+    """The normal quantile, taken from the nearer end so that both tails keep all 32 bits. It reaches 6.3."""
+    upper = x >= _u32(2**31)
+    tail = (jnp.where(upper, ~x, x).astype(np.int32).astype(float) + 0.5) * 2.0**-_BITS
+    if tail.dtype == np.float64:
+        from jax.scipy.special import ndtri
+
+        size = -ndtri(tail)
+    else:
+        w, (middle, outer) = -jnp.log(4 * tail * (1 - tail)), _quantile_series()
+        size = (1 - 2 * tail) * jnp.where(
+            w < 5, polynomial(w - 2.5, middle), polynomial(jnp.sqrt(jnp.abs(w)) - 3.4, outer)
+        )
+    return jnp.where(upper, size, -size)
+
+
+@functools.cache
+def _quantile_series() -> tuple[list[float], list[float]]:
+    """``-ndtri(p) / (1 - 2p)`` is smooth in ``w = -log(4p(1 - p))``, and in its root further out, as Giles notes in
+    *Approximating the erfinv function*. These are its interpolants at Chebyshev points."""
+    from scipy.special import ndtri
+
+    def quotient(w: np.ndarray) -> np.ndarray:
+        gap = np.sqrt(-np.expm1(-w))
+        return -ndtri(np.exp(-w) / (2 * (1 + gap))) / gap
+
+    def series(function: Any, reach: float) -> list[float]:
+        fit = np.polynomial.Chebyshev.interpolate(function, 10, (-reach, reach))
+        return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+    return series(lambda t: quotient(t + 2.5), 2.5), series(lambda t: quotient((t + 3.4) ** 2), 1.25)

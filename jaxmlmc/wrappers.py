@@ -1,0 +1,144 @@
+"""Models made from other things: from a model's gradient, and from a simulator that JAX cannot trace."""
+
+import concurrent.futures
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmlmc.model import Model, as_model
+from jaxmlmc.sampling.closures import identity
+from jaxmlmc.sampling.simulator import Simulator
+
+_FORWARD = 8  # up to this many parameters, forward mode is the faster, and it stores nothing
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Gradient(Model):
+    """A model whose output is the derivative of that of ``primal``."""
+
+    primal: Model
+
+    def _shares_kernel(self, args: Any) -> bool:
+        """Reverse mode needs the number of steps to be static."""
+        return self.primal._shares_kernel(args) and sum(map(np.size, parameters(args)[0])) <= _FORWARD
+
+
+def grad(model: Any) -> Model:
+    """The model whose output is the pathwise derivative with respect to ``args``.
+
+    Give it to any estimator, with ``args``, to get gradients with their own error bars and their own allocation. A
+    scalar output gives the structure of ``args``; any other gives its Jacobian, as ``jax.jacobian`` does. The mean of
+    the pathwise derivative is the derivative of the mean only if the output is continuous in ``args``.
+
+    Example:
+        >>> import jax, jaxmlmc as ml
+        >>> greeks = ml.mlmc(ml.grad(ml.models.european_call()), jax.random.key(0), rmse=2e-3, args={"spot": 100.0})
+        >>> print(f"{greeks.value['spot']:.1f}")
+        0.6
+    """
+    model = as_model(model)
+    if isinstance(model.fn, Simulator):
+        raise TypeError("grad needs a model that JAX can trace, not a black box")
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
+    fields |= {name: fields[name] and _derivative(_Same(fields[name])) for name in ("fn", "coupled")}
+    return Gradient(**fields | {"qmc": model.qmc and grad(model.qmc)}, primal=model)
+
+
+def parameters(args: Any) -> tuple[list[Any], Callable[[list[Any], bool], Any]]:
+    """The numbers in ``args`` as floats, and ``rebuild(numbers, keep)``, which puts ``None`` for the other leaves
+    unless ``keep``."""
+    leaves, structure = jax.tree.flatten(args)
+    chosen = [i for i, leaf in enumerate(leaves) if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.number)]
+
+    def rebuild(numbers: list[Any], keep: bool) -> Any:
+        given = dict(zip(chosen, numbers, strict=True))
+        return structure.unflatten([given.get(i, leaf if keep else None) for i, leaf in enumerate(leaves)])
+
+    return [_inexact(leaves[i]) for i in chosen], rebuild
+
+
+def _inexact(x: Any) -> Any:
+    x = x if hasattr(x, "dtype") else np.asarray(x)
+    return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
+
+
+class _Same:
+    """A cache key for any callable: equal for the same object, or the same method of the same object."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self._ids = identity(function)
+
+    def __hash__(self) -> int:
+        return hash(self._ids)
+
+    def __eq__(self, other: Any) -> bool:
+        return self._ids == other._ids
+
+
+@functools.lru_cache(maxsize=32)  # the same function gives the same derivative, and so its compiled kernels
+def _derivative(same: _Same) -> Callable[..., Any]:
+    def derivative(x: Any, level: Any, args: Any = None) -> Any:
+        numbers, rebuild = parameters(args)
+        if not numbers:
+            raise ValueError("grad(model) differentiates with respect to args, so give the estimator args=")
+
+        def output(numbers: list[Any]) -> Any:
+            return jax.tree.map(lambda y: _Box(_inexact(y)), same.function(x, level, rebuild(numbers, True)))
+
+        first, second = (jax.jacfwd, jax.jacrev)[:: 1 if sum(map(np.size, numbers)) <= _FORWARD else -1]
+        try:
+            boxed = first(output)(numbers)
+        except (TypeError, ValueError):  # a custom_vjp has no forward mode, and a while loop no reverse mode
+            boxed = second(output)(numbers)
+        return jax.tree.map(lambda box: rebuild(box.content, False), boxed, is_leaf=lambda n: isinstance(n, _Box))
+
+    return derivative
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class _Box:
+    """Marks where an output's leaf was, once it has become a list of derivatives."""
+
+    content: Any
+
+
+def blackbox(
+    fn: Callable[..., Any],
+    *,
+    inputs: Any,
+    vectorised: bool = False,
+    executor: concurrent.futures.Executor | None = None,
+    **options: Any,
+) -> Model:
+    """A model from a simulator that JAX cannot trace: NumPy code, or a wrapper around another program.
+
+    It is called once for each evaluation that is used, and its outputs are kept in float64. If it raises, the
+    :class:`SampleError` gives the level and the inputs, and its ``result`` holds the work done so far.
+
+    Args:
+        fn: ``fn(x, level)``, where ``x`` is a draw of ``inputs`` as NumPy arrays. All randomness must come from ``x``.
+        inputs: As for :class:`Model`.
+        vectorised: ``fn`` takes and returns arrays with the samples along an extra first axis.
+        executor: Runs the calls side by side. A process pool needs the ``"spawn"`` context, since JAX has threads.
+        **options: ``cost``, ``max_level``, ``refinement``, ``ndim`` and ``exact_top``, as for :class:`Model`.
+
+    Example:
+        >>> import jax, numpy as np, jaxmlmc as ml
+        >>> model = ml.blackbox(lambda x, level: np.sin(x), inputs=ml.Uniform(0, np.pi), max_level=0)
+        >>> print(f"{ml.mlmc(model, jax.random.key(0), rmse=3e-3).value:.1f}")
+        0.6
+    """
+    if not callable(fn) or inputs is None:
+        raise TypeError(f"blackbox needs a function fn(x, level) and the laws of its inputs, got {fn!r} and {inputs!r}")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
+    if unknown := options.keys() - {"cost", "max_level", "refinement", "ndim", "exact_top"}:
+        raise TypeError(f"blackbox got an unexpected keyword argument {min(unknown)!r}")
+    return Model(Simulator(fn, vectorised, executor), inputs=inputs, **options)
