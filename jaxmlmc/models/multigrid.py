@@ -31,9 +31,8 @@ class Stiffness(NamedTuple):
     edges: tuple[jax.Array, jax.Array]
     cells: tuple[jax.Array, jax.Array] | None = None
 
-    def flow(self, u: jax.Array, axis: int) -> jax.Array:
-        """The flow through the edges along ``axis``, against its direction."""
-        rise = jnp.diff(u, axis=axis)
+    def flow(self, rise: jax.Array, axis: int) -> jax.Array:
+        """The flow through the edges along ``axis``, against its direction, for the given rise of ``u`` along them."""
         flow = self.edges[axis] * rise
         if self.cells is not None:
             across, shared = 1 - axis, self.cells[axis]
@@ -42,13 +41,13 @@ class Stiffness(NamedTuple):
         return flow
 
     def __call__(self, u: jax.Array) -> jax.Array:
-        x, y = (jnp.diff(_pad(self.flow(u, axis), axis, 1, 1), axis=axis) for axis in (0, 1))
+        x, y = (jnp.diff(_pad(self.flow(jnp.diff(u, axis=i), i), i, 1, 1), axis=i) for i in (0, 1))
         return -(x + y)
 
     def energy(self, u: jax.Array) -> jax.Array:
         """``u . A u``, for one grid function."""
-        x, y = (jnp.sum(self.flow(u, axis) * jnp.diff(u, axis=axis)) for axis in (0, 1))
-        return x + y
+        x, y = (jnp.diff(u, axis=axis) for axis in (0, 1))
+        return jnp.sum(self.flow(x, 0) * x) + jnp.sum(self.flow(y, 1) * y)
 
     def lumped(self) -> "Stiffness":
         """The five-point operator with the same flow for a linear ``u``."""
@@ -114,6 +113,8 @@ def _batch_last(options: Options) -> Callable[..., Any]:
 
 
 def _conjugate_gradients(stiffness: Stiffness, load: jax.Array, options: Options) -> tuple[jax.Array, jax.Array]:
+    stiffness, load = _stored(lambda: (stiffness, load))
+    apply = _five_point(stiffness) if stiffness.cells is None else stiffness
     precondition = _cycle(stiffness.lumped(), options, bilinear=stiffness.cells is not None)
     unit = jnp.abs(load).max((0, 1))  # so that no square underflows, whatever the scale of a cotangent
     unit = jnp.where(unit == 0, 1, unit)
@@ -125,7 +126,7 @@ def _conjugate_gradients(stiffness: Stiffness, load: jax.Array, options: Options
         goal = jnp.where(count == 0, options.tolerance**2 * error, goal)
         moving = going & (error != 0)
         direction = z + jnp.where(moving, error / previous, 0) * direction
-        image = stiffness(direction)
+        image = apply(direction)
         length = jnp.where(moving, error / _dot(direction, image), 0)
         u, residual = u + length * direction, residual - length * image
         return u, residual, direction, error, goal, count + going, going & (jnp.abs(error) > goal)
@@ -147,21 +148,46 @@ def _cycle(stiffness: Stiffness, options: Options, *, bilinear: bool) -> Callabl
     if max(cells) <= options.coarsest or max(cells) % 2:
         return _separable(diagonal, options.fixed, bilinear=bilinear)
     weight = jnp.where(_free(diagonal.shape, options.fixed)[..., None], _DAMPING / diagonal, 0)
-    coarse = _cycle(_coarsen(stiffness, axes), options, bilinear=bilinear)
+    apply, coarse = _five_point(stiffness), _cycle(_coarsen(stiffness, axes), options, bilinear=bilinear)
 
     def cycle(residual: jax.Array) -> jax.Array:
         u = weight * residual
-        u += _interpolate(coarse(_restrict(residual - stiffness(u), axes)), axes) * (weight > 0)
-        return u + weight * (residual - stiffness(u))
+        correction = coarse(_restrict(_stored(lambda: _halo(residual - apply(u), axes)), axes))
+        return _stored(lambda: smooth(jnp.where(weight > 0, u + _interpolate(correction, axes), 0), residual))
+
+    def smooth(u: jax.Array, residual: jax.Array) -> jax.Array:
+        return u + weight * (residual - apply(u))
 
     return cycle
+
+
+def _five_point(stiffness: Stiffness) -> Callable[[jax.Array], jax.Array]:
+    """``stiffness`` itself, with the conductances padded once so that applying it is one pass over the grid."""
+    x, y = (_pad(stiffness.edges[axis], axis, 1, 1) for axis in (0, 1))
+
+    def apply(u: jax.Array) -> jax.Array:
+        p = _halo(u, (0, 1))
+        along_x = x[:-1] * (u - p[:-2, 1:-1]) + x[1:] * (u - p[2:, 1:-1])
+        return along_x + y[:, :-1] * (u - p[1:-1, :-2]) + y[:, 1:] * (u - p[1:-1, 2:])
+
+    return apply
+
+
+def _stored(compute: Callable[[], Any]) -> Any:
+    """``compute()``, written to memory. XLA's CPU backend would work a coarse grid out anew for each fine node that
+    reads it, but it cannot fuse out of a branch whose outcome it does not know."""
+    if jax.default_backend() != "cpu":
+        return compute()
+    traced = jax.jit(compute)
+    zeros = lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape())  # noqa: E731
+    return lax.cond(lax.optimization_barrier(True), traced, zeros)
 
 
 def _coarsen(stiffness: Stiffness, axes: tuple[int, ...]) -> Stiffness:
     edges = list(stiffness.edges)
     for axis in axes:
         edges[axis] = (_cut(edges[axis], axis, 0, None, 2) + _cut(edges[axis], axis, 1, None, 2)) / 4
-        edges[1 - axis] = _restrict(edges[1 - axis], (axis,))
+        edges[1 - axis] = _restrict(_halo(edges[1 - axis], (axis,)), (axis,))
     return Stiffness((edges[0], edges[1]))
 
 
@@ -176,10 +202,10 @@ def _interpolate(coarse: jax.Array, axes: tuple[int, ...]) -> jax.Array:
 
 
 def _restrict(fine: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    """The transpose of :func:`_interpolate`."""
+    """The transpose of :func:`_interpolate`. ``fine`` comes with its :func:`_halo`."""
     down = up = fine
     for axis in axes:
-        down, up = _pad(down, axis, 0, 1), _pad(up, axis, 1, 0)
+        down, up = _cut(down, axis, 1, None), _cut(up, axis, 0, -1)
     total = (down + up) / 2
     for axis in axes:
         total = _cut(total, axis, 0, None, 2) + _cut(total, axis, 1, None, 2)
@@ -235,6 +261,10 @@ def _cut(x: jax.Array, axis: int, start: int, stop: int | None, stride: int = 1)
 
 def _pad(x: jax.Array, axis: int, before: int, after: int) -> jax.Array:
     return lax.pad(x, np.zeros((), x.dtype), [(before, after, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)])
+
+
+def _halo(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    return lax.pad(x, np.zeros((), x.dtype), [(1, 1, 0) if i in axes else (0, 0, 0) for i in range(x.ndim)])
 
 
 def _to_ends(x: jax.Array, axis: int) -> jax.Array:

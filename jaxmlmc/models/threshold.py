@@ -1,0 +1,40 @@
+"""A normal variable seen through an error of known size: the test problem for failure probabilities."""
+
+import functools
+
+import jax
+
+from jaxmlmc.errors import positive
+from jaxmlmc.model import Model
+from jaxmlmc.random.draws import normal, uniform
+
+_SKEW = 0.1  # gives the error a mean, and so each level a bias
+
+
+def noisy_normal(*, q: float = 2) -> Model:
+    """A standard normal ``X`` with an error of at most ``h = 0.5**level``. ``P(X <= 0.8) = 0.7881446``.
+
+    Level ``l`` gives ``X + h (2 U_l - 0.9) / 1.1``, where the ``U_l`` are independent and uniform on (0, 1).
+
+    Args:
+        q: A call is said to cost ``h**-q``. Its true cost is the same at every level.
+
+    Example:
+        >>> model, key = noisy_normal(q=3), jax.random.key(0)
+        >>> bool(abs(model.fn(key, 2) - model.fn(key, 20)) <= 0.25), model.cost(2)
+        (True, 64.0)
+
+    Reference:
+        Elfverson, Hellman and Målqvist, *A multilevel Monte Carlo method for computing failure probabilities*,
+        section 8.1.
+    """
+    return _model(positive("q", q))
+
+
+@functools.lru_cache(maxsize=16)
+def _model(q: float) -> Model:
+    return Model(_observe, cost=lambda level: 2.0 ** (q * level))
+
+
+def _observe(key: jax.Array, level: int) -> jax.Array:
+    return normal(key) + 0.5**level * (2 * uniform(key, index=level) - 1 + _SKEW) / (1 + _SKEW)
