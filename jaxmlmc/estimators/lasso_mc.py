@@ -1,0 +1,56 @@
+"""Lasso Monte Carlo: the two-level estimator, cross-fitted."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.errors import whole
+from jaxmlmc.estimators.labelled import Labelled
+from jaxmlmc.result import Result
+from jaxmlmc.stats import correction
+from jaxmlmc.surrogates.choice import as_surrogate
+
+
+def lasso_mc(
+    x: Any, y: Any, z: Any, key: Any, *, folds: int = 5, surrogate: Any = None, statistic: str = "mean"
+) -> Result:
+    """The mean or variance of an expensive code, from runs that both train a surrogate and correct it.
+
+    The runs are split into folds. For each, ``g`` is fitted to the others, and gives
+    ``a mean_z(g) + mean_fold(y - a g)``; the estimate is the average. The weight ``a`` falls to 0, which is plain
+    Monte Carlo, when the surrogates predict nothing.
+
+    Args:
+        x: The inputs of the runs, one row each: an array, a list, or a pandas frame.
+        y: Their outputs, in one column or several.
+        z: Many more inputs of the same law, which were not run. It may be a memory map or an iterable of chunks.
+            The columns of a frame are matched with those of ``x`` by name.
+        key: A JAX key, for the split.
+        folds: The number of folds.
+        surrogate: ``"lasso"`` (the default), ``"polynomial"``, ``"network"``, an object from ``ml.surrogates``, or a
+            scikit-learn regressor.
+        statistic: ``"mean"`` or ``"variance"``.
+
+    Example:
+        >>> import jax, jaxmlmc as ml
+        >>> x, z = np.split(np.random.default_rng(0).normal(size=(5050, 400)), [50])
+        >>> result = ml.lasso_mc(x, ml.models.sparse_linear().fn(x, 0), z, jax.random.key(0))
+        >>> bool(result.stderr < 0.6 * result.details["plain_stderr"])
+        True
+
+    Reference:
+        Albà, Boiger, Rochman and Adelmann, *Lasso Monte Carlo*.
+    """
+    folds, surrogate = whole("folds", folds, 2), as_surrogate(surrogate)
+    runs = Labelled(x, y, z, statistic, least=4)
+    outputs, count = runs.y.shape
+    if folds > count:
+        raise ValueError(f"folds={folds} needs at least as many runs, but y has {count}")
+    runs.shuffle(key)
+    fold = np.arange(count) % folds
+    training = fold != np.arange(folds)[:, None]
+    predict = runs.fit(surrogate, np.tile(runs.y, (folds, 1)), np.repeat(training, outputs, axis=0))
+    held_out = predict(runs.x).reshape(folds, outputs, count)[fold, :, np.arange(count)].T
+    on_z, rows = runs.sweep(predict, folds), np.ones(runs.y.shape, bool)
+    estimate = correction.two_level(statistic, runs.y, held_out, fold, rows, on_z, weigh=True)
+    return runs.report("lasso_mc", estimate, f"{folds} folds", {})

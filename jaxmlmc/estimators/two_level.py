@@ -1,0 +1,36 @@
+"""The two-level estimator, for a surrogate that is given."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.estimators.labelled import Labelled
+from jaxmlmc.result import Result
+from jaxmlmc.stats import correction
+
+
+def two_level(y: Any, surrogate_x: Any, surrogate_z: Any, *, statistic: str = "mean") -> Result:
+    """The mean or variance of an expensive code, from a few runs of it and many of a cheap surrogate ``g``.
+
+    ``mean_z(g) + mean_x(y - g)`` is unbiased, with variance ``Var g / M + Var(y - g) / N``. The variance is estimated
+    by ``var_z(g) + var_x(y) - var_x(g)``. ``g`` must not have been fitted to these runs: :func:`lasso_mc` does that
+    safely.
+
+    Args:
+        y: The ``N`` outputs, one row per run: an array, a list, or a pandas series or frame.
+        surrogate_x: The surrogate at the inputs of those runs.
+        surrogate_z: The surrogate at ``M`` other inputs of the same law. It may be an iterable of chunks.
+        statistic: ``"mean"`` or ``"variance"``.
+
+    Example:
+        >>> x, z = np.split(np.random.default_rng(0).normal(size=100_050), [50])
+        >>> result = two_level(x + 0.1 * x**2, x, z)
+        >>> bool(abs(result.value - 0.1) < 4 * result.stderr < 0.1)
+        True
+    """
+    runs = Labelled(surrogate_x, y, surrogate_z, statistic, least=2, names=("surrogate_x", "surrogate_z"))
+    order = runs.outputs.order
+    on_z = runs.sweep(lambda rows: rows.T[order], folds=1)
+    fold, rows = np.zeros(len(runs.x), int), np.ones(runs.y.shape, bool)
+    estimate = correction.two_level(statistic, runs.y, runs.x.T[order], fold, rows, on_z, weigh=False)
+    return runs.report("two_level", estimate, "with the given surrogate", {})
