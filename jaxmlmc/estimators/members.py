@@ -1,0 +1,178 @@
+"""The models of an ensemble: read from the user's arguments, and sampled in groups."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmlmc.errors import positive
+from jaxmlmc.layout import Layout
+from jaxmlmc.model import Level, Model, coarsest, is_measured, nominal_cost, single_index
+from jaxmlmc.random.keys import Outcomes
+from jaxmlmc.sampling.args import Args
+from jaxmlmc.sampling.closures import identity
+from jaxmlmc.sampling.evaluator import Evaluator
+from jaxmlmc.sampling.run import Run
+from jaxmlmc.sampling.simulator import Simulator
+from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
+from jaxmlmc.state import Name
+from jaxmlmc.stats import groups
+from jaxmlmc.stats.arrays import Array
+
+Member = tuple[Evaluator, Level]
+
+
+class Members:
+    """The models, best first, each bound to the run by itself so that black boxes and JAX functions can mix."""
+
+    def __init__(self, run: Run, models: Any, costs: Any, inputs: Any) -> None:
+        listed = _listed(models, inputs)
+        self.costs = _costs(costs, listed)
+        # The sampler sizes its batches by a stream's cost over its model's.
+        unit, bound = functools.partial(_constant, float(self.costs.min())), dict[Model, Evaluator]()
+        for model, _ in listed:
+            bound[model] = bound.get(model) or run.bind(dataclasses.replace(model, cost=unit))
+        self.all = [(bound[model], level) for model, level in listed]
+        for evaluator, level in self.all:
+            evaluator.prepare(run.args, level)
+        self._check_layouts()
+
+    def __len__(self) -> int:
+        return len(self.all)
+
+    @property
+    def layout(self) -> Layout:
+        return self.all[0][0].layout
+
+    def stream(self, name: Name) -> Stream | Composite:
+        """The models ``name[1:]`` on common outcomes: in one kernel, unless one of them is a black box."""
+        group = name[1:]
+        if len(group) == 1 or not any(self.all[i][0].simulator for i in group):
+            return self._fused(group, name)
+        parts = [self._fused((i,), name) for i in group]
+
+        def compose(evaluate: Evaluate, indices: np.ndarray) -> Sequence[np.ndarray]:
+            outputs = [evaluate(part, indices)[0] for part in parts]
+            self._check_layouts()
+            return groups.variables(outputs)
+
+        return Composite(compose, groups.products(len(group)))
+
+    def _fused(self, group: groups.Group, seed: Name) -> Stream:
+        members = tuple(self.all[i] for i in group)
+        (evaluator, level), cost = members[0], float(self.costs[list(group)].sum())
+        sample = functools.partial(_sample, members)
+        return Stream(sample, evaluator, ("group", members), level, seed, cost, groups.products(len(group)))
+
+    def _check_layouts(self) -> None:
+        known = [(i, evaluator.layout) for i, (evaluator, _) in enumerate(self.all) if evaluator.has_layout]
+        for i, layout in known[1:]:
+            if not layout.matches(known[0][1]):
+                raise ValueError(
+                    f"all models must have the same output, but model {known[0][0]} gives {known[0][1].describe()} "
+                    f"and model {i} gives {layout.describe()}"
+                )
+
+
+def _sample(members: Sequence[Member], outcomes: Outcomes, _: Level, args: Args) -> Sequence[Array]:
+    return groups.variables([each.values(each.draw(outcomes, level), level, args) for each, level in members])
+
+
+def _constant(value: float, level: Level) -> float:
+    return value
+
+
+def _listed(models: Any, inputs: Any) -> list[tuple[Model, Level]]:
+    """Each model with its level. A plain function takes ``inputs``, or else those of the first model that has any."""
+    if isinstance(models, Model):
+        if single_index(models, "an ensemble").max_level is None:
+            raise ValueError("models is a Model without max_level; set it to the level whose mean is wanted")
+        model = models if inputs is None else dataclasses.replace(models, inputs=inputs)
+        return [(model, level) for level in range(models.max_level, -1, -1)]  # type: ignore[arg-type]
+    if not isinstance(models, list | tuple) or not models:
+        hint = "; the models come first and the key second" if hasattr(models, "dtype") else ""
+        raise TypeError(f"models must be a list of functions, best first, or a Model; got {models!r}{hint}")
+    declared = [inputs, *(model.inputs for model in models if isinstance(model, Model))]
+    shared = next((laws for laws in declared if laws is not None), None)
+    listed = []
+    for i, model in enumerate(models):
+        if not isinstance(model, Model):
+            if not callable(model):
+                raise TypeError(f"models[{i}] must be a function or a Model, got {model!r}")
+            model = Model(_with_level(_Identical(model)), inputs=shared, max_level=0)
+        elif model.max_level is None and not isinstance(model.fn, Simulator):
+            raise ValueError(f"models[{i}] is a Model without max_level; set it to the level to run")
+        listed.append((model, coarsest(model) if model.max_level is None else model.max_level))
+    return listed
+
+
+def _costs(costs: Any, listed: list[tuple[Model, Level]]) -> np.ndarray:
+    if costs is None:
+        one_model = len({model for model, _ in listed}) == 1
+        if any(is_measured(model) or not (one_model or model.cost) for model, _ in listed):
+            raise TypeError("give costs: the cost of one call of each model, in any unit")
+        return np.array([nominal_cost(*member) for member in listed])
+    if np.shape(costs) != (len(listed),):
+        raise ValueError(f"costs must have one number for each of the {len(listed)} models, got {costs!r}")
+    return np.array([positive(f"costs[{i}]", cost) for i, cost in enumerate(costs)])
+
+
+class _Identical:
+    """A function as a key of a cache, whether or not it is hashable."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self._ids = identity(function)
+
+    def __hash__(self) -> int:
+        return hash(self._ids)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identical) and self._ids == other._ids
+
+
+@functools.lru_cache(maxsize=32)
+def _with_level(given: _Identical) -> Callable[..., Any]:
+    """The same wrapper for the same function, since compiled kernels are kept by its identity."""
+    function = given.function
+
+    def fn(x: Any, level: Level, *args: Any) -> Any:
+        try:
+            return function(x, *args)
+        except TypeError as error:
+            if "positional argument" in str(error):
+                raise TypeError(
+                    "each of models takes a key (or a draw of inputs) and no level, and then args if those are given"
+                ) from error
+            raise
+
+    return fn
+
+
+def known_covariance(given: Any, models: int) -> np.ndarray:
+    """``covariance=`` as an array ``(entries, models, models)``."""
+    leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(given, is_leaf=_is_nested_list)]
+    if not leaves or any(leaf.shape[:2] != (models, models) for leaf in leaves):
+        raise ValueError(
+            f"covariance must have the shape ({models}, {models}), followed by that of the output; got "
+            f"{', '.join(str(leaf.shape) for leaf in leaves)}"
+        )
+    matrices = np.concatenate([leaf.reshape(models, models, -1) for leaf in leaves], axis=2).transpose(2, 0, 1)
+    if np.isfinite(matrices).all():
+        deviation = np.sqrt(np.abs(np.einsum("eii->ei", matrices)))
+        deviation[deviation == 0] = 1
+        scaled = matrices / deviation[:, :, None] / deviation[:, None]
+        if np.allclose(scaled, scaled.transpose(0, 2, 1), atol=1e-6) and np.linalg.eigvalsh(scaled).min() > -1e-6:
+            return matrices
+    raise ValueError("covariance must be finite, symmetric and positive semidefinite")
+
+
+def _is_nested_list(node: Any) -> bool:
+    return (
+        isinstance(node, list | tuple)
+        and len(node) > 0
+        and not any(isinstance(item, dict) or getattr(item, "ndim", 0) > 1 for item in node)
+    )

@@ -1,0 +1,59 @@
+"""Multifidelity Monte Carlo."""
+
+from typing import Any
+
+from jaxmlmc.estimators.ensemble import Design, Ensemble
+from jaxmlmc.estimators.members import Members
+from jaxmlmc.estimators.target import Target
+from jaxmlmc.result import Result
+from jaxmlmc.runtime import Runtime
+from jaxmlmc.sampling.run import Run
+from jaxmlmc.stats import nested
+
+
+def mfmc(
+    models: Any,
+    key: Any,
+    *,
+    costs: Any = None,
+    rmse: Any = None,
+    rtol: Any = None,
+    budget: float | None = None,
+    samples: Any = None,
+    inputs: Any = None,
+    covariance: Any = None,
+    args: Any = None,
+    resume: Result | None = None,
+    runtime: Runtime | None = None,
+) -> Result:
+    """Multifidelity Monte Carlo: the mean of the first model, with the others as a chain of control variates.
+
+    ``mean_0(m_0) + sum_i alpha_i (mean_i(m_i) - mean_i(m_(i-1)))``, where ``mean_i(m)`` is the mean of model ``i`` on
+    the first ``m`` outcomes. A pilot of all the models gives their covariance. From it come the models worth using,
+    their order, the weights ``alpha`` and the counts. The cheap models need only be correlated with the first.
+
+    Args:
+        models: Functions of a key, or of a draw of ``inputs``, the one whose mean is wanted first. An entry may also be
+            a black box, or a :class:`Model`, which runs at its ``max_level``. One :class:`Model` alone stands for all
+            its levels, finest first.
+        key: A JAX key. It, ``rmse``, ``rtol``, ``budget``, ``args``, ``resume`` and ``runtime`` are as for
+            :func:`mlmc`.
+        costs: The cost of one call of each model. Not needed for models that state their own.
+        samples: Fixed counts, one for each model; 0 leaves a model out.
+        inputs: A pytree of laws, whose draw the functions then take in place of the key.
+        covariance: The covariance of the models, if known: ``(models, models)``, followed by the shape of the output.
+            There is then no pilot.
+
+    Example:
+        >>> import jax, jaxmlmc as ml
+        >>> models = [lambda x: x**5, lambda x: x**4]
+        >>> result = ml.mfmc(models, jax.random.key(0), costs=[1, 0.01], inputs=ml.Uniform(), rmse=1e-3)
+        >>> bool(abs(result.value - 1 / 6) < 4e-3)
+        True
+
+    Reference:
+        Peherstorfer, Willcox and Gunzburger, *Optimal model management for multifidelity Monte Carlo estimation*.
+    """
+    target, design = Target(rmse, rtol, budget, samples), Design("mfmc", nested.weights, nested.plan)
+    with Run(key, args, runtime) as run:
+        return run.solve(Ensemble(run, design, Members(run, models, costs, inputs), target, covariance), resume)
