@@ -24,7 +24,7 @@ BIAS_SHARE = 0.7
 PATIENCE = 8
 """Without ``max_level``, corrections that have not begun to fall by this many levels end the run."""
 _PILOT, _SMALLEST_PILOT = 64, 16
-_WORTH = 0.12  # the least saving for which a level is added, since each takes time to compile
+_WORTH = 0.06  # the least saving for which a level is added, since each takes time to compile
 _MARGIN = 0.99  # aim just inside the tolerance, so that the last round is not followed by many tiny ones
 
 
@@ -151,7 +151,7 @@ class Controller:
         assert self.next_cost is not None
         stay = (self.effort() / tolerance) ** 2 / (1 - share**2)
         go = (self.effort(extra_level=True) / tolerance) ** 2 / (1 - (share / self.now.bias.ratio) ** 2)
-        return bool(max(go.max(), self.spent) + self.pilot * self.next_cost < (1 - _WORTH) * stay.max())
+        return bool(max(go.max(), self.spent) + self.first_samples() * self.next_cost < (1 - _WORTH) * stay.max())
 
     def sure(self, tolerance: np.ndarray) -> np.ndarray:
         """``tolerance``, if the next pilots are too cheap to be worth waiting for better estimates; else infinity."""
@@ -166,7 +166,7 @@ class Controller:
         needed = (self.now.bias.least / ratio > BIAS_SHARE * self.sure(tolerance)).any() and self.target.budget is None
         if isinstance(counts, Stop) or self.now.bias.stalled.any() or len(counts) >= self.scheme.level_limit:
             return counts
-        return np.r_[counts, min(counts[-1], self.pilot)] if needed else counts
+        return np.r_[counts, min(counts[-1], self.first_samples())] if needed else counts
 
     def with_level(self, allowance: float = math.inf) -> np.ndarray | Stop:
         assert self.next_cost is not None
@@ -174,11 +174,17 @@ class Controller:
             return self.too_coarse(rounding)
         if self.is_stalled() and self.scheme.max_levels is None:
             return self.no_finer_level(self.now.stderr)
-        count = max(self.pilot, self.now.count[-1] // 8)
-        count = max(min(count, allowance / self.next_cost // 1), 2)
+        count = max(self.first_samples(), self.now.count[-1] // 8)
+        count = max(min(count, np.floor(allowance / self.next_cost)), 2)
         if self.scheme.nested_from is not None and self.scheme.nested_from < len(self.cost):
             count = min(count, self.now.count[-1])
         return np.r_[self.now.count, count]
+
+    def first_samples(self) -> float:
+        """The pilot of a new level: cut down, to as few as 2, where it would be a large part of the whole cost."""
+        assert self.next_cost is not None
+        outlook = self.target.budget or self.projected(self.scheme.tolerance(self.target, self.now.value))
+        return float(np.clip(max(outlook, self.spent) / 50 // self.next_cost, 2, self.pilot))
 
     def sized(self, allowed: np.ndarray, least: np.ndarray) -> np.ndarray:
         """The cheapest counts that bring the variance within ``allowed``."""
@@ -219,9 +225,9 @@ class Controller:
         return None
 
     def is_rounding(self) -> np.ndarray:
-        """Entries whose finest correction is no larger than the rounding of the outputs."""
+        """Entries whose last two corrections are no larger than the rounding of the outputs."""
         table = self.now.table
-        size = np.hypot(table.mean[-1], np.sqrt(table.variance[-1]))
+        size = np.hypot(table.mean[-2:], np.sqrt(table.variance[-2:])).max(0)
         return (size > 0) & (size < 4 * table.resolution)
 
     def is_stalled(self) -> bool:

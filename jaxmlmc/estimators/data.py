@@ -43,7 +43,7 @@ class Columns:
         return [label if all(type(each) is int for each in self.labels) else str(label) for label in self.labels]
 
     def label(self, column: int) -> str:
-        return f"column {column if self.labels is None else self.labels[column]!r}"
+        return f"column {int(column) if self.labels is None else self.labels[column]!r}"
 
 
 def read(name: str, data: Any, like: Columns | None = None, first_row: int = 0) -> tuple[np.ndarray, Columns]:

@@ -16,7 +16,7 @@ from jaxmlmc.sampling.evaluator import Evaluator
 from jaxmlmc.sampling.run import Stop
 from jaxmlmc.stats.arrays import Array, namespace
 from jaxmlmc.stats.guards import guard_levels
-from jaxmlmc.stats.indices import Decay, Index, Rays, below, lines, ordered
+from jaxmlmc.stats.index_sets import Decay, Index, Rays, below, lines, ordered
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import Ratio, Statistic, Table
 

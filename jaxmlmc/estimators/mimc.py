@@ -18,7 +18,7 @@ from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling.run import Run, Stop
 from jaxmlmc.state import Name, Tallies, spent
-from jaxmlmc.stats.indices import Index, box, ordered, simplex
+from jaxmlmc.stats.index_sets import Index, box, ordered, simplex
 from jaxmlmc.stats.statistics import STATISTICS
 
 __all__ = ["IndexSet", "mimc"]

@@ -12,7 +12,7 @@ from jaxmlmc.estimators.index_set import IndexSet
 from jaxmlmc.estimators.telescope import FINEST
 from jaxmlmc.sampling.run import Stop
 from jaxmlmc.stats.arrays import divide
-from jaxmlmc.stats.indices import Decay, Index, Rays, below, box, moved, ordered, simplex
+from jaxmlmc.stats.index_sets import Decay, Index, Rays, below, box, moved, ordered, simplex
 
 SHAPES = ("adaptive", "tensor", "total_degree")
 PILOT = 16

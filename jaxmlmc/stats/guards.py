@@ -5,7 +5,7 @@ import numpy as np
 from jaxmlmc.stats.arrays import divide
 
 _PRIOR_DEGREES = 4.0  # the weight of a neighbouring level's prediction, in degrees of freedom
-_EXTREMES = 10.0  # samples needed per unit of kurtosis
+_EXTREMES = 25.0  # samples needed per unit of kurtosis
 
 
 def upper_variance(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, predicted: np.ndarray) -> np.ndarray:
@@ -31,6 +31,6 @@ def guard_levels(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, 
 
 
 def trusted_counts(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Samples per level at which the variance of the whole estimate is itself known to about 30%."""
+    """Samples per level at which the variance of the whole estimate is itself known to about 20%."""
     part = np.maximum(variance, 0) / count[:, None]
     return np.ceil(_EXTREMES * (kurtosis * divide(part, part.sum(0))).max(1, initial=0))

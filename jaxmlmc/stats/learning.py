@@ -34,7 +34,7 @@ def relative_error(share: Any, trained: Any, runs: Any, unlabelled: Any) -> Any:
 
 
 def _minimise(loss: Any, start: jax.Array, steps: int) -> jax.Array:
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, steps))
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, steps), b2=0.9)
 
     def step(_: Any, carry: Any) -> Any:
         updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])

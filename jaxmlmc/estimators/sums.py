@@ -1,0 +1,150 @@
+"""The two ways to sample a randomly stopped sum. Both keep one stream per index, so no sample pays for a deeper one.
+
+A stream's name is a word and an index. The word only separates the pilots from the samples of the estimate.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxmlmc.estimators.index_set import IndexSet
+from jaxmlmc.estimators.telescope import SingleLevel
+from jaxmlmc.model import Level, parts
+from jaxmlmc.sampling.evaluator import Evaluator
+from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
+from jaxmlmc.state import Name, Tallies
+from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.index_sets import Index, box
+from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.statistics import Statistic
+from jaxmlmc.stats.stopping import survival
+
+_DOUBLINGS, _CELLS = 40, 20_000  # a law's table ends at this much resolution or cost, and has at most this many indices
+
+
+class IndependentSum(IndexSet):
+    """Each difference has an outcome of its own. The stream of index ``a`` serves every draw with ``N >= a``."""
+
+    def __init__(self, evaluator: Evaluator, statistic: Statistic, *, chain: bool = False) -> None:
+        self.chain = chain
+        """Whether index ``(k,)`` stands for level ``(k, ..., k)``."""
+        super().__init__(evaluator, statistic, [(0,) * (1 if chain else evaluator.model.ndim or 1)])
+
+    @property
+    def ndim(self) -> int:
+        return 1 if self.chain else super().ndim
+
+    @property
+    def top(self) -> tuple[float, ...]:
+        if self.model.max_level is None:
+            return (math.inf,) * self.ndim
+        return (max(parts(self.model.max_level)),) if self.chain else super().top
+
+    def at(self, index: Index) -> Level:
+        if self.chain and self.model.ndim is not None:
+            return tuple(min(index[0], n) for n in self.model.max_level or index * self.model.ndim)
+        return super().at(index)
+
+    def term_cost(self, index: Index) -> float:
+        """What the term at ``index`` adds to the cost of a draw."""
+        return self.cost_at(index)
+
+    def cost_table(self) -> np.ndarray:
+        """:meth:`term_cost` on the box that laws are written on. It ends far beyond what any run can afford."""
+        origin, moving = self.indices[0], max(sum(n > 0 for n in self.top), 1)
+        most = min(_DOUBLINGS / math.log2(self.model.refinement), _CELLS ** (1 / moving) - 1)
+        dearest, top = 2 ** min(_DOUBLINGS, 96 / moving) * self.term_cost(origin), []
+        for i, limit in enumerate(self.top):
+            n = min(2, limit)
+            while n + 1 <= min(most, limit) and self.term_cost((*origin[:i], n, *origin[i + 1 :])) < dearest:
+                n += 1
+            top.append(int(n))
+        return np.reshape([self.term_cost(index) for index in box(top)], [n + 1 for n in top])
+
+    def stream(self, name: Name) -> Stream | Composite:
+        stream = super().stream(("level", *name[1:]))
+        assert isinstance(stream, Stream)
+        return dataclasses.replace(stream, seed=name)
+
+    def stream_counts(self, stops: np.ndarray) -> np.ndarray:
+        """The samples of each stream, from the number of draws that stop at each index."""
+        return survival(stops)
+
+    def pieces(self, index: Index, moments: Moments) -> dict[Index, Moments]:
+        """The terms that the stream of ``index`` holds."""
+        return {index: moments}
+
+    def gather(self, tallies: Tallies, words: Collection[str]) -> dict[Index, tuple[Moments, int]]:
+        """The moments of each term over the streams with these words, and how often it was drawn."""
+        found: dict[Index, tuple[Moments, int]] = {}
+        for name in sorted(name for name in tallies if name[0] in words):
+            tally = tallies[name]
+            for index, moments in self.pieces(name[1:], tally.moments).items() if tally.moments.count else ():
+                old = found.get(index)
+                found[index] = (moments, tally.drawn) if old is None else (old[0].merge(moments), old[1] + tally.drawn)
+        return found
+
+    def correlation(self, tallies: Tallies, words: Collection[str], gradient: np.ndarray) -> np.ndarray | None:
+        """Between the terms of the set, of shape ``(rows, rows, entries)``; ``None`` if they are independent."""
+        return None
+
+
+class CoupledSum(IndependentSum):
+    """All differences of a draw share one outcome. The stream of index ``a`` serves the draws with ``N == a``.
+
+    It evaluates each level up to ``a`` once, with kernels that all streams share, and keeps the moments of every
+    difference. The weights ``1 / F`` come later, so a stream does not depend on the law.
+    """
+
+    def term_cost(self, index: Index) -> float:
+        return self.evaluator.cost(self.at(index))
+
+    def cost_at(self, index: Index) -> float:
+        return sum(map(self.term_cost, box(index)))
+
+    def stream(self, name: Name) -> Stream | Composite:
+        index, levels = name[1:], []
+        for level in map(self.at, box(index)):
+            single = SingleLevel(self.evaluator, self.statistic, level)
+            stream = single.stream(single.name(0))
+            assert isinstance(stream, Stream)
+            levels.append(dataclasses.replace(stream, seed=name))
+        if len(levels) == 1:
+            return levels[0]
+
+        def compose(evaluate: Evaluate, samples: np.ndarray) -> list[np.ndarray]:
+            values = np.stack([evaluate(stream, samples) for stream in levels])
+            values = values.reshape(*(n + 1 for n in index), *values.shape[1:])
+            terms = functools.reduce(lambda x, i: np.diff(x, axis=i, prepend=0), range(len(index)), values)
+            return list(terms.reshape(-1, *terms.shape[-2:]))
+
+        return Composite(compose, tuple((v, v) for v in range(len(levels) * len(levels[0].products))))
+
+    def stream_counts(self, stops: np.ndarray) -> np.ndarray:
+        return stops
+
+    def pieces(self, index: Index, moments: Moments) -> dict[Index, Moments]:
+        products = self.statistic.products(1)
+        variables = np.arange(len(moments.shift)).reshape(-1, len(products)).tolist()
+        return {at: moments.select(own, products) for at, own in zip(box(index), variables, strict=True)}
+
+    def correlation(self, tallies: Tallies, words: Collection[str], gradient: np.ndarray) -> np.ndarray:
+        """Each pair from the streams that hold both, and then the nearest matrix that is a correlation matrix."""
+        rows, size = {index: row for row, index in enumerate(self.indices)}, len(self.indices)
+        crossed, squared = np.zeros((2, size, size, gradient.shape[-1]))
+        for name in sorted(name for name in tallies if name[0] in words and tallies[name].moments.count > 1):
+            moments, cells = tallies[name].moments, box(name[1:])
+            full = moments.covariance.reshape(len(cells), len(gradient), len(cells), len(gradient), -1)
+            own = [cell for cell, index in enumerate(cells) if index in rows]
+            sums = (moments.count - 1) * np.einsum("aibje,ie,je->abe", full[own][:, :, own], gradient, gradient)
+            where = np.ix_(*[[rows[cells[cell]] for cell in own]] * 2)
+            crossed[where] += sums
+            squared[where] += np.abs(np.einsum("aae->ae", sums))[:, None]
+        pairs = divide(crossed, np.sqrt(squared) * np.sqrt(squared.swapaxes(0, 1)))
+        values, vectors = np.linalg.eigh(np.moveaxis(np.nan_to_num(pairs), 2, 0))
+        root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        root = divide(root, np.linalg.norm(root, axis=2, keepdims=True))
+        return np.einsum("eak,ebk->abe", root, root)

@@ -1,0 +1,88 @@
+"""Unbiased multilevel and multi-index Monte Carlo."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.errors import one_of, whole
+from jaxmlmc.estimators.design import FAMILIES
+from jaxmlmc.estimators.randomised import Randomised, Running
+from jaxmlmc.estimators.sums import CoupledSum, IndependentSum
+from jaxmlmc.estimators.target import Target
+from jaxmlmc.model import as_model
+from jaxmlmc.random.keys import key_data, key_words, stream_seed
+from jaxmlmc.result import Result
+from jaxmlmc.runtime import Runtime
+from jaxmlmc.sampling.run import Run
+from jaxmlmc.stats.statistics import STATISTICS
+
+
+def unbiased(
+    model: Any,
+    key: Any,
+    *,
+    rmse: Any = None,
+    rtol: Any = None,
+    budget: float | None = None,
+    samples: int | None = None,
+    scheme: str = "independent",
+    stopping: Any = "diagonal",
+    statistic: str = "mean",
+    running: bool = False,
+    args: Any = None,
+    resume: Result | None = None,
+    runtime: Runtime | None = None,
+) -> Result:
+    """The mean of the model's limit with no discretisation bias, from sums of differences that stop at random.
+
+    One draw is ``Z = sum over a <= N of D_a / P(N >= a)``, where ``D_a`` is the (mixed) difference at level ``a``.
+    Separate pilots fix the law of ``N``, so as to make variance times expected cost least, and the number of draws.
+
+    Args:
+        model: A :class:`Model` with or without ``ndim``, or a function ``fn(key, level)``.
+        samples: A fixed number of draws.
+        scheme: ``"independent"`` gives each difference of a draw its own outcome, and ``"coupled"`` one to all.
+        stopping: The family of laws to choose from: ``"diagonal"`` (the components of ``N`` are equal),
+            ``"product"`` (they are independent) or ``"general"``. Or the law itself: a function that gives
+            ``P(N >= level)``, or an array of the masses ``P(N == level)``, of which one axis means a diagonal law.
+        statistic: ``"mean"``, or ``"ratio"``, whose numerator and denominator are each unbiased.
+        running: Update the law as samples arrive, and divide each term by its count and not by its probability.
+            No sample is then only a pilot, but the result has a bias, which is reported.
+
+    The other arguments are those of :func:`mlmc`. ``details`` holds the masses ``"law"``, ``"survival"``, the number
+    of ``"draws"``, and what the pilots predict for one draw: ``"variance"``, ``"expected_cost"`` and their product
+    ``"work"``.
+
+    Example:
+        >>> import jax, jaxmlmc as ml
+        >>> result = ml.unbiased(ml.models.european_call(), jax.random.key(0), rmse=0.05)
+        >>> bool(abs(result.value - 10.4506) < 0.2), float(result.bias)
+        (True, 0.0)
+
+    Reference:
+        Crisan, Houssineau and Jasra, *Unbiased multi-index Monte Carlo*. With one index, Rhee and Glynn, *Unbiased
+        estimation with square root convergence for SDE models*.
+    """
+    model, target = as_model(model), Target(rmse, rtol, budget, samples)
+    if samples is not None:
+        whole("samples, the number of draws,", samples, 2)
+    if one_of("statistic", statistic, STATISTICS) not in {"mean", "ratio"}:
+        raise ValueError(
+            f"statistic={statistic!r} needs two samples on every index, and a random sum often has one. Use ml.mlmc or "
+            "ml.mimc, or return the products whose means you need"
+        )
+    if isinstance(stopping, str):
+        one_of("stopping", stopping, FAMILIES)
+    if not isinstance(running, bool):
+        raise TypeError(f"running must be True or False, got {running!r}")
+    with Run(key, args, runtime) as run:
+        evaluator, chosen = run.bind(model), STATISTICS[statistic]
+        if one_of("scheme", scheme, ("independent", "coupled")) == "coupled":
+            evaluator.require_fn('scheme="coupled"')
+            # The differences of one shell add up to f(k, ..., k) - f(k - 1, ..., k - 1), so no other level is needed.
+            is_diagonal = stopping == "diagonal" if isinstance(stopping, str) else np.ndim(stopping) == 1
+            terms: IndependentSum = CoupledSum(evaluator, chosen, chain=is_diagonal)
+        else:
+            terms = IndependentSum(evaluator, chosen)
+        seed = [int(word) for word in stream_seed(key_words(np.asarray(key_data(key))), ("stopping",))]
+        return run.solve((Running if running else Randomised)(run, terms, target, stopping, seed, scheme), resume)
