@@ -9,37 +9,15 @@ count in every column. With several outputs, the worst is shown. WORDs select li
 
 import argparse
 import dataclasses
-import functools
+import importlib
 import warnings
-from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxmlmc as ml
-from benchmarks import hard_models as hard
 from jaxmlmc.stats.allocation import allocate
-
-M = ml.models
-
-
-@dataclasses.dataclass
-class Case:
-    """`depth` levels of `reference` samples give the true moments; without it there is no optimum to compare with."""
-
-    name: str
-    estimator: Callable
-    model: Callable
-    truth: Any
-    tolerances: tuple[float, float]
-    depth: int | None = None
-    options: dict = dataclasses.field(default_factory=dict)
-    part: Callable = lambda result: result
-    reference: int = 200_000
-
-    def run(self, seed, **target):
-        return self.part(self.estimator(self.model(), jax.random.key(seed), **target, **self.options))
 
 
 def flat(tree, rows=None):
@@ -48,6 +26,8 @@ def flat(tree, rows=None):
 
 def optimum(case, tolerance):
     """The cheapest choice of finest level and sample counts, given each level's true mean and variance."""
+    if case.optimum is not None or case.depth is None:
+        return case.optimum(tolerance) if case.optimum else np.nan
     plain = dataclasses.replace(case, options={k: v for k, v in case.options.items() if k in ("statistic", "level")})
     levels = plain.run(10**6, samples=[case.reference * (20 if case.depth == 1 else 1)] * case.depth).levels
     mean, variance = flat(levels.mean, case.depth), flat(levels.variance, case.depth)
@@ -78,52 +58,9 @@ def study(case, tolerance, keys):
     )
 
 
-def first(result):
-    return result.first
-
-
 def cases():
-    growth = {"rate": 0.60233405, "u0": 0.37357259}
-    yield Case("mc", ml.mc, hard.first_order, 1.3, (1e-1, 5e-3), 1, {"level": 0})
-    yield Case("mc", ml.mc, hard.log_normal, 1.3, (1e-1, 1e-2), 1, {"level": 0})
-    yield Case("mc", ml.mc, M.ishigami, 3.5, (3e-1, 1e-2), 1, {"level": 0})
-    yield Case("mlmc", ml.mlmc, M.european_call, 10.450584, (0.3, 0.03), 9)
-    yield Case("mlmc", ml.mlmc, M.digital_call, 53.232482, (0.3, 0.03), 9)
-    yield Case("mlmc", ml.mlmc, M.barrier_call, 9.949270, (0.3, 0.03), 9)
-    yield Case("mlmc", ml.mlmc, M.geometric_asian_call, 1.537183, (0.05, 0.01), 7)
-    yield Case("mlmc", ml.mlmc, hard.first_order, 1.0, (3e-2, 3e-3), 14, reference=4_000_000)
-    for model in (
-        hard.log_normal,
-        hard.zero_first_correction,
-        hard.half_order,
-        hard.changing_order,
-        hard.changing_sign,
-    ):
-        yield Case("mlmc", ml.mlmc, model, 1.0, (3e-2, 3e-3), 22)
-    variance = {"statistic": "variance"}
-    yield Case("mlmc variance", ml.mlmc, M.growth_ode, 1.54255064, (5e-2, 5e-3), 8, variance)
-    yield Case("mlmc variance", ml.mlmc, M.european_call, 216.66085, (10, 1), 9, variance)
-    yield Case("mlmc variance", ml.mlmc, hard.first_order, 1.0, (1e-1, 1e-2), 12, variance, reference=2_000_000)
-    yield Case("mlmc ratio", ml.mlmc, hard.weighted, 0.5, (3e-2, 3e-3), 14, {"statistic": "ratio"})
-    for name, options in {
-        "mlmc reuse": {"reuse_from": 1},
-        "mlmc extrapolated": {"extrapolate": True},
-        "mlmc reuse extrapolated": {"reuse_from": 1, "extrapolate": True},
-    }.items():
-        yield Case(name, ml.mlmc, idealized, 1.0, (2e-2, 2e-3), 8, options)
-        yield Case(name, ml.mlmc, M.kl_field, 0.631587424, (1e-2, 1e-3), 5, options)
-        yield Case(name, ml.mlmc, hard.changing_order, 1.0, (3e-2, 3e-3), 22, options)
-    yield Case("sobol", ml.sobol, M.growth_ode, growth, (3e-2, 5e-3), 7, part=first)
-    yield Case("sobol", ml.sobol, M.ishigami, np.array([0.313905, 0.442411, 0]), (5e-2, 5e-3), 1, part=first)
-    yield Case("sobol qmc", ml.sobol, M.growth_ode, growth, (1e-2, 1e-3), None, {"replicates": 16}, first)
-    yield Case("mlqmc", ml.mlqmc, M.geometric_asian_call, 1.537183, (2e-2, 2e-3), 7)
-    yield Case("mlqmc", ml.mlqmc, M.growth_ode, 3.79557188, (1e-2, 1e-4), 13, reference=20_000)
-    yield Case("mlqmc", ml.mlqmc, hard.log_normal, 1.0, (3e-2, 3e-3), 22)
-
-
-@functools.wraps(M.idealized)
-def idealized():
-    return M.idealized(1.5)
+    for path in sorted(Path(__file__).parent.glob("cases_*.py"), reverse=True):
+        yield from importlib.import_module(f"benchmarks.{path.stem}").cases()
 
 
 def main():
@@ -138,9 +75,9 @@ def main():
             continue
         for tolerance in case.tolerances:
             error, coverage, cost, failed = study(case, tolerance, options.keys)
-            ratio = cost / optimum(case, tolerance) if case.depth else np.nan
+            ratio = cost / optimum(case, tolerance)
             marks = [error > 1.1, coverage < 0.92, ratio > 1.3 and tolerance == case.tolerances[1]]
-            cells = [f"{error:.2f}", f"{coverage:.1%}", f"{ratio:.3g}" if case.depth else "-"]
+            cells = [f"{error:.2f}", f"{coverage:.1%}", f"{ratio:.3g}" if np.isfinite(ratio) else "-"]
             cells = [f"**{cell}**" if missed else cell for cell, missed in zip(cells, marks, strict=True)]
             print(
                 f"| {case.name} | `{case.model.__name__}` | {tolerance:g} | {' | '.join(cells)} | {failed} |",

@@ -12,7 +12,7 @@ from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 
 if TYPE_CHECKING:
-    from jaxmlmc import plot
+    from jaxmlmc import plot, surrogates
     from jaxmlmc.estimators.adaptive_mfmc import adaptive_mfmc
     from jaxmlmc.estimators.diagnose import diagnose
     from jaxmlmc.estimators.estimate import estimate
@@ -51,6 +51,7 @@ __getattr__, __dir__ = exports(
         "mlqmc": "estimators.mlqmc",
         "plot": "plot",
         "sobol": "estimators.sobol",
+        "surrogates": "surrogates",
         "two_level": "estimators.two_level",
         "unbiased": "estimators.unbiased",
     },
@@ -84,6 +85,7 @@ __all__ = [
     "plot",
     "random",
     "sobol",
+    "surrogates",
     "two_level",
     "unbiased",
 ]

@@ -16,8 +16,7 @@ from jaxmlmc.layout import Layout
 from jaxmlmc.model import as_model, is_exact, single_index
 from jaxmlmc.result import Levels, Rates, Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.sampling.counting import CountingRun
-from jaxmlmc.sampling.run import Stop
+from jaxmlmc.sampling.run import Run, Stop
 from jaxmlmc.state import Name, Tallies, spent
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.rates import fitted_order
@@ -87,7 +86,7 @@ def failure_probability(
         raise ValueError(f'error_bound must be a function of the level, "model" or "estimate"; got {error_bound!r}')
     if not isinstance(selective, bool | np.bool_):
         raise TypeError(f"selective must be True or False, got {selective!r}")
-    with CountingRun(key, args, runtime) as run:
+    with Run(key, args, runtime) as run:
         thresholds = _as_thresholds(threshold)
         evaluator = run.bind(model)
         evaluator.require_fn("failure_probability")

@@ -12,7 +12,6 @@ from jaxmlmc.estimators.crossings import Events
 from jaxmlmc.model import Level, is_exact
 from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.sampling.args import Args
-from jaxmlmc.sampling.counting import Counter
 from jaxmlmc.sampling.evaluator import Evaluator
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
 from jaxmlmc.state import Name
@@ -70,7 +69,7 @@ class Refiner:
     def stream(self, name: Name) -> Composite:
         if name == PILOT:
             return Composite(self._pilot)
-        return Composite(Counter(functools.partial(self._count, name), 4 + len(self.thresholds) // 2))
+        return Composite(functools.partial(self._count, name), width=4 + len(self.thresholds) // 2)
 
     def _refine(self, name: Name, evaluate: Evaluate, indices: np.ndarray) -> list[Solved]:
         """The paper's Algorithm 1, for many outcomes at once. Each level gets the undecided ones as one dense batch."""
@@ -82,8 +81,8 @@ class Refiner:
             solved.append(Solved(indices, *self._solve(evaluate, name, level, indices)))
         return solved
 
-    def _count(self, name: Name, evaluate: Evaluate, indices: np.ndarray) -> tuple[int, np.ndarray]:
-        """The number of outcomes that were finite on all their levels, and their :class:`Events`."""
+    def _count(self, name: Name, evaluate: Evaluate, indices: np.ndarray) -> Moments:
+        """The :class:`Events` of the outcomes that were finite on all their levels."""
         solved = self._refine(name, evaluate, indices)
         if (lost := np.concatenate([at[np.isnan(value)] for at, value, _ in solved])).size:
             solved = [Solved(*(x[~np.isin(level.indices, lost)] for x in level)) for level in solved]
@@ -108,7 +107,7 @@ class Refiner:
                 # Outcomes are about as dense just outside the band as inside it, where they are seen to overshoot.
                 share = divide(excess if self.estimated else excess - fine.bound[over], 2 * width, 1.0)
                 events.leak[j] = (np.abs(coarse[over] - self.thresholds[:, None]) <= width) @ np.clip(share, 0, 1)
-        return len(solved[0].indices), np.concatenate([x.ravel() for x in events])
+        return Moments.of_events(len(solved[0].indices), np.concatenate([x.ravel() for x in events]))
 
     def _distance(self, value: np.ndarray) -> np.ndarray:
         """To the nearest threshold."""

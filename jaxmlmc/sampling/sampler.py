@@ -147,19 +147,23 @@ class Sampler:
             cost, seconds = cost + _charge(inner, len(chosen), taken), seconds + taken
             return values
 
-        if isinstance(stream, Composite):
-            values = np.stack(stream.compose(evaluate, indices)).astype(float, copy=False)
+        found = stream.compose(evaluate, indices) if isinstance(stream, Composite) else evaluate(stream, indices)
+        if isinstance(found, Moments):
+            assert isinstance(stream, Composite)
+            moments, width = found, stream.width
         else:
-            values = evaluate(stream, indices)
+            values = np.asarray(found, float)
+            finite = np.isfinite(values).all((0, 1))
+            moments = Moments.of(values if finite.all() else values[..., finite], stream.products)
+            width = moments.shift.size
         for simulator, mark in marks.items():
             simulator.forget(mark)
-        finite = np.isfinite(values).all((0, 1))
         # Only a black box is paced by the clock; other chunks must be the same in every run.
         most = _HOST_SECONDS * len(indices) / max(seconds, 1e-9) if marks else math.inf
         least = 4 * cores() * jax.process_count() if any(s.executor for s in marks) else jax.process_count()
-        size = max(min(16 * len(indices), most, _HOST_BYTES / values[..., 0].nbytes), least)
+        size = max(min(16 * len(indices), most, _HOST_BYTES / (8 * width)), least)
         self._chunks[piece.name] = (self._runtime.batch_size if marks else None) or int(size)
-        yield piece, Moments.of(values if finite.all() else values[..., finite], stream.products), cost
+        yield piece, moments, cost
 
     def _salvage(self, piece: Piece) -> Iterator[tuple[Piece, Moments, float]]:
         """Count the samples before a failed one. The simulator remembers the calls that it had finished."""

@@ -10,7 +10,7 @@ from jaxmlmc.model import Level
 from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.state import Name
 from jaxmlmc.stats.arrays import Array
-from jaxmlmc.stats.moments import Products
+from jaxmlmc.stats.moments import Moments, Products
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,8 +53,11 @@ class Composite:
     Attributes:
         compose: ``compose(evaluate, indices)`` gives ``k`` variables, each of shape ``(m, len(indices))``, for
             consecutive ``indices``. Whatever it evaluates is charged to this stream. A NaN marks a dropped sample.
+            It may give their moments instead, where it has a quicker way to those.
         products: The products of variables that the moments follow.
+        width: The numbers per sample that ``compose`` holds in memory, if it gives moments.
     """
 
-    compose: Callable[[Evaluate, np.ndarray], Sequence[np.ndarray]]
+    compose: Callable[[Evaluate, np.ndarray], Sequence[np.ndarray] | Moments]
     products: Products = ()
+    width: int = 1

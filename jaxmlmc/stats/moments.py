@@ -52,6 +52,12 @@ class Moments:
         columns = features(np.ones(1), centred / unit[..., None], products).transpose(1, 0, 2)
         return cls((columns @ columns.transpose(0, 2, 1)).transpose(1, 2, 0), shift, unit, products)
 
+    @classmethod
+    def of_events(cls, samples: int, events: np.ndarray) -> "Moments":
+        """The moments of one variable whose entries are 0 or 1, from how often each was 1."""
+        gram = np.array([[np.full_like(events, samples), events], [events, events]])
+        return cls(gram, np.zeros((1, len(events))), np.ones((1, len(events))), ())
+
     @property
     def count(self) -> Any:
         return self.gram[0, 0, 0]
