@@ -100,7 +100,7 @@ class Plan:
 
         Example:
             >>> Plan.a_priori(rmse=0.01, v0=0.25, v1=1e-3, rate=2, dimension=1, max_level=3)
-            Plan(samples=(5808, 213, 38, 7))
+            Plan(samples=(5810, 213, 38, 7))
 
         Reference:
             Barth, *Multilevel Monte Carlo Estimation of Unbiased Expectation via Sample Reuse and the Low Variance

@@ -1,6 +1,7 @@
 """Small models and helpers that tests share. Most use one kernel for all levels, to keep compilation short."""
 
 import contextlib
+import socket
 
 import jax
 import jax.numpy as jnp
@@ -57,3 +58,9 @@ def compilations():
     found, before = [], len(_compilations)
     yield found
     found += _compilations[before:]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

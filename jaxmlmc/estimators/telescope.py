@@ -201,10 +201,11 @@ class Telescope:
         table = assessment.table
         doubts = [*assessment.doubts, *self.statistic.doubts(table, moments, self.evaluator.layout)]
         if len(table.mean) >= 3 and assessment.count.min() >= 8:
-            # Early levels often have flat variances, so on few levels only large ones count.
+            # Early levels often have flat variances, so small ones count only as a plateau of four.
             large = (table.variance[1:] > table.variance[0] / 2).all(0) & (table.variance[0] > 0)
             flat = (rates.beta < 0.25) & (table.variance[-1] > table.variance[1:].max(0) / 3)
-            uncoupled = flat & (large | (len(table.mean) > 4)) & (table.variance[-1] > 1e4 * table.resolution**2)
+            plateau = (table.variance[-4:].min(0) > 0.75 * table.variance[-4:].max(0)) & (len(table.mean) > 4)
+            uncoupled = flat & (large | plateau) & (table.variance[-1] > 1e4 * table.resolution**2)
             if uncoupled.any():
                 doubts.append(uncoupled_message(self.layout.names(uncoupled)))
         return doubts

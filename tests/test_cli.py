@@ -1,0 +1,80 @@
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import pytest
+
+import jaxmlmc as ml
+from jaxmlmc import cli
+
+SOURCE = """
+import jaxmlmc as ml
+from tests.toys import LINEAR
+
+def single():
+    return ml.Model(lambda key, level: ml.random.uniform(key), max_level=0)
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, with `FILE` standing for a file of models."""
+    (tmp_path / "my models.py").write_text(SOURCE)
+    monkeypatch.setattr(cli, "_configure", lambda options: None)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.chdir(tmp_path)
+    return lambda line: (
+        cli.main([word.replace("FILE", "my models.py") for word in line.split()]),
+        *capsys.readouterr(),
+    )
+
+
+def test_list(run):
+    status, out, _ = run("list")
+    assert status == 0 and "european_call" in out and "darcy" in out
+
+
+def test_json_is_the_result_for_that_seed(run):
+    status, out, err = run("run european_call --rmse 0.1 --seed 7 --json")
+    expected = ml.mlmc(ml.models.european_call(), jax.random.key(7), rmse=0.1)
+    assert (status, err) == (0, "") and json.loads(out) == expected.to_dict()
+
+
+def test_a_file_a_check_and_their_plots(run, tmp_path):
+    assert run("run FILE:LINEAR --rmse 0.1 --plot run.png")[0] == 0
+    status, out, _ = run("check FILE:LINEAR --plot check.svg")
+    assert status == 0 and "no problems found" in out
+    assert (tmp_path / "run.png").read_bytes()[1:4] == b"PNG" and "<svg" in (tmp_path / "check.svg").read_text()
+
+
+def test_not_converged_is_status_1(run):
+    status, out, err = run("run FILE:LINEAR --rmse 1e-3 --budget 1e4")
+    assert status == 1 and "NOT CONVERGED" in out and "budget" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("run eurpean_call --rmse 1", "no model named"),
+        ("run european_call", "give a target"),
+        ("run european_call --rmse 0", "rmse must be positive"),
+        ("run missing.py:f --rmse 1", "missing.py"),
+        ("run FILE:absent --rmse 1", "defines no 'absent'"),
+        ("run european_call --rmse 1 --plot nowhere/a.png", "no folder"),
+    ],
+)
+def test_errors_are_one_line_and_status_2(run, line, cause):
+    status, out, err = run(line)
+    assert (status, out) == (2, "") and cause in err and "Traceback" not in err
+
+
+def test_the_cache_is_filled_once_and_a_pipe_gets_no_progress(tmp_path):
+    (tmp_path / "m.py").write_text(SOURCE.replace("from tests", "# "))
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
+    command, seen = [sys.executable, "-m", "jaxmlmc", "run", "m.py:single", "--rmse", "0.01"], []
+    for _ in range(2):
+        done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True, check=True)
+        seen.append((done.stdout, done.stderr, sorted(os.listdir(tmp_path / "jaxmlmc"))))
+    assert seen[0] == seen[1] and seen[0][1] == "" and seen[0][2]
