@@ -9,9 +9,11 @@ import numpy as np
 from jaxmlmc.errors import one_of
 from jaxmlmc.estimators.adaptive import Adaptive
 from jaxmlmc.estimators.control import pilot_counts
-from jaxmlmc.estimators.index_set import IndexSet
-from jaxmlmc.estimators.profit import SHAPES, Grower
+from jaxmlmc.estimators.multi_index.index_set import IndexSet
+from jaxmlmc.estimators.multi_index.outputs import is_slow_to_compile
+from jaxmlmc.estimators.multi_index.profit import SHAPES, Grower
 from jaxmlmc.estimators.target import Target
+from jaxmlmc.estimators.telescope import Assessment
 from jaxmlmc.model import Model, as_level, as_model, is_exact, parts
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Result
@@ -19,6 +21,7 @@ from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling.run import Run, Stop
 from jaxmlmc.state import Name, Tallies, spent
 from jaxmlmc.stats.index_sets import Index, box, ordered, simplex
+from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import STATISTICS
 
 __all__ = ["IndexSet", "mimc"]
@@ -74,7 +77,9 @@ def mimc(
         indices = ordered(counts)
         target = dataclasses.replace(target, samples=[counts[index] for index in indices])
     with Run(key, args, runtime) as run:
-        return run.solve(Growing(run, IndexSet(run.bind(model), chosen, indices), target, shape), resume)
+        evaluator = run.bind(model)
+        scheme = IndexSet(evaluator, chosen, indices, by_level=is_slow_to_compile(evaluator, run.args))
+        return run.solve(Growing(run, scheme, target, shape), resume)
 
 
 class Growing(Adaptive):
@@ -84,6 +89,7 @@ class Growing(Adaptive):
 
     def __init__(self, run: Run, scheme: IndexSet, target: Target, shape: str) -> None:
         self.start, self.shape = scheme, shape
+        self._surveys: dict[Any, tuple[list[Moments], np.ndarray, Assessment]] = {}
         super().__init__(run, scheme, target)
 
     def controller(self, *state: Any) -> Grower:  # type: ignore[override]
@@ -100,6 +106,14 @@ class Growing(Adaptive):
     def next_cost(self, cost: np.ndarray) -> None:
         """The base class never adds a row: ``step`` does."""
 
+    def survey(self, tallies: Tallies) -> tuple[list[Moments], np.ndarray, Assessment]:
+        """Kept until there are new samples, since both this class and its base ask for it."""
+        state = tuple((name, tally.drawn) for name, tally in tallies.items())
+        if state not in self._surveys:
+            self.scheme = self.start.on(name[1:] for name in tallies)
+            self._surveys = {state: super().survey(tallies)}
+        return self._surveys[state]
+
     def step(self, tallies: Tallies) -> dict[Name, int] | Stop:
         first = {self.start.name(row): int(n) for row, n in enumerate(self.first)}
         drawn = {name: tally.drawn for name, tally in tallies.items()}
@@ -110,7 +124,6 @@ class Growing(Adaptive):
         if missing := {name: first.get(name, 2) for name in first | drawn if drawn.get(name, 0) < 2}:
             return missing
 
-        self.scheme = self.start.on(name[1:] for name in tallies)
         moments, cost, now = self.survey(tallies)
         if self.target.budget is None and (stop := self.scheme.hopeless(moments[0])):
             return stop
@@ -127,7 +140,6 @@ class Growing(Adaptive):
         return f"; {scheme.where(unseen[0])}one level says nothing of the bias" if unseen else ""
 
     def result(self, tallies: Tallies, stop: Stop) -> tuple[Result, list[str]]:
-        self.scheme = self.start.on(name[1:] for name in tallies)
         result, doubts = super().result(tallies, stop)
         _, cost, now = self.survey(tallies)
         shaped = self.scheme.layout.unravel

@@ -3,15 +3,14 @@
 A stream's name is a word and an index. The word only separates the pilots from the samples of the estimate.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Collection
 
 import numpy as np
 
-from jaxmlmc.estimators.index_set import IndexSet
-from jaxmlmc.estimators.telescope import SingleLevel
+from jaxmlmc.estimators.multi_index.index_set import IndexSet
+from jaxmlmc.estimators.multi_index.outputs import output_stream
 from jaxmlmc.model import Level, parts
 from jaxmlmc.sampling.evaluator import Evaluator
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
@@ -28,10 +27,12 @@ _DOUBLINGS, _CELLS = 40, 20_000  # a law's table ends at this much resolution or
 class IndependentSum(IndexSet):
     """Each difference has an outcome of its own. The stream of index ``a`` serves every draw with ``N >= a``."""
 
-    def __init__(self, evaluator: Evaluator, statistic: Statistic, *, chain: bool = False) -> None:
+    def __init__(
+        self, evaluator: Evaluator, statistic: Statistic, *, chain: bool = False, by_level: bool = False
+    ) -> None:
         self.chain = chain
         """Whether index ``(k,)`` stands for level ``(k, ..., k)``."""
-        super().__init__(evaluator, statistic, [(0,) * (1 if chain else evaluator.model.ndim or 1)])
+        super().__init__(evaluator, statistic, [(0,) * (1 if chain else evaluator.model.ndim or 1)], by_level=by_level)
 
     @property
     def ndim(self) -> int:
@@ -48,26 +49,27 @@ class IndependentSum(IndexSet):
             return tuple(min(index[0], n) for n in self.model.max_level or index * self.model.ndim)
         return super().at(index)
 
-    def term_cost(self, index: Index) -> float:
-        """What the term at ``index`` adds to the cost of a draw."""
-        return self.cost_at(index)
+    def level_cost(self, index: Index) -> float:
+        return self.evaluator.cost(self.at(index))
 
-    def cost_table(self) -> np.ndarray:
-        """:meth:`term_cost` on the box that laws are written on. It ends far beyond what any run can afford."""
+    def level_costs(self) -> np.ndarray:
+        """:meth:`level_cost` on the box that laws are written on. It ends far beyond what any run can afford."""
         origin, moving = self.indices[0], max(sum(n > 0 for n in self.top), 1)
         most = min(_DOUBLINGS / math.log2(self.model.refinement), _CELLS ** (1 / moving) - 1)
-        dearest, top = 2 ** min(_DOUBLINGS, 96 / moving) * self.term_cost(origin), []
+        dearest, top = 2 ** min(_DOUBLINGS, 96 / moving) * self.level_cost(origin), []
         for i, limit in enumerate(self.top):
             n = min(2, limit)
-            while n + 1 <= min(most, limit) and self.term_cost((*origin[:i], n, *origin[i + 1 :])) < dearest:
+            while n + 1 <= min(most, limit) and self.level_cost((*origin[:i], n, *origin[i + 1 :])) < dearest:
                 n += 1
             top.append(int(n))
-        return np.reshape([self.term_cost(index) for index in box(top)], [n + 1 for n in top])
+        return np.reshape([self.level_cost(index) for index in box(top)], [n + 1 for n in top])
 
-    def stream(self, name: Name) -> Stream | Composite:
-        stream = super().stream(("level", *name[1:]))
-        assert isinstance(stream, Stream)
-        return dataclasses.replace(stream, seed=name)
+    def cost_table(self) -> np.ndarray:
+        """What the term at each index of that box adds to the cost of a draw: here, all of its corners."""
+        table = self.level_costs()
+        for axis in range(table.ndim):
+            table = 2 * table - np.diff(table, axis=axis, prepend=0)
+        return table
 
     def stream_counts(self, stops: np.ndarray) -> np.ndarray:
         """The samples of each stream, from the number of draws that stop at each index."""
@@ -99,29 +101,26 @@ class CoupledSum(IndependentSum):
     difference. The weights ``1 / F`` come later, so a stream does not depend on the law.
     """
 
-    def term_cost(self, index: Index) -> float:
-        return self.evaluator.cost(self.at(index))
+    def cost_table(self) -> np.ndarray:
+        return self.level_costs()
 
     def cost_at(self, index: Index) -> float:
-        return sum(map(self.term_cost, box(index)))
+        return sum(map(self.level_cost, box(index)))
 
     def stream(self, name: Name) -> Stream | Composite:
-        index, levels = name[1:], []
-        for level in map(self.at, box(index)):
-            single = SingleLevel(self.evaluator, self.statistic, level)
-            stream = single.stream(single.name(0))
-            assert isinstance(stream, Stream)
-            levels.append(dataclasses.replace(stream, seed=name))
-        if len(levels) == 1:
-            return levels[0]
+        index = name[1:]
+        if not any(index):
+            return super().stream((name[0], *parts(self.at(index))))
+        levels = [output_stream(self.evaluator, self.at(at), name) for at in box(index)]
 
         def compose(evaluate: Evaluate, samples: np.ndarray) -> list[np.ndarray]:
-            values = np.stack([evaluate(stream, samples) for stream in levels])
+            outputs = [evaluate(level, samples)[0] for level in levels]
+            values = np.array([self.statistic.series(output, self.evaluator.layout) for output in outputs])
             values = values.reshape(*(n + 1 for n in index), *values.shape[1:])
             terms = functools.reduce(lambda x, i: np.diff(x, axis=i, prepend=0), range(len(index)), values)
             return list(terms.reshape(-1, *terms.shape[-2:]))
 
-        return Composite(compose, tuple((v, v) for v in range(len(levels) * len(levels[0].products))))
+        return Composite(compose, tuple((v, v) for v in range(len(levels) * len(self.statistic.products(1)))))
 
     def stream_counts(self, stops: np.ndarray) -> np.ndarray:
         return stops

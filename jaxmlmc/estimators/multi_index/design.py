@@ -1,11 +1,11 @@
-"""The law of ``N`` for one run: chosen from the pilots or given by the user, with the bias and the warnings it brings."""
+"""The law of ``N`` for one run, chosen from the pilots or given by the user, with its bias and warnings."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxmlmc.estimators.forecast import Forecast
-from jaxmlmc.estimators.sums import IndependentSum
+from jaxmlmc.estimators.multi_index.forecast import Forecast
+from jaxmlmc.estimators.multi_index.sums import IndependentSum
 from jaxmlmc.stats import stopping
 from jaxmlmc.stats.index_sets import box
 
@@ -57,8 +57,8 @@ class Design:
             several = family == "diagonal" and (scheme.model.ndim or 1) > 1
             doubts.append(
                 f"{scheme.where(i)}the second moments of the corrections fall at the rate {beta[i]:.2f}, which is not "
-                f"clearly above the rate {gamma[i]:.2f} at which the cost grows, so no law of N has both finite variance "
-                "and finite cost"
+                f"clearly above the rate {gamma[i]:.2f} at which the cost grows, so no law of N has both "
+                "finite variance and finite cost"
                 + f"; N was capped at {self.masses.shape[i] - 1}, and bias holds what that leaves" * (not self.is_given)
                 + (". Try stopping='product', or use" if several else ". Use a scheme of higher order, or")
                 + (" ml.mlmc" if scheme.model.ndim is None else " ml.mimc")

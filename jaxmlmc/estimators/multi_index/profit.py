@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmlmc.estimators.control import BIAS_SHARE, PATIENCE, STAGE, Controller
-from jaxmlmc.estimators.index_set import IndexSet
+from jaxmlmc.estimators.multi_index.index_set import IndexSet
 from jaxmlmc.estimators.telescope import FINEST
 from jaxmlmc.sampling.run import Stop
 from jaxmlmc.stats.arrays import divide

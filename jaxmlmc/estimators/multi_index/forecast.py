@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxmlmc.estimators.sums import IndependentSum
+from jaxmlmc.estimators.multi_index.sums import IndependentSum
 from jaxmlmc.state import Tallies
 from jaxmlmc.stats import stopping
 from jaxmlmc.stats.arrays import divide

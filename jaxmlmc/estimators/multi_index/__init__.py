@@ -1,0 +1,1 @@
+"""What ``mimc`` and ``unbiased`` are made of."""
