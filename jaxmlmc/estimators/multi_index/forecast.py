@@ -138,11 +138,18 @@ class Forecast:
 
     def uncertainty(self, masses: np.ndarray) -> np.ndarray:
         """The relative standard error of :meth:`variance`."""
-        now, indices = self.now, np.array(self.scheme.indices)
-        inside = (indices < masses.shape).all(1)
-        part = divide(np.nan_to_num(now.variance[inside]), stopping.survival(masses)[tuple(indices[inside].T)][:, None])
-        error = np.maximum(np.nan_to_num(now.table.kurtosis[inside]) - 1, 0.5) / now.count[inside, None]
-        return np.sqrt((divide(part, part.sum(0)) ** 2 * error).sum(0))
+        error = np.maximum(np.nan_to_num(self.now.table.kurtosis) - 1, 0.5) / self.now.count[:, None]
+        return np.sqrt((self._shares(masses) ** 2 * error).sum(0))
+
+    def padding(self, masses: np.ndarray) -> np.ndarray:
+        """For each sampled index, the share of :meth:`variance` that is only caution about its few samples."""
+        return self._shares(masses) * (1 - np.nan_to_num(divide(self.now.table.variance, self.now.variance, 1.0)))
+
+    def _shares(self, masses: np.ndarray) -> np.ndarray:
+        reach = stopping.survival(masses)
+        own = np.array([reach[at] if np.less(at, reach.shape).all() else 0 for at in self.scheme.indices])
+        part = divide(np.nan_to_num(self.now.variance), own[:, None])
+        return divide(part, part.sum(0))
 
     def left_out(self, summed: np.ndarray, beyond: np.ndarray) -> np.ndarray:
         """The bias of a sum over the indices marked in ``summed``, to which ``beyond`` adds the directions in which

@@ -26,6 +26,7 @@ FEWEST = 32
 """Draws in the smallest run."""
 _PILOT, _BUSY = 16, 96  # an index gets this many pilots once the run is expected to reach it that often
 _MARGIN = 2.0  # standard errors of the pilots' variance that the number of draws allows for
+_PADDING = 0.02  # an index gets more pilots while caution about it adds this share to the variance
 _CAP_SHARE = 0.4  # of the error, that a cap may leave as bias while it can be raised
 
 
@@ -150,8 +151,10 @@ class Pilots:
         if self.target.samples is None:
             matters = self.asked & (now.stderr > np.nan_to_num(self.tolerance(forecast) / 100, posinf=0))
             trusted = trusted_counts(now.variance[:, matters], now.table.kurtosis[:, matters], now.count)
-            for at, enough, count in zip(forecast.scheme.indices, trusted, now.count, strict=True):
-                counts[at] = max(counts.get(at, 0), 4 * drawn.get(at, 0) if enough > count else 0)
+            padded = forecast.padding(design.masses)[:, matters].max(1, initial=0) > _PADDING
+            for at, enough, count, pads in zip(forecast.scheme.indices, trusted, now.count, padded, strict=True):
+                if enough > count or (pads and 16 * count < draws * reach[at]):
+                    counts[at] = max(counts.get(at, 0), 4 * drawn.get(at, 0))
         wanted = {at: n if n > 1.5 * drawn.get(at, math.inf) else 0.0 for at, n in counts.items()}
         for at in map(tuple, np.argwhere(min(draws, 64 * size or draws) * reach >= _BUSY).tolist()):
             if at not in drawn and all(index in drawn for index in below(at)):

@@ -15,8 +15,7 @@ from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.index_sets import Decay, Index, Rays, below, box, moved, ordered, simplex
 
 SHAPES = ("adaptive", "tensor", "total_degree")
-PILOT = 16
-"""The first samples of a new index."""
+_FEWEST, _PILOT = 4, 16  # the first samples of a new index
 _AHEAD = 12  # steps predicted along each ray
 _WORTH = 0.08  # a smaller set is preferred while it costs this little more, since each index takes time to compile
 
@@ -74,8 +73,10 @@ class Grower(Controller):
         ahead = self.outlook(tolerance, sure=bool((now.stderr > tolerance).any()))
         share = ahead.bias / tolerance
         price = ((ahead.effort / tolerance) ** 2 / np.maximum(1 - share**2, 1e-3)).max(1)
-        price = np.maximum(price, self.spent) + PILOT * ahead.entry
+        price = np.maximum(price, self.spent) + _PILOT * ahead.entry
         worst, least = share.max(1), share[-1].max()
+        if least > BIAS_SHARE and (self.rays.room(self.limit) >= _AHEAD).all():  # the decay is slow: go on everywhere
+            return list(self.rays.first)
         if least > BIAS_SHARE:  # max_level is in the way: get near what it allows
             return self.chosen(ahead, worst <= (1.1 * least if least > 0.95 else least + (0.95 - least) / 4))
         price = np.where(worst <= BIAS_SHARE, price, np.inf)
@@ -109,7 +110,7 @@ class Grower(Controller):
         scale = max((self.effort() / unit).max(), math.sqrt(self.spent))
         if self.target.budget is not None:
             scale = min(scale, math.sqrt(self.target.budget)) if self.target.has_tolerance else self.target.budget
-        price = (effort / unit).max(2) + PILOT * entry[..., 0] / (2 * scale)
+        price = (effort / unit).max(2) + _PILOT * entry[..., 0] / (2 * scale)
         rank = np.maximum.accumulate(-divide((gain / unit).max(2), price), axis=1)
         if self.shape != "adaptive":
             rank = np.broadcast_to(steps[..., 0], rank.shape)
@@ -136,12 +137,17 @@ class Grower(Controller):
         elif wanted and self.shape == "total_degree":
             wanted = simplex(min(map(sum, wanted)), self.limit)
         new = ordered({index for corner in wanted for index in box(corner)} - have.keys())
-        counts = {index: max(PILOT, min(have.get(at, 0) for at in below(index)) // 16) for index in new}
+        counts = {index: max(self.pilots(index), min(have.get(at, 0) for at in below(index)) // 16) for index in new}
         if new and self.target.budget is not None:
             left, each = self.target.budget - self.spent, sum(map(self.cost_at, new))
             most = min(left / 2, self.target.budget / 8) // each
             counts = {index: min(n, max(most, 2)) for index, n in counts.items() if 4 * each <= left}
         return {index: int(n) for index, n in counts.items()}
+
+    def pilots(self, index: Index) -> float:
+        """The first samples of a new index: fewer where they would be a noticeable part of the whole cost."""
+        outlook = self.target.budget or self.projected(self.scheme.tolerance(self.target, self.now.value))
+        return float(np.clip(max(outlook, self.spent) / 100 // self.cost_at(index), _FEWEST, _PILOT))
 
     def cost_at(self, index: Index) -> float:
         """Of one sample outside the set. A measured cost goes on growing as it did at the end of each axis."""
