@@ -29,7 +29,14 @@ def optimum(case, tolerance):
     if case.optimum is not None or case.depth is None:
         return case.optimum(tolerance) if case.optimum else np.nan
     plain = dataclasses.replace(case, options={k: v for k, v in case.options.items() if k in ("statistic", "level")})
+    plain = dataclasses.replace(
+        plain, estimator=ml.mlmc if case.estimator is ml.mlqmc else case.estimator, part=lambda result: result
+    )
     levels = plain.run(10**6, samples=[case.reference * (20 if case.depth == 1 else 1)] * case.depth).levels
+    if case.estimator is ml.sobol:  # the tolerance is for both kinds of index
+        levels = levels._replace(
+            **{f: [getattr(levels, f)[p] for p in ("first", "total")] for f in ("mean", "variance")}
+        )
     mean, variance = flat(levels.mean, case.depth), flat(levels.variance, case.depth)
     costs = []
     for n in range(1, case.depth + 1):

@@ -2,9 +2,14 @@
 
 import json
 import os
+import subprocess
+import sys
 import time
 from pathlib import Path
+from typing import Any, NamedTuple
 
+QUICK = "--quick" in sys.argv
+"""Only check that the benchmark runs."""
 OUTPUT = Path(__file__).parent / "output"
 ROW = "ROW "
 
@@ -24,6 +29,34 @@ def one_core():
     """Call before importing JAX."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+class Finished(NamedTuple):
+    value: Any
+    seconds: float
+    megabytes: float
+
+
+def start(function, *given, cores=None):
+    """Calls `function` in a new process, on the given cores. Returns a function that waits for it to finish."""
+    module = sys.modules[function.__module__].__spec__.name
+    pin = "" if cores is None else f"import os; os.sched_setaffinity(0, {set(cores)}); "
+    code = f"{pin}import json, {module} as m; print(json.dumps(m.{function.__name__}(*{given!r})))"
+    began, process = time.perf_counter(), subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE)
+
+    def wait():
+        out, (_, status, usage) = process.stdout.read(), os.wait4(process.pid, 0)
+        if status:
+            raise RuntimeError(f"{function.__name__}{given} failed")
+        unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
+        return Finished(json.loads(out.splitlines()[-1]), time.perf_counter() - began, usage.ru_maxrss / unit)
+
+    return wait
+
+
+def apart(function, *given, cores=None):
+    """The value of `function` in a new process, with the time and the peak memory of that whole process."""
+    return start(function, *given, cores=cores)()
 
 
 def row(name, figure, *, at_least=None, at_most=None, unit="x", note=""):

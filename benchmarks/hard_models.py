@@ -7,17 +7,20 @@ import jax.numpy as jnp
 import jaxmlmc as ml
 
 
-def hierarchy(bias, spread, base=lambda z: 1 + z):
-    """`base(z0) + bias(level) + spread(level) * z1`. One kernel serves all its levels."""
+def stepped(fn):
+    """`fn(z, level)` of two standard normals, as a model with one kernel for all its levels."""
 
-    def fn(z, level):
-        level = jnp.asarray(level, float)
-        return base(z[0]) + bias(level) + spread(level) * z[1]
+    def at(z, level):
+        return fn(z, jnp.asarray(level, float))
 
     def coupled(z, level):
-        return fn(z, level), fn(z, level - 1)
+        return at(z, level), at(z, level - 1)
 
-    return ml.Model(fn, inputs=ml.Normal(shape=2), coupled=coupled, traced_level=True)
+    return ml.Model(at, inputs=ml.Normal(shape=2), coupled=coupled, traced_level=True)
+
+
+def hierarchy(bias, spread, base=lambda z: 1 + z):
+    return stepped(lambda z, level: base(z[0]) + bias(level) + spread(level) * z[1])
 
 
 @functools.cache
@@ -56,16 +59,61 @@ def changing_sign():
     return hierarchy(lambda level: 0.5 * 4**-level - 0.08 * 2**-level, lambda level: 0.3 * 2**-level)
 
 
-@functools.cache
-def weighted():
-    """A ratio of 1/2: the mean of a standard normal, tilted by the weight exp(z / 2)."""
+def tilted(weight):
+    """The numerator and the denominator of the mean of a standard normal under a weight."""
 
     def fn(z, level):
-        h = 2 ** -jnp.asarray(level, float)
-        weight = jnp.exp(z[0] * (1 + h / 2) / 2)
-        return (z[0] + h * z[1] / 4) * weight, weight
+        w = weight(z[0] * (1 + 2**-level / 2))
+        return (z[0] + 2**-level * z[1] / 4) * w, w
 
-    def coupled(z, level):
-        return fn(z, level), fn(z, level - 1)
+    return stepped(fn)
 
-    return ml.Model(fn, inputs=ml.Normal(shape=2), coupled=coupled, traced_level=True)
+
+@functools.cache
+def light_weights():
+    """A ratio of 1/2."""
+    return tilted(lambda z: jnp.exp(z / 2))
+
+
+@functools.cache
+def heavy_weights():
+    """A ratio of 1, with an effective sample size of a tenth on level 0."""
+    return tilted(jnp.exp)
+
+
+@functools.cache
+def likelihood():
+    """A ratio of 1/2: the posterior mean after one observation of 1."""
+    return tilted(lambda z: jnp.exp(-((z - 1) ** 2) / 2))
+
+
+@functools.cache
+def normal_pair():
+    """Covariance [[1, 0.6], [0.6, 1]]."""
+    return stepped(lambda z, level: jnp.array([z[0] * (1 + 2**-level / 4), 0.6 * z[0] + (0.8 + 2**-level / 4) * z[1]]))
+
+
+@functools.cache
+def skewed_pair():
+    """Covariance [[1, 0], [0, 1/2]]."""
+    return stepped(lambda z, level: jnp.array([z[0] + 2 ** (-level / 2) * z[1] / 2, z[0] ** 2 / (2 + 2**-level)]))
+
+
+@functools.cache
+def input_and_output():
+    """The initial value of `growth_ode` and its solution."""
+    ode = ml.models.growth_ode()
+
+    def coupled(x, level):
+        return tuple(jnp.stack([x["u0"], u]) for u in ode.coupled(x, level))
+
+    def fn(x, level):
+        return jnp.stack([x["u0"], ode.fn(x, level)])
+
+    return ml.Model(fn, inputs=ode.inputs, coupled=coupled, cost=ode.cost, traced_level=True)
+
+
+@functools.cache
+def interacting():
+    """First-order Sobol' indices 4/9 and 1/9."""
+    return stepped(lambda z, level: z[0] + z[0] * z[1] * (1 + 2**-level / 4) + z[1] / 2)

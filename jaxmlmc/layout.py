@@ -1,6 +1,7 @@
 """The map between a pytree of outputs and the flat vector of real entries that the statistics work on."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -35,19 +36,19 @@ class Layout:
     def real(cls, structure: Any, shapes: Any) -> "Layout":
         return cls(structure, tuple(shapes), (np.dtype(float),) * len(shapes))
 
-    @property
+    @functools.cached_property
     def is_complex(self) -> list[bool]:
         return [dtype.kind == "c" for dtype in self.dtypes]
 
-    @property
+    @functools.cached_property
     def _flat_shapes(self) -> list[tuple[int, ...]]:
         return [(*shape, 2) if paired else shape for shape, paired in zip(self.shapes, self.is_complex, strict=True)]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(map(math.prod, self._flat_shapes))
 
-    @property
+    @functools.cached_property
     def eps(self) -> float:
         """Relative spacing of the coarsest floating type among the outputs; 0 if all are integers."""
         return max((float(jnp.finfo(t).eps) for t in self.dtypes if jnp.issubdtype(t, jnp.inexact)), default=0.0)
@@ -83,6 +84,8 @@ class Layout:
 
     def spread(self, name: str, tree: Any, complex_factor: float = 1.0) -> np.ndarray:
         """One number per entry, from a scalar or from a pytree that the output's structure extends."""
+        if isinstance(tree, float) and not any(self.is_complex):
+            return np.full(self.size, tree)
         template = self.structure.unflatten(range(len(self.shapes)))
         if jax.tree_util.treedef_is_leaf(self.structure):
             values = [tree] if not isinstance(tree, dict) else None

@@ -1,6 +1,7 @@
 """The telescoping sum: one independent stream per level, and what their moments say about the error."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -48,7 +49,7 @@ class Assessment:
     rate: Array = None
     doubts: tuple[str, ...] = ()
 
-    @property
+    @functools.cached_property
     def stderr(self) -> Array:
         xp = namespace(self.variance)
         return xp.sqrt(xp.maximum((self.variance / self.count[:, None]).sum(0), 0))

@@ -37,6 +37,7 @@ class Evaluator:
         self._kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
         self._snapshot = Snapshot(_functions(model))
         self._volatile: frozenset[Path] = frozenset()
+        self._costs: dict[Level, float] = {}
 
     @property
     def layout(self) -> Layout:
@@ -58,7 +59,9 @@ class Evaluator:
 
     def cost(self, level: Level) -> float:
         """Nominal cost of one call at ``level``."""
-        return nominal_cost(self.model, level)
+        if level not in self._costs:
+            self._costs[level] = nominal_cost(self.model, level)
+        return self._costs[level]
 
     def difference_cost(self, level: Level) -> float:
         return sum(map(self.cost, corners(level)))
@@ -207,7 +210,7 @@ def bind(model: Model, args: Args) -> Iterator[Evaluator]:
     evaluator = _bound.pop(name, None)
     if evaluator is None or not evaluator._is_current(model):
         evaluator = Evaluator(model, args)
-    evaluator.model = model
+    evaluator.model, evaluator._costs = model, {}
     try:
         yield evaluator
     finally:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.random.keys import Outcomes, Words, add
-from jaxmlmc.stats.moments import Moments, Products, features
+from jaxmlmc.stats.moments import Moments, Products, features, rescaled
 
 MAX_BATCHES = 1024
 """Batches in one loop. With ``MAX_SAMPLES`` it bounds the rounding of float32 sums and keeps counts exact."""
@@ -65,8 +65,7 @@ def accumulate(batch: Batch, number: Any, products: Products, *, drop: bool = Fa
         shift = jnp.where(empty, _middle(values, valid, drop), shift)
         centred = centre(values, valid, shift)
         grown = lax.max(unit, _magnitude(centred))
-        shrink = features(jnp.ones((), dtype), unit / grown, products)
-        gram = gram * (shrink[:, None] * shrink[None])[..., None]
+        gram = rescaled(gram, (unit / grown)[..., None], products)
         return gram + outer(centred / grown[..., None], valid, products), shift, grown
 
     start = jnp.zeros(sums.shape, dtype), jnp.zeros(shape, dtype), jnp.full(shape, jnp.finfo(dtype).tiny, dtype)

@@ -24,6 +24,12 @@ def features(ones: Array, scaled: Array, products: Products) -> Array:
     return xp.stack([xp.broadcast_to(ones, scaled.shape[1:]), *scaled, *(scaled[a] * scaled[b] for a, b in products)])
 
 
+def rescaled(gram: Array, factor: Array, products: Products) -> Array:
+    """The Gram matrix of the variables times ``factor``, which has one axis fewer."""
+    each = features(namespace(factor).ones((), factor.dtype), factor, products)
+    return gram * (each[:, None] * each[None])
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Moments:
@@ -62,7 +68,7 @@ class Moments:
     def count(self) -> Any:
         return self.gram[0, 0, 0]
 
-    @property
+    @functools.cached_property
     def mean(self) -> Array:
         """Shape ``(k, m)``."""
         return self.shift + self.unit * self._offset
@@ -98,7 +104,7 @@ class Moments:
         shift = xp.where(self.count > 0, self.shift, other.shift)
         gap = xp.where(other.count > 0, other.shift - shift, 0)
         unit = xp.maximum(xp.maximum(self.unit, other.unit), xp.abs(gap))
-        gram = self._mapped(self.unit / unit, 0 * gap) + other._mapped(other.unit / unit, gap / unit)
+        gram = rescaled(self.gram, self.unit / unit, self.products) + other._mapped(other.unit / unit, gap / unit)
         return Moments(gram, shift, unit, self.products)
 
     def select(self, variables: list[int], products: Products) -> "Moments":
@@ -108,7 +114,7 @@ class Moments:
         chosen = np.array(variables)
         return Moments(self.gram[rows[:, None], rows], self.shift[chosen], self.unit[chosen], products)
 
-    @property
+    @functools.cached_property
     def _offset(self) -> Array:
         return divide(self.gram[0, 1 : 1 + len(self.shift)], self.count, np.nan)
 
@@ -118,8 +124,8 @@ class Moments:
         return divide(self._mapped(namespace(self.gram).ones_like(self.unit), -self._offset), self.count, np.nan)
 
     @property
-    def _pairs(self) -> np.ndarray:
-        return np.array(self.products, int).reshape(-1, 2).T
+    def _pairs(self) -> tuple[np.ndarray, ...]:
+        return _columns(self.products)
 
     def _mapped(self, slope: Array, intercept: Array) -> Array:
         """The Gram matrix of the variables ``slope * x + intercept``."""
@@ -133,3 +139,8 @@ class Moments:
             return xp.concatenate([one, scaled + t * one, moved]).swapaxes(0, 1)
 
         return map_rows(map_rows(self.gram))
+
+
+@functools.lru_cache(maxsize=64)
+def _columns(products: Products) -> tuple[np.ndarray, ...]:
+    return tuple(np.array(products, int).reshape(-1, 2).T)

@@ -69,10 +69,9 @@ def _order(size: Array, stderr: Array, refinement: float) -> tuple[Array, Array]
     return (decay * precision * unit + _PRIOR_RATE * _PRIOR_SPREAD**-2) / total, total**-0.5
 
 
-def _cautious_order(mean: Array, stderr: Array, refinement: float) -> Array:
-    """The order that the tail is summed with. Too high an order hides bias, so each doubt lowers it."""
+def _cautious_order(mean: Array, stderr: Array, refinement: float, now: Array, spread: Array) -> Array:
+    """The order that the tail is summed with. Too high an order hides bias, so each doubt lowers the fitted one."""
     xp, size = namespace(mean), abs(mean)
-    now, spread = _order(size, stderr, refinement)
     before = _order(size[:-1], stderr[:-1], refinement)[0]
     # Decay that is slowing down is expected to go on slowing, and decay that has just sped up is not yet believed.
     order = now - xp.clip(before - now, 0, xp.abs(now) / 2) * (len(mean) > 2) - spread / 4
@@ -96,7 +95,8 @@ def estimate_bias(mean: Array, stderr: Array, refinement: float) -> Bias:
     by chance, or is changing sign, does not end a run.
     """
     xp, size = namespace(mean), abs(mean)
-    ratio, fitted = refinement ** _cautious_order(mean, stderr, refinement), _order(size, stderr, refinement)[0]
+    fitted, spread = _order(size, stderr, refinement)
+    ratio = refinement ** _cautious_order(mean, stderr, refinement, fitted, spread)
     back = np.arange(len(mean), dtype=float)[::-1, None][-4:]
     carried = ratio[None] ** -back
     scale = (xp.maximum(size, stderr)[-4:] * carried).max(0)
