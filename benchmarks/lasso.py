@@ -1,12 +1,12 @@
 """The speed of ``lasso_mc``, once compiled, against the same method on scikit-learn's ``LassoCV``. One core each.
 
-python benchmarks/lasso.py [--quick]
+python -m benchmarks.lasso [--quick]
 """
 
 import sys
 import warnings
 
-from common import best, one_core, row
+from benchmarks.common import best, one_core, row
 
 one_core()
 

@@ -1,6 +1,6 @@
 """Errors and coverage of the multifidelity estimators, over many data sets and keys.
 
-    python benchmarks/multifidelity.py [--quick] [data] [ensemble]
+    python -m benchmarks.multifidelity [--quick] [data] [ensemble]
 
 An MSE is given relative to that of plain Monte Carlo on the same data sets. Over 300 of them it is good to about 11%,
 and a coverage to 1.3 points.
@@ -11,10 +11,10 @@ import functools
 
 import jax
 import numpy as np
-from common import row
 from scipy import stats
 
 import jaxmlmc as ml
+from benchmarks.common import row
 
 INPUTS = 400
 METHODS = {

@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 import jaxmlmc as ml
-from jaxmlmc.sampling.kernel import Kernel
 from jaxmlmc.stats import blue, groups, nested
+from tests.toys import compilations
 
 POWERS, COSTS = np.arange(5, 0, -1), 10.0 ** -np.arange(5)
 EXACT = 1 / (POWERS[:, None] + POWERS + 1) - 1 / np.outer(POWERS + 1, POWERS + 1)
 MFMC_OPTIMUM = 2.912906e-3
 PAIR = [lambda x: x**5, lambda x: x**4]
+TRIO = [*PAIR, lambda x: x**3]
 both = pytest.mark.parametrize("estimator", [ml.mfmc, ml.mlblue])
 
 
@@ -59,10 +60,10 @@ def test_mfmc_reaches_its_optimum_and_mlblue_the_least_possible(key):
 
 
 @both
-@pytest.mark.parametrize("covariance", [EXACT, None], ids=["exact", "pilot"])
+@pytest.mark.parametrize("covariance", [EXACT[:3, :3], None], ids=["exact", "pilot"])
 def test_realised_variances_agree_with_the_reported_ones(estimator, covariance):
-    model, n = ml.models.polynomial_ensemble(), 120
-    results = [estimator(model, jax.random.key(seed), budget=100, covariance=covariance) for seed in range(n)]
+    n, call = 100, functools.partial(estimator, TRIO, costs=COSTS[:3], inputs=ml.Uniform(), covariance=covariance)
+    results = [call(jax.random.key(seed), budget=100) for seed in range(n)]
     error, reported = np.array([r.value - 1 / 6 for r in results]), np.mean([r.stderr**2 for r in results])
     assert abs(error.mean()) < 4 * error.std() / n**0.5
     assert abs(np.mean(error**2) / reported - 1) < 4 * (2 / n) ** 0.5
@@ -143,22 +144,50 @@ def test_a_black_box_mixes_with_jax_functions(key):
     assert abs(result.value - 1 / 6) < 4 * result.stderr < 2 * result.details["plain_stderr"]
 
 
-def test_keys_args_several_outputs_and_no_recompilation(key, monkeypatch):
+def test_keys_args_several_outputs_and_no_recompilation(key):
     def model(noise, key, scale):
         a, b = ml.random.normal(key, (2,))
-        return {"u": scale * (1 + a + noise * b), "v": jnp.stack([a * a, 0 * a + 3]), "w": (a + noise * b) * 1j + 2}
+        return {"u": scale * (1 + a + noise * b), "v": jnp.stack([a * a, 0 * a + 3]), "w": a * 1j + noise * b + 2}
 
-    models, compiled = [functools.partial(model, 0.1), functools.partial(model, 0.0)], []
+    models = [functools.partial(model, 0.1), functools.partial(model, 0.0)]
     truth, rmse = {"u": 2.0, "v": np.array([1.0, 3.0]), "w": 2.0}, {"u": 0.004, "v": np.inf, "w": 0.01}
     result = ml.mfmc(models, key, costs=[1, 0.001], rmse=rmse, args=2.0)
     assert 0.003 < result.stderr["u"] <= 0.004 and result.stderr["v"][1] == 0
     for name, value in truth.items():
         assert np.all(np.abs(result.value[name] - value) <= 4 * result.stderr[name] + 1e-12)
-    original = Kernel.program
-    monkeypatch.setattr(Kernel, "program", lambda *args: compiled.append(1) or original(*args))
-    Kernel.program.__name__ = "program"
-    assert ml.mlblue(list(models), key, costs=[1, 0.001], budget=500, args=5.0).value["u"] == pytest.approx(5, abs=0.2)
-    assert not compiled
+    with compilations() as found:
+        again = ml.mlblue(list(models), key, costs=[1, 0.001], budget=500, args=5.0)
+    assert abs(again.value["u"] - 5) < 4 * again.stderr["u"] and not found
+
+
+@both
+def test_an_interrupted_run_goes_on_from_its_checkpoint(estimator, tmp_path, monkeypatch):
+    shown, runtime = itertools.count(), ml.Runtime(checkpoint=tmp_path / "run")
+
+    def show(*_):
+        if next(shown) == 2:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("jaxmlmc.sampling.progress.Progress.show", show)
+        pair(estimator, rmse=1e-3, runtime=runtime)
+    part = ml.load(tmp_path / "run")
+    resumed, unbroken = pair(estimator, rmse=1e-3, runtime=runtime), pair(estimator, rmse=1e-3)
+    assert part.cost < resumed.cost and resumed.samples == unbroken.samples
+    assert resumed.value == pytest.approx(unbroken.value, rel=1e-6)
+
+
+@both
+@pytest.mark.parametrize("budget", [7, 20, 77.7, 1e3])
+def test_a_budget_is_spent_and_never_exceeded(estimator, budget):
+    for seed in range(3):
+        assert 0.95 * budget <= pair(estimator, jax.random.key(seed), budget=budget).cost <= budget
+
+
+def test_a_chain_passes_over_a_model_that_only_adds_noise():
+    correlations = np.array([[1, 0.1, 0.9], [0.1, 1, 0.1], [0.9, 0.1, 1]])[None]
+    counts = {(0, 1, 2): 10, (1, 2): 90, (2,): 900}
+    assert variance_of(nested, correlations, counts) == pytest.approx(1 / 10 - 0.81 * (1 / 10 - 1 / 1000))
 
 
 def shifted(x, args):

@@ -228,6 +228,8 @@ class Ensemble:
         have, runs = drawn[self.pilot], groups.price(counts, self.costs) / self.costs.sum()
         kurtosis = now.kurtosis[list(now.moments).index(self.pilot)].max()
         wanted = max(math.sqrt(4 * len(self.pilot) * runs), 5 * kurtosis) if now.covariance[:, 0, 0].any() else runs
+        # What the plan asks of this group anyway costs nothing, and keeps a noisy variance from overshooting.
+        wanted = max(wanted, min(100 * kurtosis, counts[self.pilot] / 2))
         left = (self.budget - groups.price(drawn, self.costs)) / self.costs.sum()
         wanted = min(wanted, runs / 2, 8 * have, have + left / 2) // 1
         return drawn | {self.pilot: wanted} if wanted > 1.25 * have else None

@@ -9,6 +9,7 @@ from jaxmlmc.stats.groups import Counts, Group, Weights, block, evaluations, pre
 
 _ALL_GROUPS = 8  # up to this many models, every group is a candidate
 _STEPS, _STEPS_AGAIN = 400, 60
+_SETTLED = 5e-4
 _WORTH = 0.005  # the least saving for which a group is kept, since each takes time to compile
 
 
@@ -82,6 +83,10 @@ def _descend(
         load = variance * column[:, 0]
         gain = np.einsum("geij,eij->g", inverses, (emphasis * variance)[:, None, None] * _outer(column)) / cost
         reached, score = extra, load.max() * (total if budget is None else 1)
+        # By convexity, this bounds what other spending or other emphasis could still gain.
+        gap = (gain.max() - gain) * cost @ extra + emphasis @ (load.max() - load)
+        if gap < _SETTLED * (emphasis @ load) and (budget is not None or abs(load.max() - 1) < _SETTLED):
+            break
         extra = extra * np.maximum(gain / gain[extra > 0].max(), 1e-6) ** 0.7
         emphasis = np.maximum(emphasis * np.sqrt(load / load.max()), 1e-12)
         emphasis /= emphasis.max()

@@ -105,6 +105,8 @@ def two_level(
     # The weight, the training size and the other folds' surrogates have all seen these runs, and flatter them a little.
     kurtosis = divide(count * fourth, second**2)
     variance = np.where(fitted, upper_variance(variance, kurtosis, count, 0 * variance), variance)
+    if statistic == "variance" and weigh:
+        variance = np.maximum(variance, _from_parts(y, weight[:, None] * h, rows, factor * (share @ exact)))
 
     alone = Moments.of(y[None], ((0, 0),))
     plain = STATISTICS[statistic].terms(alone, 1).covariance[0, 0] / y.shape[1]
@@ -116,3 +118,14 @@ def two_level(
         0 * value,
     )
     return TwoLevel(table, np.stack([np.full(len(y), on_z.count), count]), weight, plain)
+
+
+def _from_parts(y: np.ndarray, h: np.ndarray, rows: np.ndarray, on_z: np.ndarray) -> np.ndarray:
+    """The variance of the terms ``y**2 - h**2 = r**2 + 2 r h``, taking the residual ``r`` to be independent of ``h``.
+
+    A few such products are heavy-tailed, and their own spread is least just when the estimate is too low. A weight that
+    was fitted where ``h`` varied less than it does ``on_z`` is the more uncertain for it.
+    """
+    count, squares = rows.sum(1), averaged("variance", y - h, rows)
+    left, seen = (each.sum(1) / count for each in (squares, averaged("variance", h, rows)))
+    return ((centred(squares, rows) ** 2).sum(1) + 4 * count * left * on_z * divide(on_z, seen)) / (count - 1)

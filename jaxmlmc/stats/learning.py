@@ -79,4 +79,4 @@ def fit_curve(
         np.log(sizes / unit), np.log(shares + FLOOR), weight, np.array([runs, min(unlabelled, 1e30)]) / unit
     )
     parameters, best = np.asarray(fitted, float), round(unit * np.exp(float(position)))
-    return curve(parameters, np.log(at / unit)) + FLOOR, best, curve(parameters, np.log(best / unit)) + FLOOR
+    return curve(parameters, np.log(at / unit)), best, curve(parameters, np.log(best / unit)) + FLOOR
