@@ -125,6 +125,7 @@ class Crossings:
     def bias(self, decay: float, *, sure: float | None = None) -> np.ndarray:
         """What the levels beyond the top would add, if the error falls by ``decay`` per level (equations 7.5 and 7.7).
 
+        That bound lets no crossing cancel another. Once there are enough levels, :meth:`net` may give a smaller one.
         With ``sure``, the guard is left out and the counts are lowered by that many standard deviations.
         """
         events = np.maximum(self.up, self.down)
@@ -133,7 +134,19 @@ class Crossings:
         low = np.maximum(events - (sure or 0) * np.sqrt(events), 0) / self.count[:, None]
         size = (self.guarded(events) if sure is None else low)[1:][-2:]
         ratio = np.clip(self.observed_decay(1), decay, max(decay, 0.9))
-        return np.maximum(size[-1], ratio * size[0]) * ratio / (1 - ratio)
+        return np.minimum(np.maximum(size[-1], ratio * size[0]), self.net(ratio, sure)) * ratio / (1 - ratio)
+
+    def net(self, ratio: np.ndarray, sure: float | None) -> np.ndarray | float:
+        """A bound on the mean correction of the top level, from the last three levels.
+
+        The two below the top have the more outcomes, and give upper confidence limits. The top level counts where it
+        stands clear of its noise.
+        """
+        if len(self.count) < 4:
+            return np.inf
+        noise = np.sqrt(self.guarded(self.up + self.down) / self.count[:, None])[-3:]
+        margin = np.array([[2], [2], [-1]]) if sure is None else -sure
+        return np.maximum((np.abs(self.mean[-3:]) + margin * noise) * ratio ** np.array([[2], [1], [0]]), 0).max(0)
 
     def observed_decay(self, span: int) -> np.ndarray:
         """The least factor, over the last ``span`` levels, by which the crossings can be said to have changed."""

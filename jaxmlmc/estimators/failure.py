@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmlmc.errors import one_of
 from jaxmlmc.estimators.crossings import Crossings
-from jaxmlmc.estimators.failure_control import FIRST, Decision
+from jaxmlmc.estimators.failure_control import FIRST, LEAK, Decision
 from jaxmlmc.estimators.selective import OCTAVE, PILOT, SAFETY, Refiner
 from jaxmlmc.estimators.target import Target
 from jaxmlmc.estimators.telescope import FINEST
@@ -23,7 +23,6 @@ from jaxmlmc.stats.rates import fitted_order
 
 _CALIBRATION, _AUDIT = 48, 8  # pilot outcomes that estimate a bound, and that test a given one
 _SEARCH, _SEARCH_BLACK_BOX = 2**24, 2**14
-_LEAK = 0.25  # the share of the error that outcomes outside the bound may cause
 _WIDENINGS = 8  # the most times that an estimated bound is doubled
 
 
@@ -266,9 +265,9 @@ def _leaks(decision: Decision) -> np.ndarray:
     """Thresholds at which errors beyond the bound cause a bias that matters."""
     target = decision.target
     if target.has_tolerance:
-        return decision.now.leak > _LEAK * decision.hopeful
+        return decision.now.leak > LEAK * decision.hopeful
     progress = decision.spent / target.budget if target.samples is None and target.budget else 1
-    return decision.now.leak > _LEAK * decision.stderr * math.sqrt(progress)
+    return decision.now.leak > LEAK * decision.stderr * math.sqrt(progress)
 
 
 def _seconds_per_solve(now: Crossings, seconds: np.ndarray, nominal: np.ndarray) -> np.ndarray:

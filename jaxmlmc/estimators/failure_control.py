@@ -16,7 +16,10 @@ from jaxmlmc.stats.arrays import divide
 FIRST = 10
 """The paper's ``N``: level ``l`` starts with ``N * 2**l`` outcomes."""
 SHARE = 0.5**0.5
-"""Of the tolerance, for the bias and for the standard error alike."""
+"""The most of the tolerance that the bias may take while there is a finer level."""
+LEAK = 0.25
+"""The share of the error that outcomes outside the bound may cause."""
+_MOST = 0.87  # of the tolerance for the standard error, while the bias is only an estimate
 _MARGIN = 0.97  # aim just inside the variance allowed, so that the last round is not followed by many tiny ones
 _NEARLY = 1.5
 _PLENTY = 16  # crossings beside which the guard no longer matters
@@ -62,13 +65,12 @@ class Decision:
         return self.within_budget(self.hopeful)
 
     def to_tolerance(self) -> np.ndarray | Stop:
-        now, tolerance, bias = self.now, self.tolerance, self.bias
+        now, tolerance = self.now, self.tolerance
+        bias = now.bias(self.decay) + np.minimum(now.leak, LEAK * self.hopeful)  # no level would cure a larger leak
         finer = self.next_cost is not None and self.decay > 0
-        if finer:
-            allowed = SHARE * tolerance
-        else:  # the variance gets all that the bias leaves
-            allowed = np.sqrt(np.maximum(tolerance**2 - np.minimum(bias, 0.95 * tolerance) ** 2, 0))
-        biased = bias > (SHARE if finer else 0.95) * tolerance
+        most = (SHARE if finer else 0.95) * tolerance
+        biased, left = bias > most, np.sqrt(1 - divide(np.minimum(bias, most), tolerance) ** 2)
+        allowed = tolerance * np.minimum(left, _MOST if finer else 1)
         if (self.stderr <= allowed).all() and not biased.any():
             return Stop(True, "reached the tolerance")
         if stop := self.out_of_reach():

@@ -126,7 +126,7 @@ class Refiner:
 
     def _change(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
         """The part of a difference that rounding cannot explain."""
-        return np.maximum(np.abs(fine - coarse) - 4 * self.evaluator.layout.eps * np.abs(fine), 0)
+        return np.maximum(np.abs(fine - coarse) - 4 * self.evaluator.layout.eps * (np.abs(fine) + np.abs(coarse)), 0)
 
     def _solve(self, evaluate: Evaluate, name: Name, level: int, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and their error bounds. All streams and all thresholds share one kernel for each level."""
