@@ -53,7 +53,7 @@ def unbiased(
 
     The other arguments are those of :func:`mlmc`. ``details`` holds the masses ``"law"``, ``"survival"``, the number
     of ``"draws"``, and what the pilots predict for one draw: ``"variance"``, ``"expected_cost"`` and their product
-    ``"work"``.
+    ``"work"``, whose inverse is the efficiency. ``"pilot_cost"`` is the part of ``cost`` that chose the law.
 
     Example:
         >>> import jax, jaxmlmc as ml

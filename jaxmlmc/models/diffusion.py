@@ -16,7 +16,7 @@ _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # the two points in (0, 1)
 
 
 @functools.cache
-def elliptic() -> Model:
+def elliptic(*, single_index: bool = False) -> Model:
     r"""A weighted mean of the solution of :math:`-\nabla \cdot (a \nabla u) = 1` on the unit square. Mean 0.7295579.
 
     .. math::
@@ -27,6 +27,9 @@ def elliptic() -> Model:
     :math:`(Y_1, Y_2)`, uniform on :math:`(-1, 1)^2`. The level is a pair ``(i, j)``: a grid of ``4 * 2**i`` by
     ``4 * 2**j`` bilinear elements with 2 x 2 Gauss points, at a cost of ``2**(i + j)``.
 
+    Args:
+        single_index: Refine both axes together, for the methods that take one index. Level ``l`` is then ``(l, l)``.
+
     Example:
         >>> print(f"{elliptic().fn(jnp.array([0.5, 0.5]), (3, 3)):.2f}")
         0.62
@@ -34,9 +37,13 @@ def elliptic() -> Model:
     Reference:
         Crisan, Houssineau and Jasra, *Unbiased multi-index Monte Carlo*, section 4.2.
     """
-    return Model(jax.jit(_weighted_mean, static_argnums=1), inputs=Uniform(-1.0, 1.0, shape=(2,)), ndim=2)
+    inputs = Uniform(-1.0, 1.0, shape=(2,))
+    if single_index:
+        return Model(lambda y, level: _weighted_mean(y, (level, level)), inputs=inputs, cost=lambda level: 4.0**level)
+    return Model(_weighted_mean, inputs=inputs, ndim=2)
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def _weighted_mean(y: jax.Array, level: tuple[int, int]) -> jax.Array:
     nx, ny = (_CELLS * 2**index for index in level)
     stiffness = _stiffness(jnp.asarray(y, float), nx, ny)

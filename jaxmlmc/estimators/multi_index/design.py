@@ -41,14 +41,27 @@ class Design:
         edge = np.array([np.take(self.reach, -1, axis=i).max() for i in range(len(shape))])
         is_cut = np.less(shape, forecast.cost.shape) | np.equal(np.subtract(shape, 1), scheme.top)
         in_force = is_cut | (draws * edge > _NEVER)
-        summed = np.ones(forecast.cost.shape, bool)
-        summed[...] = np.pad(self.reach > 0, [(0, n - m) for n, m in zip(summed.shape, shape, strict=True)])
-        bias = forecast.left_out(summed, in_force & open_ended(scheme, forecast.cost.shape))
+        bias = forecast.left_out(self.reach > 0, in_force & open_ended(scheme, forecast.cost.shape))
         # Given that any draw fits, the mean of those that do is that of one draw that fits (Glynn and Heidelberger).
         if draws * self.masses[dear := self.price > budget].sum() > _NEVER:
             given, _ = stopping.conditional_means(self.masses, np.abs(forecast.increments(shape).mean))
             bias = bias + self.masses[dear] @ given[dear]
         return bias
+
+    def details(self, draws: int) -> dict[str, Any]:
+        """The law on the model's own levels, and what the pilots predict for one of so many draws."""
+        scheme, masses = self.forecast.scheme, self.masses
+        variance = self.forecast.variance(masses, draws, guarded=False)
+        if scheme.chain and scheme.model.ndim is not None:
+            masses = stopping.on_diagonal(masses, np.add(scheme.at((len(masses) - 1,)), 1))
+        return {
+            "law": masses,
+            "survival": stopping.survival(masses),
+            "draws": draws,
+            "expected_cost": self.expected_cost,
+            "variance": scheme.layout.unravel(variance, "sum"),
+            "work": scheme.layout.unravel(variance * self.expected_cost, "sum"),
+        }
 
     def doubts(self, family: str | None) -> list[str]:
         forecast, scheme, doubts = self.forecast, self.forecast.scheme, []

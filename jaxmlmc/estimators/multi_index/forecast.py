@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -80,6 +80,9 @@ class Forecast:
         ratio = np.array([[min(pace[rows[-2:][0]] / pace[rows[-1]], 1)] for rows in scheme.axes])
         return extend(scheme.indices, np.array(pace)[:, None], ratio, [n - 1 for n in shape])[..., 0]
 
+    def cost_of(self, indices: Iterable[Index]) -> np.ndarray:
+        return np.array([self.cost[index] for index in indices])
+
     def slow(self, asked: np.ndarray, caution: float = 0.0) -> np.ndarray:
         """The directions in which no law has both finite variance and finite cost, or, with caution, may not have."""
         margin = self.fall - caution * self.doubt - self.growth[:, None] - _GAP * self.unit
@@ -91,7 +94,8 @@ class Forecast:
         indices, top = self.scheme.indices, [n - 1 for n in self.cost.shape]
         fall = np.exp(np.clip(self.fall - self.doubt / 2, 0, (self.growth + _FASTEST * self.unit)[:, None]))
         size = extend(indices, self.decay.size, self.decay.ratio, top)
-        signed = extend(indices, self.decay.size, np.maximum(self.decay.ratio, np.sqrt(fall)), top)
+        likely = np.nan_to_num(np.sqrt(self.now.table.mean**2 + self.now.table.variance / self.now.count[:, None]))
+        signed = extend(indices, likely, np.maximum(self.decay.ratio, np.sqrt(fall)), top)
         signed[tuple(np.transpose(indices))] = np.nan_to_num(self.now.table.mean)
         return size, signed, extend(indices, np.nan_to_num(self.now.variance), fall, top)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmlmc.estimators import constants
 from jaxmlmc.estimators.control import PATIENCE, Controller, pilot_counts
-from jaxmlmc.estimators.multi_index.design import Design, given_law
+from jaxmlmc.estimators.multi_index.design import Design, given_law, open_ended
 from jaxmlmc.estimators.multi_index.forecast import Forecast
 from jaxmlmc.estimators.multi_index.sums import IndependentSum
 from jaxmlmc.estimators.target import COST_LIMIT, Target
@@ -26,7 +26,9 @@ FEWEST = 32
 """Draws in the smallest run."""
 _PILOT, _BUSY = 16, 96  # an index gets this many pilots once the run is expected to reach it that often
 _MARGIN = 2.0  # standard errors of the pilots' variance that the number of draws allows for
-_PADDING = 0.02  # an index gets more pilots while caution about it adds this share to the variance
+_PADDING = 0.01  # caution about an index that adds this share to the variance is worth more pilots, if they are cheap
+_SETTLED = 5  # the depth from which a slow rate is believed
+_FLAT = 0.25  # second moments that fall at a lower rate count as not falling
 _CAP_SHARE = 0.4  # of the error, that a cap may leave as bias while it can be raised
 
 
@@ -151,9 +153,10 @@ class Pilots:
         if self.target.samples is None:
             matters = self.asked & (now.stderr > np.nan_to_num(self.tolerance(forecast) / 100, posinf=0))
             trusted = trusted_counts(now.variance[:, matters], now.table.kurtosis[:, matters], now.count)
-            padded = forecast.padding(design.masses)[:, matters].max(1, initial=0) > _PADDING
-            for at, enough, count, pads in zip(forecast.scheme.indices, trusted, now.count, padded, strict=True):
-                if enough > count or (pads and 16 * count < draws * reach[at]):
+            padding = forecast.padding(design.masses)[:, matters].max(1, initial=0)
+            for at, enough, count, share in zip(forecast.scheme.indices, trusted, now.count, padding, strict=True):
+                price = 3 * count * self.scheme.cost_at(at) * forecast.cost[at] / self.cost[at]
+                if enough > count or share > max(_PADDING, 2 * price / (draws * design.expected_cost)):
                     counts[at] = max(counts.get(at, 0), 4 * drawn.get(at, 0))
         wanted = {at: n if n > 1.5 * drawn.get(at, math.inf) else 0.0 for at, n in counts.items()}
         for at in map(tuple, np.argwhere(min(draws, 64 * size or draws) * reach >= _BUSY).tolist()):
@@ -167,24 +170,26 @@ class Pilots:
         error = np.sqrt(forecast.variance(design.masses, draws) / draws)
         if self.target.has_tolerance:
             error = self.tolerance(forecast)
-        unsure, stalled = forecast.slow(self.asked, caution=1.5), forecast.decay.stalled[:, self.asked].any(1)
-        for i, depth in enumerate(forecast.depth.tolist()):
+        unsure, beyond = forecast.slow(self.asked, caution=1.5), open_ended(scheme, self.cost.shape)
+        surely_slow = forecast.slow(self.asked, caution=-1.5)
+        stalled = (forecast.decay.stalled | (forecast.fall < _FLAT * forecast.unit))[:, self.asked].any(1)
+        for i, (depth, end) in enumerate(zip(forecast.depth.tolist(), design.masses.shape, strict=True)):
             axis = [scheme.indices[row] for row in scheme.axes[i][1:]]
             following = moved(scheme.indices[0], i, depth + 1)
             can_follow = depth < min(self.top[i], math.log(FINEST, scheme.model.refinement))
-            summed = np.indices(self.cost.shape)[i] <= depth
-            bias = forecast.left_out(summed, np.arange(scheme.ndim) == i)
-            too_biased = design.slow[i] and self.family and (bias > _CAP_SHARE * error)[self.asked].any()
+            bias = forecast.left_out(np.indices(self.cost.shape)[i] < end, beyond & (np.arange(scheme.ndim) == i))
+            too_biased = depth < end and (bias > _CAP_SHARE * error)[self.asked].any()
             if too_biased and stalled[i] and depth >= PATIENCE - 1 and scheme.model.max_level is None:
                 return Stop(
                     False,
                     f"{scheme.where(i)}the corrections have not begun to fall by level {depth}, so the model does not "
                     "seem to converge; set max_level to look further",
                 )
+            is_early = unsure[i] and depth < _SETTLED
             if unsure[i] and depth > 1:
-                wanted |= dict.fromkeys(axis[-3:], 64 if depth < 5 or not forecast.slow(self.asked, -1.5)[i] else 16)
-            if can_follow and (too_biased or (unsure[i] and depth < 5) or depth + 1 < 4 - 2 * (scheme.ndim > 1)):
-                wanted[following] = 32 if unsure[i] and depth < 5 else _PILOT
+                wanted |= dict.fromkeys(axis[-3:], 4 * _PILOT if is_early or not surely_slow[i] else _PILOT)
+            if can_follow and (too_biased or is_early or depth < (3 if scheme.ndim == 1 else 1)):
+                wanted[following] = 2 * _PILOT if is_early else _PILOT
         return wanted
 
     def out_of_reach(self, design: Design, forecast: Forecast, tallies: Tallies) -> Stop | None:
@@ -192,7 +197,7 @@ class Pilots:
         now, scheme = forecast.now, forecast.scheme
         if not self.target.has_tolerance:
             return None
-        cost = np.array([design.forecast.cost[index] for index in scheme.indices])
+        cost = design.forecast.cost_of(scheme.indices)
         hopeful = scheme.tolerance(self.target, np.abs(now.value) + 2 * now.stderr)
         stop = Controller(scheme, self.target, now, cost, None, spent(tallies)).out_of_reach(hopeful)
         return stop or (scheme.hopeless(forecast.moments[0]) if self.target.budget is None else None)

@@ -10,6 +10,7 @@ from jaxmlmc.estimators.multi_index.design import Design, open_ended
 from jaxmlmc.estimators.multi_index.forecast import Forecast
 from jaxmlmc.estimators.multi_index.pilots import EVERY, Pilots, on_pilots
 from jaxmlmc.estimators.report import report
+from jaxmlmc.estimators.telescope import Assessment
 from jaxmlmc.result import Result
 from jaxmlmc.sampling.run import Stop
 from jaxmlmc.state import Name, Tallies, spent
@@ -121,54 +122,33 @@ class Randomised(Pilots):
         scheme, forecast = self.scheme, self.forecast(tallies)
         has_draws = any(name[0] == "draw" for name in tallies)
         design = self.design(tallies, rough=not has_draws and not self.settings["running"])
-        stops = self.stops(tallies, design)
+        stops, every = self.stops(tallies, design), scheme.gather(tallies, EVERY)
         if has_draws and self.is_whole(tallies, stops):
-            found, draws = scheme.gather(tallies, EVERY[1:]), stops.sum()
-            terms = {at: m.mean * (n / (draws * design.reach[at]) if any(at) else 1) for at, (m, n) in found.items()}
+            used, draws = scheme.gather(tallies, EVERY[1:]), int(stops.sum())
+            terms = {at: m.mean * (n / (draws * design.reach[at]) if any(at) else 1) for at, (m, n) in used.items()}
             stderr, bias = self.errors(tallies, design, forecast, stops)
             stderr, stop = _with_rare(terms, draws * design.reach, forecast, stderr, stop)
         else:
-            found = scheme.gather(tallies, EVERY)
-            terms, draws = {at: moments.mean for at, (moments, _) in found.items()}, found[scheme.indices[0]][1]
+            used, draws = every, every[scheme.indices[0]][1]
+            terms = {at: moments.mean for at, (moments, _) in every.items()}
             stderr, bias = self.by_counts(tallies, forecast)
-        value = scheme.statistic.combine(sum(terms.values()))[0][0]
+        bias = np.where(forecast.now.bias.stalled & (bias > 0) & (not stop.converged), np.inf, bias)
+        reviewed, stop = constants.review(forecast.scheme, forecast.now, stop, self.tolerance(forecast), self.args)
 
-        every = scheme.gather(tallies, EVERY)
         shown = scheme.on(every)
         moments, count = [every[at][0] for at in shown.indices], np.array([every[at][1] for at in shown.indices], float)
-        now = forecast.now
-        stalled = now.bias.stalled & (bias > 0) & (not stop.converged)
-        now = dataclasses.replace(
-            now,
-            table=shown.table(moments, count),
-            value=value,
-            variance=np.eye(len(count), 1) * stderr**2 * count[0],
-            count=count,
-            bias=now.bias._replace(size=np.where(stalled, np.inf, bias)),
-        )
-        reviewed, stop = constants.review(forecast.scheme, forecast.now, stop, self.tolerance(forecast), self.args)
-        now.variance[0] += (reviewed.variance - forecast.now.variance)[0]
-        rates = forecast.scheme.rates(
-            forecast.now.table, forecast.now.count, np.array([forecast.cost[at] for at in forecast.scheme.indices])
-        )
-        cost = np.array([forecast.cost[at] for at in shown.indices])
-        result = report(shown, now, moments, rates, spent(tallies), stop, cost)
-        variance = design.forecast.variance(design.masses, draws, guarded=False)
-        masses = design.masses
-        if scheme.chain and scheme.model.ndim is not None:
-            masses = stopping.on_diagonal(masses, np.add(scheme.at((len(masses) - 1,)), 1))
-        details = {
-            "law": masses,
-            "survival": stopping.survival(masses),
-            "draws": int(draws),
-            "expected_cost": design.expected_cost,
-            "variance": scheme.layout.unravel(variance, "sum"),
-            "work": scheme.layout.unravel(variance * design.expected_cost, "sum"),
-            "pilot_cost": on_pilots(tallies),
-        }
-        samples = tuple(found[at][1] if at in found else 0 for at in shown.indices)
+        # The error of a random sum is not a sum over its terms, so the first row holds all of it.
+        variance = stderr**2 * count[0] + (reviewed.variance - forecast.now.variance)[0]
+        value = scheme.statistic.combine(sum(terms.values()))[0][0]
+        table, left = shown.table(moments, count), forecast.now.bias._replace(size=bias)
+        now = Assessment(table, value, np.eye(len(count), 1) * variance, count, left)
+        rates = forecast.scheme.rates(forecast.now.table, forecast.now.count, forecast.cost_of(forecast.scheme.indices))
+        result = report(shown, now, moments, rates, spent(tallies), stop, forecast.cost_of(shown.indices))
+        pilot_cost = 0.0 if self.settings["running"] else on_pilots(tallies)
         result = dataclasses.replace(
-            result, method="unbiased", plan=None, samples=samples, details=result.details | details
+            result,
+            samples=tuple(used[at][1] if at in used else 0 for at in shown.indices),
+            details=result.details | design.details(draws) | {"pilot_cost": pilot_cost},
         )
         return result, forecast.scheme.doubts(forecast.now, forecast.moments, rates) + design.doubts(self.family)
 

@@ -27,6 +27,8 @@ _DOUBLINGS, _CELLS = 40, 20_000  # a law's table ends at this much resolution or
 class IndependentSum(IndexSet):
     """Each difference has an outcome of its own. The stream of index ``a`` serves every draw with ``N >= a``."""
 
+    method = "unbiased"
+
     def __init__(
         self, evaluator: Evaluator, statistic: Statistic, *, chain: bool = False, by_level: bool = False
     ) -> None:
@@ -74,6 +76,9 @@ class IndependentSum(IndexSet):
     def stream_counts(self, stops: np.ndarray) -> np.ndarray:
         """The samples of each stream, from the number of draws that stop at each index."""
         return survival(stops)
+
+    def plan(self, samples: tuple[int, ...]) -> None:
+        """The counts are random, and each term has a weight, so no fixed plan repeats the run."""
 
     def pieces(self, index: Index, moments: Moments) -> dict[Index, Moments]:
         """The terms that the stream of ``index`` holds."""
