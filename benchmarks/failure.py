@@ -73,7 +73,7 @@ def figures(qs, tolerances, keys):
 def rare(probability, keys):
     results = runs(2, keys, threshold=ndtri(probability), rtol=0.1)
     error = np.sqrt(np.mean([(r.value / probability - 1) ** 2 for r in results]))
-    note = f"{keys} keys, of about {np.mean([r.samples[0] for r in results]):.2g} outcomes that stop at level 0"
+    note = f"{keys} keys, of about {np.mean([sum(r.samples) for r in results]):.2g} outcomes each"
     row(
         f"a probability of {probability:g} at rtol=0.1: relative RMSE",
         error,

@@ -1,6 +1,9 @@
 """Errors and coverage of the multifidelity estimators, over many data sets and keys.
 
-    python -m benchmarks.multifidelity [--quick] [data] [ensemble]
+    python -m benchmarks.multifidelity [--quick] [ensemble] [hard] [50] [200] [1000]
+
+The words select studies, and the numbers those of ``sparse_linear`` with that many runs. All of them take about a
+quarter of an hour on one core, half of it for 1000.
 
 An MSE is given relative to that of plain Monte Carlo on the same data sets. Over 300 of them it is good to about 11%,
 and a coverage to 1.3 points.
@@ -64,15 +67,17 @@ def from_data(problem, runs, method, sets, statistic="mean"):
         row(f"{name}: coverage", covered, at_least=92 if sparse else None, unit="%")
 
 
-def data_study(sets):
+def hard_study(sets):
     for method in GOALS:
         from_data("dense weights", 50, method, sets)
         from_data("pure noise", 50, method, sets)
         from_data("sparse_linear", 50, method, sets, "variance")
     from_data("sparse_linear", 50, "plain search", sets)
-    for runs in (50, 200, 1000):
-        for method in GOALS:
-            from_data("sparse_linear", runs, method, sets)
+
+
+def sparse_study(runs, sets):
+    for method in GOALS:
+        from_data("sparse_linear", runs, method, sets)
 
 
 def ensemble_study(keys):
@@ -102,9 +107,11 @@ def ensemble_study(keys):
 
 
 if __name__ == "__main__":
+    studies = {"ensemble": ensemble_study, "hard": hard_study}
+    studies |= {str(runs): functools.partial(sparse_study, runs) for runs in (50, 200, 1000)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help="data, ensemble, or both (the default)")
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; all by default")
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
-    for study in options.studies or ["data", "ensemble"]:
-        {"data": data_study, "ensemble": ensemble_study}[study](2 if options.quick else 300)
+    for study in options.studies or studies:
+        studies[study](2 if options.quick else 300)

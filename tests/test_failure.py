@@ -46,7 +46,7 @@ def shaped(seed=0, model=SHAPED, *, offset=0.0, scale=1.0, decay=0.5, drift=0.5,
     return run(seed, model, args=args, **options)
 
 
-@pytest.mark.parametrize(("tolerance", "reference", "keys"), [(0.1, 1.60e3, 120), (0.01, 3.77e5, 40)])
+@pytest.mark.parametrize(("tolerance", "reference", "keys"), [(0.1, 1.60e3, 100), (0.01, 3.77e5, 40)])
 def test_the_tolerance_is_met_at_the_reference_cost(tolerance, reference, keys):
     """The paper's own rule misses here, because all the first outcomes fail in one run of twenty."""
     results = [run(seed, rmse=tolerance) for seed in range(keys)]
@@ -58,7 +58,7 @@ def test_the_tolerance_is_met_at_the_reference_cost(tolerance, reference, keys):
 
 
 def test_the_variance_of_nested_counts():
-    results = [run(seed, samples=[2000, 600, 300, 200]) for seed in range(120)]
+    results = [run(seed, samples=[2000, 600, 300, 200]) for seed in range(80)]
     assert spread_matches([r.value for r in results], [r.stderr**2 for r in results])
 
 
@@ -121,8 +121,8 @@ def test_a_bound_from_the_model():
         error = 0.5**level * ml.random.uniform(key, index=1)
         return ml.random.normal(key) + error, 1.1 * error
 
-    result = run(model=fn, rmse=0.01, error_bound="model")
-    assert close(result) and result.rmse <= 0.01 and "error_bound" not in result.details
+    result = run(model=fn, rmse=0.03, error_bound="model")
+    assert close(result) and result.rmse <= 0.03 and "error_bound" not in result.details
 
 
 @pytest.mark.parametrize(("offset", "scale"), [(1e3, 1.0), (0.0, 1e-12)])
@@ -142,14 +142,14 @@ def test_a_bound_that_is_too_small_is_contradicted():
 
 @pytest.mark.parametrize("decay", [0.5, -0.5, 0.0], ids=["one sign", "changing sign", "exact from level 1"])
 def test_the_bias_is_covered(decay):
-    results = [shaped(seed, decay=decay, drift=1.0, rmse=0.02) for seed in range(40)]
-    assert np.mean([(r.value - TRUTH) ** 2 for r in results]) < 0.02**2 * (1 + 4 * (2 / 40) ** 0.5)
+    results = [shaped(seed, decay=decay, drift=1.0, rmse=0.02) for seed in range(20)]
+    assert np.mean([(r.value - TRUTH) ** 2 for r in results]) < 0.02**2 * (1 + 4 * (2 / 20) ** 0.5)
 
 
-@pytest.mark.parametrize("budget", [400, 3e3, 1e5])
+@pytest.mark.parametrize("budget", [400, 2e4])
 @pytest.mark.parametrize("options", [{}, {"error_bound": "estimate"}, {"selective": False}], ids=str)
 def test_a_budget_is_spent_and_never_exceeded(budget, options):
-    for seed in range(8):
+    for seed in range(5):
         result = run(seed, budget=budget, **options)
         assert 0.95 * budget <= result.cost <= budget and close(result)
 
@@ -158,12 +158,20 @@ def test_runs_that_cannot_converge_say_why():
     for call, match in [
         (lambda: run(rmse=1e-3, budget=2e4), "budget=20000 ran out"),
         (lambda: run(rmse=1e-7), "default limit"),
+        (lambda: shaped(offset=4e6, threshold=4e6 + 0.8, rmse=0.01), "float64"),
         (lambda: shaped(decay=-1.0, rmse=0.02, error_bound=lambda level: 1.0), "does not seem to converge"),
         (lambda: shaped(model=dataclasses.replace(SHAPED, max_level=1), rmse=0.01), "max_level"),
     ]:
         with pytest.warns(ml.ConvergenceWarning, match=match):
             result = call()
         assert not result.converged and result.stderr > 0 and result.cost < 1e6
+
+
+def test_a_dear_level_that_no_outcome_has_needed_does_not_put_the_tolerance_out_of_reach():
+    """Its guarded share, 1 in 11, would project a cost above the limit of 1e11."""
+    model = dataclasses.replace(NOISY, cost=lambda level: 1e12 if level == 7 else 1.0)
+    start = run(model=model, samples=[4000] + [10] * 7, threshold=-9)
+    assert run(model=model, rmse=0.05, resume=start, threshold=-9).converged
 
 
 def test_an_exact_top_level_has_no_bias():

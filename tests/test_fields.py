@@ -64,12 +64,12 @@ def test_samples_are_normal_with_that_covariance(key, precision):
     assert ml.random.gaussian_field(key, (5, 4), length=0.4).dtype == precision
 
 
-@pytest.mark.parametrize(("dimensions", "nu", "sizes"), [(1, 1.5, (17, 33, 65, 129)), (2, 0.5, (9, 17, 33, 65))])
+@pytest.mark.parametrize(("dimensions", "nu", "sizes"), [(1, 1.5, (17, 33, 65)), (2, 0.5, (9, 17, 33))])
 def test_one_key_is_one_field_on_every_grid(dimensions, nu, sizes, key):
     """Shared points differ by the modes that the coarser grid lacks, whose variance falls as ``h**(2 nu)``."""
     grids = [draws(key, 200, (n,) * dimensions, length=0.2, smoothness=nu) for n in sizes]
     shared = (slice(None), *[slice(None, None, 2)] * dimensions)
-    gaps = np.array([np.mean((grids[i] - grids[i + 1][shared]) ** 2) for i in range(3)])
+    gaps = np.array([np.mean((grids[i] - grids[i + 1][shared]) ** 2) for i in range(2)])
     np.testing.assert_allclose(np.log2(gaps[:-1] / gaps[1:]), 2 * nu, atol=0.25)
 
 

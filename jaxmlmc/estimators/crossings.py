@@ -28,6 +28,7 @@ class Events(NamedTuple):
         leak: Estimated to be left on the wrong side because the bound of the level before is too small.
         solved: Solved on this level.
         contradictions: Whose value changed by more than the bounds of this level and the one before together.
+        blurred: Within two rounding errors of the threshold at level 0, but not on it. It has no axis for the level.
     """
 
     up: np.ndarray
@@ -36,11 +37,12 @@ class Events(NamedTuple):
     leak: np.ndarray
     solved: np.ndarray
     contradictions: np.ndarray
+    blurred: np.ndarray
 
     @classmethod
     def zeros(cls, levels: int, thresholds: int) -> "Events":
         each, pairs = (levels, thresholds), (levels, levels, thresholds)
-        return cls(*map(np.zeros, (each, each, pairs, each, levels, levels)))
+        return cls(*map(np.zeros, (each, each, pairs, each, levels, levels, thresholds)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +85,11 @@ class Crossings:
     def leak(self) -> np.ndarray:
         """The estimated bias from errors that exceed the bound."""
         return (1 / self.count) @ self.events.leak
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """The probability of being within half a rounding error of the threshold, on one side of it."""
+        return self.events.blurred / self.count[0] / 8
 
     @property
     def mean(self) -> np.ndarray:

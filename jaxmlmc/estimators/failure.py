@@ -255,7 +255,12 @@ class Failure:
                 + ("Outcomes may have been left on the wrong side of the threshold; " * self.refiner.selective)
                 + ("give a larger error_bound" if self.refiner.selective else "Selective refinement would be biased")
             )
-        broken = self.refiner.selective and (leaks or audited > 0)
+        if coarse := (now.rounding > np.hypot(decision.stderr, decision.bias) / 2).any():
+            doubts.append(
+                f"rounding near the threshold may move the probability by {now.rounding.max():.1g}; subtract the "
+                'offset from the output, or compute in float64, with jax.config.update("jax_enable_x64", True)'
+            )
+        broken = coarse or (self.refiner.selective and (leaks or audited > 0))
         if broken and stop.converged:
             return Stop(False, "; ".join([*doubts, *notes[1:]])), []
         return Stop(stop.converged, "; ".join(notes)), doubts

@@ -162,9 +162,10 @@ class Decision:
         return (events[-1] >= 4) & (share[-2:].sum(0) > share[-6:-4].sum(0) / 2) & (share[-1] > share[1:].max(0) / 3)
 
     def projected(self) -> float:
-        """About the least that the tolerance can cost."""
-        scaled = self.now.variance / self.hopeful**2
-        return float(allocate(scaled, self.extra, np.ones(len(self.extra)), nested_from=0) @ self.extra)
+        """About the least that the tolerance can cost. A level that few outcomes have needed may be needed by none."""
+        solved, count, scaled = self.now.events.solved, self.now.count, self.now.variance / self.hopeful**2
+        extra = np.maximum(solved - 2 * np.sqrt(solved * (1 - solved / count)), 1e-9) / count * self.cost
+        return float(allocate(scaled, extra, np.ones(len(extra)), nested_from=0) @ extra)
 
     def out_of_reach(self) -> Stop | None:
         if self.target.budget is not None:

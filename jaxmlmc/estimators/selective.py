@@ -89,6 +89,9 @@ class Refiner:
         events = Events.zeros(len(solved), len(self.thresholds))
         events.solved[:] = [len(level.indices) for level in solved]
         events.up[0] = np.count_nonzero(self._fails(solved[0].value), axis=1)
+        for i, threshold in enumerate(self.thresholds):
+            near = np.abs(solved[0].value - threshold)
+            events.blurred[i] = np.count_nonzero(near[near <= 2 * self.evaluator.layout.eps * abs(threshold)])
         for j, fine in enumerate(solved[1:], 1):
             coarse, coarse_bound = solved[j - 1].of(fine.indices)
             before, after = self._fails(coarse), self._fails(fine.value)
