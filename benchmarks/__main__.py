@@ -28,6 +28,7 @@ def processor():
 
 def line(name, figure, at_least, at_most, unit, note):
     missed = (at_least is not None and figure < at_least) or (at_most is not None and figure > at_most)
+    missed &= not QUICK  # its sizes are too small for the figures to mean anything
     goal = f"≥ {at_least:g}" if at_least is not None else f"≤ {at_most:g}" if at_most is not None else ""
     shown = f"{figure:.3g} {unit}".replace(" x", "x") if figure < 999 else f"{figure:.0f} {unit}".replace(" x", "x")
     return f"| {name} | {f'**{shown}** (missed)' if missed else shown} | {goal} | {note} |"

@@ -1,11 +1,16 @@
 """Calibration cases for mc, mlmc, sobol and mlqmc."""
 
+import functools
 
+import jax
 import numpy as np
 
 import jaxmlmc as ml
 from benchmarks import hard_models as hard
 from benchmarks.case import Case
+from jaxmlmc.inputs import draw
+from jaxmlmc.model import nominal_cost
+from jaxmlmc.stats.allocation import allocate
 
 M = ml.models
 
@@ -64,15 +69,34 @@ def statistics():
         yield Case("mlmc ratio", ml.mlmc, model, truth, (5e-2, tight), 14, {"statistic": "ratio"})
 
 
+def with_reuse(model, depth, tolerance):
+    """The least cost with sample reuse from level 1, whose corrections are correlated."""
+    with jax.enable_x64(True):
+        x = jax.vmap(lambda key: draw(model().inputs, key, nested=False))(jax.random.split(jax.random.key(0), 10**6))
+        outputs = [jax.jit(jax.vmap(lambda x, level=level: model().fn(x, level)))(x) for level in range(depth)]
+    corrections, own = np.diff(outputs, axis=0, prepend=0), np.array([nominal_cost(model(), n) for n in range(depth)])
+    mean, covariance, costs = corrections.mean(1), np.cov(corrections), []
+    for n in range(2, depth + 1):
+        variance = np.diag(covariance)[:n] + 2 * np.r_[0, np.triu(covariance[1:n, 1:n], 1).sum(1)]
+        cost, room = own[:n] + own[0] * (np.arange(n) == 1), tolerance**2 - (mean[n:].sum() + mean[-1]) ** 2
+        if room > 0:
+            costs.append(allocate(variance[:, None] / room, cost, np.ones(n), nested_from=1) @ cost)
+    return min(costs)
+
+
 def reuse():
     for name, options in {
         "mlmc reuse": {"reuse_from": 1},
         "mlmc extrapolated": {"extrapolate": True},
         "mlmc reuse extrapolated": {"reuse_from": 1, "extrapolate": True},
     }.items():
-        yield Case(name, ml.mlmc, idealized, 1.0, (2e-2, 1e-3), 8, options)
-        yield Case(name, ml.mlmc, M.kl_field, 0.631587424, (1e-2, 1e-3), 5, options)
-        yield Case(name, ml.mlmc, hard.changing_order, 1.0, (3e-2, 2e-3), 22, options)
+        for model, truth, tolerances, depth in [
+            (idealized, 1.0, (2e-2, 1e-3), 8),
+            (M.kl_field, 0.631587424, (1e-2, 1e-3), 5),
+            (hard.changing_order, 1.0, (3e-2, 2e-3), 16),
+        ]:
+            optimum = functools.partial(with_reuse, model, depth) if "reuse_from" in options else None
+            yield Case(name, ml.mlmc, model, truth, tolerances, depth, options, optimum=optimum)
 
 
 def indices():

@@ -118,8 +118,9 @@ _JOIN: dict[str, Any] = {
 
 def _broadcast_tree(prefix: Any, full: Any) -> list[Any] | None:
     """For each leaf of ``full``, the part of ``prefix`` at or above it. ``None`` if they do not fit."""
+    structure: Any = jax.tree.structure(full)
     for split in (
-        lambda: jax.tree.structure(full).flatten_up_to(prefix),
+        lambda: structure.flatten_up_to(prefix),
         lambda: jax.tree.leaves(jax.tree.map(lambda x, sub: jax.tree.map(lambda _: x, sub), prefix, full)),
     ):
         try:

@@ -160,7 +160,8 @@ class SobolResult(Result):
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
         fields |= {key: pick(fields[key]) for key in ("value", "stderr", "bias", "rmse", "_degrees")}
         levels, rates = (x and type(x)(*map(pick, x)) for x in (self.levels, self.rates))
-        return Result(**fields | {"levels": levels, "rates": rates, "_state": None})
+        fields |= {"levels": levels, "rates": rates, "_state": None}
+        return Result(**fields)
 
     @property
     def first(self) -> Result:

@@ -46,7 +46,8 @@ def grad(model: Any) -> Model:
         raise TypeError("grad needs a model that JAX can trace, not a black box")
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
     fields |= {name: fields[name] and _derivative(_Same(fields[name])) for name in ("fn", "coupled")}
-    return Gradient(**fields | {"qmc": model.qmc and grad(model.qmc)}, primal=model)
+    fields["qmc"] = model.qmc and grad(model.qmc)
+    return Gradient(**fields, primal=model)
 
 
 def parameters(args: Any) -> tuple[list[Any], Callable[[list[Any], bool], Any]]:
@@ -57,7 +58,7 @@ def parameters(args: Any) -> tuple[list[Any], Callable[[list[Any], bool], Any]]:
 
     def rebuild(numbers: list[Any], keep: bool) -> Any:
         given = dict(zip(chosen, numbers, strict=True))
-        return structure.unflatten([given.get(i, leaf if keep else None) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [given.get(i, leaf if keep else None) for i, leaf in enumerate(leaves)])
 
     return [_inexact(leaves[i]) for i in chosen], rebuild
 

@@ -25,7 +25,7 @@ PATIENCE = 8
 """Without ``max_level``, corrections that have not begun to fall by this many levels end the run."""
 _PILOT, _SMALLEST_PILOT = 64, 16
 _WORTH = 0.06  # the least saving for which a level is added, since each takes time to compile
-_MARGIN = 0.99  # aim just inside the tolerance, so that the last round is not followed by many tiny ones
+_MARGIN = 0.94  # of the allowed variance: room for what the estimates miss, and no last tiny rounds
 
 
 def pilot_counts(costs: np.ndarray, target: Target, least: int = 2) -> np.ndarray:
@@ -215,7 +215,9 @@ class Controller:
         if (coarse := (self.now.table.resolution > tolerance) & (tolerance > 0)).any():
             return self.too_coarse(coarse)
         needed, limit = max(self.projected(tolerance), self.spent), COST_LIMIT * self.cost[0]
-        if self.target.budget is None and needed > limit:
+        # A pilot whose denominator is near 0 by chance makes a ratio look far dearer than it is.
+        sure = self.scheme.statistic.name == "mean" or self.spent > 2**11 * self.cost[0]
+        if self.target.budget is None and needed > limit and sure:
             hint = "; the mean may be 0, so give rmse as well as rtol" if self.target.rmse is None else ""
             return Stop(
                 False,

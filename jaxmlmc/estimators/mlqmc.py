@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc import inputs as laws
@@ -16,6 +17,7 @@ from jaxmlmc.estimators.telescope import Assessment, Telescope
 from jaxmlmc.model import Level, as_model, inputs_grow, on_inputs, single_index
 from jaxmlmc.plan import Plan
 from jaxmlmc.random import sobol
+from jaxmlmc.random.bits import stored
 from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.result import Rates, Result
 from jaxmlmc.runtime import Runtime
@@ -94,13 +96,16 @@ class Scrambled(Telescope):
         shapes = [laws.law_shape(law) for law in given]
         position = np.concatenate([np.arange(math.prod(shape)) for shape in shapes])
         order = np.argsort(np.argsort(position * inputs_grow(self.model), kind="stable"))
-        words = laws.unpack(sobol.scrambled(outcomes.seed, outcomes.low, order, self.replicates).T, shapes)
+        words = sobol.scrambled(outcomes.seed, outcomes.low, order, self.replicates)
+        normal = np.repeat([isinstance(law, laws.Normal) for law in given], list(map(math.prod, shapes)))
 
-        def point(*words: Any) -> list[Any]:
-            standard = (sobol.to_normal if isinstance(law, laws.Normal) else sobol.to_uniform for law in given)
-            return [laws.transform(law, to(x)) for law, to, x in zip(given, standard, words, strict=True)]
+        def standard() -> jax.Array:
+            if normal.all() or not normal.any():
+                return (sobol.to_normal if normal.all() else sobol.to_uniform)(words)
+            return jnp.where(normal[:, None, None], sobol.to_normal(words), sobol.to_uniform(words))
 
-        return structure.unflatten(jax.vmap(jax.vmap(point))(*words))
+        values = laws.unpack(stored(standard, words.shape, float).T, shapes)
+        return structure.unflatten(jax.vmap(jax.vmap(lambda *x: list(map(laws.transform, given, x))))(*values))
 
     def sample(self, outcomes: Outcomes, level: Level, args: Args) -> Sequence[Array]:
         return [x.reshape(-1, outcomes.size) for x in super().sample(outcomes, level, args)]
@@ -126,8 +131,8 @@ class Scrambled(Telescope):
         """The spread of replicates depends on the counts, so it says little of the coupling."""
         return []
 
-    def independent(self, count: np.ndarray) -> np.ndarray:
-        return np.full_like(count, self.replicates)
+    def freedom(self, assessment: Assessment) -> Array:
+        return self.replicates - 1
 
     def plan(self, samples: tuple[int, ...]) -> Plan | None:
         if max(samples) > MAX_POINTS:

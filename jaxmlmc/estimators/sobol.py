@@ -144,9 +144,10 @@ class Design:
         """From the outputs for :meth:`mix` to the flat output that ``Indices`` takes."""
         xp, runs = namespace(output), output.reshape(len(output), 2 + len(self.subsets), -1).swapaxes(0, 1)
         change = runs[2:] - runs[:1]
-        extra = [
-            sum(sign * change[self.subsets.index(s)] for s, sign in c.items())[None] for c in self.columns[self.size :]
-        ]  # type: ignore[index]
+        extra: list[Array] = [
+            xp.stack([sum(sign * change[self.subsets.index(s)] for s, sign in c.items())])
+            for c in self.columns[self.size :]
+        ]
         return xp.concatenate([runs[:2], change[: self.size], *extra]).reshape(-1, runs.shape[-1])
 
 

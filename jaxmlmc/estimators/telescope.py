@@ -18,7 +18,7 @@ from jaxmlmc.sampling.evaluator import Evaluator
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.state import Name
 from jaxmlmc.stats.arrays import Array, divide, namespace
-from jaxmlmc.stats.guards import guard_levels
+from jaxmlmc.stats.guards import degrees_of_freedom, guard_levels
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.rates import Bias, estimate_bias, fitted_order
 from jaxmlmc.stats.statistics import Statistic, Table, Terms
@@ -155,9 +155,9 @@ class Telescope:
         """Moments of the outputs themselves, which give their scale."""
         return moments[0]
 
-    def independent(self, count: np.ndarray) -> np.ndarray:
-        """How many independent values each level's variance rests on."""
-        return count
+    def freedom(self, assessment: Assessment) -> Array:
+        """Degrees of freedom of each level's variance."""
+        return degrees_of_freedom(assessment.table.kurtosis * self.statistic.tail, assessment.count[:, None])
 
     def table(self, moments: Sequence[Moments], count: np.ndarray) -> Table:
         terms = [self.terms(level, row) for row, level in enumerate(moments)]
@@ -195,7 +195,7 @@ class Telescope:
         """Welch's degrees of freedom of the standard error."""
         part = abs(assessment.variance) / assessment.count[:, None]
         share = divide(part, part.sum(0)[None])
-        return divide(1.0, (share**2 / np.maximum(self.independent(assessment.count) - 1, 1)[:, None]).sum(0), np.inf)
+        return divide(1.0, (share**2 / self.freedom(assessment)).sum(0), np.inf)
 
     def doubts(self, assessment: Assessment, moments: Sequence[Moments], rates: Rates) -> list[str]:
         """Warnings about a finished run."""

@@ -36,7 +36,7 @@ def _option(defaults: dict[str, float], x0: Any, drift: Any, diffusion: Any, pay
 
     if "track" in options:
         options["track"] = options["track"][0], given(options["track"][1], 2)
-    if "smoothed" in options:
+    if options.get("smoothed"):
         options["smoothed"] = given(options["smoothed"], 2)
     return sde(given(drift, 2), given(diffusion, 2), given(x0, 0), given(payoff, 1 + ("track" in options)), **options)
 
@@ -123,9 +123,7 @@ def digital_call(*, smoothed: bool = True) -> Model:
     def expected(p: Any, mean: Any, std: Any) -> Any:
         return 50 * jnp.exp(-p.rate) * lax.erfc((p.strike - mean) / (std * 2**0.5))
 
-    return _black_scholes(
-        lambda p, s: 100 * jnp.exp(-p.rate) * (s > p.strike), **{"smoothed": expected} if smoothed else {}
-    )
+    return _black_scholes(lambda p, s: 100 * jnp.exp(-p.rate) * (s > p.strike), smoothed=expected if smoothed else None)
 
 
 @_cached

@@ -17,6 +17,7 @@ from jaxmlmc.model import Model
 from jaxmlmc.random.keys import key_data
 from jaxmlmc.random.paths import bridge as bridge_order
 
+_DENSE = 256  # steps
 _UNSTACKED = 8  # a state of up to this many numbers is carried as scalars, so that the batch axis is vectorised
 
 
@@ -155,10 +156,13 @@ class _Problem:
 
     def _ordered(self, x: Any, paths: "_Paths") -> tuple[Any, Any]:
         """Principal components on the first grid, and Brownian bridges within it."""
-        k = np.arange(self.steps) + 0.5
-        basis = np.cos(np.outer(k, k) * math.pi / (self.steps + 0.5)) * math.sqrt(2 / (self.steps + 0.5))
-        first = jnp.matmul(basis.astype(x["path"].dtype), x["path"][: self.steps], precision="highest")
-        noise = bridge_order(jnp.concatenate([first, x["path"][self.steps :]]), self.steps, self.refinement)
+        basis, z = _principal_bridge(self.steps, self.refinement, len(x["path"])), x["path"]
+        n, weights = len(basis), basis.astype(z.dtype)
+        if n <= 4:
+            first = sum(weights[:, k, None] * z[None, k] for k in range(n))
+        else:
+            first = jnp.matmul(weights, z[:n], precision="highest")
+        noise = bridge_order(jnp.concatenate([first, z[n:]]), n, self.refinement)
         return noise.reshape(-1, *paths.noise_shape), x.get("within")
 
     def from_inputs(self, x: Any, level: int, *args: Any) -> Any:
@@ -167,8 +171,9 @@ class _Problem:
 
     def pair_from_inputs(self, x: Any, level: int, *args: Any) -> Any:
         paths = _Paths(self, args)
-        noise = jax.tree.map(lambda a: a.reshape(-1, self.refinement, *a.shape[1:]), self._ordered(x, paths))
-        return paths.pair(lambda i: jax.tree.map(lambda a: a[i], noise), self.size(level - 1))
+        m, (z, u) = self.refinement, self._ordered(x, paths)
+        noise = [z[k::m] for k in range(m)], None if u is None else [u[k::m] for k in range(m)]
+        return paths.pair(noise, self.size(level - 1))
 
 
 class _Paths:
@@ -202,19 +207,25 @@ class _Paths:
         given = np.arange(n, dtype=self.x0.dtype), noise, within
         return self.finish(lax.scan(step, self.start(), given, unroll=n if n <= 2 else 1)[0])
 
-    def pair(self, noise: Callable[[Any], Any], n: Any) -> tuple[Any, Any]:
-        """Fine and coarse payoffs after ``n`` coarse steps. ``noise(i)`` gives the fine noise of the i-th."""
-        m = self.problem.refinement
+    def pair(self, noise: Any, n: Any) -> tuple[Any, Any]:
+        """Fine and coarse payoffs after ``n`` coarse steps.
+
+        ``noise(i)`` gives the fine noise of the i-th. Or ``noise`` holds that of all, along its first axes.
+        """
+        m, start = self.problem.refinement, (self.start(), self.start())
         dt = self.problem.t1 / (m * jnp.asarray(n, float))
 
-        def step(i: Any, paths: Any) -> Any:
-            (fine, coarse), (z, u), t = paths, noise(i), jnp.asarray(i, float) * (m * dt)
+        def step(paths: Any, i: Any, z: Any, u: Any) -> Any:
+            (fine, coarse), t = paths, jnp.asarray(i, float) * (m * dt)
             dw, us = [z[k] * jnp.sqrt(dt) for k in range(m)], [None if u is None else u[k] for k in range(m)]
             for k in range(m):
                 fine = self.advance(fine, t + k * dt, dt, dw[k : k + 1], us[k : k + 1], kept=0)
             return fine, self.advance(coarse, t, m * dt, dw, us, kept=m - 1)
 
-        fine, coarse = lax.fori_loop(0, n, step, (self.start(), self.start()))
+        if callable(noise):
+            fine, coarse = lax.fori_loop(0, n, lambda i, paths: step(paths, i, *noise(i)), start)
+        else:
+            fine, coarse = lax.scan(lambda paths, given: (step(paths, *given), None), start, (np.arange(n), *noise))[0]
         return self.finish(fine), self.finish(coarse)
 
     def start(self) -> Any:
@@ -272,6 +283,16 @@ class _Paths:
         if not self.noise_shape:
             return along(jnp.ones_like(dw)) * (dw * dw - dt) / 2
         return (along(dw) - dt * jax.vmap(along)(jnp.eye(len(dw), dtype=dw.dtype)).sum(0)) / 2
+
+
+def _principal_bridge(steps: int, refinement: int, most: int) -> np.ndarray:
+    """The map from ordered normals to increments, on the finest grid where a matrix is the quicker way."""
+    size, k = steps, np.arange(steps) + 0.5
+    while size * refinement <= min(most, _DENSE):
+        size *= refinement
+    matrix = np.eye(size)
+    matrix[:steps, :steps] = np.cos(np.outer(k, k) * math.pi / (steps + 0.5)) * math.sqrt(2 / (steps + 0.5))
+    return np.asarray(bridge_order(matrix, steps, refinement))
 
 
 def _unstack(x: jax.Array) -> Any:

@@ -46,8 +46,13 @@ def tabulate(entry: Callable[[Any], jax.Array], size: int, dtype: Any) -> jax.Ar
     def whole() -> jax.Array:
         return entry(positions[0])[None] if size == 1 else entry(positions)
 
-    if jax.default_backend() != "cpu":
-        return whole()
-    if 1 < size <= _SHORT:
+    if 1 < size <= _SHORT and jax.default_backend() == "cpu":
         return lax.map(entry, positions)
-    return lax.cond(lax.optimization_barrier(True), whole, lambda: jnp.zeros(size, dtype))
+    return stored(whole, (size,), dtype)
+
+
+def stored(make: Callable[[], jax.Array], shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """``make()``, written to memory once and in this shape, by way of a branch that is always taken."""
+    if jax.default_backend() != "cpu":
+        return make()
+    return lax.cond(lax.optimization_barrier(True), make, lambda: jnp.zeros(shape, dtype))

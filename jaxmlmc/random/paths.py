@@ -50,13 +50,13 @@ def brownian(
     return bridge(noise, steps, refinement) * jnp.sqrt(jnp.asarray(t1, noise.dtype) / len(noise))
 
 
-def bridge(noise: jax.Array, steps: int, refinement: int) -> jax.Array:
+def bridge(noise: Any, steps: int, refinement: int) -> Any:
     """Rotate standard normals, ordered from coarse to fine, into standard normal increments in time order."""
     basis = _helmert(refinement).astype(noise.dtype).reshape(refinement, 1, refinement, *[1] * (noise.ndim - 1))
     increments = noise[:steps]
     while (n := len(increments)) < len(noise):
         parts = [increments, *(noise[k * n : (k + 1) * n] for k in range(1, refinement))]
-        children = sum(row * part[:, None] for row, part in zip(basis, parts, strict=True))
+        children: Any = sum(row * part[:, None] for row, part in zip(basis, parts, strict=True))
         increments = children.reshape(n * refinement, *noise.shape[1:])
     return increments
 

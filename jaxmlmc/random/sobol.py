@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.random.bits import threefry
+from jaxmlmc.random.bits import stored, threefry
 from jaxmlmc.random.draws import midpoint, polynomial
 from jaxmlmc.random.keys import Words, scramble
 
@@ -87,16 +87,16 @@ def scrambled(seed: Words, index: jax.Array, order: np.ndarray, replicates: int)
     if len(order) > MAX_DIMENSIONS:
         x = jnp.where(dimension < MAX_DIMENSIONS, x, scramble(*scramble(dimension, index[None]))[0])
     counter = jnp.broadcast_arrays(jnp.asarray(dimension), jnp.arange(replicates, dtype=_u32)[None])
-    words = lax.cond(
-        lax.optimization_barrier(True),  # keeps the generator out of the loop over the points
-        lambda: jnp.stack(threefry(seed, (counter[0], counter[1]))),
-        lambda: jnp.zeros((2, *counter[0].shape), _u32),
-    )
+    words = stored(lambda: jnp.stack(threefry(seed, (counter[0], counter[1]))), (2, *counter[0].shape), _u32)
     offset, factor = words[..., None]
-    x = (x[:, None] + offset) * (factor | _u32(1))
-    x = (x ^ (x * _u32(0x9E3779B2))) + (factor >> _u32(13) | factor << _u32(19))
-    x = x ^ (x * _u32(0x85EBCA76))
-    return _reverse(x ^ (x * _u32(0xC2B2AE3C)))
+
+    def hashed() -> jax.Array:
+        y = (x[:, None] + offset) * (factor | _u32(1))
+        y = (y ^ (y * _u32(0x9E3779B2))) + (factor >> _u32(13) | factor << _u32(19))
+        y = y ^ (y * _u32(0x85EBCA76))
+        return _reverse(y ^ (y * _u32(0xC2B2AE3C)))
+
+    return stored(hashed, (len(order), replicates, len(index)), _u32)
 
 
 def to_uniform(x: jax.Array) -> jax.Array:

@@ -61,10 +61,10 @@ def adopt(previous: Any, source: str, settings: dict[str, Any], sampler: Sampler
     if previous._state is None:
         raise ValueError(f"{source} holds no samples: it has been through a JAX transformation, or no sampler made it")
     state = previous._state.copy()
-    for name in settings | state.settings:
-        if state.settings.get(name) != (value := settings.get(name)):
-            values = "" if name in {"key", "args"} else f" ({state.settings.get(name)!r}, not {value!r})"
-            raise ValueError(f"{source} is from a run with another {name}{values}")
+    for word in settings | state.settings:
+        if state.settings.get(word) != (value := settings.get(word)):
+            values = "" if word in {"key", "args"} else f" ({state.settings.get(word)!r}, not {value!r})"
+            raise ValueError(f"{source} is from a run with another {word}{values}")
     for name, tally in list(state.tallies.items())[:_WITNESSES]:
         now, then = sampler.replay(name, tally.witness_count).mean, tally.witness_mean
         spread = np.sqrt(np.nan_to_num(tally.moments.variance) / tally.witness_count)

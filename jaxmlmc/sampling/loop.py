@@ -15,7 +15,7 @@ MAX_BATCHES = 1024
 """Batches in one loop. With ``MAX_SAMPLES`` it bounds the rounding of float32 sums and keeps counts exact."""
 MAX_SAMPLES = 2**24
 _FEW = 32
-_LANEWISE = 64  # up to this many sums, one copy per lane is faster than a matrix product per batch
+_LANEWISE = 64  # up to this many sums of 2048 lanes, one copy per lane is faster than a matrix product per batch
 
 Batch = Callable[[Any], tuple[jax.Array, jax.Array]]
 """``batch(i)``: the variables ``(k, m, lanes)`` of the i-th batch, and which lanes count."""
@@ -46,7 +46,7 @@ def centre(values: jax.Array, valid: jax.Array, shift: jax.Array) -> jax.Array:
 def outer(scaled: jax.Array, valid: jax.Array, products: Products) -> jax.Array:
     """One batch's share of the Gram matrix. Its last axis is still to be summed."""
     columns = features(valid.astype(scaled.dtype), scaled, products)
-    if len(columns) ** 2 * columns.shape[1] <= _LANEWISE:
+    if len(columns) ** 2 * columns.shape[1] * min(len(valid), 2048) <= _LANEWISE * 2048:
         return columns[:, None] * columns[None]
     return jnp.einsum("aml,bml->abm", columns, columns, precision="highest")[..., None]
 

@@ -19,6 +19,7 @@ from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments
 
 Sample = Callable[[Outcomes], Any]
+_APART = 6  # up to this many features, each sum is taken apart, so that reverse mode needs no matrix product
 
 
 def moments(stream: Stream, start: int, stop: int, root: Words, args: Args, runtime: Runtime) -> Moments:
@@ -81,7 +82,7 @@ class _Grid:
             count = jnp.where(i == self.blocks - 1, np.uint32(self.last), np.uint32(self.size))
             batch = loop.batches(sample, seed, start, count, self.lanes, drop=self.drop)
             total = step(total, batch, (count + np.uint32(self.lanes - 1)) // np.uint32(self.lanes))
-            return (total, add(*start, np.uint32(self.size))), None
+            return (total, add(start[0], start[1], np.uint32(self.size))), None
 
         return lax.scan(jax.checkpoint(block), (total, split_index(self.start)), jnp.arange(self.blocks))[0][0]
 
@@ -98,14 +99,26 @@ class _Grid:
         return Moments(found.gram, found.shift, unit, found.products)
 
     def gram(self, sample: Sample, seed: Words, shift: jax.Array, unit: jax.Array) -> jax.Array:
-        def step(total: jax.Array, batch: loop.Batch, _: Any) -> jax.Array:
-            @jax.checkpoint
-            def share(i: Any) -> jax.Array:
-                values, valid = batch(i)
-                return loop.outer(loop.centre(values, valid, shift) / unit[..., None], valid, self.products)
-
-            zero = jnp.zeros_like(jax.eval_shape(share, np.int32(0)))
-            return total + lax.fori_loop(np.int32(0), np.int32(self.batches), lambda i, s: s + share(i), zero).sum(-1)
-
+        """Only its derivative is used."""
         size = 1 + len(shift) + len(self.products)
+
+        def step(total: Any, batch: loop.Batch, _: Any) -> Any:
+            @jax.checkpoint
+            def share(i: Any) -> Any:
+                values, valid = batch(i)
+                scaled = loop.centre(values, valid, shift) / unit[..., None]
+                if size > _APART:
+                    return loop.outer(scaled, valid, self.products).sum(-1)
+                columns = [jnp.ones_like(scaled[0]), *scaled, *(scaled[a] * scaled[b] for a, b in self.products)]
+                return [[(a * b).sum(-1) for b in columns[: row + 1]] for row, a in enumerate(columns)]
+
+            def gather(i: Any, sums: Any) -> Any:
+                return jax.tree.map(jnp.add, sums, share(i))
+
+            zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(share, np.int32(0)))
+            sums = lax.fori_loop(np.int32(0), np.int32(self.batches), gather, zero)
+            if size <= _APART:
+                sums = jnp.array([[sums[max(a, b)][min(a, b)] for b in range(size)] for a in range(size)])
+            return total + sums
+
         return self.fold(step, jnp.zeros((size, size, shift.shape[1]), shift.dtype), sample, seed)

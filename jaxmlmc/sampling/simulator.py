@@ -46,7 +46,7 @@ class Simulator:
         else:
             rows = list(range(size))
         leaves, structure = jax.tree.flatten(batch)
-        calls = [structure.unflatten([leaf[row] for leaf in leaves]) for row in rows]
+        calls = [jax.tree.unflatten(structure, [leaf[row] for leaf in leaves]) for row in rows]
         start = time.perf_counter()
         outputs = self._call_all(calls, level, args)
         self.seconds += time.perf_counter() - start

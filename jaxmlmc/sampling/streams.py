@@ -58,6 +58,6 @@ class Composite:
         width: The numbers per sample that ``compose`` holds in memory, if it gives moments.
     """
 
-    compose: Callable[[Evaluate, np.ndarray], Sequence[np.ndarray] | Moments]
+    compose: Callable[[Evaluate, np.ndarray], Sequence[np.ndarray] | np.ndarray | Moments]
     products: Products = ()
     width: int = 1

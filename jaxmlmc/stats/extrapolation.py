@@ -106,8 +106,9 @@ def remaining_bias(shared: Shared, found: Extrapolation, plain: Bias, *, estimat
     """What extrapolation leaves, from how far the last corrections are from a geometric series.
 
     The extrapolated values of the last two levels differ by some ``d``. If such differences fall no more slowly than
-    the corrections do, those still to come add up to at most ``d / (q - 1)``. An estimated ratio fits the last two
-    corrections by construction, so it is tested on the two before.
+    the corrections do, those still to come add up to at most ``d / (q - 1)``. Where decay is seen to slow down,
+    they get half the order. An estimated ratio fits the last two corrections by construction, so it is tested on the
+    two before.
     """
     top, xp = len(shared.moments) - 1, namespace(found.ratio)
     level, q = top - estimated, xp.where(found.usable, found.ratio, 2)
@@ -120,7 +121,8 @@ def remaining_bias(shared: Shared, found: Extrapolation, plain: Bias, *, estimat
         terms.setdefault(below, {})[level - 1] = -1.0
         misfit, noise = abs(q * fine - coarse), xp.nan_to_num(shared.stderr(terms))
         seen = xp.where(misfit > 2 * noise, divide(coarse, fine, q), q)
-        factor = 1 / (xp.maximum(xp.minimum(q, seen), 1.1) - 1) / (q - 1) / (xp.maximum(seen, 1.1) - 1) ** estimated
+        slowest = xp.where(seen > q, xp.sqrt(q), seen)
+        factor = 1 / (xp.maximum(slowest, 1.1) - 1) / (q - 1) / (xp.maximum(seen, 1.1) - 1) ** estimated
         size, least = misfit * factor, xp.maximum(misfit - 2 * noise, 0) * factor
     most = plain.size + abs(found.correction) * (not estimated)
     left = Bias(xp.minimum(size, most), xp.minimum(least, plain.least), xp.maximum(q, plain.ratio), plain.stalled)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.arrays import Array, divide, namespace
 
 _PRIOR_DEGREES = 4.0  # the weight of a neighbouring level's prediction, in degrees of freedom
 _EXTREMES = 25.0  # samples needed per unit of kurtosis
@@ -28,6 +28,16 @@ def guard_levels(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, 
         nearby = kurtosis[level - 1] if level > 1 else np.where(own == 0, kurtosis.max(0), 0)
         guarded[level] = upper_variance(own, np.maximum(kurtosis[level], nearby), count[level], predicted)
     return guarded
+
+
+def degrees_of_freedom(kurtosis: Array, count: np.ndarray) -> Array:
+    """``count - 1`` for normal samples, and far fewer for heavy tails, down to 5.
+
+    A skewed sample that has missed its extremes has both too small a variance and a mean that is off, and it is such
+    samples that end a run early. Student's interval on ``count - 1`` then covers 86% for a log-normal with sigma 1.5.
+    """
+    xp, most = namespace(kurtosis), np.maximum(count - 1, 1)
+    return xp.maximum(most / (1 + 4 * xp.maximum(xp.nan_to_num(kurtosis) - 3, 0)), np.minimum(most, 5))
 
 
 def trusted_counts(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray) -> np.ndarray:

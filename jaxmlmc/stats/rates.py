@@ -73,8 +73,9 @@ def _cautious_order(mean: Array, stderr: Array, refinement: float, now: Array, s
     """The order that the tail is summed with. Too high an order hides bias, so each doubt lowers the fitted one."""
     xp, size = namespace(mean), abs(mean)
     before = _order(size[:-1], stderr[:-1], refinement)[0]
+    # While the levels say nothing, the order is 1/2.
     # Decay that is slowing down is expected to go on slowing, and decay that has just sped up is not yet believed.
-    order = now - xp.clip(before - now, 0, xp.abs(now) / 2) * (len(mean) > 2) - spread / 4
+    order = now - xp.clip(before - now, 0, xp.abs(now) / 2) * (len(mean) > 2) - spread**2 / _PRIOR_SPREAD
     ceiling = before
     if len(mean) > 2:
         # An order above the prior one must show in the last two levels alone, beyond their noise.

@@ -243,7 +243,7 @@ class Covariance(Quadratic):
         matrix = table.value.reshape(layout.size, layout.size)
         scale = divide(1.0, np.sqrt(np.abs(np.diag(matrix))))
         least = np.linalg.eigvalsh(matrix * scale * scale[:, None])[0]
-        if least >= -100 * layout.size * max(layout.eps, np.finfo(np.float32).eps * (layout.eps == 0)):
+        if least >= -100 * layout.size * (layout.eps or float(np.finfo(np.float32).eps)):
             return []
         return [
             f"the estimated covariance matrix is indefinite (its correlation matrix has eigenvalue {least:.2g}), as a "

@@ -1,0 +1,30 @@
+"""A quick part of `benchmarks/calibration.py`."""
+
+import numpy as np
+import pytest
+
+from benchmarks import calibration, cases_multilevel
+
+KEYS = 100
+QUICK = {
+    ("mc", "log_normal"),
+    ("mlmc", "zero_first_correction"),
+    ("mlmc", "half_order"),
+    ("mlmc", "changing_sign"),
+    ("mlmc ratio", "light_weights"),
+    ("sobol", "ishigami"),
+    ("mlqmc", "growth_ode"),
+}
+CASES = [case for case in cases_multilevel.cases() if (case.name, case.model.__name__) in QUICK]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.name}-{case.model.__name__}")
+def test_error_and_coverage(case):
+    """Both to 4 standard errors: of a mean square of normal errors, and of a binomial count."""
+    error, coverage, _, failed = calibration.study(case, case.tolerances[0], KEYS)
+    assert error**2 < 1 + 4 * np.sqrt(2 / KEYS) and coverage > 0.95 - 4 * np.sqrt(0.95 * 0.05 / KEYS) and not failed
+
+
+def test_cost_is_near_the_optimum():
+    case = next(case for case in CASES if case.model.__name__ == "zero_first_correction")
+    assert calibration.study(case, 3e-3, 10)[2] < 1.3 * calibration.optimum(case, 3e-3)
