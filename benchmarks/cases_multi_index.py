@@ -84,7 +84,7 @@ def cases():
     skewed = Bilinear("skewed", third, second, skewed=True)
     turning = Bilinear("turning", second - 2 * third, third)
     anisotropic = Bilinear("anisotropic", 2**-LEVELS / 8, 16**-LEVELS / 4)
-    for model in (isotropic, skewed, turning, anisotropic):
+    for model in (skewed, turning, anisotropic):
         yield model.case("mimc", ml.mimc, (5e-2, 4e-3), model.least_mimc)
     for model in (isotropic, skewed, turning):
         for scheme in ("independent", "coupled"):

@@ -1,5 +1,7 @@
 """The two models of Crisan, Houssineau and Jasra, against answers computed apart from the package."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -48,9 +50,11 @@ def test_the_ratio_warns_at_the_papers_noise(key):
     assert result.details["effective_samples"] < 50
 
 
-def test_elliptic_without_bias(key):
-    result = ml.unbiased(ml.models.elliptic(), key, rmse=5e-4, scheme="coupled")
-    assert within(result, 0.7295579) and result.rmse <= 5e-4 and result.bias == 0
+def test_elliptic_by_both_estimators(key):
+    """On few levels, which share their kernels. `benchmarks.multi_index` goes on to the limit."""
+    model = dataclasses.replace(ml.models.elliptic(), max_level=1, exact_top=True)
+    for result in (ml.mimc(model, key, rmse=5e-4), ml.unbiased(model, key, rmse=5e-4)):
+        assert within(result, 0.706588) and result.rmse <= 5e-4 and result.bias == 0
 
 
 def test_elliptic_has_a_form_with_one_index(key):

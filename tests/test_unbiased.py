@@ -86,14 +86,15 @@ def given(level):
 @pytest.mark.parametrize("law", ["diagonal", "product", "general", given])
 def test_no_bias_over_many_keys_where_a_truncation_has_one(scheme, law):
     args, keys = {"rates": (3, 3), "size": 2.0}, 12
-    options = {"samples": 4000, "scheme": scheme, "stopping": law, "args": args}
+    draws = 20_000 if callable(law) else 4000  # the given law is far from the best
+    options = {"samples": draws, "scheme": scheme, "stopping": law, "args": args}
     results = [ml.unbiased(GRID, jax.random.key(seed), **options) for seed in range(keys)]
     errors, stderr = np.array([(result.value - 1, result.stderr) for result in results]).T
     allowed = 4 * np.linalg.norm(stderr) / keys
     assert abs(errors.mean()) < allowed < (grid_mean((1, 1), size=2.0) - 1) / 2
     assert 6e-5 < stats.chi2(keys).cdf(((errors / stderr) ** 2).sum()) < 1 - 6e-5
     for result in results:
-        assert result.bias == 0 and result.details["draws"] == result.samples[0] == 4000
+        assert result.bias == 0 and result.details["draws"] == result.samples[0] == draws
         tail = result.details["survival"].diagonal()[8:20]
         assert result.details["law"].sum() == pytest.approx(1) and (tail[1:] / tail[:-1] > 2**-12).all()
 
