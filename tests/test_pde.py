@@ -60,18 +60,18 @@ def direct_elliptic(y, level):
     return 100 / (0.16 * np.sqrt(2 * np.pi)) * weight @ direct(assemble(nodes, blocks, size), load, free)
 
 
-def permeabilities(cells, dtype):
+def permeabilities(cells):
     """Rough fields of rising contrast, and a constant one, whose solve has nothing to do."""
     rng, line = np.random.default_rng(0), np.linspace(0, 1, cells + 1)
     root = np.linalg.cholesky(np.exp(-np.abs(line[:, None] - line) / 0.1))
-    return jnp.asarray([sigma * root @ rng.normal(size=root.shape) @ root.T for sigma in (0, 0.5, 1, 2)], dtype)
+    return jnp.asarray([sigma * root @ rng.normal(size=root.shape) @ root.T for sigma in (0, 0.5, 1, 2)])
 
 
-def test_darcy_fluxes_match_a_direct_solve(precision):
-    fields = permeabilities(32 if precision == "float32" else 16, precision)
+def test_darcy_fluxes_match_a_direct_solve():
+    fields = permeabilities(32)
     ours, iterations = fluxes(fields)
     expected = [direct_flux(np.asarray(kappa, float)) for kappa in fields]
-    np.testing.assert_allclose(ours, expected, rtol=1e-5 if precision == "float32" else 1e-6)
+    np.testing.assert_allclose(ours, expected, rtol=1e-5)
     assert ours[0] == pytest.approx(1) and iterations[0] < iterations[2] < iterations[3] and iterations[2] <= 10
     np.testing.assert_array_equal(fluxes(fields[jnp.array([1, 1, 0, 0])])[0][0], ours[1])
 

@@ -42,7 +42,7 @@ class Events(NamedTuple):
     @classmethod
     def zeros(cls, levels: int, thresholds: int) -> "Events":
         each, pairs = (levels, thresholds), (levels, levels, thresholds)
-        return cls(*map(np.zeros, (each, each, pairs, each, levels, levels, thresholds)))
+        return cls(*(np.zeros(shape) for shape in (each, each, pairs, each, (levels,), (levels,), (thresholds,))))
 
 
 @dataclasses.dataclass(frozen=True)

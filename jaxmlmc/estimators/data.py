@@ -181,7 +181,7 @@ def _is_row(item: Any, like: Columns) -> bool:
 
 
 def _pieces(table: Any, most: int) -> Iterator[Any]:
-    if isinstance(table, list | tuple) or getattr(table, "shape", ()):
+    if isinstance(table, list | tuple) or len(getattr(table, "shape", ())) > 0:
         rows = getattr(table, "iloc", table)
         yield from (rows[start : start + most] for start in range(0, len(table), most))
     else:

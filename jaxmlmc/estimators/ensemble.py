@@ -37,7 +37,8 @@ class Design(NamedTuple):
     plan: Callable[[np.ndarray, np.ndarray, Counts, float | None], dict[Group, float]]
 
 
-class Survey(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Survey:
     """What the samples so far say. ``variance`` and ``kurtosis`` have a row for each group in ``moments``."""
 
     moments: dict[Group, Moments]

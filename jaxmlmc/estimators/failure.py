@@ -223,7 +223,7 @@ class Failure:
             converged=stop.converged,
             message=stop.message,
             samples=tuple(map(int, now.drawn)),
-            levels=Levels(*map(shaped, (now.mean, variance, divide(now.central(4), variance**2))), cost),
+            levels=Levels(shaped(now.mean), shaped(variance), shaped(divide(now.central(4), variance**2)), cost),
             rates=self.rates(now, cost),
             details=details,
             **common,

@@ -51,7 +51,8 @@ class Labelled:
         rng = np.random.default_rng(stream_seed(key_words(np.asarray(words)), ("rows",)))
         order = rng.permutation(len(self.x))
         self.x, self.y = self.x[order], self.y[:, order]
-        self._key = jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")
+        words = jax.device_put(rng.integers(2**32, size=2, dtype=np.uint32))
+        self._key = jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def fit(self, surrogate: Surrogate, y: np.ndarray, masks: np.ndarray) -> Predictor:
         return checked(surrogate.fit(self.x, y, masks, self._typical, self._key), len(y))
@@ -124,7 +125,7 @@ class Labelled:
             cost=float(runs),
             samples=tuple(int(n) for n in estimate.count.min(1)),
             method=method,
-            levels=Levels(*map(layout.unravel, table[1:4]), np.array([0.0, 1.0])),
+            levels=Levels._make([*map(layout.unravel, table[1:4]), np.array([0.0, 1.0])]),
             details=shared | details,
             _degrees=layout.unravel(estimate.degrees),
             _labels=("surrogate", "correction"),

@@ -135,7 +135,8 @@ def _conjugate_gradients(stiffness: Stiffness, load: jax.Array, options: Options
         return (state[-1] & (state[-2] < options.iterations)).any()
 
     zero, one = jnp.zeros_like(load), jnp.ones_like(unit)
-    start = zero, load / unit, zero, one, one, jnp.zeros(unit.shape, np.int32), jnp.ones(unit.shape, bool)
+    count, going = jnp.zeros(unit.shape, np.int32), jnp.ones(unit.shape, bool)
+    start: tuple[jax.Array, ...] = zero, load / unit, zero, one, one, count, going
     u, *_, count, going = lax.while_loop(unfinished, step, start)
     return u * jnp.where(going, jnp.nan, unit), count
 

@@ -174,7 +174,7 @@ def _matern(distance: np.ndarray, smoothness: float) -> np.ndarray:
     if smoothness == math.inf:
         return np.exp(-(distance**2) / 2)
     s = np.minimum(math.sqrt(2 * smoothness) * distance, 1e3)
-    if (factor := {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}.get(smoothness)) is not None:
+    if (factor := {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}.get(smoothness)) is not None:
         return np.polyval(factor, s) * np.exp(-s)
     safe = np.maximum(s, 1e-8)
     scale = (1 - smoothness) * math.log(2) - gammaln(smoothness)

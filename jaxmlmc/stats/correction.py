@@ -1,6 +1,6 @@
 """The two-level estimate: a surrogate's statistic on many inputs, corrected on the few whose outputs are known."""
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from jaxmlmc.stats.statistics import STATISTICS, Table
 _LARGEST_WEIGHT = 3.0
 
 
-class TwoLevel(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class TwoLevel:
     """Columns are outputs.
 
     Attributes:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ _PATIENCE = 3  # penalties without a better validation error, after which a path
 _LOOSE, _TIGHT = (0.03, 200), (1e-9, 20_000)  # relative duality gap and most steps: along a path, at a given penalty
 
 
-class Linear(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Linear:
     """Fitted linear functions of the features: ``coefficients`` is ``(fits, features)``."""
 
     coefficients: np.ndarray
