@@ -70,7 +70,7 @@ class Rays(NamedTuple):
     def of(cls, indices: Sequence[Index]) -> "Rays":
         """A step from 0 to 1 follows no rate, so it starts a ray only where no other ray leads."""
         rows, ndim = {index: row for row, index in enumerate(indices)}, len(indices[0])
-        rays = []
+        rays: list[tuple] = []
         for first in ordered({moved(index, i, 1) for index in indices for i in range(ndim)} - rows.keys()):
             along = [i for i in range(ndim) if first[i] > 1 and moved(first, i, -1) in rows]
             rays += [(first, i, 1 / len(along), [rows[moved(first, i, -1)]] * ndim) for i in along]

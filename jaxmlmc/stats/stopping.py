@@ -140,7 +140,8 @@ def axis_laws(terms: Increments) -> list[np.ndarray]:
     shape, laws = terms.cost.shape, []
     for i in range(len(shape)):
         axis = tuple(slice(None) if j == i else 0 for j in range(len(shape)))
-        alone = Increments(*(x[axis] for x in terms[:3]), np.zeros((0, 1), int), terms.covariance[:0, :0])
+        mean, spread, cost = (x[axis] for x in terms[:3])
+        alone = Increments(mean, spread, cost, np.zeros((0, 1), int), terms.covariance[:0, :0])
         laws.append(best_chain(*shells(alone, np.arange(shape[i]))))
     return laws
 

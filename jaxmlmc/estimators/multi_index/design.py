@@ -66,7 +66,7 @@ class Design:
     def doubts(self, family: str | None) -> list[str]:
         forecast, scheme, doubts = self.forecast, self.forecast.scheme, []
         beta, gamma = forecast.fall[:, self.asked].min(1) / forecast.unit, forecast.growth / forecast.unit
-        for i in np.flatnonzero(self.slow & (forecast.depth > 2)):
+        for i in np.flatnonzero(self.slow & (forecast.depth > 2)).tolist():
             several = family == "diagonal" and (scheme.model.ndim or 1) > 1
             doubts.append(
                 f"{scheme.where(i)}the second moments of the corrections fall at the rate {beta[i]:.2f}, which is not "

@@ -73,7 +73,7 @@ class Forecast:
 
     def _seconds(self, tallies: Tallies, shape: tuple[int, ...]) -> np.ndarray:
         """Seconds per unit of nominal cost. If that was still rising at the end of an axis, it goes on rising."""
-        scheme, pace = self.scheme, []
+        scheme, pace = self.scheme, list[float]()
         for index in scheme.indices:
             own = [tally for name, tally in tallies.items() if name[0] == "pilot" and name[1:] == index]
             pace.append(own[0].spent / own[0].drawn / scheme.cost_at(index) if own else pace[-1])
@@ -102,7 +102,7 @@ class Forecast:
     def increments(self, shape: tuple[int, ...], *, guarded: bool = True) -> Increments:
         """On a box of this shape. Unguarded, terms with many samples keep their bare sample variance."""
         within, indices = tuple(map(slice, shape)), np.array(self.scheme.indices)
-        inside = (indices < shape).all(1)
+        inside: np.ndarray = np.less(indices, shape).all(1)
         mean, variance, at = self._tables[1][within], self._tables[2][within].copy(), tuple(indices[inside].T)
         if not guarded:
             bare = np.where(self.now.count[:, None] >= 16 * _ENOUGH, self.now.table.variance, self.now.variance)

@@ -60,10 +60,10 @@ class IndependentSum(IndexSet):
         most = min(_DOUBLINGS / math.log2(self.model.refinement), _CELLS ** (1 / moving) - 1)
         dearest, top = 2 ** min(_DOUBLINGS, 96 / moving) * self.level_cost(origin), []
         for i, limit in enumerate(self.top):
-            n = min(2, limit)
+            n = int(min(2, limit))
             while n + 1 <= min(most, limit) and self.level_cost((*origin[:i], n, *origin[i + 1 :])) < dearest:
                 n += 1
-            top.append(int(n))
+            top.append(n)
         return np.reshape([self.level_cost(index) for index in box(top)], [n + 1 for n in top])
 
     def cost_table(self) -> np.ndarray:
