@@ -103,9 +103,11 @@ class Pilots:
             tolerance = np.minimum(tolerance, np.where(low > 0, self.scheme.tolerance(self.target, low), np.inf))
         # The guarded variance already holds half a standard error.
         safety = 1 + max(margin - 0.5, 0) * np.minimum(forecast.uncertainty(design.masses), 0.5)
+        # Pilots overstate the bias of a cap, so they may give it half of the squared error at most.
+        least = 0.5 if forecast is design.forecast else 0.1
         for _ in range(2):
             bias = design.bias(forecast, draws, self.limit(design) - on_pilots(tallies))
-            room = np.maximum(tolerance**2 - bias**2, 0.1 * tolerance**2)
+            room = np.maximum(tolerance**2 - bias**2, least * tolerance**2)
             room = np.where(bias < tolerance, room, np.maximum(tolerance, bias / 2) ** 2)
             draws = max(float((safety * forecast.variance(design.masses, draws) / room).max()), FEWEST)
         return math.ceil(draws)
