@@ -111,13 +111,23 @@ class Scrambled(Telescope):
         return [x.reshape(-1, outcomes.size) for x in super().sample(outcomes, level, args)]
 
     def terms(self, moments: Moments, row: int) -> Terms:
-        estimate, _, kurtosis = (x.reshape(*x.shape[:-1], -1, self.replicates) for x in super().terms(moments, row))
-        if isinstance(self.statistic, Quadratic):  # Bessel's correction is for independent points
-            estimate = estimate * (1 - 1 / moments.count)
+        def apart(x: Array) -> Array:
+            return x.reshape(*x.shape[:-1], -1, self.replicates)
+
+        estimate, _, kurtosis = map(apart, super().terms(moments, row))
+        corners, tracked = len(self.corners(self.level(row))), 0
+        if isinstance(self.statistic, Quadratic):
+            # The points of a replicate are not independent. Bessel's correction comes from the replicates' means.
+            means, (a, b), tracked = apart(moments.mean), np.transpose(moments.products), corners - 1
+            means = means - means.mean(-1, keepdims=True)
+            between = (self.statistic.matrix(corners)[:, :, None, None] * (means[a] * means[b])[None]).sum(1)
+            estimate = estimate * (1 - 1 / moments.count) + between * (self.replicates / (self.replicates - 1))
+        size = apart(moments.variance[tracked])
+        kurtosis = (kurtosis * divide(size, size.mean(-1, keepdims=True)) ** 2).mean(-1)  # of all points together
         spread = estimate - estimate[..., :1]
         spread = spread - spread.mean(-1, keepdims=True)
         covariance = (spread[:, None] * spread[None]).mean(-1) / (self.replicates - 1)
-        return Terms(estimate.mean(-1), covariance * moments.count, kurtosis.mean(-1))
+        return Terms(estimate.mean(-1), covariance * moments.count, kurtosis)
 
     def coarsest(self, moments: Sequence[Moments]) -> Moments:
         return jax.tree.map(lambda x: x[..., :: self.replicates], moments[0])

@@ -127,7 +127,7 @@ class Reusing(Telescope):
             now = dataclasses.replace(
                 now,
                 value=now.value + found.correction,
-                bias=remaining_bias(shared, found, now.bias, estimated=isinstance(self.rate, str)),
+                bias=remaining_bias(shared, found, now.bias, self.rate),
                 rate=xp.where(found.usable, rate, np.nan),
                 doubts=self.fallback(found.ratio, found.usable, now.table.mean[-1]) if xp is np else (),
             )

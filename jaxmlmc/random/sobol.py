@@ -132,6 +132,6 @@ def _quantile_series() -> tuple[list[float], list[float]]:
 
     def series(function: Any, reach: float) -> list[float]:
         fit = np.polynomial.Chebyshev.interpolate(function, 10, (-reach, reach))
-        return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+        return list(map(float, fit.convert(kind=np.polynomial.Polynomial).coef))
 
     return series(lambda t: quotient(t + 2.5), 2.5), series(lambda t: quotient((t + 3.4) ** 2), 1.25)

@@ -20,7 +20,7 @@ class Args:
     @classmethod
     def of(cls, args: Any) -> "Args":
         leaves, structure = jax.tree.flatten(args)
-        arrays, others = [], []
+        arrays, others = list[Any](), []
         for position, leaf in enumerate(leaves):
             if isinstance(leaf, jax.Array):
                 arrays.append(leaf)

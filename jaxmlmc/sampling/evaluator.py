@@ -19,7 +19,7 @@ from jaxmlmc.sampling.closures import Path, Snapshot, identity
 from jaxmlmc.sampling.simulator import Simulator
 from jaxmlmc.stats.arrays import Array
 
-MODELS_KEPT, KERNELS_KEPT = 16, 96
+MODELS_KEPT, KERNELS_KEPT = 16, 512
 
 
 class Evaluator:

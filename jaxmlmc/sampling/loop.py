@@ -56,7 +56,7 @@ def accumulate(batch: Batch, number: Any, products: Products, *, drop: bool = Fa
     batch = jax.jit(batch)
     values, valid = jax.eval_shape(batch, np.int32(0))
     dtype, shape = values.dtype, values.shape[:2]
-    sums = jax.eval_shape(lambda *a: outer(*a, products), values, valid)
+    sums = jax.eval_shape(lambda scaled, valid: outer(scaled, valid, products), values, valid)
 
     def step(i: Any, carry: Any) -> Any:
         gram, shift, unit = carry

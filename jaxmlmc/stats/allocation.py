@@ -13,7 +13,8 @@ def pool(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     for a, b in zip(top, bottom, strict=True):
         size = 1
         while blocks and blocks[-1][0] * b < a * blocks[-1][1]:
-            a, b, size = (x + y for x, y in zip(blocks.pop(), (a, b, size), strict=True))
+            last = blocks.pop()
+            a, b, size = a + last[0], b + last[1], size + last[2]
         blocks.append((a, b, size))
     return np.repeat([a / b for a, b, _ in blocks], [size for _, _, size in blocks])
 

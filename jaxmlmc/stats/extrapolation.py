@@ -25,7 +25,7 @@ class Shared(NamedTuple):
     """The moments of each level's samples. From ``first`` up they hold the corrections of all levels ``first..l``."""
 
     moments: Sequence[Moments]
-    count: np.ndarray
+    drawn: np.ndarray
     first: int
 
     def position(self, level: int, variable: int) -> int:
@@ -41,12 +41,12 @@ class Shared(NamedTuple):
     def covariance(self, level: int, left: Weights, right: Weights) -> Array:
         matrix, at = self.moments[level].covariance, lambda variable: self.position(level, variable)
         total = sum(a * b * matrix[at(i), at(j)] for i, a in left.items() for j, b in right.items())
-        return total * (self.count[level] / self.moments[level].count)
+        return total * (self.drawn[level] / self.moments[level].count)
 
     def stderr(self, terms: dict[int, Weights]) -> Array:
         """Of the sum of each level's mean of its weighted variables."""
         xp = namespace(self.moments[0].gram)
-        return xp.sqrt(xp.maximum(sum(row / self.count[level] for level, row in self.variances(terms).items()), 0))
+        return xp.sqrt(xp.maximum(sum(row / self.drawn[level] for level, row in self.variances(terms).items()), 0))
 
     def variances(self, terms: dict[int, Weights]) -> dict[int, Array]:
         """Each level's variance plus twice its covariances with the finer levels: the paper's V-hat, corrected."""
@@ -85,7 +85,7 @@ def extrapolate(shared: Shared, rate: float | str, refinement: float) -> Extrapo
         ratio, slope, usable = (
             shared.mean(RATIO, top),
             {top: {RATIO: 1.0}},
-            shared.mean(ZERO, top) < 0.5 / shared.count[top],
+            shared.mean(ZERO, top) < 0.5 / shared.drawn[top],
         )
     else:
         ratio, usable = divide(shared.mean(top - 1, source), last), last != 0
@@ -102,15 +102,15 @@ def extrapolate(shared: Shared, rate: float | str, refinement: float) -> Extrapo
     return Extrapolation(ratio, usable, last * gain, terms)
 
 
-def remaining_bias(shared: Shared, found: Extrapolation, plain: Bias, *, estimated: bool) -> Bias:
+def remaining_bias(shared: Shared, found: Extrapolation, plain: Bias, rate: float | str) -> Bias:
     """What extrapolation leaves, from how far the last corrections are from a geometric series.
 
     The extrapolated values of the last two levels differ by some ``d``. If such differences fall no more slowly than
-    the corrections do, those still to come add up to at most ``d / (q - 1)``. Where decay is seen to slow down,
-    they get half the order. An estimated ratio fits the last two corrections by construction, so it is tested on the
-    two before.
+    the corrections do, those still to come add up to at most ``d / (q - 1)``. An estimated ratio fits the last two
+    corrections by construction, so it is tested on the two before. While it is falling and shows no sign of
+    settling, the differences get half its order.
     """
-    top, xp = len(shared.moments) - 1, namespace(found.ratio)
+    top, xp, estimated = len(shared.moments) - 1, namespace(found.ratio), isinstance(rate, str)
     level, q = top - estimated, xp.where(found.usable, found.ratio, 2)
     if level < 2:
         size, least = abs(found.correction), xp.zeros_like(q)
@@ -121,9 +121,14 @@ def remaining_bias(shared: Shared, found: Extrapolation, plain: Bias, *, estimat
         terms.setdefault(below, {})[level - 1] = -1.0
         misfit, noise = abs(q * fine - coarse), xp.nan_to_num(shared.stderr(terms))
         seen = xp.where(misfit > 2 * noise, divide(coarse, fine, q), q)
-        slowest = xp.where(seen > q, xp.sqrt(q), seen)
+        slowest = xp.minimum(q, seen)
+        if estimated:
+            before = divide(shared.mean(level - 2, shared.holder(level - 2, top)), coarse) if level > 2 else seen
+            slowest = xp.where(2 * (seen - q) > xp.maximum(1.5 * (before - seen), 0), xp.sqrt(q), slowest)
         factor = 1 / (xp.maximum(slowest, 1.1) - 1) / (q - 1) / (xp.maximum(seen, 1.1) - 1) ** estimated
         size, least = misfit * factor, xp.maximum(misfit - 2 * noise, 0) * factor
+    if rate == "independent":  # too noisy to rule out the slower tail that the plain estimate allows for
+        size = xp.maximum(size, plain.size - abs(found.correction))
     most = plain.size + abs(found.correction) * (not estimated)
     left = Bias(xp.minimum(size, most), xp.minimum(least, plain.least), xp.maximum(q, plain.ratio), plain.stalled)
     return Bias(*(xp.where(found.usable, a, b) for a, b in zip(left, plain, strict=True)))

@@ -184,8 +184,7 @@ class Quadratic(Statistic):
     def terms(self, moments: Moments, corners: int) -> Terms:
         """With the exact covariance of sample covariances, ``A / n + B / (n (n - 1))``."""
         a, b = np.array(moments.products).T
-        weights = np.array([[row.get(pair, 0.0) for pair in moments.products] for row in self._weights(corners)])
-        sigma, n = moments.covariance, moments.count
+        weights, sigma, n = self.matrix(corners), moments.covariance, moments.count
         crossed = sigma[a[:, None], a] * sigma[b[:, None], b] + sigma[a[:, None], b] * sigma[b[:, None], a]
         pairwise = divide(n * moments.product_covariance + crossed, n - 1, np.nan)
         half = (weights[:, :, None, None] * pairwise[None]).sum(1)
@@ -196,6 +195,11 @@ class Quadratic(Statistic):
         return namespace(size).stack(
             [sum(abs(w) * size[i] * size[j] for w, i, j in terms) for terms in self.components]
         )
+
+    def matrix(self, corners: int) -> np.ndarray:
+        """The components, from the covariances of the pairs in :meth:`products`."""
+        pairs = self.products(corners)
+        return np.array([[row.get(pair, 0.0) for pair in pairs] for row in self._weights(corners)])
 
     def _weights(self, corners: int) -> list[dict[tuple[int, int], float]]:
         rows: list[dict[tuple[int, int], float]] = [{} for _ in self.components]
