@@ -2,8 +2,10 @@
 
 import itertools
 import os
+import resource
 import socket
 import tempfile
+import time
 
 from benchmarks.common import QUICK, apart, best, row, start
 
@@ -32,6 +34,17 @@ def compiled(size, port=None, rank=0):
     return best(runner(size), repeats=3)[0]
 
 
+def peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def tenfold(size):
+    """Seconds for a run and for one ten times its size, and the ratio of the peak memory after each."""
+    runner(size)()
+    before = peak()
+    return *best(runner(size), runner(10 * size), repeats=3), peak() / before
+
+
 def checkpoints(size):
     """Seconds for a run with a checkpoint and without one."""
     runner(1000)()
@@ -41,13 +54,21 @@ def checkpoints(size):
 
 
 def many(size):
+    """Seconds, the error in standard errors, and the peak memory over that after a small run."""
     import jax
 
     import jaxmlmc as ml
 
-    result = ml.mc(lambda key, level: ml.random.uniform(key), jax.random.key(0), level=0, samples=size)
+    def run(samples):
+        return ml.mc(uniform, jax.random.key(0), level=0, samples=samples)
+
+    def uniform(key, level):
+        return ml.random.uniform(key)
+
+    run(SIZE)
+    before, began, result = peak(), time.perf_counter(), run(size)
     assert result.samples == (size,) and result._state.tallies["level", 0].moments.count == size
-    return (result.value - 0.5) / result.stderr
+    return time.perf_counter() - began, (result.value - 0.5) / result.stderr, peak() / before
 
 
 def cores_and_processes():
@@ -65,11 +86,9 @@ def cores_and_processes():
 def main():
     if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) > 1:
         cores_and_processes()
-    small, large = apart(compiled, SIZE), apart(compiled, 10 * SIZE)
-    note = f"{large.value:.2f} s against {small.value:.2f} s"
-    row("Ten times the samples: time", large.value / small.value, at_most=11, note=note)
-    note = f"{large.megabytes:.0f} MB against {small.megabytes:.0f} MB"
-    row("Ten times the samples: memory", large.megabytes / small.megabytes, at_most=1.05, note=note)
+    small, large, memory = apart(tenfold, SIZE).value
+    row("Ten times the samples: time", large / small, at_most=11, note=f"{large:.2f} s against {small:.2f} s")
+    row("Ten times the samples: peak memory", memory, at_most=1.05)
     saved, plain = apart(checkpoints, 40 * SIZE).value
     row(
         "Time with checkpoints over time without",
@@ -77,14 +96,9 @@ def main():
         at_most=1.02,
         note=f"{saved:.2f} s against {plain:.2f} s",
     )
-    small, large = apart(many, SIZE), apart(many, 250 * SIZE)
-    note = f"exact count; {large.seconds:.0f} s; the mean is {large.value:+.1f} standard errors from the truth"
-    row(
-        f"{250 * SIZE:.0e} samples: memory over that of {SIZE:.0e}",
-        large.megabytes / small.megabytes,
-        at_most=1.05,
-        note=note,
-    )
+    taken, error, memory = apart(many, 250 * SIZE).value
+    note = f"exact count; {taken:.0f} s; the mean is {error:+.1f} standard errors from the truth"
+    row(f"{250 * SIZE:.0e} samples: peak memory over that of {SIZE:.0e}", memory, at_most=1.05, note=note)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The ``jaxmlmc`` command."""
 
 import argparse
+import gc
 import importlib.util
 import inspect
 import json
@@ -67,6 +68,8 @@ def _built_in() -> list[str]:
 
 
 def _configure(options: argparse.Namespace) -> None:
+    gc.freeze()  # tracing sets off collections, each of which would walk through all that JAX has imported
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # nor does it need to record where each operation is from
     if options.float64:
         jax.config.update("jax_enable_x64", True)
     if options.no_cache:

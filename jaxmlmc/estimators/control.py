@@ -55,6 +55,8 @@ class Controller:
     spent: float
     pilot: ClassVar[int] = _SMALLEST_PILOT
     """The first samples of a new level."""
+    power: ClassVar[float] = 1.0
+    """Cost grows as one over the variance, to this power."""
     slack: ClassVar[float] = 0.01
     """The share of a budget that may be left over."""
 
@@ -149,8 +151,8 @@ class Controller:
         if (share > BIAS_SHARE).any():
             return True
         assert self.next_cost is not None
-        stay = (self.effort() / tolerance) ** 2 / (1 - share**2)
-        go = (self.effort(extra_level=True) / tolerance) ** 2 / (1 - (share / self.now.bias.ratio) ** 2)
+        stay = (self.effort() / tolerance) ** 2 / (1 - share**2) ** self.power
+        go = (self.effort(extra_level=True) / tolerance) ** 2 / (1 - (share / self.now.bias.ratio) ** 2) ** self.power
         return bool(max(go.max(), self.spent) + self.first_samples() * self.next_cost < (1 - _WORTH) * stay.max())
 
     def sure(self, tolerance: np.ndarray) -> np.ndarray:

@@ -155,8 +155,9 @@ class _DoublingController(Controller):
 
     scheme: Scrambled
     pilot = 2
+    power = 0.6
     slack = 0.045
-    _GAIN = 4.0  # what a doubling is hoped to divide a variance by; the next round checks it
+    _GAIN = 3.0  # what a doubling is hoped to divide a variance by; the next round checks it
 
     def decide(self) -> np.ndarray | Stop:
         step = super().decide()

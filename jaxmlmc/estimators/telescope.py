@@ -72,13 +72,14 @@ class Telescope:
 
     def __init__(self, evaluator: Evaluator, statistic: Statistic) -> None:
         self.evaluator, self.model, self.statistic = evaluator, evaluator.model, statistic
+        self._terms: dict[Level, tuple[Moments, Terms]] = {}
 
     @property
     def settings(self) -> dict[str, Any]:
         """What decides the meaning of the tallies."""
         return {"method": self.method, "statistic": self.statistic.name}
 
-    @property
+    @functools.cached_property
     def layout(self) -> Layout:
         """Of the result."""
         return self.statistic.layout(self.evaluator.layout)
@@ -151,6 +152,12 @@ class Telescope:
     def terms(self, moments: Moments, row: int) -> Terms:
         return self.statistic.terms(moments, len(self.corners(self.level(row))))
 
+    def _kept_terms(self, moments: Moments, row: int) -> Terms:
+        """Most rounds leave most levels as they were."""
+        if (level := self.level(row)) not in self._terms or self._terms[level][0] is not moments:
+            self._terms[level] = moments, self.terms(moments, row)
+        return self._terms[level][1]
+
     def coarsest(self, moments: Sequence[Moments]) -> Moments:
         """Moments of the outputs themselves, which give their scale."""
         return moments[0]
@@ -160,9 +167,9 @@ class Telescope:
         return degrees_of_freedom(assessment.table.kurtosis * self.statistic.tail, assessment.count[:, None])
 
     def table(self, moments: Sequence[Moments], count: np.ndarray) -> Table:
-        terms = [self.terms(level, row) for row, level in enumerate(moments)]
+        terms = [self._kept_terms(level, row) for row, level in enumerate(moments)]
         table = self.statistic.table(terms, self.coarsest(moments), self.evaluator.layout)
-        kept = namespace(table.value).stack([m.count for m in moments])
+        kept = namespace(table.value).asarray([m.count for m in moments])
         return table._replace(variance=table.variance * (count / kept)[:, None])
 
     def assess(self, moments: Sequence[Moments], count: np.ndarray, *, guarded: bool) -> Assessment:

@@ -154,7 +154,7 @@ class _Problem:
             ) from error
         return shape
 
-    def _ordered(self, x: Any, paths: "_Paths") -> tuple[Any, Any]:
+    def _ordered(self, x: Any) -> tuple[Any, Any]:
         """Principal components on the first grid, and Brownian bridges within it."""
         basis, z = _principal_bridge(self.steps, self.refinement, len(x["path"])), x["path"]
         n, weights = len(basis), basis.astype(z.dtype)
@@ -162,18 +162,17 @@ class _Problem:
             first = sum(weights[:, k, None] * z[None, k] for k in range(n))
         else:
             first = jnp.matmul(weights, z[:n], precision="highest")
-        noise = bridge_order(jnp.concatenate([first, z[n:]]), n, self.refinement)
-        return noise.reshape(-1, *paths.noise_shape), x.get("within")
+        # Under vmap, a needless reshape or concatenation would transpose the whole batch.
+        noise = first if n == len(z) else bridge_order(jnp.concatenate([first, z[n:]]), n, self.refinement)
+        return noise, x.get("within")
 
     def from_inputs(self, x: Any, level: int, *args: Any) -> Any:
-        paths = _Paths(self, args)
-        return paths.single(*self._ordered(x, paths))
+        return _Paths(self, args).single(*self._ordered(x))
 
     def pair_from_inputs(self, x: Any, level: int, *args: Any) -> Any:
-        paths = _Paths(self, args)
-        m, (z, u) = self.refinement, self._ordered(x, paths)
-        noise = [z[k::m] for k in range(m)], None if u is None else [u[k::m] for k in range(m)]
-        return paths.pair(noise, self.size(level - 1))
+        m = self.refinement
+        noise = jax.tree.map(lambda a: [lax.slice_in_dim(a, k, None, m) for k in range(m)], self._ordered(x))
+        return _Paths(self, args).pair(noise, self.size(level - 1))
 
 
 class _Paths:
@@ -202,7 +201,7 @@ class _Paths:
 
         def step(path: Any, given: Any) -> Any:
             i, z, u = given
-            return self.advance(path, i * dt, dt, [z * jnp.sqrt(dt)], [u], kept=0), None
+            return self.advance(path, i * dt, dt, [z.reshape(self.noise_shape) * jnp.sqrt(dt)], [u], kept=0), None
 
         given = np.arange(n, dtype=self.x0.dtype), noise, within
         return self.finish(lax.scan(step, self.start(), given, unroll=n if n <= 2 else 1)[0])
@@ -217,7 +216,8 @@ class _Paths:
 
         def step(paths: Any, i: Any, z: Any, u: Any) -> Any:
             (fine, coarse), t = paths, jnp.asarray(i, float) * (m * dt)
-            dw, us = [z[k] * jnp.sqrt(dt) for k in range(m)], [None if u is None else u[k] for k in range(m)]
+            dw = [z[k].reshape(self.noise_shape) * jnp.sqrt(dt) for k in range(m)]
+            us = [None if u is None else u[k] for k in range(m)]
             for k in range(m):
                 fine = self.advance(fine, t + k * dt, dt, dw[k : k + 1], us[k : k + 1], kept=0)
             return fine, self.advance(coarse, t, m * dt, dw, us, kept=m - 1)

@@ -41,6 +41,7 @@ def tabulate(entry: Callable[[Any], jax.Array], size: int, dtype: Any) -> jax.Ar
     cannot fuse out of a loop, or out of a branch whose outcome it does not know. A loop also leaves the batch axis
     last under ``vmap``, which is the layout that short tables need.
     """
+    entry = jax.jit(entry)  # vmap goes over a loop or a branch several times, but over this only once
     positions = np.arange(size, dtype=np.uint32) if size <= _SHORT else jnp.arange(size, dtype=np.uint32)
 
     def whole() -> jax.Array:

@@ -23,6 +23,12 @@ Placed = tuple[Any, Args]
 
 # Full-width vectors where the CPU has them, and one object file, since kernels already compile side by side.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 1}
+# Wide batches come in such numbers that each core has its own, and XLA's threads would only get in their way.
+_WIDE = 64
+_ONE_THREAD = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 
 
 class Control(NamedTuple):
@@ -102,7 +108,7 @@ class Kernel:
             where = jax.sharding.SingleDeviceSharding(device)
             shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=where), operands)
             lowered = jax.jit(lambda *inputs: program(*inputs), out_shardings=where).lower(*shapes, args)
-            self._compiled[name] = _compiler().submit(_optimise, lowered, device.platform)
+            self._compiled[name] = _compiler().submit(_optimise, lowered, device.platform, self.lanes)
         return self._compiled[name]
 
     def _guarded(self, run: Callable[[], tuple[Any, ...]], level: Any, again: Callable[[], Job]) -> Job:
@@ -126,10 +132,10 @@ def _compiler() -> concurrent.futures.Executor:
     return concurrent.futures.ThreadPoolExecutor(cores(), "jaxmlmc-compile")
 
 
-def _optimise(lowered: Any, platform: str) -> Any:
+def _optimise(lowered: Any, platform: str, lanes: int) -> Any:
     if platform == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may not know these options
-            return lowered.compile(_CPU_OPTIONS)
+            return lowered.compile(_CPU_OPTIONS | (_ONE_THREAD if lanes >= _WIDE else {}))
     return lowered.compile()
 
 

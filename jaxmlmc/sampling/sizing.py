@@ -59,18 +59,19 @@ def choose(stream: Stream, args: Args, runtime: Runtime, device: Any, *, static:
     With ``static``, the stream is sized for its level alone, even if it could share a kernel.
     """
     suits, stream = profile(device), dataclasses.replace(stream, traced=False) if static else stream
+    # Levels that share a kernel have few widths, and narrower ones, since the finest need only a few samples.
+    widest, stride = (suits.lanes // 4, 3) if stream.traced else (suits.lanes, 1)
     name = ("footprint", stream.kind, None if stream.traced else stream.level)
-    operations, largest = stream.evaluator.keep(name, lambda: _trace(stream, args, suits.lanes))
+    operations, largest = stream.evaluator.keep(name, lambda: _trace(stream, args, widest))
     relative = stream.cost / stream.evaluator.cost(coarsest(stream.evaluator.model))
     if stream.traced:  # the loop bound is not in the program
         operations = declared = operations * relative / _UNKNOWN_TRIPS
     else:
         declared = max(operations, _OPERATIONS_PER_COST * relative)
-    lanes = max(min(suits.lanes, suits.cache / largest, suits.operations / declared), _VECTOR)
+    lanes = max(min(widest, suits.cache / largest, suits.operations / declared), _VECTOR)
     lanes = min(lanes, 16 * suits.operations / declared, memory_limit(runtime, device) / (_LIVE_ARRAYS * largest))
-    stride = 4 if stream.traced else 1  # few widths, so that levels share a kernel
-    halvings = stride * math.ceil(math.log2(suits.lanes / max(lanes, 1)) / stride)
-    width = runtime.batch_size or max(suits.lanes >> halvings, 1)
+    halvings = stride * math.ceil(math.log2(widest / max(lanes, 1)) / stride)
+    width = runtime.batch_size or max(widest >> halvings, 1)
     return Size(width, suits.operations / 8 / (width * max(operations, 20 * relative)))
 
 

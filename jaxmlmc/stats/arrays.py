@@ -22,5 +22,5 @@ def divide(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:
 
 
 def quadratic_form(weights: Array, covariance: Array) -> Array:
-    """Variance of a weighted sum: ``weights`` is ``(..., k, m)`` and ``covariance`` is ``(k, k, m)``."""
+    """Variance of a weighted sum: ``weights`` is ``(..., k, m)`` and ``covariance`` is ``(..., k, k, m)``."""
     return (weights[..., :, None, :] * weights[..., None, :, :] * covariance).sum((-3, -2))

@@ -4,6 +4,7 @@ A statistic has ``c`` *components*, such as a mean or a covariance, whose correc
 each level. Its value is a function of their totals, and the delta method carries their errors over to it.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -99,10 +100,10 @@ class Statistic:
         return []
 
     def table(self, terms: Sequence[Terms], coarsest: Moments, layout: Layout) -> Table:
-        xp, chosen = namespace(coarsest.gram), self.select(layout)
-        estimate, covariance, kurtosis = (xp.stack(column) for column in zip(*terms, strict=True))
+        xp, chosen = namespace(coarsest.gram), _selection(self, layout)
+        estimate, covariance, kurtosis = (xp.asarray(column) for column in zip(*terms, strict=True))
         value, gradient = self.combine(estimate.sum(0))
-        variance = xp.maximum(xp.stack([quadratic_form(gradient, level) for level in covariance]), 0)
+        variance = xp.maximum(quadratic_form(gradient[None], covariance[:, None]), 0)
         finer = (gradient[None] * estimate[1:, None]).sum(-2)
         mean = xp.concatenate([(value - finer.sum(0))[None], finer])
         size = xp.abs(coarsest.mean) + xp.sqrt(xp.nan_to_num(coarsest.variance))
@@ -253,6 +254,11 @@ class Covariance(Quadratic):
             f"the estimated covariance matrix is indefinite (its correlation matrix has eigenvalue {least:.2g}), as a "
             "sum of noisy corrections can be; it is left as it is, so clip it or ask for a tighter tolerance"
         ]
+
+
+@functools.lru_cache(maxsize=8)
+def _selection(statistic: Statistic, layout: Layout) -> Any:
+    return statistic.select(layout)
 
 
 def require_real(layout: Layout, name: str) -> Layout:
