@@ -21,6 +21,6 @@ def squared_end(key, level):
     return path.ys[0] ** 2
 
 
-result = ml.mlmc(squared_end, jax.random.key(0), rmse=5e-3)
+result = ml.mlmc(squared_end, jax.random.key(0), samples=(20_000, 2_000, 500))
 print(result)
 print("exact: 0.243418")

@@ -83,7 +83,7 @@ def main(job, cpus=1, cluster=None, runs=({},)):
             process_id=rank,
             coordinator_bind_address=f"127.0.0.1:{port}",
             cluster_detection_method="deactivate",
-            heartbeat_timeout_seconds=20,
+            heartbeat_timeout_seconds=10,
             shutdown_timeout_seconds=5,
         )
     warnings.simplefilter("ignore", ml.ConvergenceWarning)

@@ -1,5 +1,7 @@
 """A quick part of `benchmarks/calibration.py`."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -27,4 +29,5 @@ def test_error_and_coverage(case):
 
 def test_cost_is_near_the_optimum():
     case = next(case for case in CASES if case.model.__name__ == "zero_first_correction")
+    case = dataclasses.replace(case, depth=12)
     assert calibration.study(case, 3e-3, 10)[2] < 1.3 * calibration.optimum(case, 3e-3)

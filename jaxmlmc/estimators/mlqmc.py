@@ -104,7 +104,7 @@ class Scrambled(Telescope):
                 return (sobol.to_normal if normal.all() else sobol.to_uniform)(words)
             return jnp.where(normal[:, None, None], sobol.to_normal(words), sobol.to_uniform(words))
 
-        values = laws.unpack(stored(standard, words.shape, float).T, shapes)
+        values = laws.unpack(stored(standard).T, shapes)
         return structure.unflatten(jax.vmap(jax.vmap(lambda *x: list(map(laws.transform, given, x))))(*values))
 
     def sample(self, outcomes: Outcomes, level: Level, args: Args) -> Sequence[Array]:

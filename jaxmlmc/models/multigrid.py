@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.random.bits import stored
+
 _DAMPING = 0.8  # of Jacobi's method: the best smoother of the five-point stencil
 _DENSE = 100  # up to this many nodes, one matrix product beats a transform along each axis
 
@@ -113,7 +115,7 @@ def _batch_last(options: Options) -> Callable[..., Any]:
 
 
 def _conjugate_gradients(stiffness: Stiffness, load: jax.Array, options: Options) -> tuple[jax.Array, jax.Array]:
-    stiffness, load = _stored(lambda: (stiffness, load))
+    stiffness, load = stored(lambda: (stiffness, load))
     apply = _five_point(stiffness) if stiffness.cells is None else stiffness
     precondition = _cycle(stiffness.lumped(), options, bilinear=stiffness.cells is not None)
     unit = jnp.abs(load).max((0, 1))  # so that no square underflows, whatever the scale of a cotangent
@@ -152,9 +154,10 @@ def _cycle(stiffness: Stiffness, options: Options, *, bilinear: bool) -> Callabl
     apply, coarse = _five_point(stiffness), _cycle(_coarsen(stiffness, axes), options, bilinear=bilinear)
 
     def cycle(residual: jax.Array) -> jax.Array:
+        """Unless it is stored, XLA works a coarse grid out anew for each fine node that reads it."""
         u = weight * residual
-        correction = coarse(_restrict(_stored(lambda: _halo(residual - apply(u), axes)), axes))
-        return _stored(lambda: smooth(jnp.where(weight > 0, u + _interpolate(correction, axes), 0), residual))
+        correction = coarse(_restrict(stored(lambda: _halo(residual - apply(u), axes)), axes))
+        return stored(lambda: smooth(jnp.where(weight > 0, u + _interpolate(correction, axes), 0), residual))
 
     def smooth(u: jax.Array, residual: jax.Array) -> jax.Array:
         return u + weight * (residual - apply(u))
@@ -172,16 +175,6 @@ def _five_point(stiffness: Stiffness) -> Callable[[jax.Array], jax.Array]:
         return along_x + y[:, :-1] * (u - p[1:-1, :-2]) + y[:, 1:] * (u - p[1:-1, 2:])
 
     return apply
-
-
-def _stored(compute: Callable[[], Any]) -> Any:
-    """``compute()``, written to memory. XLA's CPU backend would work a coarse grid out anew for each fine node that
-    reads it, but it cannot fuse out of a branch whose outcome it does not know."""
-    if jax.default_backend() != "cpu":
-        return compute()
-    traced = jax.jit(compute)
-    zeros = lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape())  # noqa: E731
-    return lax.cond(lax.optimization_barrier(True), traced, zeros)
 
 
 def _coarsen(stiffness: Stiffness, axes: tuple[int, ...]) -> Stiffness:

@@ -34,26 +34,27 @@ def threefry(key: Words, counter: Words) -> Words:
     return x0, x1
 
 
-def tabulate(entry: Callable[[Any], jax.Array], size: int, dtype: Any) -> jax.Array:
+def tabulate(entry: Callable[[Any], jax.Array], size: int) -> jax.Array:
     """``entry(j)`` for ``j < size``, each computed once however many operations read it.
 
     XLA's CPU backend copies a fused producer into every consumer, and so runs the generator again for each. It
     cannot fuse out of a loop, or out of a branch whose outcome it does not know. A loop also leaves the batch axis
     last under ``vmap``, which is the layout that short tables need.
     """
-    entry = jax.jit(entry)  # vmap goes over a loop or a branch several times, but over this only once
     positions = np.arange(size, dtype=np.uint32) if size <= _SHORT else jnp.arange(size, dtype=np.uint32)
 
     def whole() -> jax.Array:
         return entry(positions[0])[None] if size == 1 else entry(positions)
 
     if 1 < size <= _SHORT and jax.default_backend() == "cpu":
-        return lax.map(entry, positions)
-    return stored(whole, (size,), dtype)
+        return lax.map(jax.jit(entry), positions)
+    return stored(whole)
 
 
-def stored(make: Callable[[], jax.Array], shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """``make()``, written to memory once and in this shape, by way of a branch that is always taken."""
+def stored(compute: Callable[[], Any]) -> Any:
+    """``compute()``, written to memory once and in its own shape, by way of a branch that is always taken."""
     if jax.default_backend() != "cpu":
-        return make()
-    return lax.cond(lax.optimization_barrier(True), make, lambda: jnp.zeros(shape, dtype))
+        return compute()
+    traced = jax.jit(compute)  # vmap goes over a branch several times, but over this only once
+    shapes = traced.eval_shape()
+    return lax.cond(lax.optimization_barrier(True), traced, lambda: jax.tree.map(jnp.zeros_like, shapes))

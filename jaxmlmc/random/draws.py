@@ -77,13 +77,13 @@ def _draw(data: jax.Array, index: Any, kind: np.uint32, shape: tuple[int, ...], 
 
     if kind == _PRECISE:
         work = jnp.promote_types(dtype, _f32)
-        values = tabulate(lambda j: _precise_normal(*bits(j), work), size, work)
+        values = tabulate(lambda j: _precise_normal(*bits(j), work), size)
     elif kind == _UNIFORM and dtype == np.float64:
-        values = tabulate(lambda j: _wide_uniform(*bits(j)), size, dtype)
+        values = tabulate(lambda j: _wide_uniform(*bits(j)), size)
     else:
         # Two values leave the generator as one complex number. As two arrays they would each run it.
         pair = box_muller if kind == _NORMAL else _uniform_pair
-        pairs = tabulate(lambda j: pair(*bits(j)), (size + 1) // 2, np.complex64)
+        pairs = tabulate(lambda j: pair(*bits(j)), (size + 1) // 2)
         if size <= 8:  # as single numbers, which XLA hands straight to whatever indexes the result
             values = jnp.stack([part for z in pairs for part in (z.real, z.imag)][:size])
         else:

@@ -87,7 +87,7 @@ def scrambled(seed: Words, index: jax.Array, order: np.ndarray, replicates: int)
     if len(order) > MAX_DIMENSIONS:
         x = jnp.where(dimension < MAX_DIMENSIONS, x, scramble(*scramble(dimension, index[None]))[0])
     counter = jnp.broadcast_arrays(jnp.asarray(dimension), jnp.arange(replicates, dtype=_u32)[None])
-    words = stored(lambda: jnp.stack(threefry(seed, (counter[0], counter[1]))), (2, *counter[0].shape), _u32)
+    words = stored(lambda: jnp.stack(threefry(seed, (counter[0], counter[1]))))
     offset, factor = words[..., None]
 
     def hashed() -> jax.Array:
@@ -96,7 +96,7 @@ def scrambled(seed: Words, index: jax.Array, order: np.ndarray, replicates: int)
         y = y ^ (y * _u32(0x85EBCA76))
         return _reverse(y ^ (y * _u32(0xC2B2AE3C)))
 
-    return stored(hashed, (len(order), replicates, len(index)), _u32)
+    return stored(hashed)
 
 
 def to_uniform(x: jax.Array) -> jax.Array:

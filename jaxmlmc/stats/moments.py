@@ -124,8 +124,8 @@ class Moments:
         return divide(self._mapped(namespace(self.gram).ones_like(self.unit), -self._offset), self.count, np.nan)
 
     @property
-    def _pairs(self) -> tuple[np.ndarray, ...]:
-        return _columns(self.products)
+    def _pairs(self) -> np.ndarray:
+        return np.array(self.products, int).reshape(-1, 2).T
 
     def _mapped(self, slope: Array, intercept: Array) -> Array:
         """The Gram matrix of the variables ``slope * x + intercept``."""
@@ -139,8 +139,3 @@ class Moments:
             return xp.concatenate([one, scaled + t * one, moved]).swapaxes(0, 1)
 
         return map_rows(map_rows(self.gram))
-
-
-@functools.lru_cache(maxsize=64)
-def _columns(products: Products) -> tuple[np.ndarray, ...]:
-    return tuple(np.array(products, int).reshape(-1, 2).T)

@@ -100,7 +100,8 @@ class Statistic:
         return []
 
     def table(self, terms: Sequence[Terms], coarsest: Moments, layout: Layout) -> Table:
-        xp, chosen = namespace(coarsest.gram), _selection(self, layout)
+        xp = namespace(coarsest.gram)
+        chosen = _selection(self, layout) if xp is np else self.select(layout)
         estimate, covariance, kurtosis = (xp.asarray(column) for column in zip(*terms, strict=True))
         value, gradient = self.combine(estimate.sum(0))
         variance = xp.maximum(quadratic_form(gradient[None], covariance[:, None]), 0)
@@ -258,6 +259,7 @@ class Covariance(Quadratic):
 
 @functools.lru_cache(maxsize=8)
 def _selection(statistic: Statistic, layout: Layout) -> Any:
+    """For the host only: JAX remembers the type that it gave an index array, even after a change of precision."""
     return statistic.select(layout)
 
 
