@@ -105,7 +105,7 @@ class Kernel:
         name = (program.__name__, device, self.lanes, *(operand.shape for operand in operands[1:]))
         known = self._compiled.get(name)
         if known is None or (known.done() and known.exception() is not None):
-            where = jax.sharding.SingleDeviceSharding(device)
+            where = jax.device_put(np.float32(0), device).sharding
             shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=where), operands)
             lowered = jax.jit(lambda *inputs: program(*inputs), out_shardings=where).lower(*shapes, args)
             self._compiled[name] = _compiler().submit(_optimise, lowered, device.platform, self.lanes)
