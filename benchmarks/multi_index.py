@@ -86,7 +86,7 @@ def compare(name, estimators, truth, tolerances, keys):
     row(f"{name}: cost of MLMC over that of MIMC at {tolerances[-1]:g}", costs["MLMC"] / costs["MIMC"])
     for ax, label in ((by_cost, "cost, in solves at index (0, 0)"), (by_time, "seconds")):
         ax.set(xlabel=f"RMSE over {keys} keys", ylabel=label, title=name)
-        ax.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 5)), minor_formatter=ticker.NullFormatter())
+        ax.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 3)), minor_formatter=ticker.NullFormatter())
         ax.xaxis.set_major_formatter("{x:.0e}")
         ax.grid(alpha=0.25)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
