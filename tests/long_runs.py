@@ -74,6 +74,7 @@ def checkpointed(path=None, kill_at=None):
 
 
 def main(job, cpus=1, cluster=None, runs=({},)):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would inherit "ignore"
     jax.config.update("jax_num_cpu_devices", cpus)
     if cluster is not None:
         port, rank = cluster
