@@ -4,9 +4,8 @@ python -m benchmarks.darcy [--quick]
 """
 
 import functools
-import sys
 
-from benchmarks.common import best, one_core, row, seconds
+from benchmarks.common import QUICK, best, one_core, row, seconds
 
 one_core()
 
@@ -91,6 +90,5 @@ def refinement(rmse, keys):
 
 
 if __name__ == "__main__":
-    quick = "--quick" in sys.argv
-    solves(*((8, 16, 1) if quick else (64, 256, 5)))
-    refinement(*((0.1, 1) if quick else (0.005, 3)))
+    solves(*((8, 16, 1) if QUICK else (64, 256, 5)))
+    refinement(*((0.1, 1) if QUICK else (0.005, 3)))

@@ -5,15 +5,13 @@
 The reference costs come from a NumPy simulation of the paper's Algorithm 2, with a guarded variance on level 0.
 """
 
-import sys
-
 import jax
 import numpy as np
 from matplotlib import pyplot
 from scipy.special import ndtr, ndtri
 
 import jaxmlmc as ml
-from benchmarks.common import row, save
+from benchmarks.common import QUICK, row, save
 
 THRESHOLD = 0.8
 REFERENCE = {
@@ -83,7 +81,7 @@ def rare(probability, keys):
 
 
 if __name__ == "__main__":
-    if "--quick" in sys.argv:
+    if QUICK:
         figures([1], [0.1, 0.03], 8)
         rare(1e-2, 2)
     else:

@@ -3,10 +3,9 @@
 python -m benchmarks.lasso [--quick]
 """
 
-import sys
 import warnings
 
-from benchmarks.common import best, one_core, row
+from benchmarks.common import QUICK, best, one_core, row
 
 one_core()
 
@@ -43,6 +42,5 @@ def compare(runs, repeats):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
-    quick = "--quick" in sys.argv
-    for runs in [50] if quick else [50, 200, 1000]:
-        compare(runs, 1 if quick else 3)
+    for runs in [50] if QUICK else [50, 200, 1000]:
+        compare(runs, 1 if QUICK else 3)

@@ -129,6 +129,11 @@ def test_the_gradient_of_an_indicator_is_flagged_and_an_unused_parameter_is_not(
     assert ml.mlmc(model, key, rmse=0.05, args=jnp.array([0.3, 0.0, 1.0])).converged
 
 
+def test_traced_moments_are_not_kept(key):
+    with jax.checking_leaks():
+        assert np.isfinite(ml.estimate(LINEAR, key, ml.Plan((9,))).value)
+
+
 def test_bad_calls(key):
     with pytest.raises(TypeError, match="plan must be a Plan"):
         ml.estimate(LINEAR, key, (10, 10))

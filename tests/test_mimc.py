@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmlmc as ml
-from jaxmlmc.estimators.multi_index import outputs
+from jaxmlmc.estimators import outputs
 from jaxmlmc.stats.index_sets import below, box, simplex
 from tests.multi_toys import GRID, PRODUCT, grid_mean, interrupted
 from tests.toys import compilations, flat, within

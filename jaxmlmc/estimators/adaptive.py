@@ -41,9 +41,7 @@ class Adaptive:
                 target.afford(counts @ self.nominal_costs(len(counts)), "these samples")
             return counts
         rows = scheme.max_levels if scheme.exact else min(scheme.min_levels, scheme.max_levels or scheme.min_levels)
-        if scheme.evaluator.measured and target.budget is not None:
-            target = dataclasses.replace(target, budget=32 * self.nominal_costs(rows or 1).sum())
-        counts = pilot_counts(self.nominal_costs(rows or 1), target)
+        counts = pilot_counts(self.nominal_costs(rows or 1), target, measured=scheme.evaluator.measured)
         return counts if scheme.nested_from is None else np.minimum.accumulate(counts)
 
     def nominal_costs(self, rows: int) -> np.ndarray:

@@ -28,11 +28,17 @@ _WORTH = 0.06  # the least saving for which a level is added, since each takes t
 _MARGIN = 0.94  # of the allowed variance: room for what the estimates miss, and no last tiny rounds
 
 
-def pilot_counts(costs: np.ndarray, target: Target, least: int = 2) -> np.ndarray:
-    """The first samples: fewer on dearer levels, and at most a quarter of any budget."""
+def pilot_counts(costs: np.ndarray, target: Target, *, measured: bool, least: int = 2) -> np.ndarray:
+    """The first samples: fewer on dearer levels, and at most a quarter of any budget.
+
+    A budget in ``measured`` seconds says nothing about nominal ``costs``, so it only makes the pilot small.
+    """
     counts = np.maximum(np.ceil(_PILOT * np.sqrt(costs[0] / costs)), _SMALLEST_PILOT)
     if target.budget is None:
         return counts
+    if measured:
+        target = dataclasses.replace(target, budget=32 * costs.sum())
+    assert target.budget is not None
     target.afford(least * costs.sum(), f"the pilots, {least} samples on each of {len(costs)} levels")
     counts = np.maximum(np.floor(counts * min(target.budget / 4 / (counts @ costs), 1)), least)
     return counts if counts @ costs <= target.budget else np.full(len(costs), least)

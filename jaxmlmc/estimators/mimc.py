@@ -10,8 +10,8 @@ from jaxmlmc.errors import one_of
 from jaxmlmc.estimators.adaptive import Adaptive
 from jaxmlmc.estimators.control import pilot_counts
 from jaxmlmc.estimators.multi_index.index_set import IndexSet
-from jaxmlmc.estimators.multi_index.outputs import is_slow_to_compile
 from jaxmlmc.estimators.multi_index.profit import SHAPES, Grower
+from jaxmlmc.estimators.outputs import is_slow_to_compile
 from jaxmlmc.estimators.target import Target
 from jaxmlmc.estimators.telescope import Assessment
 from jaxmlmc.model import Model, as_level, as_model, is_exact, parts
@@ -98,10 +98,8 @@ class Growing(Adaptive):
     def first_counts(self) -> np.ndarray:
         if self.target.samples is not None:
             return super().first_counts()
-        costs, target = self.nominal_costs(len(self.start.indices)), self.target
-        if self.scheme.evaluator.measured and target.budget is not None:
-            target = dataclasses.replace(target, budget=32 * costs.sum())
-        return pilot_counts(costs, target)
+        costs = self.nominal_costs(len(self.start.indices))
+        return pilot_counts(costs, self.target, measured=self.scheme.evaluator.measured)
 
     def next_cost(self, cost: np.ndarray) -> None:
         """The base class never adds a row: ``step`` does."""

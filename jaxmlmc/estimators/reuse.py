@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxmlmc.estimators.outputs import output_stream
 from jaxmlmc.estimators.telescope import Assessment, Telescope
-from jaxmlmc.model import Level, is_exact
+from jaxmlmc.model import is_exact
 from jaxmlmc.plan import Plan
 from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.sampling.args import Args
@@ -85,16 +86,11 @@ class Reusing(Telescope):
 
         def compose(evaluate: Evaluate, indices: np.ndarray) -> list[np.ndarray]:
             def fetch(level: int, missing: np.ndarray) -> np.ndarray:
-                return evaluate(
-                    Stream(self.output, self.evaluator, "output", level, _SEED, self.evaluator.cost(level)), missing
-                )[0]
+                return evaluate(output_stream(self.evaluator, level, _SEED), missing)[0]
 
             return self.variables([self.store.get(at, indices, functools.partial(fetch, at)) for at in self.chain(top)])
 
         return Composite(compose, ((top - self.first,) * 2,))
-
-    def output(self, outcomes: Outcomes, level: Level, args: Args) -> list[Array]:
-        return [self.evaluator.values(self.evaluator.draw(outcomes, level), level, args)]
 
     def fixed_moments(self, samples: tuple[int, ...], draw: Callable[[Any, int, int], Moments]) -> list[Moments]:
         """With the counts known, each outcome runs through all its levels at once, and nothing is stored."""

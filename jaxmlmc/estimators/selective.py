@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmlmc.estimators.crossings import Events
-from jaxmlmc.model import Level, is_exact
-from jaxmlmc.random.keys import Outcomes
-from jaxmlmc.sampling.args import Args
+from jaxmlmc.estimators.outputs import output_stream
+from jaxmlmc.model import is_exact
 from jaxmlmc.sampling.evaluator import Evaluator
-from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
+from jaxmlmc.sampling.streams import Composite, Evaluate
 from jaxmlmc.state import Name
-from jaxmlmc.stats.arrays import Array, divide
+from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.moments import Moments
 
 SAFETY = 3.0
@@ -135,8 +134,7 @@ class Refiner:
         """Values and their error bounds. All streams and all thresholds share one kernel for each level."""
         if not len(indices):
             return np.zeros(0), np.zeros(0)
-        sample = functools.partial(_values, self.evaluator)
-        (outputs,) = evaluate(Stream(sample, self.evaluator, "value", level, name, self.evaluator.cost(level)), indices)
+        (outputs,) = evaluate(output_stream(self.evaluator, level, name), indices)
         self.check_layout()
         if self.error_bound != "model":
             return outputs[0], np.broadcast_to(self.bound(name, level), len(indices))
@@ -192,7 +190,3 @@ class Refiner:
     @property
     def _refinement(self) -> float:
         return self.evaluator.model.refinement
-
-
-def _values(evaluator: Evaluator, outcomes: Outcomes, level: Level, args: Args) -> list[Array]:
-    return [evaluator.values(evaluator.draw(outcomes, level), level, args)]

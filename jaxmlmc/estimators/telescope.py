@@ -153,7 +153,9 @@ class Telescope:
         return self.statistic.terms(moments, len(self.corners(self.level(row))))
 
     def _kept_terms(self, moments: Moments, row: int) -> Terms:
-        """Most rounds leave most levels as they were."""
+        """Most rounds leave most levels as they were. Traced moments are not kept, since they would leak."""
+        if namespace(moments.gram) is not np:
+            return self.terms(moments, row)
         if (level := self.level(row)) not in self._terms or self._terms[level][0] is not moments:
             self._terms[level] = moments, self.terms(moments, row)
         return self._terms[level][1]

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxmlmc.errors import one_of, whole
 from jaxmlmc.estimators.multi_index.design import FAMILIES
-from jaxmlmc.estimators.multi_index.outputs import is_slow_to_compile
 from jaxmlmc.estimators.multi_index.randomised import Randomised
 from jaxmlmc.estimators.multi_index.running import Running
 from jaxmlmc.estimators.multi_index.sums import CoupledSum, IndependentSum
+from jaxmlmc.estimators.outputs import is_slow_to_compile
 from jaxmlmc.estimators.target import Target
 from jaxmlmc.model import as_model
 from jaxmlmc.random.keys import key_data, key_words, stream_seed

@@ -37,9 +37,10 @@ def moments(stream: Stream, start: int, stop: int, root: Words, args: Args, runt
 
     # Whatever the model closes over becomes an explicit operand, since it too may be differentiated.
     program = jax.make_jaxpr(sample)(abstract_outcomes(grid.lanes))
+    jaxpr = program.jaxpr  # the derivative rule outlives this trace, so it must not hold the traced operands
 
     def bound(operands: Any) -> Sample:
-        return lambda outcomes: jax.core.eval_jaxpr(program.jaxpr, operands, *jax.tree.leaves(outcomes))[0]
+        return lambda outcomes: jax.core.eval_jaxpr(jaxpr, operands, *jax.tree.leaves(outcomes))[0]
 
     @jax.custom_jvp
     def total(seed: Words, operands: Any) -> Moments:

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxmlmc.estimators.multi_index.outputs import batch_at, output_stream
+from jaxmlmc.estimators.outputs import batch_at, output_stream
 from jaxmlmc.estimators.telescope import Assessment, Telescope, uncoupled_message
 from jaxmlmc.model import Level, parts, within_top
 from jaxmlmc.plan import Plan

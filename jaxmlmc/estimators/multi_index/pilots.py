@@ -1,6 +1,5 @@
 """The first half of an unbiased run: pilots, until the law of ``N`` and the number of draws are known."""
 
-import dataclasses
 import hashlib
 import math
 from typing import Any
@@ -60,11 +59,11 @@ class Pilots:
     def first_pilots(self) -> dict[Name, int]:
         indices, target = ordered(simplex(2, self.top)), self.target
         costs = np.array([self.scheme.cost_at(index) for index in indices])
-        if target.budget is not None and self.scheme.evaluator.measured:
-            target = dataclasses.replace(target, budget=32 * costs.sum())
-        elif target.budget is not None:
+        measured = self.scheme.evaluator.measured
+        if target.budget is not None and not measured:
             target.afford(2 * costs.sum() + 2 * costs[0], f"2 pilots on each of {len(indices)} indices, and 2 samples")
-        return {("pilot", *index): int(n) for index, n in zip(indices, pilot_counts(costs, target), strict=True)}
+        counts = pilot_counts(costs, target, measured=measured)
+        return {("pilot", *index): int(n) for index, n in zip(indices, counts, strict=True)}
 
     @property
     def asked(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxmlmc.estimators.multi_index.index_set import IndexSet
-from jaxmlmc.estimators.multi_index.outputs import output_stream
+from jaxmlmc.estimators.outputs import output_stream
 from jaxmlmc.model import Level, parts
 from jaxmlmc.sampling.evaluator import Evaluator
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
