@@ -15,7 +15,7 @@ from jaxmlmc import storage
 from jaxmlmc.sampling.sampler import Sampler
 from tests.toys import LINEAR, shared
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent / "released" / "data"
 Pair = collections.namedtuple("Pair", "left right")
 trees = st.recursive(
     hnp.arrays(
