@@ -3,11 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmlmc.random.draws import as_shape, normal, uniform
 
@@ -44,6 +45,8 @@ class Normal:
             raise ValueError(f"{type(self).__name__}: scale must not be negative, got {self.scale}")
 
     def _from_normal(self, z: jax.Array) -> jax.Array:
+        if isinstance(self.loc, float) and isinstance(self.scale, float):
+            return lax.add(self.loc, lax.mul(self.scale, z))
         return jnp.broadcast_to(self.loc, z.shape) + jnp.broadcast_to(self.scale, z.shape) * z
 
     def icdf(self, u: Any) -> jax.Array:
@@ -108,25 +111,46 @@ def transform(law: Any, standard: jax.Array) -> jax.Array:
     return law._from_normal(standard) if isinstance(law, Normal) else law.icdf(standard)
 
 
-def draw(inputs: Any, key: jax.Array, *, nested: bool = False) -> Any:
-    """One draw of every law in ``inputs``.
+class Standards(NamedTuple):
+    """The standard normal or uniform numbers that a list of laws is made from.
 
-    With ``nested``, each coordinate depends only on the key and its own position, so a draw of smaller shapes is
-    the leading part of a draw of larger ones. Without it, all laws share one call of the generator.
+    Attributes:
+        normal: For each law, which of the two.
+        shapes: For each law, the shape of a draw.
+        nested: Whether each coordinate depends only on the key and its own position, so that a draw of smaller shapes
+            is the leading part of a draw of larger ones. Otherwise all laws share one call of the generator.
     """
+
+    normal: tuple[bool, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    nested: bool
+
+    @classmethod
+    def of(cls, inputs: Any, nested: bool) -> "Standards":
+        laws = flatten_laws(inputs)[0]
+        return cls(tuple(isinstance(law, Normal) for law in laws), tuple(map(law_shape, laws)), nested)
+
+    def draw(self, key: jax.Array) -> list[jax.Array]:
+        drawn: dict[int, jax.Array] = {}
+        for source in (normal, uniform):
+            shapes = {i: shape for i, shape in enumerate(self.shapes) if self.normal[i] == (source is normal)}
+            if self.nested:
+                drawn |= {i: _nested(source, key, i, shape) for i, shape in shapes.items()}
+            elif shapes:
+                pool = source(key, sum(map(math.prod, shapes.values())))
+                drawn.update(zip(shapes, unpack(pool, list(shapes.values())), strict=True))
+        return [drawn[i] for i in range(len(drawn))]
+
+
+def transformed(inputs: Any, standards: Sequence[jax.Array]) -> Any:
+    """A draw of ``inputs``, from its :class:`Standards`."""
     laws, structure = flatten_laws(inputs)
-    shapes, sources = [law_shape(law) for law in laws], [normal if isinstance(law, Normal) else uniform for law in laws]
-    standard: list[Any] = [None] * len(laws)
-    for source in (normal, uniform):
-        members = [i for i in range(len(laws)) if sources[i] is source]
-        if nested:
-            for i in members:
-                standard[i] = _nested(source, key, i, shapes[i])
-        elif members:
-            pool = source(key, sum(math.prod(shapes[i]) for i in members))
-            for i, part in zip(members, unpack(pool, [shapes[i] for i in members]), strict=True):
-                standard[i] = part
-    return structure.unflatten([transform(law, x) for law, x in zip(laws, standard, strict=True)])
+    return structure.unflatten([transform(law, x) for law, x in zip(laws, standards, strict=True)])
+
+
+def draw(inputs: Any, key: jax.Array, *, nested: bool = False) -> Any:
+    """One draw of every law in ``inputs``."""
+    return transformed(inputs, Standards.of(inputs, nested).draw(key))
 
 
 def unpack(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -63,13 +64,14 @@ class Layout:
     def matches(self, other: "Layout") -> bool:
         return (self.structure, self._flat_shapes) == (other.structure, other._flat_shapes)
 
-    def ravel(self, tree: Any, xp: Any = jnp) -> Any:
-        """A batch of outputs, batch axis last, as an array of shape ``(size, batch)``."""
-        rows = []
-        for leaf, paired in zip(jax.tree.leaves(tree), self.is_complex, strict=True):
+    def ravel(self, leaves: Sequence[Any]) -> Any:
+        """The leaves of a batch of outputs, batch axis last, as an array of shape ``(size, batch)``."""
+        xp, rows = np if isinstance(leaves[0], np.ndarray) else jnp, []
+        for leaf, paired in zip(leaves, self.is_complex, strict=True):
             leaf = xp.stack([leaf.real, leaf.imag], axis=-2) if paired else leaf
-            rows.append(leaf.reshape(-1, leaf.shape[-1]).astype(float))
-        return xp.concatenate(rows)
+            is_ready = xp is np and leaf.dtype in (np.float32, np.float64)
+            rows.append((leaf if is_ready else leaf.astype(float)).reshape(-1, leaf.shape[-1]))
+        return xp.concatenate(rows) if len(rows) > 1 else rows[0]
 
     def unravel(self, flat: Any, complex_parts: str = "value") -> Any:
         """Give the last axis of ``flat`` the structure of the output.

@@ -44,9 +44,11 @@ class State:
     settings: dict[str, Any]
     tallies: Tallies = dataclasses.field(default_factory=dict)
     wanted: dict[Name, int] = dataclasses.field(default_factory=dict)
+    finished: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    """Calls of a black box that were made for samples that are not counted yet. They are not saved."""
 
     def copy(self) -> "State":
-        return State(dict(self.settings), dict(self.tallies), dict(self.wanted))
+        return State(dict(self.settings), dict(self.tallies), dict(self.wanted), dict(self.finished))
 
 
 def spent(tallies: Tallies) -> float:

@@ -57,7 +57,7 @@ def to_bytes(result: Result) -> bytes:
     fields["plan"] = result.plan and _fields(result.plan)
     if (state := result._state) is not None:
         tallies = {name: _fields(t) | {"moments": _fields(t.moments)} for name, t in state.tallies.items()}
-        fields["state"] = _fields(state) | {"tallies": tallies}
+        fields["state"] = {"settings": state.settings, "tallies": tallies, "wanted": state.wanted}
     arrays: list[np.ndarray] = []
     kind = "sobol" if isinstance(result, SobolResult) else "result"
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "result": encode(fields, arrays)}

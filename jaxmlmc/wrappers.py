@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc.kernels.simulator import Simulator
 from jaxmlmc.model import Model, as_model
-from jaxmlmc.sampling.closures import identity
-from jaxmlmc.sampling.simulator import Simulator
 
 _FORWARD = 8  # up to this many parameters, forward mode is the faster, and it stores nothing
 
@@ -45,7 +43,7 @@ def grad(model: Any) -> Model:
     if isinstance(model.fn, Simulator):
         raise TypeError("grad needs a model that JAX can trace, not a black box")
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
-    fields |= {name: fields[name] and _derivative(_Same(fields[name])) for name in ("fn", "coupled")}
+    fields |= {name: fields[name] and _derivative(fields[name]) for name in ("fn", "coupled")}
     fields["qmc"] = model.qmc and grad(model.qmc)
     return Gradient(**fields, primal=model)
 
@@ -68,29 +66,14 @@ def _inexact(x: Any) -> Any:
     return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
 
 
-class _Same:
-    """A cache key for any callable: equal for the same object, or the same method of the same object."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self._ids = identity(function)
-
-    def __hash__(self) -> int:
-        return hash(self._ids)
-
-    def __eq__(self, other: Any) -> bool:
-        return self._ids == other._ids
-
-
-@functools.lru_cache(maxsize=32)  # the same function gives the same derivative, and so its compiled kernels
-def _derivative(same: _Same) -> Callable[..., Any]:
+def _derivative(function: Callable[..., Any]) -> Callable[..., Any]:
     def derivative(x: Any, level: Any, args: Any = None) -> Any:
         numbers, rebuild = parameters(args)
         if not numbers:
             raise ValueError("grad(model) differentiates with respect to args, so give the estimator args=")
 
         def output(numbers: list[Any]) -> Any:
-            return jax.tree.map(lambda y: _Box(_inexact(y)), same.function(x, level, rebuild(numbers, True)))
+            return jax.tree.map(lambda y: _Box(_inexact(y)), function(x, level, rebuild(numbers, True)))
 
         first, second = (jax.jacfwd, jax.jacrev)[:: 1 if sum(map(np.size, numbers)) <= _FORWARD else -1]
         try:

@@ -73,6 +73,7 @@ def test_errors_are_one_line_and_status_2(run, line, cause):
 def test_the_cache_is_filled_once_and_a_pipe_gets_no_progress(tmp_path):
     (tmp_path / "m.py").write_text(SOURCE.replace("from tests", "# "))
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
+    environment.pop("JAX_ENABLE_COMPILATION_CACHE", None)
     command, seen = [sys.executable, "-m", "jaxmlmc", "run", "m.py:single", "--rmse", "0.01"], []
     for _ in range(2):
         done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True, check=True)

@@ -4,11 +4,12 @@ from pathlib import Path
 import jaxmlmc
 
 LAYERS = [
-    {"errors", "lazy", "trees"},
+    {"errors", "lazy", "trees", "types"},
     {"random"},
     {"inputs", "layout"},
     {"stats"},
     {"model", "state", "plan", "runtime", "display", "result", "storage"},
+    {"kernels"},
     {"sampling", "surrogates"},
     {"wrappers", "models", "plot"},
     {"estimators"},

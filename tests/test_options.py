@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg
 
 import jaxmlmc as ml
+from jaxmlmc.kernels import cache
 from tests.toys import within
 
 PRICES = {
@@ -88,27 +89,31 @@ def test_time_dependence_tracking_and_args(key):
 
 
 def test_kernels_lower_for_cuda_with_no_callback(key, monkeypatch):
-    from jaxmlmc.sampling.kernel import Kernel
+    modules = []
 
-    class Exported(Exception):
-        pass
+    def export(function, types, where):
+        modules.append(jax.export.export(jax.jit(function), platforms=["cuda"])(*types).mlir_module())
 
-    def export(self, program, placed, *operands):
-        if not self.stream.traced and self.stream.level == 0 and wanted_level:
-            return original(self, program, placed, *operands)
-        exported = jax.export.export(jax.jit(program), platforms=["cuda"])(*operands, placed[1])
-        raise Exported(exported.mlir_module())
+    class Stop:
+        has_failed = False
 
-    original, m = Kernel._compile, ml.models
-    calls = [(ml.mlmc, getattr(m, name)(), {}, level) for name in PRICES for level in (0, 1)]
-    calls += [(ml.mlmc, m.growth_ode(), {"statistic": "variance"}, 0), (ml.mlmc, m.kl_field(), {"reuse_from": 0}, 0)]
-    calls += [(ml.sobol, m.ishigami(), {}, 0), (ml.mlqmc, m.asian_call(), {}, 0), (ml.mlmc, m.darcy(), {}, 0)]
-    calls += [(ml.mlmc, ml.grad(m.european_call()), {"args": {"spot": 1.0}}, 0)]
-    monkeypatch.setattr(Kernel, "_compile", export)
-    for estimator, model, options, wanted_level in calls:
-        with pytest.raises(Exported) as caught:
-            estimator(model, key, samples=[4] * (wanted_level + 1), **options)
-        assert "stablehlo.while" in str(caught.value) and "callback" not in str(caught.value).replace("no_callback", "")
+        def __call__(self, *_):
+            raise StopAsyncIteration
+
+    m = ml.models
+    calls = [(ml.mlmc, getattr(m, name)(), {}, 2) for name in PRICES]
+    calls += [(ml.mlmc, m.growth_ode(), {"statistic": "variance"}, 1), (ml.mlmc, m.kl_field(), {"reuse_from": 0}, 1)]
+    calls += [(ml.sobol, m.ishigami(), {}, 1), (ml.mlqmc, m.asian_call(), {}, 3), (ml.mlmc, m.darcy(), {}, 1)]
+    calls += [(ml.mlmc, ml.grad(m.european_call()), {"args": {"spot": 1.0}}, 1)]
+    monkeypatch.setattr(cache, "lower", export)
+    monkeypatch.setattr(cache, "Compiled", lambda *_: Stop())
+    for estimator, model, options, levels in calls:
+        monkeypatch.setattr(cache, "_kept", type(cache._kept)())
+        modules.clear()
+        with pytest.raises(StopAsyncIteration):
+            estimator(model, key, samples=[4] * levels, **options)
+        assert len(modules) >= min(levels, 2)
+        assert all("stablehlo.while" in text and "callback" not in text.replace("no_callback", "") for text in modules)
 
 
 def test_bad_equations(key):

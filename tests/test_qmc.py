@@ -12,18 +12,20 @@ from tests.toys import LINEAR, spread_matches, within
 
 def scrambled(seed, n, dimensions, replicates):
     words = np.uint32(seed), np.uint32(0)
-    return np.asarray(
-        jax.jit(lambda i: sobol.scrambled(words, i, np.arange(dimensions), replicates))(np.arange(n, dtype=np.uint32))
-    )
+    offset, factor = (word[..., None] for word in sobol.scramblings(words, np.arange(dimensions), replicates))
+    return np.asarray(jax.jit(sobol.scrambled)(sobol.points(range(n), np.arange(dimensions))[:, None], offset, factor))
 
 
 @pytest.mark.parametrize(("dimensions", "start"), [(4096, 0), (4096, 2**17), (40, 2**24 - 99)])
 def test_unscrambled_points_are_scipys(dimensions, start):
     engine = qmc.Sobol(dimensions, scramble=False)
     expected = (engine.fast_forward(start) if start else engine).random(128)
-    np.testing.assert_array_equal(
-        np.asarray(sobol.points(start + jnp.arange(128, dtype=np.uint32), dimensions)).T, expected * 2**32
-    )
+    for index in (range(start, start + 128), start + jnp.arange(128, dtype=np.uint32)):
+        np.testing.assert_array_equal(sobol.reverse(sobol.points(index, np.arange(dimensions))).T, expected * 2**32)
+
+
+def test_the_stored_direction_numbers_are_scipys():
+    np.testing.assert_array_equal(sobol.directions(1024), sobol.directions_from_scipy(1024))
 
 
 def test_scrambled_points_keep_their_strata():

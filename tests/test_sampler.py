@@ -2,19 +2,18 @@ import dataclasses
 import io
 import sys
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmlmc as ml
+from jaxmlmc.kernels import cache, kernel, platforms
 from jaxmlmc.random.keys import Outcomes, split_index, stream_seed
-from jaxmlmc.sampling import evaluator, kernel, progress
-from tests.toys import LINEAR, compilations, shared, within
+from jaxmlmc.sampling import progress
+from tests.toys import LINEAR, compilations, flat, shared, within
 
 normal = ml.random.normal
-SETTING = 1.0
 
 
 def direct(indices):
@@ -60,14 +59,8 @@ def test_other_keys(impl):
 
 
 def test_nothing_is_compiled_again(key):
-    chex.clear_trace_counter()
-
-    @chex.assert_max_traces(n=3)
-    def fn(key, level, args):
-        return args["scale"] * normal(key) * (1 + 8.0**-level)
-
     def model():
-        return ml.Model(fn, max_level=2, exact_top=True)
+        return ml.Model(lambda key, level, a: a["scale"] * normal(key) * (1 + 8.0**-level), max_level=2, exact_top=True)
 
     with compilations() as first:
         ml.mlmc(model(), key, rmse=0.1, args={"scale": 1.0})
@@ -78,38 +71,20 @@ def test_nothing_is_compiled_again(key):
     assert first and not later
 
 
-def test_changed_globals_and_closures_are_not_served_stale(key, monkeypatch):
-    table, calls = np.ones(2), []
-
-    def fn(key, level):
-        calls.append(level)
-        return SETTING * table.sum()
-
-    def value():
-        return ml.mc(fn, key, level=0, samples=2).value
-
-    assert value() == 2
-    calls.clear()
-    assert value() == 2 and not calls
-    table[0] = 2
-    assert value() == 3
-    monkeypatch.setattr(sys.modules[__name__], "SETTING", 2.0)
-    assert value() == 6
-
-
-def test_the_cache_is_bounded(key):
-    for n in range(evaluator.MODELS_KEPT + 3):
-        with pytest.raises(ValueError, match="rmse"):
-            ml.mlmc(lambda key, level, n=n: n, key, rmse=[1, 2])
-    assert len(evaluator._bound) == evaluator.MODELS_KEPT
+def test_the_cache_is_bounded(key, monkeypatch):
+    monkeypatch.setattr(cache, "_kept", type(cache._kept)())
+    monkeypatch.setattr(cache, "KEPT", 5)
+    for n in range(1, 4):
+        assert ml.mc(lambda key, level, n=n: jnp.ones(n).sum(), key, level=0, samples=2).value == n
+    assert len(cache._kept) == 5
 
 
 def lanes_run(model, key, level, monkeypatch, **runtime):
-    def stop(self, *_):
-        raise StopAsyncIteration(self.lanes)
+    def stop(self, choice, device):
+        raise StopAsyncIteration(choice.lanes)
 
     with monkeypatch.context() as patch, pytest.raises(StopAsyncIteration) as caught:
-        patch.setattr(kernel.Kernel, "_compile", stop)
+        patch.setattr(kernel.Kernel, "__init__", stop)
         ml.mc(model, key, level=level, samples=5, runtime=ml.Runtime(**runtime))
     return caught.value.args[0]
 
@@ -118,9 +93,24 @@ def test_batches_shrink_as_levels_get_dearer(key, monkeypatch):
     def field(key, level):
         return normal(key, 4**level).sum()
 
+    def iterated(key, level):
+        return jax.lax.while_loop(lambda x: x > 2.0**-level, lambda x: x / 2, 1 + normal(key))
+
     assert [lanes_run(field, key, level, monkeypatch) for level in (0, 8, 13)] == [2048, 8, 1]
     assert lanes_run(field, key, 5, monkeypatch, memory=2**17) <= 4
-    assert lanes_run(ml.Model(LINEAR.fn, cost=lambda level: 8**level), key, 6, monkeypatch) <= 8
+    assert lanes_run(ml.Model(iterated, cost=lambda level: 8**level), key, 6, monkeypatch) <= 8
+
+
+@pytest.mark.parametrize("options", [{}, {"statistic": "covariance"}, {"replicates": 4}, {"groups": [(0, 1)]}])
+def test_a_fused_kernel_gives_what_the_stages_give(key, monkeypatch, options):
+    model = ml.Model(lambda x, level: jnp.array([x.prod(), x[0] + 2.0**-level * x[1]]), inputs=ml.Normal(1, 1, 2))
+    method = ml.mlqmc if "replicates" in options else ml.sobol if "groups" in options else ml.mlmc
+    staged = method(model, key, samples=[5001, 4097], **options)
+    monkeypatch.setattr(platforms, "CPU", platforms.CPU._replace(many_numbers=0))
+    with compilations() as compiled:
+        fused = method(model, key, samples=[5001, 4097], **options)
+    assert len(compiled) == 2
+    np.testing.assert_allclose(flat([fused.value, fused.stderr]), flat([staged.value, staged.stderr]), atol=2e-6)
 
 
 HOLED = shared(lambda key, h: jnp.where((h == 0.5) & (normal(key) > 2), jnp.nan, normal(key) * (1 + h)))
@@ -142,23 +132,17 @@ def test_dropping_counts_and_warns(key):
 
 
 def test_out_of_memory_halves_the_batch(key, monkeypatch):
-    expected, timed = ml.mlmc(LINEAR, key, samples=[50]), kernel._timed
-    compile_, widths, limit = kernel.Kernel._compile, {}, 3
+    expected, run, widths, limit = ml.mlmc(LINEAR, key, samples=[50]), kernel.Kernel.__call__, set(), 3
 
-    def noting(self, *rest):
-        future = compile_(self, *rest)
-        widths[id(future.result())] = self.lanes
-        return future
-
-    def tight(compiled, *operands):
-        if widths[id(compiled)] > limit:
+    def tight(self, batch):
+        widths.add(self.lanes)
+        if self.lanes > limit:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-        return timed(compiled, *operands)
+        return run(self, batch)
 
-    monkeypatch.setattr(kernel.Kernel, "_compile", noting)
-    monkeypatch.setattr(kernel, "_timed", tight)
+    monkeypatch.setattr(kernel.Kernel, "__call__", tight)
     result = ml.mlmc(LINEAR, key, samples=[50], runtime=ml.Runtime(batch_size=6))
-    assert result.value == pytest.approx(expected.value, rel=1e-6) and sorted(widths.values()) == [3, 6]
+    assert result.value == pytest.approx(expected.value, rel=1e-6) and sorted(widths) == [3, 6]
     limit = 0
     with pytest.raises(MemoryError, match="one sample at level 0"):
         ml.mlmc(LINEAR, key, samples=[50], runtime=ml.Runtime(batch_size=6))

@@ -26,7 +26,7 @@ class Adaptive:
         self.scheme, self.target, self.run, self.args = scheme, target, run, run.args
         self.settings, self.stream = scheme.settings, scheme.stream
         self.first = self.first_counts()
-        scheme.evaluator.prepare(run.args, scheme.level(0))
+        scheme.evaluator.prepare(scheme.level(0), random=scheme.points.is_random)
         if scheme.evaluator.has_layout:
             scheme.tolerance(target, np.ones(scheme.layout.size))
 

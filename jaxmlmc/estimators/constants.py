@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxmlmc.estimators.telescope import Assessment, Telescope
-from jaxmlmc.sampling.args import Args
+from jaxmlmc.kernels.args import Args
 from jaxmlmc.sampling.run import Stop
 
 _SEARCH_ALONE, _SEARCH_AMONG_OTHERS, _SEARCH_BLACK_BOX = 2**22, 2**14, 2**8
@@ -15,7 +15,7 @@ def unvaried(scheme: Telescope, now: Assessment, args: Args) -> np.ndarray:
     """The entries with no spread on any level, unless the model provably ignores its outcome."""
     flat = (now.table.variance == 0).all(0) & (now.stderr == 0) & ~np.isnan(now.value)
     levels = map(scheme.level, range(len(now.count)))
-    if flat.all() and all(scheme.evaluator.is_deterministic(args, level) for level in levels):
+    if flat.all() and all(scheme.evaluator.is_deterministic(level) for level in levels):
         return ~flat
     return flat
 

@@ -8,16 +8,18 @@ import numpy as np
 from jaxmlmc.estimators.report import report
 from jaxmlmc.estimators.reuse import multilevel
 from jaxmlmc.estimators.telescope import SingleLevel, Telescope
+from jaxmlmc.kernels import cache
+from jaxmlmc.kernels.args import Args
+from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.model import Model, as_level, as_model, is_measured, on_inputs, single_index, within_top
 from jaxmlmc.plan import Plan
 from jaxmlmc.random.keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, as_runtime
 from jaxmlmc.sampling import pure
-from jaxmlmc.sampling.args import Args
-from jaxmlmc.sampling.evaluator import Evaluator, bind
 from jaxmlmc.sampling.run import Stop
 from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.types import Array
 
 
 def estimate(model: Any, key: Any, plan: Plan, args: Any = None, *, runtime: Runtime | None = None) -> Result:
@@ -46,26 +48,25 @@ def estimate(model: Any, key: Any, plan: Plan, args: Any = None, *, runtime: Run
     model, data, runtime, given = as_model(model), key_data(key), as_runtime(runtime), Args.of(args)
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a Plan, such as result.plan or ml.Plan(samples=(1000, 100)); got {plan!r}")
-    with bind(model if plan.replicates is None else on_inputs(model, "a quasi-Monte Carlo plan"), given) as evaluator:
-        if evaluator.simulator is not None:
-            raise TypeError("estimate needs a model that JAX can trace; for a black box, use mlmc with samples=")
-        scheme = _scheme(evaluator, plan)
-        cost = np.array([scheme.cost(row) for row in range(len(plan.samples))])
+    model = model if plan.replicates is None else on_inputs(model, "a quasi-Monte Carlo plan")
+    bound = BoundModel(model, given, derivatives=True)
+    if bound.simulator is not None:
+        raise TypeError("estimate needs a model that JAX can trace; for a black box, use mlmc with samples=")
+    scheme = _scheme(bound, plan)
+    cost = np.array([scheme.cost(row) for row in range(len(plan.samples))])
+    arrangement, operands = pure.arrange(scheme.requests(plan.samples), runtime)
 
-        def run(data: jax.Array, args: Args) -> Result:
-            def draw(stream: Any, start: int, stop: int) -> Any:
-                return pure.moments(stream, start, stop, key_words(data), args, runtime)
+    def run(data: jax.Array, operands: list[list[Array]]) -> Result:
+        moments = scheme.fixed_moments(plan.samples, arrangement.moments(operands, key_words(data)))
+        count = np.array(plan.samples, float)
+        now = scheme.assess(moments, count, guarded=False)
+        rates = scheme.rates(now.table, count, cost)
+        return report(scheme, now, moments, rates, float(count @ cost), Stop(True, "ran the plan"), cost)
 
-            moments, count = scheme.fixed_moments(plan.samples, draw), np.array(plan.samples, float)
-            now = scheme.assess(moments, count, guarded=False)
-            rates = scheme.rates(now.table, count, cost)
-            return report(scheme, now, moments, rates, float(count @ cost), Stop(True, "ran the plan"), cost)
-
-        name = ("estimate", plan, runtime, tuple(cost), _traits(evaluator.model))
-        return evaluator.keep(name, lambda: jax.jit(run))(data, given)
+    return cache.jitted(("estimate", plan, arrangement, bound.layout, tuple(cost), _traits(model)), run, data, operands)
 
 
-def _scheme(evaluator: Evaluator, plan: Plan) -> Telescope:
+def _scheme(evaluator: BoundModel, plan: Plan) -> Telescope:
     model, statistic = evaluator.model, STATISTICS[plan.statistic]
     if plan.level is not None:
         return SingleLevel(evaluator, statistic, within_top(model, as_level(model, plan.level)))
@@ -83,4 +84,4 @@ def _scheme(evaluator: Evaluator, plan: Plan) -> Telescope:
 
 def _traits(model: Model) -> tuple[Any, ...]:
     """What changes a result without changing the model's kernels."""
-    return model.max_level, model.exact_top, model.refinement, is_measured(model)
+    return model.max_level, model.exact_top, model.refinement, is_measured(model), model.ndim

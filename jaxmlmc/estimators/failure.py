@@ -89,7 +89,7 @@ def failure_probability(
         thresholds = _as_thresholds(threshold)
         evaluator = run.bind(model)
         evaluator.require_fn("failure_probability")
-        evaluator.prepare(run.args)
+        evaluator.prepare()
         refiner = Refiner(evaluator, thresholds.ravel(), upper, error_bound, bool(selective))
         return run.solve(Failure(refiner, Layout.of(thresholds), target), resume)
 

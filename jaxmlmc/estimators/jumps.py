@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxmlmc.estimators.telescope import Assessment, SingleLevel, Telescope
-from jaxmlmc.sampling.args import Args
+from jaxmlmc.kernels.args import Args
+from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.sampling.run import Run
 from jaxmlmc.stats.statistics import STATISTICS
 from jaxmlmc.wrappers import Gradient, parameters
@@ -21,14 +22,16 @@ def find(run: Run, scheme: Telescope, now: Assessment) -> str | None:
     zero = (now.table.mean == 0).all(0) & (now.table.variance == 0).all(0)
     if not zero.any():
         return None
-    primal = SingleLevel(run.bind(scheme.model.primal), STATISTICS["mean"], scheme.level(0))
+    model = scheme.model.primal
     numbers, rebuild = parameters(run.args.on_host().value)
 
     def mean(numbers: list[Any]) -> np.ndarray:
-        sampler = run.sampler(primal.stream, Args.of(rebuild(numbers, True)))
-        return sampler.replay(primal.name(0), int(min(_SAMPLES, now.count[0]))).mean[0]
+        primal = SingleLevel(BoundModel(model, Args.of(rebuild(numbers, True))), STATISTICS["mean"], scheme.level(0))
+        (moments,) = run.sampler(primal.stream).replay({primal.name(0): int(min(_SAMPLES, now.count[0]))}).values()
+        return moments.mean[0]
 
-    base, outputs = mean(numbers), primal.evaluator.layout
+    (bound := run.bind(model)).prepare(scheme.level(0))
+    base, outputs = mean(numbers), bound.layout
     if any(outputs.is_complex):
         return None
     # The entries of the Jacobian, as a matrix of outputs by parameters.

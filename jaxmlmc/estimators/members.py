@@ -9,20 +9,17 @@ import jax
 import numpy as np
 
 from jaxmlmc.errors import positive
+from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.kernels.simulator import Simulator
 from jaxmlmc.layout import Layout
 from jaxmlmc.model import Level, Model, coarsest, is_measured, nominal_cost, single_index
-from jaxmlmc.random.keys import Outcomes
-from jaxmlmc.sampling.args import Args
-from jaxmlmc.sampling.closures import identity
-from jaxmlmc.sampling.evaluator import Evaluator
 from jaxmlmc.sampling.run import Run
-from jaxmlmc.sampling.simulator import Simulator
-from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
+from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.state import Name
 from jaxmlmc.stats import groups
 from jaxmlmc.stats.arrays import Array
 
-Member = tuple[Evaluator, Level]
+Member = tuple[BoundModel, Level]
 
 
 class Members:
@@ -32,12 +29,12 @@ class Members:
         listed = _listed(models, inputs)
         self.costs = _costs(costs, listed)
         # The sampler sizes its batches by a stream's cost over its model's.
-        unit, bound = functools.partial(_constant, float(self.costs.min())), dict[Model, Evaluator]()
+        unit, bound = functools.partial(_constant, float(self.costs.min())), dict[Model, BoundModel]()
         for model, _ in listed:
             bound[model] = bound.get(model) or run.bind(dataclasses.replace(model, cost=unit))
         self.all = [(bound[model], level) for model, level in listed]
         for evaluator, level in self.all:
-            evaluator.prepare(run.args, level)
+            evaluator.prepare(level)
         self._check_layouts()
 
     def __len__(self) -> int:
@@ -47,25 +44,16 @@ class Members:
     def layout(self) -> Layout:
         return self.all[0][0].layout
 
-    def stream(self, name: Name) -> Stream | Composite:
-        """The models ``name[1:]`` on common outcomes: in one kernel, unless one of them is a black box."""
+    def stream(self, name: Name) -> Stream:
+        """The models ``name[1:]`` on common outcomes."""
         group = name[1:]
-        if len(group) == 1 or not any(self.all[i][0].simulator for i in group):
-            return self._fused(group, name)
-        parts = [self._fused((i,), name) for i in group]
 
-        def compose(evaluate: Evaluate, indices: np.ndarray) -> Sequence[np.ndarray]:
-            outputs = [evaluate(part, indices)[0] for part in parts]
+        def variables(outputs: Sequence[Array]) -> Sequence[Array]:
             self._check_layouts()
             return groups.variables(outputs)
 
-        return Composite(compose, groups.products(len(group)))
-
-    def _fused(self, group: groups.Group, seed: Name) -> Stream:
-        members = tuple(self.all[i] for i in group)
-        (evaluator, level), cost = members[0], float(self.costs[list(group)].sum())
-        sample = functools.partial(_sample, members)
-        return Stream(sample, evaluator, ("group", members), level, seed, cost, groups.products(len(group)))
+        calls = tuple(model.single(level) for model, level in (self.all[i] for i in group))
+        return Stream(name, calls, float(self.costs[list(group)].sum()), variables, groups.products(len(group)))
 
     def _check_layouts(self) -> None:
         known = [(i, evaluator.layout) for i, (evaluator, _) in enumerate(self.all) if evaluator.has_layout]
@@ -75,10 +63,6 @@ class Members:
                     f"all models must have the same output, but model {known[0][0]} gives {known[0][1].describe()} "
                     f"and model {i} gives {layout.describe()}"
                 )
-
-
-def _sample(members: Sequence[Member], outcomes: Outcomes, _: Level, args: Args) -> Sequence[Array]:
-    return groups.variables([each.values(each.draw(outcomes, level), level, args) for each, level in members])
 
 
 def _constant(value: float, level: Level) -> float:
@@ -102,7 +86,7 @@ def _listed(models: Any, inputs: Any) -> list[tuple[Model, Level]]:
         if not isinstance(model, Model):
             if not callable(model):
                 raise TypeError(f"models[{i}] must be a function or a Model, got {model!r}")
-            model = Model(_with_level(_Identical(model)), inputs=shared, max_level=0)
+            model = Model(_with_level(model), inputs=shared, max_level=0)
         elif model.max_level is None and not isinstance(model.fn, Simulator):
             raise ValueError(f"models[{i}] is a Model without max_level; set it to the level to run")
         listed.append((model, coarsest(model) if model.max_level is None else model.max_level))
@@ -120,25 +104,7 @@ def _costs(costs: Any, listed: list[tuple[Model, Level]]) -> np.ndarray:
     return np.array([positive(f"costs[{i}]", cost) for i, cost in enumerate(costs)])
 
 
-class _Identical:
-    """A function as a key of a cache, whether or not it is hashable."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self._ids = identity(function)
-
-    def __hash__(self) -> int:
-        return hash(self._ids)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identical) and self._ids == other._ids
-
-
-@functools.lru_cache(maxsize=32)
-def _with_level(given: _Identical) -> Callable[..., Any]:
-    """The same wrapper for the same function, since compiled kernels are kept by its identity."""
-    function = given.function
-
+def _with_level(function: Callable[..., Any]) -> Callable[..., Any]:
     def fn(x: Any, level: Level, *args: Any) -> Any:
         try:
             return function(x, *args)

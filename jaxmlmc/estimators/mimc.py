@@ -11,7 +11,6 @@ from jaxmlmc.estimators.adaptive import Adaptive
 from jaxmlmc.estimators.control import pilot_counts
 from jaxmlmc.estimators.multi_index.index_set import IndexSet
 from jaxmlmc.estimators.multi_index.profit import SHAPES, Grower
-from jaxmlmc.estimators.outputs import is_slow_to_compile
 from jaxmlmc.estimators.target import Target
 from jaxmlmc.estimators.telescope import Assessment
 from jaxmlmc.model import Model, as_level, as_model, is_exact, parts
@@ -78,7 +77,7 @@ def mimc(
         target = dataclasses.replace(target, samples=[counts[index] for index in indices])
     with Run(key, args, runtime) as run:
         evaluator = run.bind(model)
-        scheme = IndexSet(evaluator, chosen, indices, by_level=is_slow_to_compile(evaluator, run.args))
+        scheme = IndexSet(evaluator, chosen, indices)
         return run.solve(Growing(run, scheme, target, shape), resume)
 
 

@@ -6,12 +6,12 @@ from jaxmlmc.errors import one_of, whole
 from jaxmlmc.estimators.adaptive import solve
 from jaxmlmc.estimators.reuse import multilevel
 from jaxmlmc.estimators.target import Target
+from jaxmlmc.kernels.platforms import memory_limit
 from jaxmlmc.model import as_model, single_index
 from jaxmlmc.plan import rate_option
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, local_devices
 from jaxmlmc.sampling.run import Run
-from jaxmlmc.sampling.sizing import memory_limit
 from jaxmlmc.stats.statistics import STATISTICS
 
 

@@ -5,24 +5,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc import inputs as laws
 from jaxmlmc.errors import whole
 from jaxmlmc.estimators.adaptive import Adaptive
 from jaxmlmc.estimators.control import Controller
 from jaxmlmc.estimators.target import Target
 from jaxmlmc.estimators.telescope import Assessment, Telescope
-from jaxmlmc.model import Level, as_model, inputs_grow, on_inputs, single_index
+from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.model import as_model, on_inputs, single_index
 from jaxmlmc.plan import Plan
-from jaxmlmc.random import sobol
-from jaxmlmc.random.bits import stored
-from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.result import Rates, Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.sampling.args import Args
-from jaxmlmc.sampling.evaluator import Evaluator
+from jaxmlmc.sampling.points import Points
 from jaxmlmc.sampling.run import Run, Stop
 from jaxmlmc.stats.arrays import Array, divide
 from jaxmlmc.stats.moments import Moments
@@ -77,38 +72,17 @@ class Scrambled(Telescope):
 
     method = "mlqmc"
 
-    def __init__(self, evaluator: Evaluator, statistic: Statistic, replicates: int) -> None:
+    def __init__(self, evaluator: BoundModel, statistic: Statistic, replicates: int) -> None:
         super().__init__(evaluator, statistic)
         self.replicates = replicates
-        self.calls *= replicates
+        self.points = Points(replicates)
 
     @property
     def settings(self) -> dict[str, Any]:
         return super().settings | {"replicates": self.replicates}
 
-    def draw(self, outcomes: Outcomes, level: Level) -> Any:
-        batch = self.evaluator.on_device(("points", *self.settings.items()), self.points, outcomes, level)
-        return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[0] * x.shape[1], *x.shape[2:]), batch)
-
-    def points(self, outcomes: Outcomes, level: Level) -> Any:
-        """Inputs of shape ``(batch, replicates, ...)``. Inputs that grow with the level share the first dimensions."""
-        given, structure = laws.flatten_laws(self.laws(level))
-        shapes = [laws.law_shape(law) for law in given]
-        position = np.concatenate([np.arange(math.prod(shape)) for shape in shapes])
-        order = np.argsort(np.argsort(position * inputs_grow(self.model), kind="stable"))
-        words = sobol.scrambled(outcomes.seed, outcomes.low, order, self.replicates)
-        normal = np.repeat([isinstance(law, laws.Normal) for law in given], list(map(math.prod, shapes)))
-
-        def standard() -> jax.Array:
-            if normal.all() or not normal.any():
-                return (sobol.to_normal if normal.all() else sobol.to_uniform)(words)
-            return jnp.where(normal[:, None, None], sobol.to_normal(words), sobol.to_uniform(words))
-
-        values = laws.unpack(stored(standard).T, shapes)
-        return structure.unflatten(jax.vmap(jax.vmap(lambda *x: list(map(laws.transform, given, x))))(*values))
-
-    def sample(self, outcomes: Outcomes, level: Level, args: Args) -> Sequence[Array]:
-        return [x.reshape(-1, outcomes.size) for x in super().sample(outcomes, level, args)]
+    def variables(self, outputs: Sequence[Array]) -> Sequence[Array]:
+        return [x.reshape(len(x) * self.replicates, -1) for x in super().variables(outputs)]
 
     def terms(self, moments: Moments, row: int) -> Terms:
         def apart(x: Array) -> Array:

@@ -4,30 +4,30 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxmlmc.estimators.outputs import output_stream
 from jaxmlmc.estimators.telescope import Assessment, Telescope
+from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.model import is_exact
 from jaxmlmc.plan import Plan
-from jaxmlmc.random.keys import Outcomes
-from jaxmlmc.sampling.args import Args
-from jaxmlmc.sampling.evaluator import Evaluator
+from jaxmlmc.sampling.pure import Request
 from jaxmlmc.sampling.store import Store
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
 from jaxmlmc.state import Name
 from jaxmlmc.stats.arrays import Array, divide, namespace
 from jaxmlmc.stats.extrapolation import Shared, extrapolate, remaining_bias
-from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.moments import Moments, Products
 from jaxmlmc.stats.statistics import Statistic
 
 _SEED = ("reuse",)
 
 
-def multilevel(evaluator: Evaluator, statistic: Statistic, reuse_from: int | None, rate: Any, memory: int) -> Telescope:
+def multilevel(
+    evaluator: BoundModel, statistic: Statistic, reuse_from: int | None, rate: Any, memory: int
+) -> Telescope:
     """The scheme for ``mlmc``'s options. ``rate`` is ``None`` unless it extrapolates."""
     if reuse_from is None and rate is None:
         return Telescope(evaluator, statistic)
@@ -38,11 +38,15 @@ def multilevel(evaluator: Evaluator, statistic: Statistic, reuse_from: int | Non
     return Reusing(evaluator, statistic, reuse_from, rate, memory)
 
 
+def _squares(size: int) -> Products:
+    return tuple((i, i) for i in range(size))
+
+
 class Reusing(Telescope):
     """From level ``reuse_from`` up, sample ``i`` of every level is the same outcome."""
 
     def __init__(
-        self, evaluator: Evaluator, statistic: Statistic, reuse_from: int | None, rate: Any, memory: int
+        self, evaluator: BoundModel, statistic: Statistic, reuse_from: int | None, rate: Any, memory: int
     ) -> None:
         super().__init__(evaluator, statistic)
         self.nested_from, self.rate = reuse_from, rate
@@ -73,7 +77,7 @@ class Reusing(Telescope):
         """The levels on which an outcome of level ``top`` is evaluated."""
         return range(max(self.first - 1, 0), top + 1)
 
-    def variables(self, outputs: Sequence[Array]) -> list[Array]:
+    def corrections(self, outputs: Sequence[Array]) -> list[Array]:
         corrections = [*outputs[: self.first == 0], *(fine - coarse for coarse, fine in itertools.pairwise(outputs))]
         if self.rate != "type2" or len(corrections) < 2:
             return corrections
@@ -84,33 +88,36 @@ class Reusing(Telescope):
         if top < self.first:
             return super().stream(name)
 
+        parts = {level: Stream.of_output(self.evaluator, level, _SEED) for level in self.chain(top)}
+
         def compose(evaluate: Evaluate, indices: np.ndarray) -> list[np.ndarray]:
             def fetch(level: int, missing: np.ndarray) -> np.ndarray:
-                return evaluate(output_stream(self.evaluator, level, _SEED), missing)[0]
+                return evaluate(parts[level], missing)[0]
 
-            return self.variables([self.store.get(at, indices, functools.partial(fetch, at)) for at in self.chain(top)])
+            return self.corrections([self.store.get(at, indices, functools.partial(fetch, at)) for at in parts])
 
-        return Composite(compose, ((top - self.first,) * 2,))
+        return Composite(list(parts.values()), compose, ((top - self.first,) * 2,))
 
-    def fixed_moments(self, samples: tuple[int, ...], draw: Callable[[Any, int, int], Moments]) -> list[Moments]:
+    def requests(self, samples: tuple[int, ...]) -> list[Request]:
         """With the counts known, each outcome runs through all its levels at once, and nothing is stored."""
+        requests = super().requests(samples[: self.first])
+        for top in range(len(samples))[self.first :]:
+            if samples[top] > (start := sum(samples[top + 1 : top + 2])):
+                calls = tuple(map(self.evaluator.single, self.chain(top)[::-1]))
+                cost, squares = sum(map(self.evaluator.cost, self.chain(top))), _squares(top - self.first + 1)
+                stream = Stream(_SEED, calls, cost, lambda outputs: self.corrections(outputs[::-1]), squares)
+                requests.append(Request(stream, start, samples[top]))
+        return requests
 
-        def sample(outcomes: Outcomes, top: int, args: Args) -> list[Array]:
-            batch = self.evaluator.draw(outcomes, top)
-            return self.variables([self.evaluator.values(batch, level, args) for level in self.chain(top)])
-
-        moments, finer = [], None
+    def fixed_moments(self, samples: tuple[int, ...], drawn: list[Moments]) -> list[Moments]:
+        moments, finer, drawn = [], None, list(drawn)
         for top in reversed(range(len(samples))[self.first :]):
-            size, start = top - self.first + 1, sum(samples[top + 1 : top + 2])
-            squares = tuple((i, i) for i in range(size))
-            parts = [] if finer is None else [finer]
-            if samples[top] > start:
-                cost = sum(map(self.evaluator.cost, self.chain(top)))
-                stream = Stream(sample, self.evaluator, ("chain", self.first, self.rate), top, _SEED, cost, squares)
-                parts.append(draw(stream, start, samples[top]))
-            parts = parts if finer is None else [part.select(list(range(size)), squares) for part in parts]
+            size, parts = top - self.first + 1, [] if finer is None else [finer]
+            if samples[top] > sum(samples[top + 1 : top + 2]):
+                parts.append(drawn.pop())
+            parts = parts if finer is None else [part.select(list(range(size)), _squares(size)) for part in parts]
             moments.append(finer := functools.reduce(Moments.merge, parts))
-        return super().fixed_moments(samples[: self.first], draw) + moments[::-1]
+        return drawn + moments[::-1]
 
     def assess(self, moments: Sequence[Moments], count: np.ndarray, *, guarded: bool) -> Assessment:
         shared, top = Shared(moments, count, self.first), len(moments) - 1

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmlmc.estimators.crossings import Events
-from jaxmlmc.estimators.outputs import output_stream
+from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.model import is_exact
-from jaxmlmc.sampling.evaluator import Evaluator
-from jaxmlmc.sampling.streams import Composite, Evaluate
+from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
 from jaxmlmc.state import Name
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.moments import Moments
@@ -50,7 +49,7 @@ class Refiner:
     on with two codes, for the bound at level 0 and for its decay: a resumed run needs them before it sees a tally.
     """
 
-    evaluator: Evaluator
+    evaluator: BoundModel
     thresholds: np.ndarray
     upper: bool
     error_bound: Callable[[int], Any] | str
@@ -66,9 +65,14 @@ class Refiner:
         return 3 if top is None else min(3, top + 1)
 
     def stream(self, name: Name) -> Composite:
+        parts = [self._part(name, level) for level in range(self.pilot_levels if name == PILOT else name[1] + 1)]
         if name == PILOT:
-            return Composite(self._pilot)
-        return Composite(functools.partial(self._count, name), width=4 + len(self.thresholds) // 2)
+            return Composite(parts, self._pilot)
+        return Composite(parts, functools.partial(self._count, name), width=4 + len(self.thresholds) // 2)
+
+    @functools.cached_property
+    def _part(self) -> Callable[[Name, int], Stream]:
+        return functools.cache(lambda name, level: Stream.of_output(self.evaluator, level, name))
 
     def _refine(self, name: Name, evaluate: Evaluate, indices: np.ndarray) -> list[Solved]:
         """The paper's Algorithm 1, for many outcomes at once. Each level gets the undecided ones as one dense batch."""
@@ -134,7 +138,7 @@ class Refiner:
         """Values and their error bounds. All streams and all thresholds share one kernel for each level."""
         if not len(indices):
             return np.zeros(0), np.zeros(0)
-        (outputs,) = evaluate(output_stream(self.evaluator, level, name), indices)
+        (outputs,) = evaluate(self._part(name, level), indices)
         self.check_layout()
         if self.error_bound != "model":
             return outputs[0], np.broadcast_to(self.bound(name, level), len(indices))

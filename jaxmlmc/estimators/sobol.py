@@ -15,12 +15,10 @@ from jaxmlmc.estimators.adaptive import Adaptive
 from jaxmlmc.estimators.mlqmc import Doubling, Scrambled
 from jaxmlmc.estimators.target import Target
 from jaxmlmc.estimators.telescope import Assessment, Telescope
-from jaxmlmc.model import Level, Model, as_model, inputs_at, inputs_grow, on_inputs, single_index
-from jaxmlmc.random.keys import Outcomes
+from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.model import Model, as_model, inputs_at, inputs_grow, on_inputs, single_index
 from jaxmlmc.result import Result, SobolResult
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.sampling.args import Args
-from jaxmlmc.sampling.evaluator import Evaluator
 from jaxmlmc.sampling.run import Run
 from jaxmlmc.stats.arrays import Array, namespace
 from jaxmlmc.stats.indices import Indices
@@ -128,20 +126,13 @@ class Design:
         chosen = (subset for n in range(1, len(sets) + 1) for subset in itertools.combinations(sets, n))
         return self._column({_union(subset): (-1) ** (len(sets) - len(subset)) for subset in chosen})
 
-    def mix(self, a: Any, b: Any) -> Any:
-        """One batch: A, then B, then A with each subset from B."""
-        from_b = np.array(
-            [[False] * self.size, [True] * self.size, *(np.isin(range(self.size), list(s)) for s in self.subsets)]
-        )
-
-        def leaf(factors: np.ndarray, a: Array, b: Array) -> Array:
-            mask = from_b[:, None, factors].reshape(len(from_b), 1, *factors.shape, *[1] * (a.ndim - 1 - factors.ndim))
-            return namespace(a).where(mask, b[None], a[None]).reshape(len(from_b) * len(a), *a.shape[1:])
-
-        return jax.tree.map(leaf, self.factors, a, b)
+    @property
+    def mixtures(self) -> tuple[tuple[bool, ...], ...]:
+        """A, then B, then A with each subset from B."""
+        return tuple(tuple(i in subset for i in range(self.size)) for subset in ((), range(self.size), *self.subsets))
 
     def differences(self, output: Array) -> Array:
-        """From the outputs for :meth:`mix` to the flat output that ``Indices`` takes."""
+        """From the outputs for :attr:`mixtures` to the flat output that ``Indices`` takes."""
         xp, runs = namespace(output), output.reshape(len(output), 2 + len(self.subsets), -1).swapaxes(0, 1)
         change = runs[2:] - runs[:1]
         extra: list[Array] = [
@@ -172,24 +163,18 @@ class PickFreeze(Telescope):
     method = "sobol"
     result_type = SobolResult
 
-    def __init__(self, evaluator: Evaluator, design: Design, *options: Any) -> None:
+    def __init__(self, evaluator: BoundModel, design: Design, *options: Any) -> None:
         super().__init__(evaluator, Indices(design.parts, len(design.columns)), *options)
         self.design = design
-        self.calls *= 2 + len(design.subsets)
+        self.points = dataclasses.replace(self.points, mixtures=design.mixtures)
 
     @property
     def settings(self) -> dict[str, Any]:
         groups = [sorted((sorted(s), sign) for s, sign in c.items()) for c in self.design.columns[self.design.size :]]
         return super().settings | {"groups": repr(groups)}
 
-    def laws(self, level: Level) -> Any:
-        return (super().laws(level),) * 2
-
-    def draw(self, outcomes: Outcomes, level: Level) -> Any:
-        return self.design.mix(*super().draw(outcomes, level))
-
-    def outputs(self, batch: Any, level: Level, args: Args) -> list[Array]:
-        return [self.design.differences(output) for output in super().outputs(batch, level, args)]
+    def variables(self, outputs: Sequence[Array]) -> Sequence[Array]:
+        return super().variables(list(map(self.design.differences, outputs)))
 
     def tolerance(self, target: Target, value: np.ndarray) -> np.ndarray:
         """A tolerance that does not name its parts is for the indices."""

@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc.kernels.bound import BoundModel, Call
 from jaxmlmc.layout import Layout
-from jaxmlmc.model import Level, corners, inputs_at, is_exact, parts
+from jaxmlmc.model import Level, corners, is_exact, parts
 from jaxmlmc.plan import Plan
-from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.result import Rates, Result
-from jaxmlmc.sampling.args import Args
-from jaxmlmc.sampling.evaluator import Evaluator
+from jaxmlmc.sampling.points import Points
+from jaxmlmc.sampling.pure import Request
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.state import Name
 from jaxmlmc.stats.arrays import Array, divide, namespace
@@ -65,12 +67,11 @@ class Telescope:
     result_type = Result
     nested_from: int | None = None
     """The level from which counts must not rise."""
-    calls = 1
-    """Calls of the model at each corner of a sample."""
+    points = Points()
     min_levels = 3
     """Levels needed before the bias can be estimated."""
 
-    def __init__(self, evaluator: Evaluator, statistic: Statistic) -> None:
+    def __init__(self, evaluator: BoundModel, statistic: Statistic) -> None:
         self.evaluator, self.model, self.statistic = evaluator, evaluator.model, statistic
         self._terms: dict[Level, tuple[Moments, Terms]] = {}
 
@@ -112,50 +113,47 @@ class Telescope:
         return self._cost(self.level(row))
 
     def _cost(self, level: Level) -> float:
-        return self.calls * sum(map(self.evaluator.cost, self.corners(level)))
+        return self.points.copies * sum(map(self.evaluator.cost, self.corners(level)))
 
     def stream(self, name: Name) -> Stream | Composite:
         level = name[1] if self.model.ndim is None else name[1:]
-        traced = self.evaluator.traced_level and len(self.corners(level)) > 1
         products = self.statistic.products(len(self.corners(level)))
-        kind = tuple(self.settings.items())
-        replay = None if self.calls == 1 else self.draw
-        return Stream(self.sample, self.evaluator, kind, level, name, self._cost(level), products, traced, replay)
+        return Stream(name, self.calls(level), self._cost(level), self.variables, products, self.points)
 
     def surcharge(self, drawn: np.ndarray, counts: np.ndarray) -> float:
         """What going from ``drawn`` to ``counts`` costs beyond the nominal cost of the new samples."""
         return 0.0
 
-    def laws(self, level: Level) -> Any:
-        """The inputs that one sample draws."""
-        return inputs_at(self.model, level)
+    def calls(self, level: Level) -> tuple[Call, ...]:
+        return self.evaluator.difference(level)
 
-    def draw(self, outcomes: Outcomes, level: Level) -> Any:
-        """The batch that the model is called on."""
+    def variables(self, outputs: Sequence[Array]) -> Sequence[Array]:
+        return self.statistic.variables(outputs, self.evaluator.layout)
 
-        def make(outcomes: Outcomes, level: Level) -> Any:
-            return self.evaluator.from_keys(outcomes.keys(), self.laws(level))
+    def requests(self, samples: tuple[int, ...]) -> list[Request]:
+        """What a fixed plan samples."""
+        return [Request(self.stream(self.name(row)), 0, count) for row, count in enumerate(samples)]
 
-        return self.evaluator.on_device(("draw", self.method), make, outcomes, level)
-
-    def outputs(self, batch: Any, level: Level, args: Args) -> list[Array]:
-        """The flat output at each corner."""
-        return self.evaluator.corners(batch, level, args)
-
-    def sample(self, outcomes: Outcomes, level: Level, args: Args) -> Sequence[Array]:
-        return self.statistic.variables(self.outputs(self.draw(outcomes, level), level, args), self.evaluator.layout)
-
-    def fixed_moments(self, samples: tuple[int, ...], draw: Callable[[Any, int, int], Moments]) -> list[Moments]:
-        """Each level's moments for a fixed plan, where ``draw(stream, start, stop)`` takes no ``Composite``."""
-        return [draw(self.stream(self.name(row)), 0, count) for row, count in enumerate(samples)]
+    def fixed_moments(self, samples: tuple[int, ...], drawn: list[Moments]) -> list[Moments]:
+        """Each level's moments, from those of the ``requests``."""
+        return drawn
 
     def terms(self, moments: Moments, row: int) -> Terms:
         return self.statistic.terms(moments, len(self.corners(self.level(row))))
 
+    def _all_terms(self, moments: Sequence[Moments]) -> list[Terms]:
+        """Under a trace, levels with the same corners go through one copy of the formulas."""
+        if namespace(moments[0].gram) is np:
+            return [self._kept_terms(level, row) for row, level in enumerate(moments)]
+        terms, sizes = {}, [len(self.corners(self.level(row))) for row in range(len(moments))]
+        for rows in ([row for row, size in enumerate(sizes) if size == own] for own in set(sizes)):
+            stacked = jax.tree.map(lambda *x: jnp.stack(x), *(moments[row] for row in rows))
+            found = jax.vmap(functools.partial(self.terms, row=rows[0]))(stacked)
+            terms |= {row: Terms(*(x[i] for x in found)) for i, row in enumerate(rows)}
+        return [terms[row] for row in range(len(moments))]
+
     def _kept_terms(self, moments: Moments, row: int) -> Terms:
-        """Most rounds leave most levels as they were. Traced moments are not kept, since they would leak."""
-        if namespace(moments.gram) is not np:
-            return self.terms(moments, row)
+        """Most rounds leave most levels as they were."""
         if (level := self.level(row)) not in self._terms or self._terms[level][0] is not moments:
             self._terms[level] = moments, self.terms(moments, row)
         return self._terms[level][1]
@@ -169,7 +167,7 @@ class Telescope:
         return degrees_of_freedom(assessment.table.kurtosis * self.statistic.tail, assessment.count[:, None])
 
     def table(self, moments: Sequence[Moments], count: np.ndarray) -> Table:
-        terms = [self._kept_terms(level, row) for row, level in enumerate(moments)]
+        terms = self._all_terms(moments)
         table = self.statistic.table(terms, self.coarsest(moments), self.evaluator.layout)
         kept = namespace(table.value).asarray([m.count for m in moments])
         return table._replace(variance=table.variance * (count / kept)[:, None])
@@ -249,7 +247,7 @@ class SingleLevel(Telescope):
     max_levels = min_levels = 1
     exact = True
 
-    def __init__(self, evaluator: Evaluator, statistic: Statistic, level: Level) -> None:
+    def __init__(self, evaluator: BoundModel, statistic: Statistic, level: Level) -> None:
         super().__init__(evaluator, statistic)
         self._level = level
 
@@ -263,8 +261,8 @@ class SingleLevel(Telescope):
     def corners(self, level: Level) -> list[Level]:
         return [level]
 
-    def outputs(self, batch: Any, level: Level, args: Args) -> list[Array]:
-        return [self.evaluator.values(batch, level, args)]
+    def calls(self, level: Level) -> tuple[Call, ...]:
+        return (self.evaluator.single(level),)
 
     def plan(self, samples: tuple[int, ...]) -> Plan:
         return Plan(samples, statistic=self.statistic.name, level=self._level)

@@ -9,7 +9,6 @@ from jaxmlmc.estimators.multi_index.design import FAMILIES
 from jaxmlmc.estimators.multi_index.randomised import Randomised
 from jaxmlmc.estimators.multi_index.running import Running
 from jaxmlmc.estimators.multi_index.sums import CoupledSum, IndependentSum
-from jaxmlmc.estimators.outputs import is_slow_to_compile
 from jaxmlmc.estimators.target import Target
 from jaxmlmc.model import as_model
 from jaxmlmc.random.keys import key_data, key_words, stream_seed
@@ -85,6 +84,6 @@ def unbiased(
             is_diagonal = stopping == "diagonal" if isinstance(stopping, str) else np.ndim(stopping) == 1
             terms: IndependentSum = CoupledSum(evaluator, chosen, chain=is_diagonal)
         else:
-            terms = IndependentSum(evaluator, chosen, by_level=is_slow_to_compile(evaluator, run.args))
+            terms = IndependentSum(evaluator, chosen)
         seed = [int(word) for word in stream_seed(key_words(np.asarray(key_data(key))), ("stopping",))]
         return run.solve((Running if running else Randomised)(run, terms, target, stopping, seed, scheme), resume)

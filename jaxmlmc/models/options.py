@@ -16,10 +16,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmlmc.model import Model
+from jaxmlmc.models.fixed import traced_once
 from jaxmlmc.models.paths import sde
 
 _MARKET = {"spot": 100.0, "strike": 100.0, "rate": 0.05, "sigma": 0.2}
-_cached = functools.lru_cache(maxsize=16)  # the same options give the same model, and so its compiled kernels
+_cached = functools.lru_cache(maxsize=16)  # the same options give the same model, and so its traces
 
 
 def _option(defaults: dict[str, float], x0: Any, drift: Any, diffusion: Any, payoff: Any, **options: Any) -> Model:
@@ -38,7 +39,8 @@ def _option(defaults: dict[str, float], x0: Any, drift: Any, diffusion: Any, pay
         options["track"] = options["track"][0], given(options["track"][1], 2)
     if options.get("smoothed"):
         options["smoothed"] = given(options["smoothed"], 2)
-    return sde(given(drift, 2), given(diffusion, 2), given(x0, 0), given(payoff, 1 + ("track" in options)), **options)
+    functions = given(drift, 2), given(diffusion, 2), given(x0, 0), given(payoff, 1 + ("track" in options))
+    return traced_once(sde(*functions, **options))
 
 
 def _black_scholes(

@@ -16,8 +16,8 @@ from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model
 from jaxmlmc.random.keys import key_data
 from jaxmlmc.random.paths import bridge as bridge_order
+from jaxmlmc.random.paths import helmert
 
-_DENSE = 256  # steps
 _UNSTACKED = 8  # a state of up to this many numbers is carried as scalars, so that the batch axis is vectorised
 
 
@@ -154,25 +154,27 @@ class _Problem:
             ) from error
         return shape
 
-    def _ordered(self, x: Any) -> tuple[Any, Any]:
+    def _ordered(self, z: jax.Array) -> jax.Array:
         """Principal components on the first grid, and Brownian bridges within it."""
-        basis, z = _principal_bridge(self.steps, self.refinement, len(x["path"])), x["path"]
-        n, weights = len(basis), basis.astype(z.dtype)
-        if n <= 4:
-            first = sum(weights[:, k, None] * z[None, k] for k in range(n))
-        else:
-            first = jnp.matmul(weights, z[:n], precision="highest")
-        # Under vmap, a needless reshape or concatenation would transpose the whole batch.
-        noise = first if n == len(z) else bridge_order(jnp.concatenate([first, z[n:]]), n, self.refinement)
-        return noise, x.get("within")
+        if (n := self.steps) > 1:
+            weights = _principal_components(n).astype(z.dtype)
+            if n <= 4:
+                first = sum(weights[:, k, None] * z[None, k] for k in range(n))
+            else:
+                first = jnp.matmul(weights, z[:n], precision="highest")
+            z = jnp.concatenate([first, lax.slice_in_dim(z, n, None)])
+        return bridge_order(z, n, self.refinement)
 
     def from_inputs(self, x: Any, level: int, *args: Any) -> Any:
-        return _Paths(self, args).single(*self._ordered(x))
+        return _Paths(self, args).single(self._ordered(x["path"]), x.get("within"))
 
     def pair_from_inputs(self, x: Any, level: int, *args: Any) -> Any:
-        m = self.refinement
-        noise = jax.tree.map(lambda a: [lax.slice_in_dim(a, k, None, m) for k in range(m)], self._ordered(x))
-        return _Paths(self, args).pair(noise, self.size(level - 1))
+        """The last stage of the bridge is written out, so that a coarse step reads the path only once."""
+        m, n, z = self.refinement, self.size(level - 1), x["path"]
+        parts = [self._ordered(z[:n]), *(z[k * n : (k + 1) * n] for k in range(1, m))]
+        noise = [sum(float(w) * part for w, part in zip(weights, parts, strict=True)) for weights in helmert(m).T]
+        within = [lax.slice_in_dim(x["within"], k, None, m) for k in range(m)] if self.bridge else None
+        return _Paths(self, args).pair((noise, within), n)
 
 
 class _Paths:
@@ -203,7 +205,7 @@ class _Paths:
             i, z, u = given
             return self.advance(path, i * dt, dt, [z.reshape(self.noise_shape) * jnp.sqrt(dt)], [u], kept=0), None
 
-        given = np.arange(n, dtype=self.x0.dtype), noise, within
+        given = jnp.arange(n, dtype=self.x0.dtype), noise, within
         return self.finish(lax.scan(step, self.start(), given, unroll=n if n <= 2 else 1)[0])
 
     def pair(self, noise: Any, n: Any) -> tuple[Any, Any]:
@@ -225,7 +227,7 @@ class _Paths:
         if callable(noise):
             fine, coarse = lax.fori_loop(0, n, lambda i, paths: step(paths, i, *noise(i)), start)
         else:
-            fine, coarse = lax.scan(lambda paths, given: (step(paths, *given), None), start, (np.arange(n), *noise))[0]
+            fine, coarse = lax.scan(lambda paths, given: (step(paths, *given), None), start, (jnp.arange(n), *noise))[0]
         return self.finish(fine), self.finish(coarse)
 
     def start(self) -> Any:
@@ -285,14 +287,10 @@ class _Paths:
         return (along(dw) - dt * jax.vmap(along)(jnp.eye(len(dw), dtype=dw.dtype)).sum(0)) / 2
 
 
-def _principal_bridge(steps: int, refinement: int, most: int) -> np.ndarray:
-    """The map from ordered normals to increments, on the finest grid where a matrix is the quicker way."""
-    size, k = steps, np.arange(steps) + 0.5
-    while size * refinement <= min(most, _DENSE):
-        size *= refinement
-    matrix = np.eye(size)
-    matrix[:steps, :steps] = np.cos(np.outer(k, k) * math.pi / (steps + 0.5)) * math.sqrt(2 / (steps + 0.5))
-    return np.asarray(bridge_order(matrix, steps, refinement))
+def _principal_components(steps: int) -> np.ndarray:
+    """The map from ordered normals to the increments of a random walk."""
+    k = np.arange(steps) + 0.5
+    return np.cos(np.outer(k, k) * math.pi / (steps + 0.5)) * math.sqrt(2 / (steps + 0.5))
 
 
 def _unstack(x: jax.Array) -> Any:

@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model
+from jaxmlmc.models.fixed import traced_once
 
 
 @functools.cache
@@ -31,13 +32,14 @@ def growth_ode() -> Model:
 
         return lax.fori_loop(0, steps // 16, sixteen_steps, x["u0"])
 
-    return Model(
+    model = Model(
         fn,
         inputs={"u0": Normal(10.0, 2.0), "rate": Normal(-1.0, 0.25)},
         coupled=lambda x, level: (fn(x, level), fn(x, level - 1)),
         traced_level=True,
         cost=lambda level: 16 * 2**level,
     )
+    return traced_once(model)
 
 
 @functools.lru_cache(maxsize=16)

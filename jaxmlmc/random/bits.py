@@ -11,6 +11,8 @@ from jax import lax
 from jaxmlmc.random.keys import Words
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_ON_HOST: tuple[Callable[..., Any], ...] = np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift
+_ON_DEVICE = lax.add, lax.bitwise_xor, lax.bitwise_or, lax.shift_left, lax.shift_right_logical
 _SHORT = 24  # up to this many values per sample, the batch axis is the one worth vectorising
 
 
@@ -18,19 +20,18 @@ def threefry(key: Words, counter: Words) -> Words:
     """Threefry-2x32 with 20 rounds, bit for bit JAX's own.
 
     JAX runs it as a loop on a CPU, which XLA cannot fuse with what follows. It is written in ``lax`` primitives
-    because they trace several times as fast as operators.
+    because they trace several times as fast as operators. NumPy words stay on the host.
     """
-    u32 = np.uint32
-    schedule = (*key, lax.bitwise_xor(lax.bitwise_xor(*key), u32(0x1BD11BDA)))
-    x0, x1 = lax.add(counter[0], key[0]), lax.add(counter[1], key[1])
+    on_host = all(isinstance(word, np.ndarray | np.generic) for word in (*key, *counter))
+    (add, xor, either, left, right), u32 = _ON_HOST if on_host else _ON_DEVICE, np.uint32
+    schedule = (*key, xor(xor(*key), u32(0x1BD11BDA)))
+    x0, x1 = add(counter[0], key[0]), add(counter[1], key[1])
     for i in range(5):
         for r in _ROTATIONS[i % 2]:
-            x0 = lax.add(x0, x1)
-            x1 = lax.bitwise_xor(
-                lax.bitwise_or(lax.shift_left(x1, u32(r)), lax.shift_right_logical(x1, u32(32 - r))), x0
-            )
-        x0 = lax.add(x0, schedule[(i + 1) % 3])
-        x1 = lax.add(lax.add(x1, schedule[(i + 2) % 3]), u32(i + 1))
+            x0 = add(x0, x1)
+            x1 = xor(either(left(x1, u32(r)), right(x1, u32(32 - r))), x0)
+        x0 = add(x0, schedule[(i + 1) % 3])
+        x1 = add(add(x1, schedule[(i + 2) % 3]), u32(i + 1))
     return x0, x1
 
 

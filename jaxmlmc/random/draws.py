@@ -1,17 +1,20 @@
 """Normal and uniform numbers whose leading entries do not depend on how many are drawn."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from jaxmlmc.errors import whole
-from jaxmlmc.random.bits import tabulate, threefry
+from jaxmlmc.random.bits import stored, tabulate, threefry
 from jaxmlmc.random.keys import Words, key_data, key_words
 
 _u32, _f32 = np.uint32, np.float32
@@ -66,32 +69,54 @@ def _float_type(dtype: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _draw(data: jax.Array, index: Any, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
-    size, key, index = math.prod(shape), key_words(data), jnp.asarray(index).astype(_u32)
+    index = _u32(index % 2**32) if isinstance(index, int) else jnp.asarray(index).astype(_u32).reshape(())
+    return noise_p.bind(data, index, kind=kind, shape=shape, dtype=dtype, mapped=())
+
+
+def _numbers(data: jax.Array, index: Any, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+    size, key = math.prod(shape), key_words(data)
     if size == 0:
         return jnp.zeros(shape, dtype)
-
-    def bits(position: Any) -> Words:
-        return threefry(key, (position + kind, index))
-
-    if kind == _PRECISE:
-        work = jnp.promote_types(dtype, _f32)
-        values = tabulate(lambda j: _precise_normal(*bits(j), work), size)
-    elif kind == _UNIFORM and dtype == np.float64:
-        values = tabulate(lambda j: _wide_uniform(*bits(j)), size)
+    if not _is_paired(kind, dtype):
+        values = tabulate(lambda j: _generate(key, index, j, kind, dtype), size)
     else:
-        # Two values leave the generator as one complex number. As two arrays they would each run it.
-        pair = box_muller if kind == _NORMAL else _uniform_pair
-        pairs = tabulate(lambda j: pair(*bits(j)), (size + 1) // 2)
+        pairs = tabulate(lambda j: _generate(key, index, j, kind, dtype), (size + 1) // 2)
         if size <= 8:  # as single numbers, which XLA hands straight to whatever indexes the result
             values = jnp.stack([part for z in pairs for part in (z.real, z.imag)][:size])
         else:
             values = jnp.stack([pairs.real, pairs.imag], axis=-1).reshape(-1)[:size]
-    values = values.reshape(shape).astype(dtype)
+    return _rounded(values.reshape(shape), kind, dtype)
+
+
+def entries(key: Words, index: Any, positions: jax.Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
+    """The numbers at some row-major ``positions`` of a draw, without the others."""
+    positions = positions.astype(_u32)
+    if not _is_paired(kind, dtype):
+        return _rounded(stored(lambda: _generate(key, index, positions, kind, dtype)), kind, dtype)
+    pairs = stored(lambda: _generate(key, index, positions >> _u32(1), kind, dtype))
+    return _rounded(lax.select((positions & _u32(1)) == 0, pairs.real, pairs.imag), kind, dtype)
+
+
+def _is_paired(kind: np.uint32, dtype: np.dtype) -> bool:
+    """Whether 64 bits make two numbers."""
+    return bool(kind == _NORMAL or (kind == _UNIFORM and dtype != np.float64))
+
+
+def _generate(key: Words, index: Any, position: Any, kind: np.uint32, dtype: np.dtype) -> jax.Array:
+    """A number, or a pair as one complex number: as two arrays, each would run the generator."""
+    words = threefry(key, (position + kind, index))
+    if kind == _PRECISE:
+        return _precise_normal(*words, jnp.promote_types(dtype, _f32))
+    if kind == _NORMAL:
+        return box_muller(*words)
+    return _uniform_pair(*words) if _is_paired(kind, dtype) else _wide_uniform(*words)
+
+
+def _rounded(values: jax.Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
     if kind == _UNIFORM and dtype.itemsize < 4:
-        values = jnp.clip(values, jnp.finfo(dtype).tiny, 1 - jnp.finfo(dtype).epsneg)
-    return values
+        return jnp.clip(values.astype(dtype), jnp.finfo(dtype).tiny, 1 - jnp.finfo(dtype).epsneg)
+    return values.astype(dtype)
 
 
 def midpoint(word: Any, bits: int, dtype: Any = _f32) -> jax.Array:
@@ -136,3 +161,39 @@ def _precise_normal(a: Any, b: Any, dtype: Any) -> jax.Array:
 
     tail = (a.astype(dtype) + midpoint(b, 31, dtype)) * 2.0**-33
     return jnp.where((b & _u32(1)) == 1, ndtri(tail), -ndtri(tail))
+
+
+noise_p = Primitive("jaxmlmc_noise")
+"""A draw as one operation, which is quick to trace at any size and can be recognised in a traced model.
+
+Its operands are the words of a key and an index. ``mapped`` lists their axes for each ``vmap``, innermost first.
+"""
+
+_Mapped = tuple[tuple[int | None, int | None], ...]
+
+
+def _vmapped(function: Callable[..., jax.Array], mapped: _Mapped) -> Callable[..., jax.Array]:
+    return functools.reduce(jax.vmap, mapped, function)
+
+
+@functools.partial(jax.jit, static_argnames=("kind", "shape", "dtype", "mapped"))
+def _implementation(data: jax.Array, index: jax.Array, *, mapped: _Mapped, **options: Any) -> jax.Array:
+    with jax.enable_x64(True) if options["dtype"] == np.float64 else contextlib.nullcontext():
+        return _vmapped(functools.partial(_numbers, **options), mapped)(data, index)
+
+
+@functools.lru_cache(maxsize=1024)
+def _result_type(*operands: Any, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype, mapped: _Mapped) -> Any:
+    """That of a trivial function of the operands, so that JAX's own rules say how the result is sharded."""
+    stand_in = _vmapped(lambda data, index: lax.broadcast(lax.add(data[0], index), shape), mapped)
+    return jax.make_jaxpr(stand_in)(*operands).out_avals[0].update(dtype=dtype)
+
+
+def _batched(operands: Sequence[jax.Array], axes: Sequence[int | None], *, mapped: _Mapped, **options: Any) -> Any:
+    return noise_p.bind(*operands, mapped=(*mapped, tuple(axes)), **options), 0
+
+
+noise_p.def_impl(_implementation)
+noise_p.def_abstract_eval(_result_type)
+batching.primitive_batchers[noise_p] = _batched
+mlir.register_lowering(noise_p, mlir.lower_fun(_implementation, multiple_results=False))

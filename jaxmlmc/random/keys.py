@@ -64,8 +64,15 @@ def split_index(index: Any) -> Words:
 
 def stream_seed(root: Words, name: tuple[Any, ...]) -> Words:
     """The 64 bits that set a stream apart from every other stream and every other root key."""
-    digest = hashlib.blake2b("/".join(map(str, name)).encode(), digest_size=8).digest()
-    tag = np.frombuffer(digest, "<u4")
+    return tagged_seed(root, stream_tag(name))
+
+
+def stream_tag(name: tuple[Any, ...]) -> Words:
+    high, low = np.frombuffer(hashlib.blake2b("/".join(map(str, name)).encode(), digest_size=8).digest(), "<u4")
+    return high, low
+
+
+def tagged_seed(root: Words, tag: Words) -> Words:
     high, low = scramble(*scramble(*root))
     return scramble(*scramble(high ^ tag[0], low ^ tag[1]))
 

@@ -1,5 +1,6 @@
 """Brownian paths that are the same path at every resolution."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxmlmc.errors import whole
 from jaxmlmc.random.draws import as_shape, normal
@@ -50,9 +53,21 @@ def brownian(
     return bridge(noise, steps, refinement) * jnp.sqrt(jnp.asarray(t1, noise.dtype) / len(noise))
 
 
-def bridge(noise: Any, steps: int, refinement: int) -> Any:
+def bridge(noise: jax.Array, steps: int, refinement: int) -> jax.Array:
     """Rotate standard normals, ordered from coarse to fine, into standard normal increments in time order."""
-    basis = _helmert(refinement).astype(noise.dtype).reshape(refinement, 1, refinement, *[1] * (noise.ndim - 1))
+    return bridge_p.bind(noise, steps=steps, refinement=refinement)
+
+
+def helmert(n: int) -> np.ndarray:
+    """An orthogonal matrix whose first row is constant."""
+    rows = [np.full(n, 1 / math.sqrt(n))]
+    rows += [np.r_[np.ones(k), -k, np.zeros(n - k - 1)] / math.sqrt(k * (k + 1)) for k in range(1, n)]
+    return np.array(rows)
+
+
+@functools.partial(jax.jit, static_argnames=("steps", "refinement"))
+def _refine(noise: jax.Array, steps: int, refinement: int) -> jax.Array:
+    basis = helmert(refinement).astype(noise.dtype).reshape(refinement, 1, refinement, *[1] * (noise.ndim - 1))
     increments = noise[:steps]
     while (n := len(increments)) < len(noise):
         parts = [increments, *(noise[k * n : (k + 1) * n] for k in range(1, refinement))]
@@ -61,8 +76,20 @@ def bridge(noise: Any, steps: int, refinement: int) -> Any:
     return increments
 
 
-def _helmert(n: int) -> np.ndarray:
-    """An orthogonal matrix whose first row is constant."""
-    rows = [np.full(n, 1 / math.sqrt(n))]
-    rows += [np.r_[np.ones(k), -k, np.zeros(n - k - 1)] / math.sqrt(k * (k + 1)) for k in range(1, n)]
-    return np.array(rows)
+def _batched(operands: Sequence[jax.Array], axes: Sequence[int], **grid: int) -> tuple[jax.Array, int]:
+    """With the batch last, every stage works on whole vector registers."""
+    noise = jnp.moveaxis(operands[0], axes[0], -1)
+    return bridge_p.bind(noise, **grid), noise.ndim - 1
+
+
+def _transposed(cotangent: jax.Array, _: Any, **grid: int) -> Any:
+    return jax.linear_transpose(functools.partial(_refine, **grid), cotangent)(cotangent)
+
+
+bridge_p = Primitive("jaxmlmc_bridge")
+""":func:`bridge` as one operation at any level, so that a traced model shows where its path comes from."""
+bridge_p.def_impl(_refine)
+bridge_p.def_abstract_eval(lambda noise, **grid: noise)
+batching.primitive_batchers[bridge_p] = _batched
+ad.deflinear2(bridge_p, _transposed)
+mlir.register_lowering(bridge_p, mlir.lower_fun(_refine, multiple_results=False))

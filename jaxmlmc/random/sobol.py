@@ -1,7 +1,9 @@
 """Scrambled Sobol' points, computed on the device from their index."""
 
 import functools
+import statistics
 import warnings
+from importlib import resources
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ from jax import lax
 from jaxmlmc.random.bits import stored, threefry
 from jaxmlmc.random.draws import midpoint, polynomial
 from jaxmlmc.random.keys import Words, scramble
+from jaxmlmc.types import Array
 
 MAX_DIMENSIONS = 21201
 _BITS = 32
@@ -21,12 +24,23 @@ _u32 = np.uint32
 
 
 def directions(dimensions: int) -> np.ndarray:
-    """Direction numbers of shape ``(32, dimensions)``: SciPy's, which are Joe and Kuo's."""
-    return _directions(min(max(1 << (dimensions - 1).bit_length(), 256), MAX_DIMENSIONS))[:, :dimensions]
+    """Direction numbers of shape ``(32, dimensions)``: Joe and Kuo's, as SciPy has them.
+
+    Those of the first dimensions are kept in a file, since importing ``scipy.stats`` takes longer than a short run.
+    """
+    if dimensions <= _first_directions().shape[1]:
+        return _first_directions()[:, :dimensions]
+    return directions_from_scipy(min(1 << (dimensions - 1).bit_length(), MAX_DIMENSIONS))[:, :dimensions]
 
 
 @functools.cache
-def _directions(dimensions: int) -> np.ndarray:
+def _first_directions() -> np.ndarray:
+    with resources.files("jaxmlmc.random").joinpath("sobol_directions.npy").open("rb") as file:
+        return np.load(file, allow_pickle=False)
+
+
+@functools.cache
+def directions_from_scipy(dimensions: int) -> np.ndarray:
     """SciPy gives points only, and reaches point 2**k in 2**k steps. So the first numbers are read off its points,
     the recurrence of each dimension is solved for from those, and that gives the rest."""
     from scipy.stats import qmc
@@ -52,49 +66,65 @@ def _directions(dimensions: int) -> np.ndarray:
     return v
 
 
-def _reverse(x: Any) -> Any:
+def reverse(x: Array) -> Array:
+    """The bits of each word in the opposite order."""
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> _u32(shift)) & _u32(mask)) | ((x & _u32(mask)) << _u32(shift))
     return (x >> _u32(16)) | (x << _u32(16))
 
 
-def _combine(table: np.ndarray, index: jax.Array) -> jax.Array:
-    """For each index, the exclusive or of the rows of ``table`` that its Gray code selects."""
-    gray = index ^ (index >> _u32(1))
+def points(index: Array, order: np.ndarray) -> Array:
+    """Unscrambled points with their digits reversed, of shape ``(len(order), len(index))``. Row i is dimension
+    ``order[i]``. Those beyond ``MAX_DIMENSIONS`` get pseudo-random points. ``index`` is traced, or else a range."""
+    table = _reversed_directions(order.tobytes())
+    if isinstance(index, range):
+        # In the order of the Gray code, each point differs from the last by the number of its lowest set bit.
+        first, index = index.start ^ index.start >> 1, np.arange(index.start, index.stop, dtype=_u32)
+        x = table.T.take(np.bitwise_count(~index & (index - _u32(1))), axis=1, mode="clip")
+        x[:, 0] = np.bitwise_xor.reduce(table[(first >> np.arange(_BITS)) & 1 > 0], axis=0)
+        x, where = np.bitwise_xor.accumulate(x, axis=1), np.where
+    else:
+        gray = index ^ (index >> _u32(1))
 
-    def step(total: jax.Array, row: Any) -> Any:
-        bit, numbers = row
-        return total ^ (numbers[:, None] * ((gray >> bit) & _u32(1))[None]), None
+        def step(total: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            bit, numbers = row
+            return total ^ (numbers[:, None] * ((gray >> bit) & _u32(1))[None]), None
 
-    return lax.scan(step, jnp.zeros((table.shape[1], len(index)), _u32), (np.arange(_BITS, dtype=_u32), table))[0]
+        x, where = (
+            lax.scan(step, jnp.zeros((len(order), len(index)), _u32), (np.arange(_BITS, dtype=_u32), table))[0],
+            jnp.where,
+        )
+    if len(order) <= MAX_DIMENSIONS:
+        return x
+    dimension = order.astype(_u32)[:, None]
+    return where(dimension < MAX_DIMENSIONS, x, scramble(*scramble(dimension, index[None]))[0])
 
 
-def points(index: jax.Array, dimensions: int) -> jax.Array:
-    """Unscrambled points as 32-bit integers, of shape ``(dimensions, len(index))``."""
-    return _combine(directions(dimensions), index)
+@functools.lru_cache(maxsize=64)
+def _reversed_directions(order: bytes) -> np.ndarray:
+    dimensions = np.frombuffer(order, int)
+    return reverse(directions(min(len(dimensions), MAX_DIMENSIONS))[:, dimensions % MAX_DIMENSIONS])
 
 
-def scrambled(seed: Words, index: jax.Array, order: np.ndarray, replicates: int) -> jax.Array:
-    """Points as 32-bit integers, of shape ``(len(order), replicates, len(index))``. Row i is dimension ``order[i]``.
+def scramblings(seed: Words, order: np.ndarray, replicates: int) -> Words:
+    """The two words that decide the scrambling of each dimension in each replicate."""
+    dimension, replicate = np.broadcast_arrays(order.astype(_u32)[:, None], np.arange(replicates, dtype=_u32))
+    return threefry(seed, (dimension, replicate))
 
-    Each dimension of each replicate has its own nested scrambling in Owen's sense, from a hash in which every digit
-    depends only on the digits before it (Burley, *Practical Hash-based Owen Scrambling*). Sums and products carry
-    upwards only, so they are such a hash of the reversed digits. The first step adds a uniform word, which makes each
-    point exactly uniform. Dimensions beyond ``MAX_DIMENSIONS`` get pseudo-random points.
+
+def scrambled(x: Array, offset: Array, factor: Array) -> jax.Array:
+    """:func:`points` under :func:`scramblings`, as 32-bit integers. The arguments must broadcast.
+
+    It is a nested scrambling in Owen's sense, from a hash in which every digit depends only on the digits before it
+    (Burley, *Practical Hash-based Owen Scrambling*). Sums and products carry upwards only, so they are such a hash of
+    the reversed digits. The first step adds a uniform word, which makes each point exactly uniform.
     """
-    table = _reverse(directions(min(len(order), MAX_DIMENSIONS)))[:, order % MAX_DIMENSIONS]
-    x, dimension = _combine(table, index), order.astype(_u32)[:, None]
-    if len(order) > MAX_DIMENSIONS:
-        x = jnp.where(dimension < MAX_DIMENSIONS, x, scramble(*scramble(dimension, index[None]))[0])
-    counter = jnp.broadcast_arrays(jnp.asarray(dimension), jnp.arange(replicates, dtype=_u32)[None])
-    words = stored(lambda: jnp.stack(threefry(seed, (counter[0], counter[1]))))
-    offset, factor = words[..., None]
 
     def hashed() -> jax.Array:
-        y = (x[:, None] + offset) * (factor | _u32(1))
+        y = (x + offset) * (factor | _u32(1))
         y = (y ^ (y * _u32(0x9E3779B2))) + (factor >> _u32(13) | factor << _u32(19))
         y = y ^ (y * _u32(0x85EBCA76))
-        return _reverse(y ^ (y * _u32(0xC2B2AE3C)))
+        return reverse(y ^ (y * _u32(0xC2B2AE3C)))
 
     return stored(hashed)
 
@@ -124,7 +154,7 @@ def to_normal(x: jax.Array) -> jax.Array:
 def _quantile_series() -> tuple[list[float], list[float]]:
     """``-ndtri(p) / (1 - 2p)`` is smooth in ``w = -log(4p(1 - p))``, and in its root further out, as Giles notes in
     *Approximating the erfinv function*. These are its interpolants at Chebyshev points."""
-    from scipy.special import ndtri
+    ndtri = np.vectorize(statistics.NormalDist().inv_cdf)
 
     def quotient(w: np.ndarray) -> np.ndarray:
         gap = np.sqrt(-np.expm1(-w))

@@ -65,13 +65,15 @@ def adopt(previous: Any, source: str, settings: dict[str, Any], sampler: Sampler
         if state.settings.get(word) != (value := settings.get(word)):
             values = "" if word in {"key", "args"} else f" ({state.settings.get(word)!r}, not {value!r})"
             raise ValueError(f"{source} is from a run with another {word}{values}")
-    for name, tally in list(state.tallies.items())[:_WITNESSES]:
-        now, then = sampler.replay(name, tally.witness_count).mean, tally.witness_mean
+    first = list(state.tallies)[:_WITNESSES]
+    if first and isinstance(stream := sampler.stream(first[0]), Stream) and stream.is_black_box:
+        del first[1:]  # a call of a black box may be dear
+    for name, moments in sampler.replay({name: state.tallies[name].witness_count for name in first}).items():
+        tally = state.tallies[name]
+        now, then = moments.mean, tally.witness_mean
         spread = np.sqrt(np.nan_to_num(tally.moments.variance) / tally.witness_count)
         if now.shape != then.shape or (np.abs(now - then) > 0.02 * spread + _rounding(state, then)).any():
             raise ValueError(f"{source} is from a run with another model: its first samples come out differently now")
-        if isinstance(stream := sampler.stream(name), Stream) and stream.evaluator.simulator is not None:
-            break  # a call of a black box may be dear
     return state
 
 

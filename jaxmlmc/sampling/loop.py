@@ -32,7 +32,7 @@ def batches(
 
     def batch(i: Any) -> tuple[jax.Array, jax.Array]:
         offset = i.astype(np.uint32) * np.uint32(lanes) + lax.iota(np.uint32, lanes)
-        values = jnp.stack(sample(Outcomes(seed, *add(*start, lax.min(offset, count - np.uint32(1))))))
+        values = sample(Outcomes(seed, *add(*start, lax.min(offset, count - np.uint32(1)))))
         valid = offset < count
         return values, valid & jnp.isfinite(values).all((0, 1)) if drop else valid
 

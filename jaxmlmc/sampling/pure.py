@@ -1,125 +1,107 @@
-"""The sampler's loop as a pure, differentiable JAX function of a fixed sample count."""
+"""The sampler as a pure, differentiable JAX function of fixed sample counts.
 
-import functools
+Levels that share a form run in one loop, so the time to compile does not grow with their number.
+"""
+
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxmlmc.random.keys import Outcomes, Words, add, split_index, stream_seed
+from jaxmlmc.kernels.choice import Choice, choose
+from jaxmlmc.kernels.form import Form
+from jaxmlmc.kernels.platforms import profile
+from jaxmlmc.random.keys import Words
 from jaxmlmc.runtime import Runtime, local_devices
-from jaxmlmc.sampling import loop, sizing
-from jaxmlmc.sampling.args import Args
-from jaxmlmc.sampling.evaluator import abstract_outcomes
+from jaxmlmc.sampling import fused
+from jaxmlmc.sampling.fused import Recipe
+from jaxmlmc.sampling.group import Group, Member, Slot
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.types import Array
 
-Sample = Callable[[Outcomes], Any]
-_APART = 6  # up to this many features, each sum is taken apart, so that reverse mode needs no matrix product
+_OVERHEAD = 64  # lanes that the fixed cost of a batch is worth
+_REPEATS = 32  # a plan is taken to be run this often, so that a level is sooner worth code of its own
 
 
-def moments(stream: Stream, start: int, stop: int, root: Words, args: Args, runtime: Runtime) -> Moments:
-    """The moments of samples ``start`` to ``stop``, in memory that does not grow with their number.
+class Request(NamedTuple):
+    """Samples ``start`` to ``stop`` of a stream."""
 
-    Derivatives take a second pass that recomputes each batch, about the shift and unit that the first pass found.
-    Neither changes what the moments mean, so they are held constant, and reverse mode has nothing to store.
+    stream: Stream
+    start: int
+    stop: int
+
+
+class Arrangement(NamedTuple):
+    """Requests in groups that run the same code. It is hashable, and holds no operand.
+
+    Attributes:
+        places: For each request, its group and its row in that.
     """
+
+    groups: tuple[Group, ...]
+    places: tuple[tuple[int, int], ...]
+
+    def moments(self, operands: Sequence[list[Array]], root: Words) -> list[Moments]:
+        """For each request, in memory that does not grow with the number of samples."""
+        stacked = [group.moments(own, root) for group, own in zip(self.groups, operands, strict=True)]
+        return [jax.tree.map(lambda x, row=row: x[row], stacked[group]) for group, row in self.places]
+
+
+def arrange(requests: Sequence[Request], runtime: Runtime) -> tuple[Arrangement, list[list[Array]]]:
+    """With the operands of each group."""
     devices = local_devices(runtime)[: 1 if runtime.devices is None else None]
-    lanes = min(sizing.choose(stream, args, runtime, devices[0], static=True).lanes, -(-(stop - start) // len(devices)))
-    grid = _Grid(start, stop - start, lanes * len(devices), runtime.on_nonfinite == "drop", stream.products)
-
-    def sample(outcomes: Outcomes) -> jax.Array:
-        return jnp.stack(stream.sample(_sharded(outcomes, devices), stream.level, args))
-
-    # Whatever the model closes over becomes an explicit operand, since it too may be differentiated.
-    program = jax.make_jaxpr(sample)(abstract_outcomes(grid.lanes))
-    jaxpr = program.jaxpr  # the derivative rule outlives this trace, so it must not hold the traced operands
-
-    def bound(operands: Any) -> Sample:
-        return lambda outcomes: jax.core.eval_jaxpr(jaxpr, operands, *jax.tree.leaves(outcomes))[0]
-
-    @jax.custom_jvp
-    def total(seed: Words, operands: Any) -> Moments:
-        return grid.accumulate(bound(operands), seed)
-
-    @total.defjvp
-    def total_jvp(primals: Any, tangents: Any) -> tuple[Moments, Moments]:
-        found = total(*primals)
-        frame = lax.stop_gradient((found.shift, found.unit))
-        change = jax.jvp(lambda x: grid.gram(bound(x), primals[0], *frame), primals[1:], tangents[1:])[1]
-        return found, Moments(change, jnp.zeros_like(found.shift), jnp.zeros_like(found.unit), found.products)
-
-    return total(stream_seed(root, stream.seed), list(program.consts))
+    for request in requests:
+        request.stream.programs()
+    alike, places = dict[tuple, list[tuple[Request, list[Choice]]]](), []
+    for request in requests:
+        stream, count = request.stream, request.stop - request.start
+        choices = [choose(call, stream.points.is_random, 0, runtime, devices[0], staged=False) for call in stream.calls]
+        if _REPEATS * count * stream.operations() > profile(devices[0]).much_work:
+            choices = [each._replace(form=Form.of([each.program])) if each.form.loops else each for each in choices]
+        members = alike.setdefault(name := (fused.steps(stream, choices), stream.products), [])
+        places.append((list(alike).index(name), len(members)))
+        members.append((request, choices))
+    found = [_group(members, runtime, devices) for members in alike.values()]
+    return Arrangement(tuple(group for group, _ in found), tuple(places)), [operands for _, operands in found]
 
 
-def _sharded(outcomes: Outcomes, devices: tuple[Any, ...]) -> Outcomes:
-    if len(devices) == 1:
-        return outcomes
-    across = jax.NamedSharding(jax.sharding.Mesh(np.array(devices), ("samples",)), jax.P("samples"))
-    return Outcomes(outcomes.seed, *lax.with_sharding_constraint((outcomes.high, outcomes.low), across))
+def _group(
+    alike: list[tuple[Request, list[Choice]]], runtime: Runtime, devices: tuple[jax.Device, ...]
+) -> tuple[Group, list[Array]]:
+    (first, choices), members, rows = alike[0], [], []
+    copies, forms = first.stream.points.copies, [choice.form for choice in choices]
+    widest = runtime.batch_size or math.ceil(max(min(choice.lanes for choice in own) for _, own in alike) / copies)
+    work = [(-(-(each.stop - each.start) // len(devices)), each.stream.operations()) for each, _ in alike]
+    recipe, last = Recipe.of(first.stream, choices, _best_width(widest, work, copies) * len(devices))
+    for (stream, start, stop), own in alike:
+        values = [choice.form.operands(choice.program) for choice in own]
+        lengths = tuple(
+            tuple(int(each[place]) for place in form.loops) for each, form in zip(values, forms, strict=True)
+        )
+        members.append(Member(stream.seed, start, stop - start, lengths))
+        rows.append([*values, last])
+
+    operands, known = list[Array](), dict[tuple[int, ...], Slot]()
+
+    def slot(*column: Array) -> Slot:
+        """An array that several calls or members use is one operand, with one derivative."""
+        if (name := tuple(map(id, column))) not in known:
+            known[name] = Slot(len(operands), is_stacked := len(set(name)) > 1)
+            xp = jnp if any(isinstance(x, jax.Array) for x in column) else np
+            operands.append(xp.stack(column) if is_stacked else column[0])
+        return known[name]
+
+    slots = tuple(tuple(map(slot, *call)) for call in zip(*rows, strict=True))
+    return Group(recipe, tuple(members), slots, runtime.on_nonfinite == "drop", devices), operands
 
 
-class _Grid:
-    """Samples cut into equal blocks of batches, so that no float32 sum and no loop counter gets long."""
-
-    def __init__(self, start: int, count: int, lanes: int, drop: bool, products: Any) -> None:
-        self.start, self.lanes, self.drop, self.products = start, lanes, drop, products
-        batches = -(-count // lanes)
-        longest = max(min(loop.MAX_BATCHES, loop.MAX_SAMPLES // lanes), 1)
-        self.batches = batches if batches <= 8 else min(math.isqrt(batches) + 1, longest)
-        self.size = self.batches * lanes
-        self.blocks = -(-count // self.size)
-        self.last = count - (self.blocks - 1) * self.size
-
-    def fold(self, step: Callable[[Any, loop.Batch, Any], Any], total: Any, sample: Sample, seed: Words) -> Any:
-        """``step(total, batch, number of batches)`` for each block."""
-
-        def block(carry: Any, i: Any) -> Any:
-            total, start = carry
-            count = jnp.where(i == self.blocks - 1, np.uint32(self.last), np.uint32(self.size))
-            batch = loop.batches(sample, seed, start, count, self.lanes, drop=self.drop)
-            total = step(total, batch, (count + np.uint32(self.lanes - 1)) // np.uint32(self.lanes))
-            return (total, add(start[0], start[1], np.uint32(self.size))), None
-
-        return lax.scan(jax.checkpoint(block), (total, split_index(self.start)), jnp.arange(self.blocks))[0][0]
-
-    def accumulate(self, sample: Sample, seed: Words) -> Moments:
-        run = functools.partial(loop.accumulate, products=self.products, drop=self.drop)
-        first = loop.batches(sample, seed, split_index(self.start), np.uint32(self.last), self.lanes, drop=self.drop)
-        if self.blocks == 1:
-            found = run(first, self.batches)
-        else:
-            empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: run(first, 1)))
-            found = self.fold(lambda total, batch, number: total.merge(run(batch, number)), empty, sample, seed)
-        # A constant has the smallest unit there is, and its derivative would overflow in that.
-        unit = jnp.where(found.unit > jnp.finfo(found.unit.dtype).tiny, found.unit, 1)
-        return Moments(found.gram, found.shift, unit, found.products)
-
-    def gram(self, sample: Sample, seed: Words, shift: jax.Array, unit: jax.Array) -> jax.Array:
-        """Only its derivative is used."""
-        size = 1 + len(shift) + len(self.products)
-
-        def step(total: Any, batch: loop.Batch, _: Any) -> Any:
-            @jax.checkpoint
-            def share(i: Any) -> Any:
-                values, valid = batch(i)
-                scaled = loop.centre(values, valid, shift) / unit[..., None]
-                if size > _APART:
-                    return loop.outer(scaled, valid, self.products).sum(-1)
-                columns = [jnp.ones_like(scaled[0]), *scaled, *(scaled[a] * scaled[b] for a, b in self.products)]
-                return [[(a * b).sum(-1) for b in columns[: row + 1]] for row, a in enumerate(columns)]
-
-            def gather(i: Any, sums: Any) -> Any:
-                return jax.tree.map(jnp.add, sums, share(i))
-
-            zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(share, np.int32(0)))
-            sums = lax.fori_loop(np.int32(0), np.int32(self.batches), gather, zero)
-            if size <= _APART:
-                sums = jnp.array([[sums[max(a, b)][min(a, b)] for b in range(size)] for a in range(size)])
-            return total + sums
-
-        return self.fold(step, jnp.zeros((size, size, shift.shape[1]), shift.dtype), sample, seed)
+def _best_width(widest: int, work: list[tuple[int, float]], copies: int) -> int:
+    """For requests given as their number of samples and the work of one, counting the lanes that are padding."""
+    widths = {min(widest, count) for count, _ in work} | {widest >> n for n in range(widest.bit_length())}
+    return min(
+        sorted(widths), key=lambda w: sum(-(-count // w) * (w * copies + _OVERHEAD) * each for count, each in work)
+    )

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from jaxmlmc.errors import warn
+from jaxmlmc.kernels.args import Args
+from jaxmlmc.kernels.bound import BoundModel, under_transformation
 from jaxmlmc.model import Model
 from jaxmlmc.random.keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import as_runtime
-from jaxmlmc.sampling.args import Args
 from jaxmlmc.sampling.checkpoint import Checkpoint, adopt
-from jaxmlmc.sampling.evaluator import Evaluator, bind
 from jaxmlmc.sampling.progress import Progress
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Composite, Stream
@@ -47,29 +47,25 @@ class Method(Protocol):
 
 
 class Run:
-    """One call of an estimator. Use it as ``with Run(key, args, runtime) as run``, and bind the models inside."""
+    """One call of an estimator."""
 
     def __init__(self, key: Any, args: Any, runtime: Any) -> None:
         self._key, self.args, self.runtime = key_data(key), Args.of(args), as_runtime(runtime)
         leaves = (self._key, *self.args.arrays, jax.device_put(np.float32(0)))
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            raise _traced()
-        self._stack = contextlib.ExitStack()
+            raise under_transformation()
 
     def __enter__(self) -> "Run":
         return self
 
     def __exit__(self, *error: Any) -> None:
-        self._stack.close()
+        pass
 
-    def bind(self, model: Model) -> Evaluator:
-        evaluator = self._stack.enter_context(bind(model, self.args))
-        if evaluator.closes_over_tracer:
-            raise _traced()
-        return evaluator
+    def bind(self, model: Model) -> BoundModel:
+        return BoundModel(model, self.args)
 
-    def sampler(self, streams: Any, args: Args | None = None) -> Sampler:
-        return Sampler(streams, key_words(np.asarray(self._key)), args or self.args, self.runtime)
+    def sampler(self, streams: Any) -> Sampler:
+        return Sampler(streams, key_words(np.asarray(self._key)), self.runtime)
 
     def solve(self, method: Method, resume: Any = None) -> Result:
         """Run ``method`` to its end. An exception on the way carries the partial result as ``error.result``."""
@@ -78,6 +74,8 @@ class Run:
         saved = [(checkpoint.read(), f"checkpoint {checkpoint.path}"), (resume, "resume")]
         states = [adopt(previous, source, settings, sampler) for previous, source in saved if previous is not None]
         state = max(states, key=lambda state: spent(state.tallies), default=State(settings))
+        sampler.finished.update(state.finished)
+        state.finished = sampler.finished
         progress = Progress(self.runtime.progress, settings["method"])
         try:
             for stop in _rounds(method, state, sampler):  # noqa: B007
@@ -149,10 +147,3 @@ def _heading_for(state: State) -> float:
 
 def _label(name: Name) -> str:
     return " ".join(map(str, name))
-
-
-def _traced() -> TypeError:
-    return TypeError(
-        "an adaptive estimator chooses its sample counts from the data, so it cannot run under jit, vmap or grad. "
-        "Run it once outside, then use ml.estimate(model, key, result.plan, args), which is a pure JAX function."
-    )

@@ -1,50 +1,57 @@
 """The one sampler: turns "samples i to j of stream s" into moments."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmlmc.errors import SampleError
-from jaxmlmc.random.keys import Outcomes, Words, split_index, stream_seed
+from jaxmlmc.kernels.cache import cores
+from jaxmlmc.kernels.platforms import profile
+from jaxmlmc.kernels.simulator import Finished, SimulatorError
+from jaxmlmc.random.keys import Outcomes, Words, split_index
 from jaxmlmc.runtime import Runtime, local_devices
-from jaxmlmc.sampling import loop, sizing
-from jaxmlmc.sampling.args import Args
-from jaxmlmc.sampling.kernel import Kernel, Placed
-from jaxmlmc.sampling.simulator import SimulatorError
+from jaxmlmc.sampling import loop
+from jaxmlmc.sampling.engines import Engines
 from jaxmlmc.sampling.streams import Composite, Stream
-from jaxmlmc.sampling.workers import Job, Task, Workers, cores
+from jaxmlmc.sampling.workers import Job, Results, Task, Workers
 from jaxmlmc.state import Name, Tallies, Tally
 from jaxmlmc.stats.moments import Moments
 
 _PIECES, _BURSTS = 16, 32  # a request is cut into about this many tasks, each of at most this many bursts
+_WITNESSES = 2048  # the most samples in a stream's first task, which a resumed run draws again
 _HOST_SECONDS, _HOST_BYTES = 0.5, 2**23  # the most that a chunk on the host should take
 
 
 class Piece(NamedTuple):
-    """Samples ``start`` to ``stop`` of a stream."""
+    """Samples ``start`` to ``stop`` of a stream, and any moments that it has from before."""
 
     name: Name
     start: int
     stop: int
+    like: Moments | None = None
+
+
+class Drawn(NamedTuple):
+    piece: Piece
+    moments: Moments
+    cost: float
 
 
 class Sampler:
     """Draws samples for one run. Results are merged in the order of their indices, whatever ran them."""
 
-    def __init__(
-        self, streams: Callable[[Name], Stream | Composite], root: Words, args: Args, runtime: Runtime
-    ) -> None:
+    def __init__(self, streams: Callable[[Name], Stream | Composite], root: Words, runtime: Runtime) -> None:
         self.stream = functools.cache(streams)
-        self._seed = functools.cache(functools.partial(stream_seed, root))
-        self._args, self._runtime, self._drop = args.on_host(), runtime, runtime.on_nonfinite == "drop"
-        self._devices = local_devices(runtime)
-        self._placed = [(device, jax.device_put(self._args, device)) for device in self._devices]
-        self._workers = Workers(self._devices)
+        self.finished: Finished = {}
+        self._runtime, self._drop, devices = runtime, runtime.on_nonfinite == "drop", local_devices(runtime)
+        self._engines, self._workers = Engines(root, runtime, devices, self.finished), Workers(devices)
+        self._burst = profile(devices[0]).operations / 8  # keeps a device busy for about a millisecond
         self._chunks: dict[Name, int] = {}
 
     def extend(self, tallies: Tallies, wanted: dict[Name, int]) -> Iterator[None]:
@@ -52,10 +59,16 @@ class Sampler:
 
         New streams first give a few samples each, so that they compile side by side and fail early.
         """
+
+        def missing(name: Name) -> Piece:
+            tally = tallies.get(name)
+            return Piece(name, tally.drawn, wanted[name], tally.moments) if tally else Piece(name, 0, wanted[name])
+
+        names = [name for name in wanted if wanted[name] > missing(name).start]
+        self._expect(list(map(missing, names)))
         for new in (True, False):
-            names = [name for name in wanted if (name not in tallies) == new and wanted[name] > 0]
-            ranges = [Piece(name, 0 if new else tallies[name].drawn, wanted[name]) for name in names]
-            for piece, moments, cost in self._draw(ranges, first_only=new):
+            pieces = [missing(name) for name in names if (name not in tallies) == new]
+            for piece, moments, cost in self._draw([p for p in pieces if p.stop > p.start], first_only=new):
                 if (old := tallies.get(piece.name)) is None:
                     tallies[piece.name] = Tally(moments, piece.stop, cost, piece.stop, moments.mean)
                 else:
@@ -65,84 +78,100 @@ class Sampler:
                     )
                 yield
 
-    def replay(self, name: Name, count: int) -> Moments:
-        """The moments of a stream's first samples, drawn again and charged to nothing."""
-        drawn = [moments for _, moments, _ in self._draw([Piece(name, 0, count)], first_only=False)]
-        return functools.reduce(Moments.merge, drawn)
+    def replay(self, counts: dict[Name, int]) -> dict[Name, Moments]:
+        """The moments of the first samples of some streams, drawn again and charged to nothing."""
+        pieces, found = [Piece(name, 0, count) for name, count in counts.items()], dict[Name, Moments]()
+        self._expect(pieces)
+        for piece, moments, _ in self._draw(pieces, first_only=False):
+            found[piece.name] = found[piece.name].merge(moments) if piece.name in found else moments
+        return found
 
-    def _draw(self, ranges: list[Piece], *, first_only: bool) -> Iterator[tuple[Piece, Moments, float]]:
-        on_host = [piece for piece in ranges if self._is_on_host(self.stream(piece.name))]
-        tasks = (task for piece in ranges if piece not in on_host for task in self._tasks(piece, first_only))
-        for piece, (*arrays, seconds) in self._workers.map(tasks):
-            stream = self._plain(piece.name)
-            gram, shift, unit = (np.asarray(array, float) for array in arrays)
+    def _expect(self, pieces: list[Piece]) -> None:
+        """What a composite stream will evaluate is not known yet, so its parts are only traced."""
+        requests: list[tuple[Stream, int]] = []
+        for piece in pieces:
+            stream = self.stream(piece.name)
+            is_plain = isinstance(stream, Stream)
+            requests += [(stream, piece.stop - piece.start)] if is_plain else [(part, 0) for part in stream.parts]
+        self._engines.expect(requests)
+
+    def _draw(self, pieces: list[Piece], *, first_only: bool) -> Iterator[Drawn]:
+        streams = [self.stream(piece.name) for piece in pieces]
+        compiled = {i: s for i, s in enumerate(streams) if isinstance(s, Stream) and not s.is_black_box}
+        tasks = (task for i, stream in compiled.items() for task in self._tasks(stream, pieces[i], first_only))
+        for (stream, piece), (gram, shift, unit, seconds) in self._workers.map(tasks):
             if not (np.isfinite(gram).all() and np.isfinite(shift).all()):
                 self._evaluate(stream, np.arange(piece.start, piece.stop))
-                raise OverflowError(f"outputs at level {stream.level} overflow {arrays[0].dtype}; rescale them")
+                raise OverflowError(f"outputs at level {stream.level} overflow their type; rescale them")
             cost = _charge(stream, piece.stop - piece.start, seconds)
-            yield piece, Moments(gram, shift, unit, stream.products), cost
-        for piece in on_host:
-            yield from self._draw_on_host(piece, first_only)
+            yield Drawn(piece, Moments(gram, shift, unit, stream.products), cost)
+        for i, piece in enumerate(pieces):
+            if i not in compiled:
+                yield from self._draw_on_host(piece, first_only)
 
-    def _plain(self, name: Name) -> Stream:
-        stream = self.stream(name)
-        assert isinstance(stream, Stream)
-        return stream
-
-    @staticmethod
-    def _is_on_host(stream: Stream | Composite) -> bool:
-        return isinstance(stream, Composite) or stream.evaluator.simulator is not None
-
-    def _kernel(self, stream: Stream) -> tuple[Kernel, sizing.Size]:
-        size = sizing.choose(stream, self._args, self._runtime, self._devices[0])
-        name = ("kernel", stream.kind, None if stream.traced else stream.level, size.lanes, self._drop)
-        return stream.evaluator.keep(name, lambda: Kernel(stream, size.lanes, drop=self._drop)), size
-
-    def _on(self, number: int) -> Placed:
-        return self._placed[number % len(self._placed)]
-
-    def _tasks(self, piece: Piece, first_only: bool) -> Iterator[Task[Piece]]:
+    def _tasks(self, stream: Stream, piece: Piece, first_only: bool) -> Iterator[Task[tuple[Stream, Piece]]]:
         """The cut depends on the request and the model alone, so that a run repeats bit for bit."""
-        if piece.stop <= piece.start:
-            return
-        stream = self._plain(piece.name)
-        kernel, (lanes, burst) = self._kernel(stream)
-        batches = 1 if first_only else np.clip((piece.stop - piece.start) / lanes / _PIECES, burst, _BURSTS * burst)
-        step = min(lanes * min(math.ceil(batches), loop.MAX_BATCHES), loop.MAX_SAMPLES)
-        seed = self._seed(stream.seed)
+        lanes = math.ceil(self._engines.widest(stream) / math.gcd(self._engines.widest(stream), stream.points.copies))
+        burst = self._burst / stream.operations()
+        batches = math.ceil(min(max((piece.stop - piece.start) / _PIECES, burst), _BURSTS * burst) / lanes)
+        step = min(lanes * min(batches, loop.MAX_BATCHES), loop.MAX_SAMPLES)
+        step = min(step, max(lanes * math.ceil(min(burst, _WITNESSES) / lanes), 2)) if first_only else step
 
         def job(part: Piece, number: int) -> Job:
-            return kernel.moments_job(self._on(number), seed, stream.level, part.start, part.stop)
+            engine = self._engines.best(stream, part.like, number)
+
+            def run() -> Results:
+                moments, seconds = engine.moments(part.start, part.stop, part.like)
+                return moments.gram, moments.shift, moments.unit, seconds
+
+            return self._guarded(stream, run, lambda: job(part, number))
 
         for start in range(piece.start, piece.start + 1 if first_only else piece.stop, step):
-            part = Piece(piece.name, start, min(start + step, piece.stop))
-            yield part, functools.partial(job, part)
+            part = piece._replace(start=start, stop=min(start + step, piece.stop))
+            yield (stream, part), functools.partial(job, part)
 
-    def _draw_on_host(self, piece: Piece, first_only: bool) -> Iterator[tuple[Piece, Moments, float]]:
+    def _guarded(self, stream: Stream, run: Callable[[], Results], again: Callable[[], Job]) -> Job:
+        """A job that is tried again with half the batch if memory runs out."""
+        lanes = self._engines.widest(stream)
+
+        def recover(error: Exception) -> Job:
+            if not _is_out_of_memory(error):
+                raise error
+            if lanes == 1:
+                raise MemoryError(
+                    f"one sample at level {stream.level} does not fit in the device's memory; set max_level below it"
+                ) from error
+            self._engines.narrow(stream, lanes // 2)
+            return again()
+
+        return Job(run, recover)
+
+    def _draw_on_host(self, piece: Piece, first_only: bool) -> Iterator[Drawn]:
         """Chunks grow while they are quick, so that a slow simulator is counted and saved sample by sample."""
         name, start, stream = piece.name, piece.start, self.stream(piece.name)
         while start < piece.stop:
             size = self._chunks.get(name, 1 if isinstance(stream, Stream) else 64)
             stop = min(start + size, piece.stop)
             try:
-                yield from self._chunk(Piece(name, start, stop))
+                yield self._chunk(Piece(name, start, stop))
             except SimulatorError as error:
                 if isinstance(stream, Stream) and jax.process_count() == 1:
                     failed = start + int(error.position * (stop - start))
-                    error.index = failed if stream.replay is None else None
+                    error.index = failed if stream.points.is_random else None
                     yield from self._salvage(Piece(name, start, failed))
                 raise
             start = piece.stop if first_only else stop
 
-    def _chunk(self, piece: Piece) -> Iterator[tuple[Piece, Moments, float]]:
+    def _chunk(self, piece: Piece) -> Drawn:
         stream, indices = self.stream(piece.name), np.arange(piece.start, piece.stop)
         cost = seconds = 0.0
-        marks: dict[Any, int] = {}
+        remembered, parts = len(self.finished), stream.parts if isinstance(stream, Composite) else [stream]
+        simulators = [call.model.simulator for part in parts for call in part.calls if call.model.simulator]
 
         def evaluate(inner: Stream, chosen: np.ndarray) -> np.ndarray:
             nonlocal cost, seconds
-            if (simulator := inner.evaluator.simulator) is not None:
-                marks.setdefault(simulator, simulator.mark())
+            if inner is not stream:
+                self._engines.expect([(inner, len(chosen))])
             values, taken = self._evaluate(inner, chosen)
             cost, seconds = cost + _charge(inner, len(chosen), taken), seconds + taken
             return values
@@ -156,73 +185,68 @@ class Sampler:
             finite = np.isfinite(values).all((0, 1))
             moments = Moments.of(values if finite.all() else values[..., finite], stream.products)
             width = moments.shift.size
-        for simulator, mark in marks.items():
-            simulator.forget(mark)
+        for call in list(self.finished)[remembered:]:  # their samples are counted now
+            del self.finished[call]
         # Only a black box is paced by the clock; other chunks must be the same in every run.
-        most = _HOST_SECONDS * len(indices) / max(seconds, 1e-9) if marks else math.inf
-        least = 4 * cores() * jax.process_count() if any(s.executor for s in marks) else jax.process_count()
+        most = _HOST_SECONDS * len(indices) / max(seconds, 1e-9) if simulators else math.inf
+        least = jax.process_count() * (4 * cores() if any(simulator.executor for simulator in simulators) else 1)
         size = max(min(16 * len(indices), most, _HOST_BYTES / (8 * width)), least)
-        self._chunks[piece.name] = (self._runtime.batch_size if marks else None) or int(size)
-        yield piece, moments, cost
+        self._chunks[piece.name] = (self._runtime.batch_size if simulators else None) or int(size)
+        return Drawn(piece, moments, cost)
 
-    def _salvage(self, piece: Piece) -> Iterator[tuple[Piece, Moments, float]]:
-        """Count the samples before a failed one. The simulator remembers the calls that it had finished."""
+    def _salvage(self, piece: Piece) -> Iterator[Drawn]:
+        """Count the samples before a failed one, whose calls have finished."""
         if piece.stop > piece.start:
             with contextlib.suppress(SampleError):
-                yield from self._chunk(piece)
+                yield self._chunk(piece)
 
     def _evaluate(self, stream: Stream, indices: np.ndarray) -> tuple[np.ndarray, float]:
         """Chosen samples of a stream, shaped ``(k, m, n)``, and the seconds that they took."""
-        seed, tasks = self._seed(stream.seed), list[Task[None]]()
-        if stream.evaluator.simulator is not None:
-            for share in np.array_split(indices, min(jax.process_count(), len(indices))):
-                tasks.append((None, functools.partial(self._simulate, stream, Outcomes(seed, *split_index(share)))))
+
+        def job(share: np.ndarray, number: int) -> Job:
+            run = functools.partial(self._engines.staged(stream, number).values, share)
+            return (
+                Job(run, inline=True) if stream.is_black_box else self._guarded(stream, run, lambda: job(share, number))
+            )
+
+        if stream.is_black_box:
+            shares = np.array_split(indices, min(jax.process_count(), len(indices)))
         else:
-            kernel, (lanes, burst) = self._kernel(stream)
-            capacity = lanes * min(math.ceil(burst), 16)
-
-            def job(share: np.ndarray, number: int) -> Job:
-                return kernel.values_job(self._on(number), seed, stream.level, share, capacity)
-
-            tasks += [
-                (None, functools.partial(job, indices[i : i + capacity])) for i in range(0, len(indices), capacity)
-            ]
-        results = [result for _, result in self._workers.map(tasks)]
-        values = np.concatenate([result[0] for result in results], axis=-1, dtype=float)
+            lanes = self._engines.widest(stream)
+            step = lanes * math.ceil(min(self._burst / stream.operations(), 2**15) / lanes)
+            shares = [indices[i : i + step] for i in range(0, len(indices), step)]
+        results = [result for _, result in self._workers.map((None, functools.partial(job, s)) for s in shares)]
+        values = np.concatenate([result[0] for result in results], axis=-1)
         if not (finite := np.isfinite(values).all((0, 1))).all():
             if not self._drop:
-                raise _not_finite(stream, seed, int(indices[finite.argmin()]))
+                raise self._not_finite(stream, int(indices[finite.argmin()]))
             values[..., ~finite] = np.nan
         return values, float(sum(result[1] for result in results))
 
-    def _simulate(self, stream: Stream, outcomes: Outcomes, number: int) -> Job:
-        def run() -> tuple[Any, ...]:
-            before = stream.evaluator.simulator.seconds
-            with np.errstate(invalid="ignore"):
-                values = np.stack(stream.sample(outcomes, stream.level, self._args))
-            return values, stream.evaluator.simulator.seconds - before
-
-        return Job(run, inline=True)
+    def _not_finite(self, stream: Stream, index: int) -> SampleError:
+        error = SampleError()
+        error.level, error.index = stream.level, index
+        if stream.model.model.inputs is None:
+            error.key = Outcomes(self._engines.seed(stream.seed), *split_index([index])).keys()[0]
+            words = np.asarray(jax.random.key_data(error.key)).tolist()
+            how = f"key = jax.random.wrap_key_data(jnp.array({words}, 'uint32'), impl='threefry2x32')"
+        else:
+            asked = dataclasses.replace(stream, calls=(stream.calls[0]._replace(role="inputs"),))
+            batch = self._engines.staged(asked, 0).inputs(np.array([index]))
+            error.inputs = jax.tree.map(lambda x: x[0], batch) if stream.points.is_random else batch
+            how = f"inputs {error.inputs!r}"
+        error.args = (
+            f"sample {index} of level {stream.level} is NaN or infinite (at that level or the coarser one paired with "
+            f"it). Replay it with {how}. To leave such samples out, at the price of a bias, pass "
+            'runtime=ml.Runtime(on_nonfinite="drop").',
+        )
+        return error
 
 
 def _charge(stream: Stream, samples: int, seconds: float) -> float:
-    return float(seconds) if stream.evaluator.measured else samples * stream.cost
+    return float(seconds) if stream.model.measured else samples * stream.cost
 
 
-def _not_finite(stream: Stream, seed: Words, index: int) -> SampleError:
-    outcome = Outcomes(seed, *split_index([index]))
-    batch = (stream.replay or stream.evaluator.draw)(outcome, stream.level)
-    given = batch if stream.replay else jax.tree.map(lambda x: x[0], batch)
-    if stream.evaluator.model.inputs is None:
-        words = np.asarray(jax.random.key_data(given)).tolist()
-        how = f"key = jax.random.wrap_key_data(jnp.array({words}, 'uint32'), impl='threefry2x32')"
-    else:
-        how = f"inputs {jax.tree.map(lambda x: np.asarray(x)[()], given)!r}"
-    error = SampleError(
-        f"sample {index} of level {stream.level} is NaN or infinite (at that level or the coarser one paired with it). "
-        f"Replay it with {how}. To leave such samples out, at the price of a bias, pass "
-        'runtime=ml.Runtime(on_nonfinite="drop").'
-    )
-    error.level, error.index = stream.level, index
-    setattr(error, "key" if stream.evaluator.model.inputs is None else "inputs", given)
-    return error
+def _is_out_of_memory(error: Exception) -> bool:
+    text = str(error).lower()
+    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text

@@ -1,46 +1,74 @@
 """What a method hands to the sampler: numbered, endless sequences of independent samples."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxmlmc.model import Level
-from jaxmlmc.random.keys import Outcomes
+from jaxmlmc.kernels.bound import BoundModel, Call
+from jaxmlmc.kernels.program import Program
+from jaxmlmc.sampling.points import Points
 from jaxmlmc.state import Name
-from jaxmlmc.stats.arrays import Array
 from jaxmlmc.stats.moments import Moments, Products
+from jaxmlmc.types import Array, Level
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Stream:
     """Samples that are a pure function of their outcome.
 
     Attributes:
-        sample: ``sample(outcomes, level, args)`` gives ``k`` variables, each of shape ``(m, batch)``. For a
-            black-box model it runs on the host, on NumPy arrays.
-        evaluator: The model behind ``sample``. It holds the compiled kernels and explains a failed sample.
-        kind: Streams of one evaluator with equal ``kind`` and ``level`` must have the same ``sample``.
-        level: Passed to ``sample``.
         seed: Streams with the same seed see the same outcomes; all others are independent.
-        cost: Cost of one sample, in the model's nominal units.
+        calls: Of models, all on the same outcome, the finest first.
+        cost: Of one sample, in the model's nominal units.
+        variables: From the flat outputs of the calls, each ``(entries, points.copies * samples)``, to ``k`` variables
+            of shape ``(m, samples)``. It must work on NumPy and on JAX arrays.
         products: The products of variables that the moments follow.
-        traced: Pass ``level`` as a traced int, so that all levels of this ``kind`` share a kernel.
-        replay: ``replay(outcomes, level)`` gives the batch of inputs that ``sample`` hands to the model, if that is
-            not the evaluator's plain draw.
+        points: How an outcome becomes inputs.
     """
 
-    sample: Callable[[Outcomes, Level, Any], Sequence[Array]]
-    evaluator: Any
-    kind: Hashable
-    level: Level
     seed: Name
+    calls: tuple[Call, ...]
     cost: float
+    variables: Callable[[list[Array]], Sequence[Array]] = list
     products: Products = ()
-    traced: bool = False
-    replay: Callable[[Outcomes, Level], Any] | None = None
+    points: Points = dataclasses.field(default_factory=Points)
 
+    @classmethod
+    def of_output(cls, model: BoundModel, level: Level, seed: Name) -> "Stream":
+        """The bare output at one level."""
+        return cls(seed, (model.single(level),), model.cost(level))
+
+    @property
+    def model(self) -> BoundModel:
+        return self.calls[0].model
+
+    @property
+    def level(self) -> Level:
+        return self.calls[0].level
+
+    @property
+    def is_black_box(self) -> bool:
+        return any(call.model.simulator for call in self.calls)
+
+    def programs(self) -> list[Program]:
+        """Traced from the coarsest up."""
+        return [call.model.program(call, self.points.is_random) for call in self.calls[::-1]][::-1]
+
+    def takes_key(self, call: Call) -> bool:
+        return self.points.is_random and call.model.draws_for_itself
+
+    def drawn_for(self, call: Call) -> Call:
+        """The call whose inputs this one takes the leading part of."""
+        return call if self.points.is_random else self.calls[0]
+
+    def operations(self) -> float:
+        """The work of one sample."""
+        random = self.points.is_random
+        return self.points.copies * sum(call.model.footprint(call, random).operations + _DRAWING for call in self.calls)
+
+
+_DRAWING = 100  # operations that any evaluation costs, for its key and for handing its output on
 
 Evaluate = Callable[[Stream, np.ndarray], np.ndarray]
 """``evaluate(stream, indices)``: those samples as a float64 array ``(k, m, len(indices))``, run in dense batches."""
@@ -51,6 +79,7 @@ class Composite:
     """Samples put together on the host from other streams, for methods that choose or keep single evaluations.
 
     Attributes:
+        parts: The streams that it may evaluate.
         compose: ``compose(evaluate, indices)`` gives ``k`` variables, each of shape ``(m, len(indices))``, for
             consecutive ``indices``. Whatever it evaluates is charged to this stream. A NaN marks a dropped sample.
             It may give their moments instead, where it has a quicker way to those.
@@ -58,6 +87,7 @@ class Composite:
         width: The numbers per sample that ``compose`` holds in memory, if it gives moments.
     """
 
+    parts: Sequence[Stream]
     compose: Callable[[Evaluate, np.ndarray], Sequence[np.ndarray] | np.ndarray | Moments]
     products: Products = ()
     width: int = 1

@@ -4,15 +4,17 @@ import collections
 import concurrent.futures
 import functools
 import itertools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 
+from jaxmlmc.kernels.cache import cores
 from jaxmlmc.sampling import hosts
 
 T = TypeVar("T")
+Results = tuple[Any, ...]
+"""Host arrays and numbers."""
 _AHEAD = 4  # jobs queued per thread
 _WAVE = 16  # jobs per process between two exchanges
 
@@ -33,10 +35,6 @@ class Job(NamedTuple):
 
 Task = tuple[T, Callable[[int], Job]]
 """A label, and a function from the task's number in this process to its job."""
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

@@ -8,6 +8,7 @@ moments that the products ask for. Moving the shift is a linear map of the featu
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,6 +17,10 @@ import numpy as np
 from jaxmlmc.stats.arrays import Array, divide, namespace
 
 Products = tuple[tuple[int, int], ...]
+
+_LARGEST_SUM = 1e100  # of a feature's squares: far from overflow, and NaN fails the same test
+_BLOCK = 2048  # samples in one dot product: its rounding stays small, and BLAS keeps to one thread
+_FEW_FEATURES = 6  # up to this many, dot products are quicker than a matrix product
 
 
 def features(ones: Array, scaled: Array, products: Products) -> Array:
@@ -28,6 +33,33 @@ def rescaled(gram: Array, factor: Array, products: Products) -> Array:
     """The Gram matrix of the variables times ``factor``, which has one axis fewer."""
     each = features(namespace(factor).ones((), factor.dtype), factor, products)
     return gram * (each[:, None] * each[None])
+
+
+def _gram(samples: Sequence[np.ndarray], shift: np.ndarray, unit: np.ndarray, products: Products) -> np.ndarray:
+    """:func:`features` and their sums of products, in as few passes over the samples as NumPy allows.
+
+    Many float32 samples are summed in that type, a block at a time, as they would be on a device.
+    """
+    (k, m), n = shift.shape, samples[0].shape[-1]
+    is_single = n >= _BLOCK and samples[0].dtype == np.float32 and (shift.astype(np.float32) == shift).all()
+    blocks, dtype = -(-n // _BLOCK), np.float32 if is_single else np.float64
+    length = -(-n // max(blocks, 1))
+    columns = np.empty((k + len(products), m, blocks * length), dtype)
+    columns[..., n:] = 0
+    for column, values, centre in zip(columns, samples, shift.astype(dtype), strict=False):
+        np.subtract(values, centre[:, None], out=column[:, :n])
+    columns[:k] *= (1 / unit).astype(dtype)[..., None]
+    for column, (a, b) in zip(columns[k:], products, strict=True):
+        np.multiply(columns[a], columns[b], out=column)
+    columns = columns.reshape(len(columns), m, blocks, length)
+    gram = np.empty((1 + len(columns), 1 + len(columns), m))
+    gram[0, 0] = n
+    gram[0, 1:] = gram[1:, 0] = np.vecdot(columns, np.ones(length, dtype)).sum(-1, dtype=float)
+    if len(columns) <= _FEW_FEATURES:
+        gram[1:, 1:] = np.vecdot(columns[:, None], columns).sum(-1, dtype=float)
+    else:
+        gram[1:, 1:] = (columns.transpose(1, 2, 0, 3) @ columns.transpose(1, 2, 3, 0)).sum(1, dtype=float).T
+    return gram
 
 
 @jax.tree_util.register_dataclass
@@ -48,15 +80,22 @@ class Moments:
     products: Products = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, samples: Array, products: Products = ()) -> "Moments":
-        """The moments of host data of shape ``(k, m, n)``."""
-        samples = np.asarray(samples, float)
+    def of(cls, samples: Array, products: Products = (), like: "Moments | None" = None) -> "Moments":
+        """The moments of host data of shape ``(k, m, n)``.
+
+        They take the shift and the unit of ``like`` where those suit, which spares some passes and most of a merge.
+        """
+        if like is not None:
+            with np.errstate(all="ignore"):
+                gram = _gram(samples, like.shift, like.unit, products)
+            if gram.diagonal().max() < _LARGEST_SUM:
+                return cls(gram, like.shift, like.unit, products)
+        is_single, samples = samples[0].dtype == np.float32, np.asarray(samples, float)
         first = samples[..., 0] if samples.shape[-1] else np.zeros(samples.shape[:2])
         shift = first + (samples - first[..., None]).sum(-1) / max(samples.shape[-1], 1)
-        centred = samples - shift[..., None]
-        unit = np.abs(centred).max(-1, initial=np.finfo(float).tiny)
-        columns = features(np.ones(1), centred / unit[..., None], products).transpose(1, 0, 2)
-        return cls((columns @ columns.transpose(0, 2, 1)).transpose(1, 2, 0), shift, unit, products)
+        shift = shift.astype(np.float32).astype(float) if is_single else shift  # so that it can serve as ``like``
+        unit = np.abs(samples - shift[..., None]).max(-1, initial=np.finfo(float).tiny)
+        return cls(_gram(samples, shift, unit, products), shift, unit, products)
 
     @classmethod
     def of_events(cls, samples: int, events: np.ndarray) -> "Moments":
@@ -101,6 +140,8 @@ class Moments:
     def merge(self, other: "Moments") -> "Moments":
         """The moments of both sets of samples together."""
         xp = namespace(self.gram)
+        if xp is np and (self.shift == other.shift).all() and (self.unit == other.unit).all():
+            return Moments(self.gram + other.gram, self.shift, self.unit, self.products)
         shift = xp.where(self.count > 0, self.shift, other.shift)
         gap = xp.where(other.count > 0, other.shift - shift, 0)
         unit = xp.maximum(xp.maximum(self.unit, other.unit), xp.abs(gap))

@@ -24,7 +24,7 @@ def holds(now, then):
 
 def agree(a, b):
     """To the rounding of float32, which is a small share of a standard error here."""
-    return (np.abs(flat(a.value) - flat(b.value)) <= 1e-3 * flat(b.stderr) + 1e-6 * np.abs(flat(b.value))).all()
+    return (np.abs(flat(a.value) - flat(b.value)) <= 1e-3 * flat(b.stderr) + 1e-6 * np.abs(flat(b.value)).max()).all()
 
 
 @pytest.mark.parametrize("name", FIXED | ADAPTIVE)

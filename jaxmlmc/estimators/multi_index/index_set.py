@@ -8,16 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxmlmc.estimators.outputs import batch_at, output_stream
 from jaxmlmc.estimators.telescope import Assessment, Telescope, uncoupled_message
+from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.model import Level, parts, within_top
 from jaxmlmc.plan import Plan
-from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.result import Rates
-from jaxmlmc.sampling.evaluator import Evaluator
 from jaxmlmc.sampling.run import Stop
-from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
-from jaxmlmc.state import Name
 from jaxmlmc.stats.arrays import Array, namespace
 from jaxmlmc.stats.guards import guard_levels
 from jaxmlmc.stats.index_sets import Decay, Index, Rays, below, lines, ordered
@@ -30,17 +26,14 @@ _DEGENERATE, _GIVE_UP = 20, 2**20  # a ratio with fewer effective samples than t
 class IndexSet(Telescope):
     """``E f = sum of E D_a`` over a set of indices ``a``, where ``D_a`` is the difference in every direction at once.
 
-    The rows are the ``indices``, each a tuple even if the model has no ``ndim``. The first must be all zeros. With
-    ``by_level``, differences are taken on the host, so that each level of the model is compiled only once.
+    The rows are the ``indices``, each a tuple even if the model has no ``ndim``. The first must be all zeros.
     """
 
     method = "mimc"
 
-    def __init__(
-        self, evaluator: Evaluator, statistic: Statistic, indices: Iterable[Index], *, by_level: bool = False
-    ) -> None:
+    def __init__(self, evaluator: BoundModel, statistic: Statistic, indices: Iterable[Index]) -> None:
         super().__init__(evaluator, statistic)
-        self.indices, self.by_level = tuple(indices), by_level
+        self.indices = tuple(indices)
         known = set(self.indices)
         for index in self.indices:
             if len(index) != self.ndim:
@@ -85,20 +78,6 @@ class IndexSet(Telescope):
     def cost_at(self, index: Index) -> float:
         """Nominal cost of one sample."""
         return self.evaluator.difference_cost(self.at(index))
-
-    def stream(self, name: Name) -> Stream | Composite:
-        """The first word of the name only tells apart independent streams of one index."""
-        if not (self.by_level and any(name[1:])):
-            return super().stream(name)
-        levels = [output_stream(self.evaluator, level, name) for level in self.corners(name[1:])]
-
-        def compose(evaluate: Evaluate, samples: np.ndarray) -> list[np.ndarray]:
-            return self.statistic.variables([evaluate(level, samples)[0] for level in levels], self.evaluator.layout)
-
-        return Composite(compose, self.statistic.products(len(levels)))
-
-    def draw(self, outcomes: Outcomes, level: Level) -> Any:
-        return batch_at(self.evaluator, outcomes, level)
 
     def assess(self, moments: Sequence[Moments], count: np.ndarray, *, guarded: bool) -> Assessment:
         table = self.table(moments, count)

@@ -42,7 +42,7 @@ class Pilots:
         self.top = np.subtract(self.cost.shape, 1).tolist()
         self.first = self.first_pilots()
         self._designs: dict[Any, Design] = {}
-        scheme.evaluator.prepare(run.args, scheme.level(0))
+        scheme.evaluator.prepare(scheme.level(0))
         if scheme.evaluator.has_layout:
             scheme.tolerance(target, np.ones(scheme.layout.size))
         freed = [np.isinf(leaf).tolist() for leaf in jax.tree.leaves((target.rmse, target.rtol))]

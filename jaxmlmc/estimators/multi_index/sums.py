@@ -10,12 +10,11 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxmlmc.estimators.multi_index.index_set import IndexSet
-from jaxmlmc.estimators.outputs import output_stream
+from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.model import Level, parts
-from jaxmlmc.sampling.evaluator import Evaluator
-from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
+from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.state import Name, Tallies
-from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.arrays import Array, divide, namespace
 from jaxmlmc.stats.index_sets import Index, box
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import Statistic
@@ -29,12 +28,10 @@ class IndependentSum(IndexSet):
 
     method = "unbiased"
 
-    def __init__(
-        self, evaluator: Evaluator, statistic: Statistic, *, chain: bool = False, by_level: bool = False
-    ) -> None:
+    def __init__(self, evaluator: BoundModel, statistic: Statistic, *, chain: bool = False) -> None:
         self.chain = chain
         """Whether index ``(k,)`` stands for level ``(k, ..., k)``."""
-        super().__init__(evaluator, statistic, [(0,) * (1 if chain else evaluator.model.ndim or 1)], by_level=by_level)
+        super().__init__(evaluator, statistic, [(0,) * (1 if chain else evaluator.model.ndim or 1)])
 
     @property
     def ndim(self) -> int:
@@ -116,16 +113,19 @@ class CoupledSum(IndependentSum):
         index = name[1:]
         if not any(index):
             return super().stream((name[0], *parts(self.at(index))))
-        levels = [output_stream(self.evaluator, self.at(at), name) for at in box(index)]
+        calls = tuple(self.evaluator.single(self.at(at)) for at in box(index)[::-1])
 
-        def compose(evaluate: Evaluate, samples: np.ndarray) -> list[np.ndarray]:
-            outputs = [evaluate(level, samples)[0] for level in levels]
-            values = np.array([self.statistic.series(output, self.evaluator.layout) for output in outputs])
+        def variables(outputs: list[Array]) -> list[Array]:
+            xp = namespace(outputs[0])
+            values = xp.asarray(
+                [self.statistic.series(output, self.evaluator.layout) for output in outputs[::-1]], float
+            )
             values = values.reshape(*(n + 1 for n in index), *values.shape[1:])
-            terms = functools.reduce(lambda x, i: np.diff(x, axis=i, prepend=0), range(len(index)), values)
+            terms = functools.reduce(lambda x, i: xp.diff(x, axis=i, prepend=0), range(len(index)), values)
             return list(terms.reshape(-1, *terms.shape[-2:]))
 
-        return Composite(compose, tuple((v, v) for v in range(len(levels) * len(self.statistic.products(1)))))
+        squares = tuple((v, v) for v in range(len(calls) * len(self.statistic.products(1))))
+        return Stream(name, calls, self.cost_at(index), variables, squares)
 
     def stream_counts(self, stops: np.ndarray) -> np.ndarray:
         return stops

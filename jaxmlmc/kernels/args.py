@@ -1,21 +1,22 @@
 """The user's ``args``, split into what is traced and what is not."""
 
 import dataclasses
+import functools
 import hashlib
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Args:
-    """Any pytree, as an argument that ``jit`` accepts. Numbers and arrays are traced; other leaves are static."""
+    """Any pytree. Its numbers and arrays are traced, and the model gets its other leaves as they are."""
 
     arrays: tuple[Any, ...]
-    structure: Any = dataclasses.field(metadata={"static": True})
-    others: tuple[tuple[int, Any], ...] = dataclasses.field(metadata={"static": True})
+    structure: Any
+    others: tuple[tuple[int, Any], ...]
 
     @classmethod
     def of(cls, args: Any) -> "Args":
@@ -26,8 +27,6 @@ class Args:
                 arrays.append(leaf)
             elif isinstance(leaf, int | float | complex | np.number | np.ndarray) and not isinstance(leaf, bool):
                 arrays.append(np.asarray(leaf))
-            elif getattr(type(leaf), "__hash__", None) is None:
-                raise TypeError(f"args must be a pytree of numbers, arrays and hashable objects; it holds {leaf!r}")
             else:
                 others.append((position, leaf))
         return cls(tuple(arrays), structure, tuple(others))
@@ -45,15 +44,18 @@ class Args:
         """What to append to a call of the user's function."""
         return () if (value := self.value) is None else (value,)
 
-    @property
-    def signature(self) -> Any:
-        """Equal for two sets of args that can share compiled code."""
-        types = tuple((a.shape, jax.dtypes.canonicalize_dtype(a.dtype, allow_extended_dtype=True)) for a in self.arrays)
-        return self.structure, self.others, types
+    @functools.cached_property
+    def operands(self) -> list[Any]:
+        """The arrays, in the types that JAX computes with. NumPy's are copies, since JAX may remember older ones."""
+        narrow = jax.dtypes.canonicalize_dtype
+        return [a if isinstance(a, jax.Array) else np.array(a, narrow(a.dtype)) for a in self.arrays]
+
+    def with_arrays(self, arrays: Iterable[Any]) -> "Args":
+        return dataclasses.replace(self, arrays=tuple(arrays))
 
     def on_host(self) -> "Args":
-        """The same values in NumPy, which also forgets whether a type was weak. JAX keys stay as they are."""
-        return jax.tree.map(lambda a: a if _is_key(a) else np.asarray(a), self)
+        """The same values in NumPy. JAX keys stay as they are."""
+        return self.with_arrays(a if _is_key(a) else np.asarray(a) for a in self.arrays)
 
     def digest(self) -> str:
         """A fingerprint of the values, the same in every process."""

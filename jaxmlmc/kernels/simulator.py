@@ -1,10 +1,10 @@
 """Runs a simulator that JAX cannot trace."""
 
 import concurrent.futures
+import dataclasses
 import functools
 import itertools
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -20,24 +20,23 @@ class SimulatorError(SampleError):
     position = 0.0
 
 
+Finished = dict[Hashable, Any]
+"""The outputs of calls whose samples have not been counted yet, so that a failure beside them does not lose them."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Simulator:
-    """A NumPy function ``fn(x, level)`` with the way to call it on many inputs.
+    """A NumPy function ``fn(x, level)`` with the way to call it on many inputs."""
 
-    Calls that finished in a batch that then failed are remembered, so that they are never made again.
-    """
-
-    __slots__ = ("_finished", "executor", "fn", "seconds", "vectorised")
-
-    def __init__(self, fn: Callable[..., Any], vectorised: bool, executor: concurrent.futures.Executor | None) -> None:
-        self.fn, self.vectorised, self.executor = fn, vectorised, executor
-        self.seconds = 0.0
-        self._finished: dict[Any, Any] = {}
+    fn: Callable[..., Any]
+    vectorised: bool
+    executor: concurrent.futures.Executor | None
 
     def __call__(self, x: Any, level: Level, *args: Any) -> Any:
         return self.fn(x, level, *args)
 
-    def run(self, batch: Any, level: Level, args: tuple[Any, ...]) -> Any:
-        """The outputs for a batch of inputs, with the samples along the last axis."""
+    def run(self, batch: Any, level: Level, args: tuple[Any, ...], finished: Finished) -> Any:
+        """The outputs for a batch of inputs. Those have the samples along their first axis, and these their last."""
         size = len(jax.tree.leaves(batch)[0])
         if self.vectorised:
             pieces = min(size, 1 if self.executor is None else 16)
@@ -47,9 +46,7 @@ class Simulator:
             rows = list(range(size))
         leaves, structure = jax.tree.flatten(batch)
         calls = [jax.tree.unflatten(structure, [leaf[row] for leaf in leaves]) for row in rows]
-        start = time.perf_counter()
-        outputs = self._call_all(calls, level, args)
-        self.seconds += time.perf_counter() - start
+        outputs = self._call_all(calls, level, args, finished)
         if self.vectorised:
             outputs = [_samples_last(output, row) for output, row in zip(outputs, rows, strict=True)]
         join = np.concatenate if self.vectorised else np.stack
@@ -58,18 +55,10 @@ class Simulator:
         except ValueError as error:
             raise ValueError(f"the simulator's output changes shape from one sample to the next: {error}") from None
 
-    def forget(self, mark: int) -> None:
-        """Drop the calls finished since ``mark()``, now that their samples are counted."""
-        for name in list(self._finished)[mark:]:
-            del self._finished[name]
-
-    def mark(self) -> int:
-        return len(self._finished)
-
-    def _call_all(self, calls: list[Any], level: Level, args: tuple[Any, ...]) -> list[Any]:
-        context = (level, *map(_as_bytes, jax.tree.leaves(args)))
+    def _call_all(self, calls: list[Any], level: Level, args: tuple[Any, ...], finished: Finished) -> list[Any]:
+        context = id(self.fn), level
         names = [(context, *map(_as_bytes, jax.tree.leaves(x))) for x in calls]
-        missing = {name: x for name, x in zip(names, calls, strict=True) if name not in self._finished}
+        missing = {name: x for name, x in zip(names, calls, strict=True) if name not in finished}
         if self.executor is None:
             futures = {}
             jobs = {name: functools.partial(self.fn, x, level, *args) for name, x in missing.items()}
@@ -79,7 +68,7 @@ class Simulator:
         try:
             for name, job in jobs.items():
                 try:
-                    self._finished[name] = jax.tree.map(np.array, job())
+                    finished[name] = jax.tree.map(np.array, job())
                 except Exception as cause:
                     error = SimulatorError(f"the simulator raised {cause!r} at level {level}, inputs {missing[name]!r}")
                     error.level, error.inputs = level, missing[name]
@@ -89,9 +78,9 @@ class Simulator:
             running = {name: future for name, future in futures.items() if not future.cancel()}
             for name, future in running.items():
                 if (future.done() or isinstance(error, Exception)) and future.exception() is None:
-                    self._finished[name] = jax.tree.map(np.array, future.result())
+                    finished[name] = jax.tree.map(np.array, future.result())
             raise
-        return [self._finished[name] for name in names]
+        return [finished[name] for name in names]
 
 
 def _as_bytes(leaf: Any) -> Any:

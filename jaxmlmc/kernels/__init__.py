@@ -1,0 +1,1 @@
+"""How a level of a model becomes compiled code: tracing, sharing between levels, and caching."""

@@ -1,0 +1,204 @@
+"""A model with its ``args``, for the length of one call. Each level that is used is traced afresh."""
+
+import functools
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmlmc import inputs as laws
+from jaxmlmc.kernels import footprint
+from jaxmlmc.kernels.args import Args
+from jaxmlmc.kernels.footprint import Footprint
+from jaxmlmc.kernels.form import Families
+from jaxmlmc.kernels.program import Program, read
+from jaxmlmc.kernels.simulator import Simulator
+from jaxmlmc.kernels.tracing import Tracing
+from jaxmlmc.layout import Layout
+from jaxmlmc.model import Model, coarsest, corners, inputs_at, inputs_grow, is_measured, nominal_cost
+from jaxmlmc.types import Array, Function, Level, PyTree
+
+Role = Literal["single", "pair", "inputs"]
+"""What a program gives: the output at a level, ``coupled``'s fine and coarse outputs, or the model's inputs."""
+
+
+class Call(NamedTuple):
+    """One call of a model's function at one level."""
+
+    model: "BoundModel"
+    level: Level
+    role: Role
+
+    def outputs(self, leaves: list[Array]) -> list[Array]:
+        """The flat outputs, one or two, from the leaves that the call gives."""
+        half = len(leaves) // 2
+        return list(map(self.model.layout.ravel, [leaves[:half], leaves[half:]] if self.role == "pair" else [leaves]))
+
+
+class BoundModel:
+    """Gives the programs of a model's levels. With ``derivatives``, they can be differentiated."""
+
+    def __init__(self, model: Model, args: Args, *, derivatives: bool = False) -> None:
+        self.model, self.args, self.families = model, args, Families()
+        self.simulator = model.fn if isinstance(model.fn, Simulator) else None
+        self._derivatives, self._tracing = derivatives, Tracing()
+        self._any_level = not derivatives and model._shares_kernel(args.value)
+        self._first: tuple[Level, Layout] | None = None
+        self._programs: dict[tuple[Level, Role, bool], Program] = {}
+        self._standards: dict[Level, laws.Standards] = {}
+        self._costs: dict[Level, float] = {}
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of one output. Known once a level has been traced, or for a black box after its first call."""
+        assert self._first is not None
+        return self._first[1]
+
+    @property
+    def has_layout(self) -> bool:
+        return self._first is not None
+
+    @property
+    def measured(self) -> bool:
+        return is_measured(self.model)
+
+    def cost(self, level: Level) -> float:
+        """Nominal cost of one call at ``level``."""
+        if level not in self._costs:
+            self._costs[level] = nominal_cost(self.model, level)
+        return self._costs[level]
+
+    def difference_cost(self, level: Level) -> float:
+        return sum(map(self.cost, corners(level)))
+
+    def require_fn(self, method: str) -> None:
+        if self.model.fn is None:
+            raise ValueError(f"{method} follows one outcome over several levels, so it needs fn and not only coupled")
+
+    def single(self, level: Level) -> Call:
+        return Call(self, level, "single")
+
+    def difference(self, level: Level) -> tuple[Call, ...]:
+        """The calls that give the outputs at the ``corners`` of ``level``."""
+        if self.model.coupled is not None and self.model.ndim is None and level > 0:
+            return (Call(self, level, "pair"),)
+        return tuple(map(self.single, corners(level)))
+
+    def standards(self, level: Level) -> laws.Standards:
+        """What the inputs are made from."""
+        grow = inputs_grow(self.model)
+        if (level := level if grow else None) not in self._standards:
+            self._standards[level] = laws.Standards.of(inputs_at(self.model, level), grow)
+        return self._standards[level]
+
+    @property
+    def draws_for_itself(self) -> bool:
+        """Whether its programs take a key where the points are random. Otherwise one kernel draws for all levels."""
+        return self.model.inputs is None or inputs_grow(self.model) or self.simulator is not None
+
+    def prepare(self, level: Level | None = None, *, random: bool = True) -> None:
+        """Trace one level, to learn the layout of the output."""
+        if self.simulator is None:
+            self.program(self.single(coarsest(self.model) if level is None else level), random)
+
+    def is_deterministic(self, level: Level) -> bool:
+        """Whether the output provably does not depend on the outcome."""
+        return self.simulator is None and not any(footprint.measure(self.program(self.single(level), True).body).random)
+
+    def has_any_level(self, call: Call) -> bool:
+        """Whether its level is an operand."""
+        return self._any_level and call.role == "pair"
+
+    def footprint(self, call: Call, random: bool) -> Footprint:
+        """Where the program does not show how long it runs, the stated cost does."""
+        found = footprint.measure(self.program(call, random).body)
+        if found.is_certain:
+            return found
+        relative = self.cost(call.level) / self.cost(coarsest(self.model))
+        if self.has_any_level(call):
+            return found._replace(operations=found.operations * relative / footprint.UNKNOWN_TRIPS)
+        return found._replace(operations=max(found.operations, footprint.PER_UNIT_OF_COST * relative))
+
+    def program(self, call: Call, random: bool) -> Program:
+        """A function of one sample: of its key, or of its standard numbers. For a black box it gives the inputs."""
+        _, level, role = call
+        role = "inputs" if self.simulator is not None else role
+        level = coarsest(self.model) if role == "inputs" and not inputs_grow(self.model) else level
+        if (name := (level, role, random and self.draws_for_itself)) not in self._programs:
+            if self.has_any_level(call):
+                if (general := (None, *name[1:])) not in self._programs:
+                    self._programs[general] = self._trace(*general)
+                self._programs[name] = self._programs[general].with_first(np.int32(level))
+            else:
+                self._programs[name] = self._trace(*name)
+            self.families.add(self._programs[name])
+        return self._programs[name]
+
+    def check(self, layout: Layout, level: Level) -> None:
+        first_level, first = self._first = self._first or (level, layout)
+        if not first.matches(layout):
+            raise ValueError(
+                f"the output must have the same shape at every level, but level {first_level} gives "
+                f"{first.describe()} and level {level} gives {layout.describe()}; interpolate onto a common grid"
+            )
+
+    def _trace(self, level: Level | None, role: Role, from_key: bool) -> Program:
+        """``level`` is ``None`` for one that is traced too."""
+        model, given = self.model, [np.int32(1)] * (level is None) + self.args.operands
+
+        def function(sample: list[Array], operands: list[Array]) -> PyTree:
+            at, args = operands[0] if level is None else level, self.args.with_arrays(operands[level is None :])
+            x = sample[0]
+            if model.inputs is not None:
+                x = laws.transformed(inputs_at(model, level), self.standards(level).draw(x) if from_key else sample)
+            if role == "inputs":
+                return x
+            if role == "single" and model.fn is not None:
+                return (_invoke(model.fn, x, at, args),)
+            return _pair(_invoke(model.coupled, x, at, args))[: 1 + (role == "pair")]
+
+        floats = jax.dtypes.canonicalize_dtype(float)
+        sample = [key_type()] if from_key else [jax.ShapeDtypeStruct(s, floats) for s in self.standards(level).shapes]
+        traced, outputs = self._tracing.trace(function, sample, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in given])
+        if role != "inputs":
+            for output, at in zip(outputs, ["1 and above"] * 2 if level is None else corners(level), strict=False):
+                self.check(Layout.of(output), at)
+        program = read(traced, self._tracing.snapshot, given, derivatives=self._derivatives)
+        if program.is_traced and not self._derivatives:
+            raise under_transformation()
+        return program
+
+
+@functools.cache
+def key_type() -> jax.ShapeDtypeStruct:
+    words = jax.ShapeDtypeStruct((2,), np.uint32)
+    return jax.ShapeDtypeStruct(
+        (), jax.eval_shape(lambda w: jax.random.wrap_key_data(w, impl="threefry2x32"), words).dtype
+    )
+
+
+def under_transformation() -> TypeError:
+    return TypeError(
+        "an adaptive estimator chooses its sample counts from the data, so it cannot run under jit, vmap or grad. "
+        "Run it once outside, then use ml.estimate(model, key, result.plan, args), which is a pure JAX function."
+    )
+
+
+def _pair(outputs: PyTree) -> tuple[PyTree, ...]:
+    if not isinstance(outputs, tuple | list) or len(outputs) != 2:
+        raise TypeError(f"coupled must return the pair (fine, coarse), got {Layout.of(outputs).describe()}")
+    return tuple(outputs)
+
+
+def _invoke(function: Function | None, x: PyTree, level: Level, args: Args) -> PyTree:
+    assert function is not None
+    try:
+        return function(x, level, *args.trailing)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note("The model must be traceable by JAX. Wrap a NumPy simulator with ml.blackbox.")
+        raise
+    except TypeError as error:
+        if "positional argument" in str(error):
+            given = "key or inputs, level, args" if args.trailing else "key or inputs, level"
+            error.add_note(f"The model was called with ({given}): args is passed only when it is not None.")
+        raise

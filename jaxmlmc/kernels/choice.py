@@ -1,0 +1,68 @@
+"""Which kernel runs a program: compile time goes where the samples are.
+
+The choice rests on the traced program and on the number of samples asked for. It never looks at a clock or at what
+is cached, so the same call gives the same bits, first time or second.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+
+from jaxmlmc.kernels import footprint
+from jaxmlmc.kernels.bound import Call
+from jaxmlmc.kernels.form import Family, Form
+from jaxmlmc.kernels.platforms import memory_limit, profile
+from jaxmlmc.kernels.program import Program
+from jaxmlmc.runtime import Runtime
+
+_VECTOR = 8  # lanes that fill a vector register
+_LIVE_ARRAYS = 8  # a batch's memory, in copies of its largest array
+_QUICK_LANES = 32  # unoptimised code is not vectorised, so more lanes would only be more padding
+
+
+class Choice(NamedTuple):
+    """A program, the form and the batch width to run it in, and whether to skip optimisation."""
+
+    program: Program
+    form: Form
+    lanes: int
+    quick: bool = False
+
+
+def choose(
+    call: Call, random: bool, samples: float, runtime: Runtime, device: jax.Device, *, staged: bool = True
+) -> Choice:
+    """For ``samples`` evaluations in all. Only a kernel that is ``staged`` from the host takes inputs of any length."""
+    model, suits = call.model, profile(device)
+    program, own = model.program(call, random), model.footprint(call, random)
+
+    def is_shared(family: Family) -> bool:
+        return family.size > 1 or model.has_any_level(call)
+
+    def width_of(family: Family) -> int:
+        is_uneven = family.is_uneven or (is_shared(family) and not own.is_certain)
+        return width(own._replace(largest=family.smallest), runtime, device, is_uneven=is_uneven)
+
+    family, work = model.families.of(program, width_of), samples * own.operations
+    if (family.form.is_rolled and work > suits.much_work) or (family.form.has_rolled_inputs and not staged):
+        family = Family.of([program])
+    form, lanes = family.form, width_of(family)
+    # The first level to be traced, and any that share, will get most of the samples sooner or later.
+    is_minor = not is_shared(family) and not model.families.is_first(program)
+    if is_minor and work < suits.little_work and staged and not model.measured:
+        return Choice(program, form, runtime.batch_size or min(lanes, _QUICK_LANES), quick=True)
+    return Choice(program, form, lanes)
+
+
+def width(needs: footprint.Footprint, runtime: Runtime, device: jax.Device, *, is_uneven: bool = False) -> int:
+    """Wide batches for cheap samples; narrow ones where a wide batch would waste work or memory.
+
+    Levels of one form whose work ``is_uneven`` have few widths, and narrower ones, since the finest need few samples.
+    """
+    suits, operations, largest = profile(device), max(needs.operations, 1), max(needs.largest, 1)
+    widest, stride = (suits.lanes // 4, 3) if is_uneven else (suits.lanes, 1)
+    lanes = max(min(widest, suits.cache / largest, suits.operations / operations), _VECTOR)
+    lanes = min(lanes, 16 * suits.operations / operations, memory_limit(runtime, device) / (_LIVE_ARRAYS * largest))
+    halvings = stride * math.ceil(math.log2(widest / max(lanes, 1)) / stride)
+    return runtime.batch_size or max(widest >> halvings, 1)

@@ -1,0 +1,137 @@
+"""A whole stream as one JAX function, from outcomes to variables: for streams with much work, and for ``estimate``."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc.inputs import Standards
+from jaxmlmc.kernels import cache, platforms
+from jaxmlmc.kernels.bound import Call
+from jaxmlmc.kernels.choice import Choice
+from jaxmlmc.kernels.form import Form
+from jaxmlmc.kernels.kernel import placed
+from jaxmlmc.kernels.program import read
+from jaxmlmc.random.keys import Outcomes, Words, split_index
+from jaxmlmc.sampling import loop
+from jaxmlmc.sampling.points import Points, leading
+from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.stats.moments import Moments, Products
+from jaxmlmc.types import Array
+
+Operands = list[list[Array]]
+"""For each form of a recipe."""
+Lengths = tuple[tuple[int, ...], ...]
+"""For each call, the ``lengths`` of :meth:`Form.function`."""
+
+
+class Step(NamedTuple):
+    """A call: its form and, unless it takes a key, the numbers that are drawn and those of them that it takes."""
+
+    form: Form
+    drawn: Standards | None
+    own: Standards | None
+
+
+def steps(stream: Stream, choices: Sequence[Choice]) -> tuple[Step, ...]:
+    def step(call: Call, form: Form) -> Step:
+        if stream.takes_key(call):
+            return Step(form, None, None)
+        finest = stream.drawn_for(call)
+        return Step(form, finest.model.standards(finest.level), call.model.standards(call.level))
+
+    return tuple(map(step, stream.calls, (choice.form for choice in choices)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """A stream without its numbers, for batches of ``lanes`` samples. Equal recipes are the same code."""
+
+    points: Points
+    steps: tuple[Step, ...]
+    variables: Form
+    products: Products
+    lanes: int
+
+    @classmethod
+    def of(cls, stream: Stream, choices: Sequence[Choice], lanes: int) -> tuple["Recipe", list[Array]]:
+        """With the operands of its ``variables``, which are known by their trace like everything else."""
+
+        def variables(leaves: list[list[Array]]) -> jax.Array:
+            outputs = [x for call, own in zip(stream.calls, leaves, strict=True) for x in call.outputs(own)]
+            return jnp.stack(stream.variables(outputs))
+
+        bodies, batch = [choice.form.body for choice in choices], lanes * stream.points.copies
+        types = [
+            [jax.ShapeDtypeStruct((*b.types[v].shape, batch), b.types[v].dtype) for v in b.outputs] for b in bodies
+        ]
+        program = read(jax.make_jaxpr(variables)(types), np.array, derivatives=True)
+        form = Form.of([program])
+        return cls(stream.points, steps(stream, choices), form, stream.products, lanes), form.operands(program)
+
+    def sample(self, operands: Operands, outcomes: Outcomes, lengths: Lengths = ()) -> jax.Array:
+        """The variables ``(k, m, lanes)``. The last of ``operands`` are those of ``variables``."""
+        draw = functools.cache(lambda standards: self.points.on_device(standards, outcomes))
+
+        def call(step: Step, known: tuple[int, ...], own: list[Array]) -> list[Array]:
+            inputs = leading(draw(step.drawn), step.own, "below") if step.own else [outcomes.keys()]
+            return step.form.function(known)(own, inputs)
+
+        calls = list(zip(self.steps, lengths or [()] * len(self.steps), strict=True))
+        if len(calls) > 2 and len(set(calls)) == 1:  # the corners of a multi-index, as one copy of the model
+            leaves = _in_turn(functools.partial(call, *calls[0]), operands[:-1], len(calls))
+        else:
+            leaves = [call(*each, own) for each, own in zip(calls, operands, strict=False)]
+        return self.variables.evaluate((), operands[-1], jax.tree.leaves(leaves))[0]
+
+
+def _in_turn(call: functools.partial, operands: Operands, count: int) -> list[list[Array]]:
+    varied = {
+        i: jnp.stack(column) for i, column in enumerate(zip(*operands, strict=True)) if len(set(map(id, column))) > 1
+    }
+    stacked = lax.scan(
+        lambda _, own: (None, call([own.get(i, x) for i, x in enumerate(operands[0])])), None, varied, count
+    )[1]
+    return [[leaf[i] for leaf in stacked] for i in range(count)]
+
+
+class Fused:
+    """A stream's kernel, from which only moments come back. Make it on the calling thread; it may run on any."""
+
+    def __init__(
+        self, stream: Stream, seed: Words, choices: Sequence[Choice], lanes: int, device: jax.Device, *, drop: bool
+    ) -> None:
+        recipe, last = Recipe.of(stream, choices, lanes)
+        operands = [*(choice.form.operands(choice.program) for choice in choices), last]
+        self._operands = jax.tree.map(lambda operand: placed(operand, device), operands)
+        self._seed, self._choices, self._products, self.chunk = seed, choices, stream.products, lanes
+        self._compiled = cache.compiled(
+            (recipe, drop, cache.settings()),
+            functools.partial(_moments, recipe, drop),
+            lambda: (operands, *self._control(0, 1)),
+            device,
+            platforms.options(device, lanes * stream.points.copies),
+        )
+
+    def _control(self, start: int, stop: int) -> tuple[Words, Words, Array, Array]:
+        return self._seed, split_index(start), np.uint32(stop - start), np.int32(-(-(stop - start) // self.chunk))
+
+    def moments(self, start: int, stop: int, like: Moments | None) -> tuple[Moments, float]:
+        """Of a range of samples, and the seconds that they took."""
+        control = self._control(start, stop)
+        arrays, seconds = self._compiled(self._operands, *control)
+        gram, shift, unit = (np.asarray(x, float) for x in arrays)
+        return Moments(gram, shift, unit, self._products), seconds * (stop - start) / (int(control[-1]) * self.chunk)
+
+
+def _moments(
+    recipe: Recipe, drop: bool, operands: Operands, seed: Words, start: Words, count: Array, batches: Array
+) -> list[jax.Array]:
+    batch = loop.batches(functools.partial(recipe.sample, operands), seed, start, count, recipe.lanes, drop=drop)
+    moments = loop.accumulate(batch, batches, recipe.products, drop=drop)
+    return [moments.gram, moments.shift, moments.unit]
