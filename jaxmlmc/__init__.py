@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 from jaxmlmc import models, random
+from jaxmlmc.common.lazy import exports
 from jaxmlmc.errors import ConvergenceWarning, SampleError
 from jaxmlmc.inputs import LogNormal, Normal, Uniform
-from jaxmlmc.lazy import exports
 from jaxmlmc.model import Model
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Result

@@ -4,13 +4,10 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
-from jaxmlmc.errors import positive, whole
+from jaxmlmc.common.checks import positive, whole
+from jaxmlmc.common.types import Args, Function, Laws, Level
 from jaxmlmc.inputs import flatten_laws
-
-Level = Any
-"""An int, or a tuple of ints for a model with ``ndim``."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,11 +38,11 @@ class Model:
         16
     """
 
-    fn: Callable[..., Any] | None
+    fn: Function | None
     _: dataclasses.KW_ONLY
-    cost: Any = None
-    inputs: Any = None
-    coupled: Callable[..., Any] | None = None
+    cost: Callable[[Level], float] | str | None = None
+    inputs: Laws = None
+    coupled: Function | None = None
     max_level: Level | None = None
     refinement: float = 2
     ndim: int | None = None
@@ -79,11 +76,15 @@ class Model:
         if self.qmc is not None and (not isinstance(self.qmc, Model) or self.qmc.inputs is None):
             raise TypeError("qmc must be a Model with inputs")
 
-    def _shares_kernel(self, args: Any) -> bool:
+    def _shares_kernel(self, args: Args) -> bool:
         return self.traced_level
 
 
-def as_model(model: Any) -> Model:
+ModelLike = Model | Function
+"""A model, or a bare function ``fn(key, level)``."""
+
+
+def as_model(model: ModelLike) -> Model:
     """A model, from a model or a bare function."""
     if isinstance(model, Model):
         return model
@@ -93,7 +94,7 @@ def as_model(model: Any) -> Model:
     return Model(model)
 
 
-def as_level(model: Model, level: Any, name: str = "level") -> Level:
+def as_level(model: Model, level: Level, name: str = "level") -> Level:
     """``level`` as an int, or as a tuple of ``ndim`` ints."""
     if model.ndim is None:
         return whole(name, level)
@@ -141,7 +142,7 @@ def inputs_grow(model: Model) -> bool:
     return callable(model.inputs) and not hasattr(model.inputs, "icdf")
 
 
-def inputs_at(model: Model, level: Level) -> Any:
+def inputs_at(model: Model, level: Level) -> Laws:
     return model.inputs(level) if inputs_grow(model) else model.inputs
 
 

@@ -1,12 +1,12 @@
 """A fixed estimator: everything that ``estimate`` needs besides the model and the key."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmlmc.errors import one_of, positive, whole
+from jaxmlmc.common.checks import one_of, positive, whole
+from jaxmlmc.common.types import Level, Samples
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.extrapolation import a_priori_variances
 from jaxmlmc.stats.statistics import STATISTICS
@@ -37,7 +37,7 @@ class Plan:
     samples: tuple[int, ...]
     _: dataclasses.KW_ONLY
     statistic: str = "mean"
-    level: Any = None
+    level: Level = None
     indices: tuple[tuple[int, ...], ...] | None = None
     replicates: int | None = None
     reuse_from: int | None = None
@@ -123,7 +123,7 @@ class Plan:
         return f"Plan({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in shown)})"
 
 
-def as_counts(samples: Any, least: int) -> tuple[int, ...]:
+def as_counts(samples: Samples, least: int) -> tuple[int, ...]:
     """One count or a sequence of counts, as a tuple of ints."""
     counts = list(samples) if isinstance(samples, tuple | list | range) or np.ndim(samples) else [samples]
     if not counts:
@@ -131,7 +131,9 @@ def as_counts(samples: Any, least: int) -> tuple[int, ...]:
     return tuple(whole("samples", count, least) for count in counts)
 
 
-def rate_option(statistic: str, reuse_from: int | None, extrapolate: bool, rate: Any) -> float | str | None:
+def rate_option(
+    statistic: str, reuse_from: int | None, extrapolate: bool, rate: float | str | None
+) -> float | str | None:
     """Check the options of sample reuse and extrapolation, and give ``rate`` its default."""
     if (extrapolate or reuse_from is not None) and statistic != "mean":
         raise ValueError(f'reuse_from and extrapolate need statistic="mean", got {statistic!r}')

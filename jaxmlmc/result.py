@@ -2,16 +2,17 @@
 
 import dataclasses
 import os
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmlmc import display
-from jaxmlmc.errors import positive
+from jaxmlmc.common import archive, display
+from jaxmlmc.common.checks import positive
+from jaxmlmc.common.trees import fields_of, plain
+from jaxmlmc.common.types import PyTree
 from jaxmlmc.plan import Plan
-from jaxmlmc.state import State
-from jaxmlmc.trees import plain
+from jaxmlmc.stats.tallies import State
 
 
 class Levels(NamedTuple):
@@ -24,19 +25,19 @@ class Levels(NamedTuple):
         cost: Cost of one sample.
     """
 
-    mean: Any
-    variance: Any
-    kurtosis: Any
-    cost: Any
+    mean: PyTree
+    variance: PyTree
+    kurtosis: PyTree
+    cost: PyTree
 
 
 class Rates(NamedTuple):
     """Exponents to the base ``refinement``: corrections fall at ``alpha``, their variances at ``beta``, and costs
     grow at ``gamma``. The first two are shaped like the output. NaN means that the levels do not tell."""
 
-    alpha: Any
-    beta: Any
-    gamma: Any
+    alpha: PyTree
+    beta: PyTree
+    gamma: PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -60,10 +61,10 @@ class Result:
         details: What only this method reports; see its documentation.
     """
 
-    value: Any
-    stderr: Any
-    bias: Any
-    rmse: Any
+    value: PyTree
+    stderr: PyTree
+    bias: PyTree
+    rmse: PyTree
     _: dataclasses.KW_ONLY
     converged: bool
     message: str
@@ -72,19 +73,21 @@ class Result:
     method: str
     levels: Levels | None = None
     rates: Rates | None = None
-    rate: Any = None
+    rate: PyTree = None
     plan: Plan | None = None
-    details: dict[str, Any] = dataclasses.field(default_factory=dict)
-    _degrees: Any = np.inf
+    details: dict[str, PyTree] = dataclasses.field(default_factory=dict)
+    _degrees: PyTree = np.inf
     """Degrees of freedom of ``stderr``: one number, or a pytree like it."""
     _labels: tuple[str, ...] | None = None
     """Names of the rows of ``levels``, if they are not 0, 1, 2 and so on."""
     _state: State | None = None
+    _KIND: ClassVar[str] = "result"
+    """Its name in a saved file."""
 
     def __init_subclass__(cls) -> None:
         _register(cls)
 
-    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, confidence: float = 0.95) -> tuple[PyTree, PyTree]:
         """``(low, high)`` for the true value: Student's interval from ``stderr``, widened on each side by ``bias``.
 
         For a complex output, the bounds are the corners of a square.
@@ -94,7 +97,7 @@ class Result:
         if positive("confidence", confidence) >= 1:
             raise ValueError(f"confidence must be between 0 and 1, got {confidence!r}")
 
-        def half_width(degrees: Any, value: Any, stderr: Any, bias: Any) -> Any:
+        def half_width(degrees: PyTree, value: PyTree, stderr: PyTree, bias: PyTree) -> PyTree:
             known = np.inf if isinstance(degrees, jax.core.Tracer) else np.asarray(degrees, float)
             width = stdtrit(np.minimum(known, 1e9), (1 + confidence) / 2) * stderr + bias
             return width * (1 + 1j) if np.iscomplexobj(value) else width
@@ -107,15 +110,19 @@ class Result:
             lambda v, w: v + w, self.value, widths
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, PyTree]:
         """The public fields in plain JSON types. NaN and infinity become ``None``."""
-        return plain({f.name: getattr(self, f.name) for f in dataclasses.fields(self) if not f.name.startswith("_")})
+        return plain({name: value for name, value in fields_of(self).items() if not name.startswith("_")})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, and all that ``resume=`` needs, to a file that ``load`` reads."""
-        from jaxmlmc.storage import save
+        archive.write(self._to_bytes(), path)
 
-        save(self, path)
+    def _to_bytes(self) -> bytes:
+        fields = {name.removeprefix("_"): value for name, value in fields_of(self).items()}
+        fields |= {name: fields[name] and fields[name]._asdict() for name in ("levels", "rates")}
+        fields |= {"plan": self.plan and fields_of(self.plan), "state": self._state and self._state.record()}
+        return archive.pack(self._KIND, fields)
 
     def __repr__(self) -> str:
         return display.as_text(self._blocks())
@@ -134,11 +141,11 @@ _STATIC = ("converged", "message", "samples", "method", "plan", "_labels")
 def _register(cls: type[Result]) -> None:
     """The state of the run is no part of the pytree: a result that has been through ``jit`` cannot be resumed."""
 
-    def flatten(result: Result) -> tuple[Any, Any]:
+    def flatten(result: Result) -> tuple[PyTree, PyTree]:
         arrays = [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in _ARRAYS]
         return arrays, tuple(getattr(result, name) for name in _STATIC)
 
-    def unflatten(static: Any, arrays: Any) -> Result:
+    def unflatten(static: PyTree, arrays: PyTree) -> Result:
         return cls(**dict(zip(_ARRAYS + _STATIC, (*arrays, *static), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -150,14 +157,16 @@ _register(Result)
 class SobolResult(Result):
     """Sobol' indices. ``value`` is a dict of the parts below, each of which is also a :class:`Result` of its own."""
 
+    _KIND = "sobol"
+
     def _part(self, name: str) -> Result:
         if name not in self.value:
             raise AttributeError(f"{name} indices need groups=")
 
-        def pick(tree: Any) -> Any:
+        def pick(tree: PyTree) -> PyTree:
             return tree[name] if isinstance(tree, dict) else tree
 
-        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        fields = fields_of(self)
         fields |= {key: pick(fields[key]) for key in ("value", "stderr", "bias", "rmse", "_degrees")}
         levels, rates = (x and type(x)(*map(pick, x)) for x in (self.levels, self.rates))
         fields |= {"levels": levels, "rates": rates, "_state": None}

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxmlmc.errors import one_of, positive, whole
+from jaxmlmc.common.checks import one_of, positive, whole
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,13 +50,13 @@ class Runtime:
             object.__setattr__(self, "devices", whole("devices", self.devices, 1))
 
 
-def as_runtime(runtime: Any) -> Runtime:
+def as_runtime(runtime: object) -> Runtime:
     if runtime is not None and not isinstance(runtime, Runtime):
         raise TypeError(f"runtime must be a Runtime, got {runtime!r}")
     return runtime or Runtime()
 
 
-def local_devices(runtime: Runtime) -> tuple[Any, ...]:
+def local_devices(runtime: Runtime) -> tuple[jax.Device, ...]:
     """The devices of this process that the run uses."""
     available = jax.local_devices()
     if isinstance(runtime.devices, tuple):

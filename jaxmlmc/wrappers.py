@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc.common.types import Args, Function, Laws, Level, PyTree
 from jaxmlmc.kernels.simulator import Simulator
-from jaxmlmc.model import Model, as_model
+from jaxmlmc.model import Model, ModelLike, as_model
 
 _FORWARD = 8  # up to this many parameters, forward mode is the faster, and it stores nothing
 
@@ -21,12 +22,12 @@ class Gradient(Model):
 
     primal: Model
 
-    def _shares_kernel(self, args: Any) -> bool:
+    def _shares_kernel(self, args: Args) -> bool:
         """Reverse mode needs the number of steps to be static."""
         return self.primal._shares_kernel(args) and sum(map(np.size, parameters(args)[0])) <= _FORWARD
 
 
-def grad(model: Any) -> Model:
+def grad(model: ModelLike) -> Model:
     """The model whose output is the pathwise derivative with respect to ``args``.
 
     Give it to any estimator, with ``args``, to get gradients with their own error bars and their own allocation. A
@@ -48,31 +49,31 @@ def grad(model: Any) -> Model:
     return Gradient(**fields, primal=model)
 
 
-def parameters(args: Any) -> tuple[list[Any], Callable[[list[Any], bool], Any]]:
+def parameters(args: Args) -> tuple[list[PyTree], Callable[[list[PyTree], bool], PyTree]]:
     """The numbers in ``args`` as floats, and ``rebuild(numbers, keep)``, which puts ``None`` for the other leaves
     unless ``keep``."""
     leaves, structure = jax.tree.flatten(args)
     chosen = [i for i, leaf in enumerate(leaves) if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.number)]
 
-    def rebuild(numbers: list[Any], keep: bool) -> Any:
+    def rebuild(numbers: list[PyTree], keep: bool) -> PyTree:
         given = dict(zip(chosen, numbers, strict=True))
         return jax.tree.unflatten(structure, [given.get(i, leaf if keep else None) for i, leaf in enumerate(leaves)])
 
     return [_inexact(leaves[i]) for i in chosen], rebuild
 
 
-def _inexact(x: Any) -> Any:
+def _inexact(x: PyTree) -> PyTree:
     x = x if hasattr(x, "dtype") else np.asarray(x)
     return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
 
 
-def _derivative(function: Callable[..., Any]) -> Callable[..., Any]:
-    def derivative(x: Any, level: Any, args: Any = None) -> Any:
+def _derivative(function: Function) -> Function:
+    def derivative(x: PyTree, level: Level, args: Args = None) -> PyTree:
         numbers, rebuild = parameters(args)
         if not numbers:
             raise ValueError("grad(model) differentiates with respect to args, so give the estimator args=")
 
-        def output(numbers: list[Any]) -> Any:
+        def output(numbers: list[PyTree]) -> PyTree:
             return jax.tree.map(lambda y: _Box(_inexact(y)), function(x, level, rebuild(numbers, True)))
 
         first, second = (jax.jacfwd, jax.jacrev)[:: 1 if sum(map(np.size, numbers)) <= _FORWARD else -1]
@@ -90,13 +91,13 @@ def _derivative(function: Callable[..., Any]) -> Callable[..., Any]:
 class _Box:
     """Marks where an output's leaf was, once it has become a list of derivatives."""
 
-    content: Any
+    content: PyTree
 
 
 def blackbox(
-    fn: Callable[..., Any],
+    fn: Function,
     *,
-    inputs: Any,
+    inputs: Laws,
     vectorised: bool = False,
     executor: concurrent.futures.Executor | None = None,
     **options: Any,

@@ -1,38 +1,68 @@
+"""Every import counts here, those inside functions and those for type checking too."""
+
 import ast
+import graphlib
 from pathlib import Path
 
 import jaxmlmc
 
+ROOT = Path(jaxmlmc.__file__).parent
 LAYERS = [
-    {"errors", "lazy", "trees", "types"},
-    {"random"},
-    {"inputs", "layout"},
+    {"common"},
+    {"errors", "random"},
+    {"inputs"},
     {"stats"},
-    {"model", "state", "plan", "runtime", "display", "result", "storage"},
+    {"model", "plan", "runtime", "result", "storage"},
     {"kernels"},
     {"sampling", "surrogates"},
     {"wrappers", "models", "plot"},
+    {"control"},
+    {"designs", "data"},
     {"estimators"},
     {"__init__", "cli", "__main__"},
 ]
 APART = [{"stats", "random"}, {"sampling", "surrogates"}, {"models", "sampling"}, {"models", "stats"}]
+TREES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_bytes()
+    )
+    for path in ROOT.rglob("*.py")
+}
 
 
-def imports():
-    root = Path(jaxmlmc.__file__).parent
-    for path in root.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for alias in node.names:
-                    name = f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name
-                    yield path.relative_to(root).parts[0].removesuffix(".py"), [*name.split("."), "__init__"]
+def imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield from (f"{node.module}.{a.name}" if isinstance(node, ast.ImportFrom) else a.name for a in node.names)
 
 
-def test_imports_run_one_way():
+def modules(tree):
+    """Those of the package that it imports."""
+    return {name if name in TREES else name.rpartition(".")[0] for name in imports(tree)} & TREES.keys()
+
+
+def test_imports_run_down_the_layers():
     height = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    edges = {(source, name[1]) for source, name in imports() if name[0] == "jaxmlmc"}
+    part = {name: [*name.split("."), "__init__"][1] for name in TREES}
+    edges = {(part[source], part[name]) for source, tree in TREES.items() for name in modules(tree)}
     assert edges and not {(a, b) for a, b in edges if height[a] < height[b] or {a, b} in APART}
 
 
+def test_there_is_no_import_cycle():
+    order = graphlib.TopologicalSorter({name: modules(tree) for name, tree in TREES.items()}).static_order()
+    assert set(order) == set(TREES)
+
+
+def test_estimators_has_one_file_for_each_method():
+    files = {name for name in TREES if name.startswith("jaxmlmc.estimators.")}
+    homes = [getattr(getattr(jaxmlmc, name), "__module__", "") for name in jaxmlmc.__all__]
+    assert sorted(home for home in homes if home in files) == sorted(files)
+
+
+def test_few_annotations_are_any():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    assert 0 < sum(isinstance(node, ast.Name) and node.id == "Any" for node in nodes) < 100
+
+
 def test_only_public_jax():
-    assert not [name for _, name in imports() if name[0] in ("jax", "jaxlib") and name[1] == "_src"]
+    assert not [name for tree in TREES.values() for name in imports(tree) if "._src" in name]

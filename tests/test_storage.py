@@ -12,6 +12,7 @@ from hypothesis.extra import numpy as hnp
 
 import jaxmlmc as ml
 from jaxmlmc import storage
+from jaxmlmc.common.archive import VERSION
 from jaxmlmc.sampling.sampler import Sampler
 from tests.toys import LINEAR, shared
 
@@ -38,7 +39,7 @@ def result_of(tree):
 
 @given(trees)
 def test_any_output_comes_back_whole(tree):
-    loaded = storage.from_bytes(storage.to_bytes(result_of(tree)), "it")
+    loaded = storage.from_bytes(result_of(tree)._to_bytes(), "it")
     assert loaded.to_dict() == result_of(tree).to_dict()
     for (path, before), (same, after) in zip(*map(jax.tree.leaves_with_path, (tree, loaded.value)), strict=True):
         assert path == same and before.dtype == after.dtype and before.tobytes() == after.tobytes()
@@ -106,7 +107,7 @@ def test_another_runs_file_is_refused_and_left_alone(key, tmp_path, change, name
 def test_foreign_and_newer_files_are_refused_and_left_alone(key, tmp_path):
     (tmp_path / "notes").write_text("my thesis")
     with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "jaxmlmc", "version": storage.VERSION + 1}))
+        archive.writestr("header.json", json.dumps({"format": "jaxmlmc", "version": VERSION + 1}))
     for name, cause in {"notes": "not a jaxmlmc file", "newer": "newer version"}.items():
         before = (tmp_path / name).read_bytes()
         with pytest.raises(ValueError, match=f"{name}.*{cause}"):

@@ -1,1 +1,1 @@
-"""One short file per method: each decides what to sample next, and combines what came back."""
+"""One file for each public method."""

@@ -1,11 +1,12 @@
 """Adaptive multifidelity Monte Carlo: how many of the runs should train the surrogate, and how many correct it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.errors import one_of
-from jaxmlmc.estimators.labelled import Labelled
+from jaxmlmc.common.checks import one_of
+from jaxmlmc.common.types import Key, PyTree, TableLike
+from jaxmlmc.data.runs import Labelled
 from jaxmlmc.result import Result
 from jaxmlmc.stats import correction
 from jaxmlmc.stats.arrays import divide
@@ -13,8 +14,8 @@ from jaxmlmc.stats.learning import fit_curve, relative_error
 from jaxmlmc.surrogates.base import Predictor, Surrogate
 from jaxmlmc.surrogates.choice import as_surrogates
 
-_LEAST_TRAINING, _LEAST_VALIDATION = 5, 10
-_SIZES = {"curve": 8, "plain": 24}
+_LEAST_TRAINING, _LEAST_VALIDATION = 5, 10  # runs: fewer fit nothing, and measure nothing
+_SIZES = {"curve": 8, "plain": 24}  # training sizes to try: a smooth curve needs fewer
 _DRAWN = 64  # points of the fitted curve that the result holds
 _WORTH = 0.9  # a surrogate must promise an error below this share of plain Monte Carlo's
 
@@ -29,7 +30,14 @@ class Search(NamedTuple):
 
 
 def adaptive_mfmc(
-    x: Any, y: Any, z: Any, key: Any, *, surrogate: Any = None, statistic: str = "mean", search: str = "curve"
+    x: TableLike,
+    y: TableLike,
+    z: TableLike,
+    key: Key,
+    *,
+    surrogate: PyTree = None,
+    statistic: str = "mean",
+    search: str = "curve",
 ) -> Result:
     """The mean or variance of an expensive code, with ``n`` of its ``N`` runs training a surrogate ``g``.
 

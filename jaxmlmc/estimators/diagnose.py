@@ -3,26 +3,27 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc import display
-from jaxmlmc.errors import whole
-from jaxmlmc.estimators.adaptive import Adaptive
-from jaxmlmc.estimators.target import Target
-from jaxmlmc.estimators.telescope import Telescope
-from jaxmlmc.layout import Layout, labelled
-from jaxmlmc.model import as_model, single_index
+from jaxmlmc.common import display
+from jaxmlmc.common.checks import whole
+from jaxmlmc.common.layout import Layout, labelled
+from jaxmlmc.common.trees import plain
+from jaxmlmc.common.types import Args, Array, Key, PyTree, Samples
+from jaxmlmc.control.loop import Run
+from jaxmlmc.control.report import warnings_of
+from jaxmlmc.control.target import Target
+from jaxmlmc.designs.telescope.design import Sum, Telescope
+from jaxmlmc.designs.telescope.levels import Levels
+from jaxmlmc.model import ModelLike, as_model, single_index
 from jaxmlmc.plan import as_counts
-from jaxmlmc.result import Rates, Result
+from jaxmlmc.result import Rates
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.sampling.run import Run, Stop
-from jaxmlmc.state import Tallies
-from jaxmlmc.stats.arrays import Array, divide
+from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import Statistic, Terms
-from jaxmlmc.trees import plain
 
 
 class DiagnosedLevels(NamedTuple):
@@ -34,13 +35,13 @@ class DiagnosedLevels(NamedTuple):
         consistency: The gap between this level's coarse mean and the fine mean of the level below, in standard errors.
     """
 
-    mean: Any
-    variance: Any
-    kurtosis: Any
-    cost: Any
-    fine_mean: Any
-    fine_variance: Any
-    consistency: Any
+    mean: PyTree
+    variance: PyTree
+    kurtosis: PyTree
+    cost: PyTree
+    fine_mean: PyTree
+    fine_variance: PyTree
+    consistency: PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +64,7 @@ class Diagnosis:
     saving: float
     samples: tuple[int, ...]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, PyTree]:
         """The fields in plain JSON types."""
         return plain(self)
 
@@ -94,7 +95,7 @@ class Diagnosis:
 
 
 def diagnose(
-    model: Any, key: Any, *, levels: int, samples: Any, args: Any = None, runtime: Runtime | None = None
+    model: ModelLike, key: Key, *, levels: int, samples: Samples, args: Args = None, runtime: Runtime | None = None
 ) -> Diagnosis:
     """Sample a few levels, and report whether the model is coupled, telescopes and converges.
 
@@ -120,17 +121,20 @@ def diagnose(
         raise ValueError(f"samples must be one number or {levels}, one for each level; got {len(counts)}")
     if model.max_level is not None and levels > model.max_level + 1:
         raise ValueError(f"levels={levels} goes beyond the model's max_level, {model.max_level}")
-    with Run(key, args, runtime) as run:
-        scheme = _Checked(run.bind(model), _WithFine())
-        result = run.solve(_Survey(run, scheme, Target(samples=counts * (levels // len(counts)))))
-    assert result.levels is not None and result.rates is not None
-    found = result.details
-    alpha, beta, gamma = (
-        min((x for _, x in labelled(rate) if np.isfinite(x)), default=np.nan) for rate in result.rates
-    )
+    run, target = Run(key, args, runtime), Target(samples=counts * (levels // len(counts)))
+    result = run.solve_quietly(design := Telescope("diagnose", Levels(run.bind(model)), _WithFine()), target)
+    assert result.levels is not None and result.rates is not None and result._state is not None
+    now, layout = design.assess(result._state.tallies, target), design.layout
+    mean, variance = (np.array([getattr(m, name)[1] for m in now.moments]) for name in ("mean", "variance"))
+    gap = _consistency(now, mean, variance)
+    columns = layout.unravel(mean), layout.unravel(variance, "sum"), layout.unravel(gap, "norm")
+
+    alpha, beta, gamma = (min((x for _, x in labelled(r) if np.isfinite(x)), default=np.nan) for r in result.rates)
     complexity = 2 + (max(gamma - beta, 0) / alpha if alpha > 0 else 0 if beta > gamma else np.nan)
-    table = DiagnosedLevels(*result.levels, found["fine_mean"], found["fine_variance"], found["consistency"])
-    return Diagnosis(table, result.rates, found["warnings"], float(complexity), float(found["saving"]), result.samples)
+    alone = variance[-1] * now.cost[-1] * design.model.cost(levels - 1) / design.cost((levels - 1,))
+    saving, warnings = divide(alone, now.effort**2, np.inf).min(), warnings_of(result) + _faults(now, gap, layout)
+    table = DiagnosedLevels(*result.levels, *columns)
+    return Diagnosis(table, result.rates, warnings, float(complexity), float(saving), result.samples)
 
 
 class _WithFine(Statistic):
@@ -146,46 +150,33 @@ class _WithFine(Statistic):
         return size[:1]
 
 
-class _Checked(Telescope):
-    method = "diagnose"
+def _consistency(now: Sum, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """From the fine outputs' means and variances."""
+    table, count = now.table, now.count[:, None]
+    coarse = np.maximum(variance + table.variance - 2 * np.array([m.covariance[0, 1] for m in now.moments]), 0)
+    noise = np.sqrt(coarse[1:] / count[1:] + variance[:-1] / count[:-1] + (4 * table.resolution) ** 2)
+    return np.vstack([0 * mean[0], divide(np.abs(mean[1:] - table.mean[1:] - mean[:-1]), noise)])
 
 
-class _Survey(Adaptive):
-    """Fixed samples, whose findings go into the result's details and are not issued as warnings."""
-
-    def result(self, tallies: Tallies, stop: Stop) -> tuple[Result, list[str]]:
-        scheme, layout, (result, warnings) = self.scheme, self.scheme.layout, super().result(tallies, stop)
-        moments, cost, now = self.survey(tallies)
-        table, n = now.table, now.count[:, None]
-        mean, variance = (np.array([getattr(m, name)[1] for m in moments]) for name in ("mean", "variance"))
-        coarse = np.maximum(variance + table.variance - 2 * np.array([m.covariance[0, 1] for m in moments]), 0)
-        noise = np.sqrt(coarse[1:] / n[1:] + variance[:-1] / n[:-1] + (4 * table.resolution) ** 2)
-        gap = np.vstack([0 * mean[0], divide(np.abs(mean[1:] - table.mean[1:] - mean[:-1]), noise)])
-        # Few samples, or heavy tails, put more than a normal's share of gaps far out.
-        limit = math.sqrt(16 + 2 * math.log(gap.size)) * (1 + np.sqrt(table.kurtosis[0] / n.min()))
-        if (broken := gap > limit).any():
-            level = broken.any(1).argmax()
-            warnings.append(
-                f"the telescoping sum is broken for {layout.names(broken[level])}: the coarse output of level "
-                f"{level} and the fine output of level {level - 1} differ in mean by {gap[level].max():.0f} standard "
-                "errors. They must have the same mean, so check coupled against fn"
-            )
-        rounding = np.hypot(table.mean[-1], np.sqrt(table.variance[-1])) < 4 * table.resolution
-        if (stalled := now.bias.stalled & ~rounding).any():
-            warnings.append(
-                f"the mean corrections to {layout.names(stalled)} do not fall with the level, so the model does not "
-                "converge, or not yet on these levels"
-            )
-        if (lost := rounding & (table.variance[-1] > 0)).any():
-            warnings.append(
-                f"the finest corrections to {layout.names(lost)} are down at rounding error; use fewer levels, "
-                "or float64"
-            )
-        if not result.converged:
-            warnings.append(result.message)
-        alone = variance[-1] * cost[-1] * scheme.evaluator.cost(len(cost) - 1) / scheme.cost(len(cost) - 1)
-        savings = divide(alone, (np.sqrt(table.variance.T) @ np.sqrt(cost)) ** 2, np.inf)
-        columns = {"fine_mean": (mean, "value"), "fine_variance": (variance, "sum"), "consistency": (gap, "norm")}
-        details = {name: layout.unravel(*column) for name, column in columns.items()}
-        details |= {"warnings": warnings, "saving": savings.min()}
-        return dataclasses.replace(result, converged=True, details=details), []
+def _faults(now: Sum, gap: np.ndarray, layout: Layout) -> list[str]:
+    table, faults = now.table, []
+    # Few samples, or heavy tails, put more than a normal's share of gaps far out.
+    limit = math.sqrt(16 + 2 * math.log(gap.size)) * (1 + np.sqrt(table.kurtosis[0] / now.count.min()))
+    if (broken := gap > limit).any():
+        level = broken.any(1).argmax()
+        faults.append(
+            f"the telescoping sum is broken for {layout.names(broken[level])}: the coarse output of level {level} and "
+            f"the fine output of level {level - 1} differ in mean by {gap[level].max():.0f} standard errors. They must "
+            "have the same mean, so check coupled against fn"
+        )
+    rounding = np.hypot(table.mean[-1], np.sqrt(table.variance[-1])) < 4 * table.resolution
+    if (stalled := now.bias.stalled & ~rounding).any():
+        faults.append(
+            f"the mean corrections to {layout.names(stalled)} do not fall with the level, so the model does not "
+            "converge, or not yet on these levels"
+        )
+    if (lost := rounding & (table.variance[-1] > 0)).any():
+        faults.append(
+            f"the finest corrections to {layout.names(lost)} are down at rounding error; use fewer levels, or float64"
+        )
+    return faults

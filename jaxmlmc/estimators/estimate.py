@@ -1,28 +1,29 @@
 """A fixed plan as a pure JAX function."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jaxmlmc.estimators.report import report
-from jaxmlmc.estimators.reuse import multilevel
-from jaxmlmc.estimators.telescope import SingleLevel, Telescope
+from jaxmlmc.common.types import Args, Array, Key, Samples
+from jaxmlmc.control.design import Stop
+from jaxmlmc.control.report import report
+from jaxmlmc.designs.telescope.design import Telescope
+from jaxmlmc.designs.telescope.levels import Levels, OneLevel
+from jaxmlmc.designs.telescope.multi_indices import MultiIndices
+from jaxmlmc.designs.telescope.point_sets import point_set
+from jaxmlmc.designs.telescope.reuse import Reusing
 from jaxmlmc.kernels import cache
-from jaxmlmc.kernels.args import Args
+from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.bound import BoundModel
-from jaxmlmc.model import Model, as_level, as_model, is_measured, on_inputs, single_index, within_top
+from jaxmlmc.model import Model, ModelLike, as_level, as_model, is_measured, on_inputs, single_index, within_top
 from jaxmlmc.plan import Plan
 from jaxmlmc.random.keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, as_runtime
 from jaxmlmc.sampling import pure
-from jaxmlmc.sampling.run import Stop
 from jaxmlmc.stats.statistics import STATISTICS
-from jaxmlmc.types import Array
 
 
-def estimate(model: Any, key: Any, plan: Plan, args: Any = None, *, runtime: Runtime | None = None) -> Result:
+def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runtime: Runtime | None = None) -> Result:
     """Run a fixed plan. This is a pure function: use it under ``jit``, ``vmap``, ``grad`` and ``lax.scan``.
 
     With the key and ``plan`` of an adaptive run it gives that run's value. The same key draws the same samples for
@@ -34,7 +35,7 @@ def estimate(model: Any, key: Any, plan: Plan, args: Any = None, *, runtime: Run
         model: A :class:`Model`, or a function ``fn(key, level)``.
         key: A JAX key.
         plan: ``result.plan`` of an earlier run, or a :class:`Plan` built by hand.
-        args: Any pytree, passed to the model as its last argument.
+        args: Args pytree, passed to the model as its last argument.
         runtime: Its ``batch_size``, ``memory`` and ``on_nonfinite="drop"`` apply. If it names ``devices``, each batch
             is sharded over them.
 
@@ -45,43 +46,49 @@ def estimate(model: Any, key: Any, plan: Plan, args: Any = None, *, runtime: Run
         >>> bool(0.6 < jax.grad(price)(100.0) < 0.7)
         True
     """
-    model, data, runtime, given = as_model(model), key_data(key), as_runtime(runtime), Args.of(args)
+    model, data, runtime, given = as_model(model), key_data(key), as_runtime(runtime), Arguments.of(args)
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a Plan, such as result.plan or ml.Plan(samples=(1000, 100)); got {plan!r}")
     model = model if plan.replicates is None else on_inputs(model, "a quasi-Monte Carlo plan")
     bound = BoundModel(model, given, derivatives=True)
     if bound.simulator is not None:
         raise TypeError("estimate needs a model that JAX can trace; for a black box, use mlmc with samples=")
-    scheme = _scheme(bound, plan)
-    cost = np.array([scheme.cost(row) for row in range(len(plan.samples))])
-    arrangement, operands = pure.arrange(scheme.requests(plan.samples), runtime)
+    design = _design(bound, plan)
+    counts = design.index_set.given(_samples(plan), 1)
+    index_set = design.index_set.on(counts, keep_order=True)
+    count, cost = np.array(plan.samples, float), np.array(list(map(design.cost, counts)))
+    arrangement, operands = pure.arrange(design.requests(counts), runtime)
 
     def run(data: jax.Array, operands: list[list[Array]]) -> Result:
-        moments = scheme.fixed_moments(plan.samples, arrangement.moments(operands, key_words(data)))
-        count = np.array(plan.samples, float)
-        now = scheme.assess(moments, count, guarded=False)
-        rates = scheme.rates(now.table, count, cost)
-        return report(scheme, now, moments, rates, float(count @ cost), Stop(True, "ran the plan"), cost)
+        moments = design.fixed_moments(counts, arrangement.moments(operands, key_words(data)))
+        found = design.summarise(design.combine(index_set, moments, count, None, guarded=False), {})
+        stop, parts = Stop(True, "ran the plan"), design.statistic.complex_parts
+        return report(design.method, design.layout, found, stop, float(count @ cost), complex_parts=parts)
 
     return cache.jitted(("estimate", plan, arrangement, bound.layout, tuple(cost), _traits(model)), run, data, operands)
 
 
-def _scheme(evaluator: BoundModel, plan: Plan) -> Telescope:
-    model, statistic = evaluator.model, STATISTICS[plan.statistic]
+def _design(bound: BoundModel, plan: Plan) -> Telescope:
+    model, statistic = bound.model, STATISTICS[plan.statistic]
     if plan.level is not None:
-        return SingleLevel(evaluator, statistic, within_top(model, as_level(model, plan.level)))
+        return Telescope("mc", OneLevel(bound, within_top(model, as_level(model, plan.level))), statistic)
     if plan.indices is not None:
-        from jaxmlmc.estimators.mimc import IndexSet
-
-        return IndexSet(evaluator, statistic, plan.indices)
+        return Telescope("mimc", MultiIndices(bound), statistic)
     within_top(single_index(model, "a plan without indices"), len(plan.samples) - 1)
-    if plan.replicates is not None:
-        from jaxmlmc.estimators.mlqmc import Scrambled
-
-        return Scrambled(evaluator, statistic, plan.replicates)
-    return multilevel(evaluator, statistic, plan.reuse_from, plan.rate, memory=0)
+    if plan.reuse_from is not None or plan.extrapolate:
+        return Reusing(bound, plan.reuse_from, plan.rate, memory=0)
+    return Telescope("mlqmc" if plan.replicates else "mlmc", Levels(bound), statistic, point_set(plan.replicates))
 
 
-def _traits(model: Model) -> tuple[Any, ...]:
+def _samples(plan: Plan) -> Samples:
+    """As the plan's own method takes them."""
+    if plan.indices is None:
+        return plan.samples
+    if len(set(plan.indices)) < len(plan.indices) or any(plan.indices[0]):
+        raise ValueError(f"the indices must start at {(0,) * len(plan.indices[0])} and not repeat, got {plan.indices}")
+    return dict(zip(plan.indices, plan.samples, strict=True))
+
+
+def _traits(model: Model) -> tuple:
     """What changes a result without changing the model's kernels."""
     return model.max_level, model.exact_top, model.refinement, is_measured(model), model.ndim

@@ -1,18 +1,24 @@
 """Lasso Monte Carlo: the two-level estimator, cross-fitted."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxmlmc.errors import whole
-from jaxmlmc.estimators.labelled import Labelled
+from jaxmlmc.common.checks import whole
+from jaxmlmc.common.types import Key, PyTree, TableLike
+from jaxmlmc.data.runs import Labelled
 from jaxmlmc.result import Result
 from jaxmlmc.stats import correction
 from jaxmlmc.surrogates.choice import as_surrogate
 
 
 def lasso_mc(
-    x: Any, y: Any, z: Any, key: Any, *, folds: int = 5, surrogate: Any = None, statistic: str = "mean"
+    x: TableLike,
+    y: TableLike,
+    z: TableLike,
+    key: Key,
+    *,
+    folds: int = 5,
+    surrogate: PyTree = None,
+    statistic: str = "mean",
 ) -> Result:
     """The mean or variance of an expensive code, from runs that both train a surrogate and correct it.
 

@@ -1,29 +1,28 @@
 """Plain Monte Carlo on one level."""
 
-from typing import Any
-
-from jaxmlmc.errors import one_of
-from jaxmlmc.estimators.adaptive import solve
-from jaxmlmc.estimators.target import Target
-from jaxmlmc.estimators.telescope import SingleLevel
-from jaxmlmc.model import as_level, as_model, within_top
+from jaxmlmc.common.checks import one_of
+from jaxmlmc.common.types import Args, Key, Level, Samples, Tolerance
+from jaxmlmc.control.loop import Run
+from jaxmlmc.control.target import Target
+from jaxmlmc.designs.telescope.design import Telescope
+from jaxmlmc.designs.telescope.levels import OneLevel
+from jaxmlmc.model import ModelLike, as_level, as_model, within_top
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.sampling.run import Run
 from jaxmlmc.stats.statistics import STATISTICS
 
 
 def mc(
-    model: Any,
-    key: Any,
+    model: ModelLike,
+    key: Key,
     *,
-    level: Any,
-    rmse: Any = None,
-    rtol: Any = None,
+    level: Level,
+    rmse: Tolerance = None,
+    rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Any = None,
+    samples: Samples = None,
     statistic: str = "mean",
-    args: Any = None,
+    args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
@@ -40,5 +39,5 @@ def mc(
     """
     model, target = as_model(model), Target(rmse, rtol, budget, samples)
     level, chosen = within_top(model, as_level(model, level)), STATISTICS[one_of("statistic", statistic, STATISTICS)]
-    with Run(key, args, runtime) as run:
-        return solve(run, SingleLevel(run.bind(model), chosen, level), target, resume)
+    run = Run(key, args, runtime)
+    return run.solve(Telescope("mc", OneLevel(run.bind(model), level), chosen), target, resume)

@@ -1,28 +1,29 @@
 """The multilevel best linear unbiased estimator."""
 
-from typing import Any
+from collections.abc import Sequence
 
-from jaxmlmc.estimators.ensemble import Design, Ensemble
-from jaxmlmc.estimators.members import Members
-from jaxmlmc.estimators.target import Target
+from jaxmlmc.common.types import Args, Key, Laws, PyTree, Samples, Tolerance
+from jaxmlmc.control.loop import Run
+from jaxmlmc.control.target import Target
+from jaxmlmc.designs.ensemble.design import Ensemble, Estimator
+from jaxmlmc.designs.ensemble.members import Members, Models
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.sampling.run import Run
 from jaxmlmc.stats import blue
 
 
 def mlblue(
-    models: Any,
-    key: Any,
+    models: Models,
+    key: Key,
     *,
-    costs: Any = None,
-    rmse: Any = None,
-    rtol: Any = None,
+    costs: Sequence[float] | None = None,
+    rmse: Tolerance = None,
+    rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Any = None,
-    inputs: Any = None,
-    covariance: Any = None,
-    args: Any = None,
+    samples: Samples = None,
+    inputs: Laws = None,
+    covariance: PyTree = None,
+    args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
@@ -45,6 +46,6 @@ def mlblue(
     Reference:
         Schaden and Ullmann, *On multilevel best linear unbiased estimators*.
     """
-    target, design = Target(rmse, rtol, budget, samples), Design("mlblue", blue.weights, blue.plan)
-    with Run(key, args, runtime) as run:
-        return run.solve(Ensemble(run, design, Members(run, models, costs, inputs), target, covariance), resume)
+    target, run = Target(rmse, rtol, budget, samples), Run(key, args, runtime)
+    members, estimator = Members(run, models, costs, inputs), Estimator("mlblue", blue.weights, blue.plan)
+    return run.solve(Ensemble(estimator, members, target, covariance), target, resume)

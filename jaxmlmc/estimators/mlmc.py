@@ -1,33 +1,33 @@
 """Multilevel Monte Carlo."""
 
-from typing import Any
-
-from jaxmlmc.errors import one_of, whole
-from jaxmlmc.estimators.adaptive import solve
-from jaxmlmc.estimators.reuse import multilevel
-from jaxmlmc.estimators.target import Target
+from jaxmlmc.common.checks import one_of, whole
+from jaxmlmc.common.types import Args, Key, Samples, Tolerance
+from jaxmlmc.control.loop import Run
+from jaxmlmc.control.target import Target
+from jaxmlmc.designs.telescope.design import Telescope
+from jaxmlmc.designs.telescope.levels import Levels
+from jaxmlmc.designs.telescope.reuse import Reusing
 from jaxmlmc.kernels.platforms import memory_limit
-from jaxmlmc.model import as_model, single_index
+from jaxmlmc.model import ModelLike, as_model, single_index
 from jaxmlmc.plan import rate_option
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, local_devices
-from jaxmlmc.sampling.run import Run
 from jaxmlmc.stats.statistics import STATISTICS
 
 
 def mlmc(
-    model: Any,
-    key: Any,
+    model: ModelLike,
+    key: Key,
     *,
-    rmse: Any = None,
-    rtol: Any = None,
+    rmse: Tolerance = None,
+    rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Any = None,
+    samples: Samples = None,
     statistic: str = "mean",
     reuse_from: int | None = None,
     extrapolate: bool = False,
     rate: float | str | None = None,
-    args: Any = None,
+    args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
@@ -68,7 +68,8 @@ def mlmc(
     model, target = single_index(as_model(model), "mlmc"), Target(rmse, rtol, budget, samples)
     chosen = STATISTICS[one_of("statistic", statistic, STATISTICS)]
     reuse_from = None if reuse_from is None else whole("reuse_from", reuse_from)
-    rate = rate_option(statistic, reuse_from, extrapolate, rate)
-    with Run(key, args, runtime) as run:
-        memory = memory_limit(run.runtime, local_devices(run.runtime)[0])
-        return solve(run, multilevel(run.bind(model), chosen, reuse_from, rate, memory), target, resume)
+    rate, run = rate_option(statistic, reuse_from, extrapolate, rate), Run(key, args, runtime)
+    if reuse_from is None and rate is None:
+        return run.solve(Telescope("mlmc", Levels(run.bind(model)), chosen), target, resume)
+    memory = memory_limit(run.runtime, local_devices(run.runtime)[0])
+    return run.solve(Reusing(run.bind(model), reuse_from, rate, memory), target, resume)

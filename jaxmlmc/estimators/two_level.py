@@ -1,15 +1,14 @@
 """The two-level estimator, for a surrogate that is given."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxmlmc.estimators.labelled import Labelled
+from jaxmlmc.common.types import TableLike
+from jaxmlmc.data.runs import Labelled
 from jaxmlmc.result import Result
 from jaxmlmc.stats import correction
 
 
-def two_level(y: Any, surrogate_x: Any, surrogate_z: Any, *, statistic: str = "mean") -> Result:
+def two_level(y: TableLike, surrogate_x: TableLike, surrogate_z: TableLike, *, statistic: str = "mean") -> Result:
     """The mean or variance of an expensive code, from a few runs of it and many of a cheap surrogate ``g``.
 
     ``mean_z(g) + mean_x(y - g)`` is unbiased, with variance ``Var g / M + Var(y - g) / N``. The variance is estimated

@@ -1,36 +1,36 @@
 """Unbiased multilevel and multi-index Monte Carlo."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxmlmc.errors import one_of, whole
-from jaxmlmc.estimators.multi_index.design import FAMILIES
-from jaxmlmc.estimators.multi_index.randomised import Randomised
-from jaxmlmc.estimators.multi_index.running import Running
-from jaxmlmc.estimators.multi_index.sums import CoupledSum, IndependentSum
-from jaxmlmc.estimators.target import Target
-from jaxmlmc.model import as_model
-from jaxmlmc.random.keys import key_data, key_words, stream_seed
+from jaxmlmc.common.checks import one_of, whole
+from jaxmlmc.common.types import Args, Key, PyTree, Tolerance
+from jaxmlmc.control.loop import Run
+from jaxmlmc.control.target import Target
+from jaxmlmc.designs.randomised.design import Randomised, Running
+from jaxmlmc.designs.randomised.law import FAMILIES
+from jaxmlmc.designs.randomised.pilots import Pilots
+from jaxmlmc.designs.randomised.sums import CoupledSum, Diagonal, IndependentSum
+from jaxmlmc.designs.telescope.multi_indices import MultiIndices
+from jaxmlmc.model import ModelLike, as_model
+from jaxmlmc.random.keys import stream_seed
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.sampling.run import Run
 from jaxmlmc.stats.statistics import STATISTICS
 
 
 def unbiased(
-    model: Any,
-    key: Any,
+    model: ModelLike,
+    key: Key,
     *,
-    rmse: Any = None,
-    rtol: Any = None,
+    rmse: Tolerance = None,
+    rtol: Tolerance = None,
     budget: float | None = None,
     samples: int | None = None,
     scheme: str = "independent",
-    stopping: Any = "diagonal",
+    stopping: PyTree = "diagonal",
     statistic: str = "mean",
     running: bool = False,
-    args: Any = None,
+    args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
@@ -76,14 +76,13 @@ def unbiased(
         one_of("stopping", stopping, FAMILIES)
     if not isinstance(running, bool):
         raise TypeError(f"running must be True or False, got {running!r}")
-    with Run(key, args, runtime) as run:
-        evaluator, chosen = run.bind(model), STATISTICS[statistic]
-        if one_of("scheme", scheme, ("independent", "coupled")) == "coupled":
-            evaluator.require_fn('scheme="coupled"')
-            # The differences of one shell add up to f(k, ..., k) - f(k - 1, ..., k - 1), so no other level is needed.
-            is_diagonal = stopping == "diagonal" if isinstance(stopping, str) else np.ndim(stopping) == 1
-            terms: IndependentSum = CoupledSum(evaluator, chosen, chain=is_diagonal)
-        else:
-            terms = IndependentSum(evaluator, chosen)
-        seed = [int(word) for word in stream_seed(key_words(np.asarray(key_data(key))), ("stopping",))]
-        return run.solve((Running if running else Randomised)(run, terms, target, stopping, seed, scheme), resume)
+    bound = (run := Run(key, args, runtime)).bind(model)
+    if one_of("scheme", scheme, ("independent", "coupled")) == "independent":
+        terms = IndependentSum("unbiased", MultiIndices(bound), STATISTICS[statistic])
+    else:
+        bound.require_fn('scheme="coupled"')
+        # The differences of one shell add up to f(k, ..., k) - f(k - 1, ..., k - 1), so no other level is needed.
+        is_diagonal = stopping == "diagonal" if isinstance(stopping, str) else np.ndim(stopping) == 1
+        terms = CoupledSum("unbiased", (Diagonal if is_diagonal else MultiIndices)(bound), STATISTICS[statistic])
+    seed = [int(word) for word in stream_seed(run.root, ("stopping",))]
+    return run.solve((Running if running else Randomised)(Pilots(terms, target, stopping), seed), target, resume)

@@ -4,24 +4,25 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmlmc.common.types import Args, Array, TreeDef
+
 
 @dataclasses.dataclass(frozen=True)
-class Args:
+class Arguments:
     """Any pytree. Its numbers and arrays are traced, and the model gets its other leaves as they are."""
 
-    arrays: tuple[Any, ...]
-    structure: Any
-    others: tuple[tuple[int, Any], ...]
+    arrays: tuple[Array, ...]
+    structure: TreeDef
+    others: tuple[tuple[int, object], ...]
 
     @classmethod
-    def of(cls, args: Any) -> "Args":
+    def of(cls, args: Args) -> "Arguments":
         leaves, structure = jax.tree.flatten(args)
-        arrays, others = list[Any](), []
+        arrays, others = list[Array](), []
         for position, leaf in enumerate(leaves):
             if isinstance(leaf, jax.Array):
                 arrays.append(leaf)
@@ -32,7 +33,7 @@ class Args:
         return cls(tuple(arrays), structure, tuple(others))
 
     @property
-    def value(self) -> Any:
+    def value(self) -> Args:
         """The pytree as the user gave it."""
         leaves = list(self.arrays)
         for position, leaf in self.others:
@@ -40,20 +41,20 @@ class Args:
         return self.structure.unflatten(leaves)
 
     @property
-    def trailing(self) -> tuple[Any, ...]:
+    def trailing(self) -> tuple[Args, ...]:
         """What to append to a call of the user's function."""
         return () if (value := self.value) is None else (value,)
 
     @functools.cached_property
-    def operands(self) -> list[Any]:
+    def operands(self) -> list[Array]:
         """The arrays, in the types that JAX computes with. NumPy's are copies, since JAX may remember older ones."""
         narrow = jax.dtypes.canonicalize_dtype
         return [a if isinstance(a, jax.Array) else np.array(a, narrow(a.dtype)) for a in self.arrays]
 
-    def with_arrays(self, arrays: Iterable[Any]) -> "Args":
+    def with_arrays(self, arrays: Iterable[Array]) -> "Arguments":
         return dataclasses.replace(self, arrays=tuple(arrays))
 
-    def on_host(self) -> "Args":
+    def on_host(self) -> "Arguments":
         """The same values in NumPy. JAX keys stay as they are."""
         return self.with_arrays(a if _is_key(a) else np.asarray(a) for a in self.arrays)
 
@@ -70,5 +71,5 @@ class Args:
         return digest.hexdigest()
 
 
-def _is_key(array: Any) -> bool:
+def _is_key(array: Array) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)

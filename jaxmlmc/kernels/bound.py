@@ -7,16 +7,16 @@ import jax
 import numpy as np
 
 from jaxmlmc import inputs as laws
+from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.types import Array, Function, Level, PyTree
 from jaxmlmc.kernels import footprint
-from jaxmlmc.kernels.args import Args
+from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.footprint import Footprint
 from jaxmlmc.kernels.form import Families
 from jaxmlmc.kernels.program import Program, read
 from jaxmlmc.kernels.simulator import Simulator
 from jaxmlmc.kernels.tracing import Tracing
-from jaxmlmc.layout import Layout
 from jaxmlmc.model import Model, coarsest, corners, inputs_at, inputs_grow, is_measured, nominal_cost
-from jaxmlmc.types import Array, Function, Level, PyTree
 
 Role = Literal["single", "pair", "inputs"]
 """What a program gives: the output at a level, ``coupled``'s fine and coarse outputs, or the model's inputs."""
@@ -38,7 +38,7 @@ class Call(NamedTuple):
 class BoundModel:
     """Gives the programs of a model's levels. With ``derivatives``, they can be differentiated."""
 
-    def __init__(self, model: Model, args: Args, *, derivatives: bool = False) -> None:
+    def __init__(self, model: Model, args: Arguments, *, derivatives: bool = False) -> None:
         self.model, self.args, self.families = model, args, Families()
         self.simulator = model.fn if isinstance(model.fn, Simulator) else None
         self._derivatives, self._tracing = derivatives, Tracing()
@@ -67,9 +67,6 @@ class BoundModel:
         if level not in self._costs:
             self._costs[level] = nominal_cost(self.model, level)
         return self._costs[level]
-
-    def difference_cost(self, level: Level) -> float:
-        return sum(map(self.cost, corners(level)))
 
     def require_fn(self, method: str) -> None:
         if self.model.fn is None:
@@ -190,7 +187,7 @@ def _pair(outputs: PyTree) -> tuple[PyTree, ...]:
     return tuple(outputs)
 
 
-def _invoke(function: Function | None, x: PyTree, level: Level, args: Args) -> PyTree:
+def _invoke(function: Function | None, x: PyTree, level: Level, args: Arguments) -> PyTree:
     assert function is not None
     try:
         return function(x, level, *args.trailing)

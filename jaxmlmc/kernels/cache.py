@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxmlmc.types import PyTree
+from jaxmlmc.common.types import PyTree
 
 T = TypeVar("T")
 Options = dict[str, int | bool | str]
@@ -33,7 +33,7 @@ class Compiled:
     """Code that is being compiled in the background. It takes and gives host arrays, on any thread."""
 
     def __init__(self, lowered: jax.stages.Lowered, options: Options) -> None:
-        self._job, self._x64 = _compiler().submit(_compile, lowered, options), jax.config.jax_enable_x64
+        self._job, self._x64 = _compiler().submit(_compile, lowered, options), jax.config.values["jax_enable_x64"]
 
     @property
     def has_failed(self) -> bool:
@@ -115,7 +115,7 @@ def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compil
     """Leaves out the options that this version of XLA does not know."""
     options = {name: value for name, value in options.items() if name not in _unknown_options}
     try:
-        return lowered.compile(options or None)
+        return lowered.compile(options or None)  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError as error:
         if not (refused := options.keys() & re.findall(r"\w+", str(error))):
             raise

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmlmc.types import Array, PyTree
+from jaxmlmc.common.types import Array, PyTree
 
 PRIMITIVES = frozenset({"pure_callback", "io_callback", "debug_callback"})
 _numbers = itertools.count()

@@ -87,4 +87,4 @@ def _per_entry(body: Body, operation: Operation) -> float:
         return math.prod(shape[axis] for axis in operation.params["dimension_numbers"][0][0])
     if name.startswith("reduce_"):
         return math.prod(shape[axis] for axis in operation.params.get("axes", ()))
-    return shape[-1] if name in _CUBIC else _PER_ENTRY.get(name, 1)
+    return max(shape[-1:], default=1) if name in _CUBIC else _PER_ENTRY.get(name, 1)

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmlmc.common.types import Array, Shape
 from jaxmlmc.kernels import cache
 from jaxmlmc.kernels.footprint import measure
 from jaxmlmc.kernels.interpreter import Operand, Scope, interpret
 from jaxmlmc.kernels.program import Body, Digest, Program
 from jaxmlmc.kernels.sequences import LANES, LONGEST, CannotRoll, Rows
-from jaxmlmc.types import Array, Shape
 
 INPUT_ROWS = 2**11
 """Rows of the buffer that holds an input whose length depends on the level."""
@@ -51,7 +51,7 @@ class Form:
         if any(member.sizes != sizes for member in members):
             columns = zip(*(member.sizes for member in members), strict=True)
             sizes = tuple(c[0] if min(c) == max(c) else ~lengths.setdefault(c, len(lengths)) for c in columns)
-        marks, known, padded, types, loops = [], [], {}, [], list[int]()
+        marks, known, padded, types, loops = [], [], {}, list[jax.ShapeDtypeStruct](), list[int]()
         for place, column in enumerate(zip(*(member.numbers for member in members), strict=True)):
             value, mark, is_length = column[0]
             shapes = {number.value.shape for number in column} if getattr(value, "ndim", 0) else {()}

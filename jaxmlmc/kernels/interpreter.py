@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.types import Array, PyTree, Shape
 from jaxmlmc.kernels import callbacks
 from jaxmlmc.kernels.powers import integer_power
 from jaxmlmc.kernels.program import Body, Operation, Part
 from jaxmlmc.kernels.rolling import Site, Value, roll, varying_axis, window
 from jaxmlmc.kernels.sequences import CannotRoll, Reader, Rows, Sequence, anywhere, cursors_of, fold, running
-from jaxmlmc.types import Array, PyTree, Shape
 
 
 class Operand(NamedTuple):
@@ -89,7 +89,7 @@ def _apply(scope: Scope, operation: Operation, values: list[Value], reader: Read
     if name == "scan":
         return _scan(parts[0], operation, values, settings[0], takes, gives, scope.lengths)
     if name == "while":
-        return _while(*parts, values)
+        return _while(parts[0], parts[1], values)
     if name == "cond":
         return lax.switch(values[0], [functools.partial(_closed, part, values[1:]) for part in parts])
     if name == "remat2" and not varies:

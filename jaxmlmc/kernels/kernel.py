@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
+from jaxmlmc.common.types import Array, Shape
 from jaxmlmc.kernels import cache, platforms
 from jaxmlmc.kernels.choice import Choice
 from jaxmlmc.kernels.form import INPUT_ROWS, Form
 from jaxmlmc.kernels.sequences import Rows
 from jaxmlmc.random.keys import Outcomes, Words
-from jaxmlmc.types import Array, Shape
 
 _SAMPLES, _BYTES = 2**17, 2**20  # the most in one dispatch: enough to hide its cost, and little enough to stay in cache
 _SENT_ONCE = 2**12  # bytes from which an operand is put on the device, and not sent with every dispatch
@@ -77,7 +78,9 @@ class Kernel:
             words = map(np.uint32, (origin >> 32, origin % 2**32, indices[-1] - indices[0]))
             is_range = isinstance(indices, range)
             offsets = (
-                _counting(self.capacity, self._device) if is_range else self._filled(indices - indices[0], np.uint32)
+                _counting(self.capacity, self._device)
+                if is_range
+                else self._filled(np.subtract(indices, indices[0]), np.uint32)
             )
             yield len(indices), [*words, offsets]
 
@@ -90,7 +93,7 @@ class Kernel:
             given = [self._rows(x) if flag else self._filled(x, x.dtype) for x, flag in zip(parts, rolled, strict=True)]
             yield parts[0].shape[-1], given
 
-    def _filled(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    def _filled(self, values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """Spare lanes repeat the last sample. They therefore cannot fail where no real sample does."""
         buffer, count = _aligned((*values.shape[:-1], self.capacity), dtype), values.shape[-1]
         buffer[..., :count] = values
@@ -140,7 +143,9 @@ def _run(form: Form, lanes: int, most: int, operands: list[Array], batches: Arra
 
     def batch(i: Array) -> list[Array]:
         if _takes_key(form):
-            inputs = [Outcomes((given[0], given[1]), np.uint32(0), lax.min(lanes_of(given[3], i), given[2])).keys()]
+            inputs: list[Array] = [
+                Outcomes((given[0], given[1]), np.uint32(0), lax.min(lanes_of(given[3], i), given[2])).keys()
+            ]
         else:
             inputs = [Rows(x.buffer, i * x.first) if isinstance(x, Rows) else lanes_of(x, i) for x in given]
         return form.function()(operands, inputs)
@@ -159,7 +164,7 @@ def _run(form: Form, lanes: int, most: int, operands: list[Array], batches: Arra
     return lax.fori_loop(np.int32(0), batches, step, [jnp.zeros((*x.shape, most * lanes), x.dtype) for x in types])
 
 
-def _aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
+def _aligned(shape: Shape, dtype: DTypeLike) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.__array_interface__["data"][0] % _ALIGNMENT

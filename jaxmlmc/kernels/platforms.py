@@ -41,7 +41,7 @@ _QUICK: Options = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     _QUICK["xla_cpu_use_fusion_emitters"] = False
 # Wide batches come in such numbers that each core has its own, and XLA's threads would only get in their way.
-_WIDE = 64
+_WIDE = 64  # lanes from which batches side by side use the cores better than XLA's own threads
 _ONE_THREAD: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,

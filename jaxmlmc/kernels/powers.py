@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmlmc.types import Array
+from jaxmlmc.common.types import Array
 
 
 @jax.custom_jvp

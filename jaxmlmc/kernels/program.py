@@ -7,15 +7,15 @@ import dataclasses
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
 
+from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.kernels import callbacks
-from jaxmlmc.types import Array, PyTree
 
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
 """Primitives that only call a jaxpr, and the parameter that holds it."""
@@ -177,7 +177,7 @@ class _Reader:
             self.places[variable] = self.number(variable.aval, value, None)
         inputs = tuple(map(self.variable, jaxpr.invars[:free]))
         self.constants = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True))
-        operations = tuple(map(self.operation, _needed(jaxpr)))
+        operations = tuple(map(self.operation, _needed(cast(Jaxpr, jaxpr))))
         outputs = tuple(map(self.operand, jaxpr.outvars))
         kinds = tuple((getattr(aval, "dtype", None), len(getattr(aval, "shape", ()))) for aval in self.types)
         structure = Digest(inputs, outputs, kinds, tuple(self.number_at), *self.structure)
@@ -328,7 +328,7 @@ def _frozen(value: Any, derivatives: bool) -> Hashable:
     if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
         return np.result_type(value), np.shape(value), _mark(value)
     try:
-        return type(value), hash(value), value
+        return type(value).__name__, hash(value), value
     except TypeError:
         return _Identity(value)
 
@@ -338,7 +338,7 @@ def _derivative(equation: JaxprEqn) -> Hashable:
     name, params, unknown = equation.primitive.name, equation.params, _Identity(equation.params)
     if _length(params["call_jaxpr"].jaxpr) > _LONGEST_RULE:
         return unknown
-    takes, gives = ([variable.aval for variable in side] for side in (equation.invars, equation.outvars))
+    takes, gives = ([cast(Any, variable.aval) for variable in side] for side in (equation.invars, equation.outvars))
     varied, smooth = (
         [i for i, x in enumerate(side) if jnp.issubdtype(x.dtype, jnp.inexact)] for side in (takes, gives)
     )

@@ -7,13 +7,14 @@ Every rule takes a :class:`Site` and gives the results of its operation. An oper
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.types import Array, Shape
 from jaxmlmc.kernels.program import SHAPE_PARAMETERS, Operation
 from jaxmlmc.kernels.sequences import (
     CannotRoll,
@@ -28,7 +29,6 @@ from jaxmlmc.kernels.sequences import (
 )
 from jaxmlmc.random import draws
 from jaxmlmc.random.keys import key_words
-from jaxmlmc.types import Array, Shape
 
 Value = Sequence | Array
 
@@ -129,9 +129,13 @@ def _noise(site: Site) -> list[Value]:
 
 def _split_key(site: Site) -> list[Value]:
     """With JAX's default generator, the i-th part of a key is the key with ``i`` folded in."""
-    (key,) = site.values
+    key: Array = site.values[0]
     with site.operation.context.manager:
-        if len(site.gives[0]) > 1 or not jax.config.jax_threefry_partitionable or str(key.dtype) != "key<fry>":
+        if (
+            len(site.gives[0]) > 1
+            or not jax.config.values["jax_threefry_partitionable"]
+            or str(key.dtype) != "key<fry>"
+        ):
             raise CannotRoll
     return site.result(lambda _, i: jax.random.fold_in(key, i)[None])
 
@@ -170,7 +174,7 @@ def _window(site: Site, starts: list[Array], strides: Shape) -> list[Value]:
 def window(array: Array, starts: tuple[Array, ...], sizes: Shape, strides: Shape) -> Array:
     """``sizes`` entries, ``strides`` apart, from ``starts`` on, which may be traced."""
     spans = [max((n - 1) * stride + 1, 0) for n, stride in zip(sizes, strides, strict=True)]
-    at = [lax.convert_element_type(start, np.int32) for start in starts]
+    at = [lax.convert_element_type(cast(Array, start), np.int32) for start in starts]
     block = lax.dynamic_slice(array, at, spans, allow_negative_indices=False)
     return lax.slice(block, [0] * len(spans), spans, strides)
 
@@ -184,7 +188,7 @@ def _dynamic_slice(site: Site) -> list[Value]:
         return site.lengths[~n] if n < 0 else np.int32(n)
 
     starts = [
-        lax.clamp(np.int32(0), lax.convert_element_type(start, np.int32), length(whole) - length(part))
+        lax.clamp(np.int32(0), lax.convert_element_type(cast(Array, start), np.int32), length(whole) - length(part))
         for start, whole, part in zip(site.values[1:], site.takes[0], site.gives[0], strict=True)
     ]
     return _window(site, starts, (1,) * len(starts))
@@ -242,14 +246,14 @@ def _compensated(total: Array, term: Array) -> Array:
 def _extreme(largest: bool, shape: Shape, dtype: np.dtype) -> Array:
     if jnp.issubdtype(dtype, jnp.integer):
         return jnp.full(shape, jnp.iinfo(dtype).max if largest else jnp.iinfo(dtype).min, dtype)
-    return jnp.full(shape, largest if dtype == bool else (np.inf if largest else -np.inf), dtype)
+    return jnp.full(shape, largest if dtype == np.bool_ else (np.inf if largest else -np.inf), dtype)
 
 
 def _total(kind: str, dtype: np.dtype) -> _Total:
     if kind == "sum" and dtype in (np.float32, np.float64):
         return _Total(lambda shape, dtype: jnp.zeros(shape, np.result_type(dtype, 1j)), _compensated, jnp.real)
     if (kind in ("sum", "prod") and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4) or (
-        kind in ("and", "or") and dtype != bool
+        kind in ("and", "or") and dtype != np.bool_
     ):
         raise CannotRoll
     return {

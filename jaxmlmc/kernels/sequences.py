@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.random.paths import helmert
-from jaxmlmc.types import Array, PyTree
 
 LONGEST = 2**15
 """The most entries of a sequence. It bounds the padding of constants and the state of a Brownian path."""

@@ -4,14 +4,13 @@ import concurrent.futures
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import numpy as np
 
+from jaxmlmc.common.types import Args, Function, Level, PyTree
 from jaxmlmc.errors import SampleError
-from jaxmlmc.model import Level
 
 
 class SimulatorError(SampleError):
@@ -20,7 +19,7 @@ class SimulatorError(SampleError):
     position = 0.0
 
 
-Finished = dict[Hashable, Any]
+Finished = dict[Hashable, PyTree]
 """The outputs of calls whose samples have not been counted yet, so that a failure beside them does not lose them."""
 
 
@@ -28,20 +27,20 @@ Finished = dict[Hashable, Any]
 class Simulator:
     """A NumPy function ``fn(x, level)`` with the way to call it on many inputs."""
 
-    fn: Callable[..., Any]
+    fn: Function
     vectorised: bool
     executor: concurrent.futures.Executor | None
 
-    def __call__(self, x: Any, level: Level, *args: Any) -> Any:
+    def __call__(self, x: PyTree, level: Level, *args: Args) -> PyTree:
         return self.fn(x, level, *args)
 
-    def run(self, batch: Any, level: Level, args: tuple[Any, ...], finished: Finished) -> Any:
+    def run(self, batch: PyTree, level: Level, args: tuple[PyTree, ...], finished: Finished) -> PyTree:
         """The outputs for a batch of inputs. Those have the samples along their first axis, and these their last."""
         size = len(jax.tree.leaves(batch)[0])
         if self.vectorised:
             pieces = min(size, 1 if self.executor is None else 16)
             edges = [size * i // pieces for i in range(pieces + 1)]
-            rows: list[Any] = [slice(a, b) for a, b in itertools.pairwise(edges)]
+            rows: list[PyTree] = [slice(a, b) for a, b in itertools.pairwise(edges)]
         else:
             rows = list(range(size))
         leaves, structure = jax.tree.flatten(batch)
@@ -55,7 +54,9 @@ class Simulator:
         except ValueError as error:
             raise ValueError(f"the simulator's output changes shape from one sample to the next: {error}") from None
 
-    def _call_all(self, calls: list[Any], level: Level, args: tuple[Any, ...], finished: Finished) -> list[Any]:
+    def _call_all(
+        self, calls: list[PyTree], level: Level, args: tuple[PyTree, ...], finished: Finished
+    ) -> list[PyTree]:
         context = id(self.fn), level
         names = [(context, *map(_as_bytes, jax.tree.leaves(x))) for x in calls]
         missing = {name: x for name, x in zip(names, calls, strict=True) if name not in finished}
@@ -83,11 +84,11 @@ class Simulator:
         return [finished[name] for name in names]
 
 
-def _as_bytes(leaf: Any) -> Any:
+def _as_bytes(leaf: PyTree) -> PyTree:
     return leaf.tobytes() if isinstance(leaf, np.ndarray | np.generic) else repr(leaf)
 
 
-def _samples_last(output: Any, rows: slice) -> Any:
+def _samples_last(output: PyTree, rows: slice) -> PyTree:
     for leaf in jax.tree.leaves(output):
         if leaf.shape[:1] != (rows.stop - rows.start,):
             raise ValueError(

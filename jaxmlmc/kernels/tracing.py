@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-from jaxmlmc.types import PyTree
+from jaxmlmc.common.types import PyTree
 
 _LIBRARIES = tuple(str(Path(file).parent / "_")[:-1] for file in (jax.__file__, Path(__file__).parent))
 _WORTH_SHARING = 1024  # numbers in an array
@@ -82,7 +82,7 @@ def _original(constant: np.ndarray) -> np.ndarray:
     if not references or weakref.getweakrefcount(constant.base):
         return constant
 
-    def candidates() -> Iterator[object]:
+    def candidates() -> Iterator[Any]:
         yield from list(_originals.values())
         holders = gc.get_referrers(*(reference.__callback__ for reference in references if reference.__callback__))
         yield from (holder() for holder in holders if type(holder) is weakref.ref)

@@ -2,12 +2,12 @@
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.errors import positive
+from jaxmlmc.common.checks import positive
+from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model
 
@@ -20,7 +20,7 @@ def idealized(rate: float = 2.0) -> Model:
     """
     rate, a = positive("rate", rate), math.sqrt(8 * (1.25**0.1 - 1))
 
-    def fn(x: Any, level: int) -> Any:
+    def fn(x: Array, level: int) -> Array:
         wave = a / 2 * jnp.cos(2 * math.pi * x)  # a sin^2 + 1 - a/2 = 1 - wave, and the same with cos^2 is 1 + wave
         return (1 - wave).prod() + 0.1 * 2 ** (-level * rate) * (1 + wave).prod()
 
@@ -41,7 +41,7 @@ def kl_field() -> Model:
     odd = np.arange(10) % 2
     amplitude = np.sqrt(2 * c / (w**2 + c**2) / (0.5 + (-1) ** odd * np.sin(w) / (2 * w)))
 
-    def fn(z: Any, level: int) -> Any:
+    def fn(z: Array, level: int) -> Array:
         x = (np.arange(10 * 2**level) + 0.5) / (10 * 2**level) - 0.5
         modes = amplitude * np.cos(np.outer(x, w) - odd * math.pi / 2)
         return (jnp.matmul(modes.astype(z.dtype), z, precision="highest") ** 2).mean()

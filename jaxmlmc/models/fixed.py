@@ -5,8 +5,8 @@ import functools
 
 import jax
 
+from jaxmlmc.common.types import Args, Function, Level, PyTree
 from jaxmlmc.model import Model, inputs_grow
-from jaxmlmc.types import Args, Function, Level, PyTree
 
 
 def traced_once(model: Model) -> Model:

@@ -1,10 +1,10 @@
 """Problems for the multifidelity estimators, with known means and variances."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
+from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model
 
@@ -28,7 +28,7 @@ def sparse_linear() -> Model:
     """
     weights = 1 / _padded([1, 2, 5, 10, 20, 50], 100)
 
-    def fn(x: Any, level: int) -> Any:
+    def fn(x: Array, level: int) -> Array:
         return (x * np.broadcast_to(weights, x.shape)).sum(-1)
 
     return Model(fn, inputs=Normal(shape=(_INPUTS,)), max_level=0)
@@ -43,7 +43,7 @@ def sobol_g() -> Model:
     """
     damping = 1 / (1 + _padded([1, 2, 5, 10, 20, 50, 100, 200], 500))
 
-    def fn(x: Any, level: int) -> Any:
+    def fn(x: Array, level: int) -> Array:
         return (1 + (abs(4 * x - 2) - 1) * np.broadcast_to(damping, x.shape)).prod(-1)
 
     return Model(fn, inputs=Uniform(shape=(_INPUTS,)), max_level=0)

@@ -8,26 +8,29 @@ Milstein scheme*.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmlmc.common.types import Args, Array, Function, PyTree
 from jaxmlmc.model import Model
 from jaxmlmc.models.fixed import traced_once
-from jaxmlmc.models.paths import sde
+from jaxmlmc.models.paths import Step, sde
 
 _MARKET = {"spot": 100.0, "strike": 100.0, "rate": 0.05, "sigma": 0.2}
 _cached = functools.lru_cache(maxsize=16)  # the same options give the same model, and so its traces
 
 
-def _option(defaults: dict[str, float], x0: Any, drift: Any, diffusion: Any, payoff: Any, **options: Any) -> Model:
+def _option(
+    defaults: dict[str, float], x0: PyTree, drift: Function, diffusion: Function, payoff: Function, **options: Any
+) -> Model:
     """An ``sde`` whose functions take the parameters ``p`` first."""
 
-    def given(function: Callable[..., Any], arity: int) -> Callable[..., Any]:
-        def call(*values: Any) -> Any:
+    def given(function: Function, arity: int) -> Function:
+        def call(*values: Array) -> Array:
             args = values[arity] if len(values) > arity else {}
             if not isinstance(args, Mapping) or not args.keys() <= defaults.keys():
                 raise ValueError(f"args must be a dict with keys among {', '.join(defaults)}; got {args!r}")
@@ -44,17 +47,17 @@ def _option(defaults: dict[str, float], x0: Any, drift: Any, diffusion: Any, pay
 
 
 def _black_scholes(
-    payoff: Any, defaults: dict[str, float] = _MARKET, scheme: str = "milstein", **options: Any
+    payoff: Function, defaults: dict[str, float] = _MARKET, scheme: str = "milstein", **options: Any
 ) -> Model:
     dynamics = lambda p: p.spot, lambda p, t, s: p.rate * s, lambda p, t, s: p.sigma * s
     return _option(defaults, *dynamics, payoff, scheme=scheme, **options)
 
 
-def _call(p: Any, price: Any) -> Any:
+def _call(p: Args, price: Array) -> Array:
     return jnp.exp(-p.rate) * jnp.maximum(price - p.strike, 0)
 
 
-def _area(p: Any, area: Any, step: Any) -> Any:
+def _area(p: Args, area: Array, step: Step) -> Array:
     return area + (step.x + step.x_next) * (step.dt / 2)
 
 
@@ -91,7 +94,7 @@ def geometric_asian_call() -> Model:
 def lookback_call() -> Model:
     """A call whose strike is the lowest price, sampled within each step from a Brownian bridge. Value 17.216802."""
 
-    def lowest(p: Any, low: Any, step: Any) -> Any:
+    def lowest(p: Args, low: Array, step: Step) -> Array:
         reach = jnp.sqrt((step.x_next - step.x) ** 2 - 2 * step.dt * step.vol**2 * jnp.log(step.u))
         return jnp.minimum(low, (step.x + step.x_next - reach) / 2)
 
@@ -105,7 +108,7 @@ def barrier_call() -> Model:
     The payoff is weighted by the probability that the Brownian bridge of each step stays above the barrier.
     """
 
-    def survive(p: Any, alive: Any, step: Any) -> Any:
+    def survive(p: Args, alive: Array, step: Step) -> Array:
         clearance = jnp.maximum(step.x - p.barrier, 0) * jnp.maximum(step.x_next - p.barrier, 0)
         return alive * (1 - jnp.exp(-2 * clearance / (step.dt * step.vol**2)))
 
@@ -122,7 +125,7 @@ def digital_call(*, smoothed: bool = True) -> Model:
             pathwise gradient the gradient of the price.
     """
 
-    def expected(p: Any, mean: Any, std: Any) -> Any:
+    def expected(p: Args, mean: Array, std: Array) -> Array:
         return 50 * jnp.exp(-p.rate) * lax.erfc((p.strike - mean) / (std * 2**0.5))
 
     return _black_scholes(lambda p, s: 100 * jnp.exp(-p.rate) * (s > p.strike), smoothed=expected if smoothed else None)
@@ -137,7 +140,7 @@ def heston_call() -> Model:
     holds ``exp(kappa t) (variance - theta)``, which has no drift, so that even one Euler step is stable.
     """
 
-    def diffusion(p: Any, t: Any, x: Any) -> Any:
+    def diffusion(p: Args, t: Array, x: Array) -> Array:
         growth = jnp.exp(p.kappa * t)
         vol = jnp.sqrt(jnp.maximum(p.theta + x[1] / growth, 1e-12))
         noise = p.xi * growth * vol

@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,8 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc import random
-from jaxmlmc.errors import one_of, positive, whole
+from jaxmlmc.common.checks import one_of, positive, whole
+from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model
 from jaxmlmc.random.keys import key_data
@@ -33,27 +33,27 @@ class Step(NamedTuple):
         u: With ``bridge=True``, a uniform number for sampling what happened within the step.
     """
 
-    t: Any
-    dt: Any
-    x: Any
-    x_next: Any
-    vol: Any
-    u: Any
+    t: Array
+    dt: Array
+    x: Array
+    x_next: Array
+    vol: Array
+    u: Array
 
 
 def sde(
-    drift: Callable[..., Any],
-    diffusion: Callable[..., Any],
-    x0: Any,
-    payoff: Callable[..., Any],
+    drift: Function,
+    diffusion: Function,
+    x0: PyTree,
+    payoff: Function,
     *,
     t1: float = 1.0,
     steps: int = 1,
     scheme: str = "euler",
     refinement: int = 2,
-    track: tuple[Any, Callable[..., Any]] | None = None,
+    track: tuple[PyTree, Function] | None = None,
     bridge: bool = False,
-    smoothed: Callable[..., Any] | None = None,
+    smoothed: Function | None = None,
 ) -> Model:
     """The model of ``payoff(X(t1))`` for the Itô equation ``dX = drift(t, X) dt + diffusion(t, X) dW``.
 
@@ -99,7 +99,7 @@ def sde(
     milstein = one_of("scheme", scheme, ("euler", "milstein")) == "milstein"
     grid = positive("t1", t1), whole("steps", steps, 1), whole("refinement", refinement, 2)
     problem = _Problem(drift, diffusion, x0, payoff, *grid, milstein, track, bridge, smoothed)
-    common: dict[str, Any] = {"cost": problem.size, "refinement": problem.refinement}
+    common: dict[str, PyTree] = {"cost": problem.size, "refinement": problem.refinement}
     qmc = Model(problem.from_inputs, coupled=problem.pair_from_inputs, inputs=problem.inputs, **common)
     return Model(problem.from_key, coupled=problem.pair_from_key, traced_level=True, qmc=qmc, **common)
 
@@ -108,38 +108,38 @@ def sde(
 class _Problem:
     """Where the noise of a path comes from. ``_Paths`` takes the steps."""
 
-    drift: Callable[..., Any]
-    diffusion: Callable[..., Any]
-    x0: Any
-    payoff: Callable[..., Any]
+    drift: Function
+    diffusion: Function
+    x0: PyTree
+    payoff: Function
     t1: float
     steps: int
     refinement: int
     milstein: bool
-    track: Any
+    track: tuple[PyTree, Function] | None
     bridge: bool
-    smoothed: Callable[..., Any] | None
+    smoothed: Function | None
 
-    def size(self, level: Any) -> Any:
+    def size(self, level: Level) -> PyTree:
         return self.steps * self.refinement**level
 
-    def from_key(self, key: jax.Array, level: int, *args: Any) -> Any:
+    def from_key(self, key: jax.Array, level: int, *args: Args) -> PyTree:
         paths, n = _Paths(self, args), self.size(level)
         noise = bridge_order(random.normal(key, (n, *paths.noise_shape)), self.steps, self.refinement)
         return paths.single(noise, random.uniform(key, n) if self.bridge else None)
 
-    def pair_from_key(self, key: jax.Array, level: Any, *args: Any) -> Any:
+    def pair_from_key(self, key: jax.Array, level: Level, *args: Args) -> PyTree:
         """Draws the noise step by step, so that memory does not grow with the level."""
         paths, words = _Paths(self, args), list(key_data(key))
 
-        def noise(i: Any) -> tuple[Any, Any]:
+        def noise(i: Array) -> tuple[PyTree, PyTree]:
             key = jnp.stack(words)  # the words cross into the loop apart, and so each stays contiguous over a batch
             z = random.normal(key, (self.refinement, *paths.noise_shape), index=i)
             return z, random.uniform(key, self.refinement, index=i) if self.bridge else None
 
         return paths.pair(noise, self.size(level - 1))
 
-    def inputs(self, level: int) -> dict[str, Any]:
+    def inputs(self, level: int) -> dict[str, PyTree]:
         """The number of motions must not depend on ``args``, which are not known here."""
         shape = (self.size(level), math.prod(self.motions()))
         return {"path": Normal(shape=shape)} | ({"within": Uniform(shape=shape[:1])} if self.bridge else {})
@@ -165,10 +165,10 @@ class _Problem:
             z = jnp.concatenate([first, lax.slice_in_dim(z, n, None)])
         return bridge_order(z, n, self.refinement)
 
-    def from_inputs(self, x: Any, level: int, *args: Any) -> Any:
+    def from_inputs(self, x: Array, level: int, *args: Args) -> PyTree:
         return _Paths(self, args).single(self._ordered(x["path"]), x.get("within"))
 
-    def pair_from_inputs(self, x: Any, level: int, *args: Any) -> Any:
+    def pair_from_inputs(self, x: Array, level: int, *args: Args) -> PyTree:
         """The last stage of the bridge is written out, so that a coarse step reads the path only once."""
         m, n, z = self.refinement, self.size(level - 1), x["path"]
         parts = [self._ordered(z[:n]), *(z[k * n : (k + 1) * n] for k in range(1, m))]
@@ -180,7 +180,7 @@ class _Problem:
 class _Paths:
     """Steps a problem's paths for given ``args``. A path is ``(state, memory)``."""
 
-    def __init__(self, problem: _Problem, args: tuple[Any, ...]) -> None:
+    def __init__(self, problem: _Problem, args: tuple[PyTree, ...]) -> None:
         self.problem, self.args = problem, args
         self.x0 = jnp.asarray(problem.x0(*args) if callable(problem.x0) else problem.x0, float)
         shape, vol = (
@@ -197,18 +197,18 @@ class _Paths:
             raise ValueError(f"smoothed needs a scalar state, but x0 has shape {shape}")
         self.noise_shape = vol[1:] if self.matrix else shape
 
-    def single(self, noise: jax.Array, within: Any) -> Any:
+    def single(self, noise: jax.Array, within: PyTree) -> PyTree:
         n = len(noise)
         dt = jnp.asarray(self.problem.t1 / n, float)
 
-        def step(path: Any, given: Any) -> Any:
+        def step(path: PyTree, given: PyTree) -> PyTree:
             i, z, u = given
             return self.advance(path, i * dt, dt, [z.reshape(self.noise_shape) * jnp.sqrt(dt)], [u], kept=0), None
 
         given = jnp.arange(n, dtype=self.x0.dtype), noise, within
         return self.finish(lax.scan(step, self.start(), given, unroll=n if n <= 2 else 1)[0])
 
-    def pair(self, noise: Any, n: Any) -> tuple[Any, Any]:
+    def pair(self, noise: Array, n: Array) -> tuple[PyTree, PyTree]:
         """Fine and coarse payoffs after ``n`` coarse steps.
 
         ``noise(i)`` gives the fine noise of the i-th. Or ``noise`` holds that of all, along its first axes.
@@ -216,7 +216,7 @@ class _Paths:
         m, start = self.problem.refinement, (self.start(), self.start())
         dt = self.problem.t1 / (m * jnp.asarray(n, float))
 
-        def step(paths: Any, i: Any, z: Any, u: Any) -> Any:
+        def step(paths: PyTree, i: Array, z: Array, u: Array) -> PyTree:
             (fine, coarse), t = paths, jnp.asarray(i, float) * (m * dt)
             dw = [z[k].reshape(self.noise_shape) * jnp.sqrt(dt) for k in range(m)]
             us = [None if u is None else u[k] for k in range(m)]
@@ -230,20 +230,20 @@ class _Paths:
             fine, coarse = lax.scan(lambda paths, given: (step(paths, *given), None), start, (jnp.arange(n), *noise))[0]
         return self.finish(fine), self.finish(coarse)
 
-    def start(self) -> Any:
+    def start(self) -> PyTree:
         problem = self.problem
         memory = (0.0, 0.0) if problem.smoothed else problem.track[0] if problem.track else ()
         return _unstack(self.x0), jax.tree.map(
             lambda x: jnp.asarray(x, bool if np.asarray(x).dtype == bool else float), memory
         )
 
-    def finish(self, path: Any) -> Any:
+    def finish(self, path: PyTree) -> PyTree:
         problem, (x, memory) = self.problem, path
         if problem.smoothed is not None:
             return problem.smoothed(*memory, *self.args)
         return problem.payoff(_stack(x), *[memory] * (problem.track is not None), *self.args)
 
-    def advance(self, path: Any, t: Any, dt: Any, parts: list[Any], us: list[Any], kept: int) -> Any:
+    def advance(self, path: PyTree, t: Array, dt: Array, parts: list[PyTree], us: list[PyTree], kept: int) -> PyTree:
         """One step over the Brownian increments ``parts``. A smoothed payoff conditions on the first ``kept``."""
         problem, x, memory, dw = self.problem, _stack(path[0]), path[1], sum(parts[1:], parts[0])
         vol, mean = self.vol(t, x), x + jnp.asarray(problem.drift(t, x, *self.args), float) * dt
@@ -264,10 +264,10 @@ class _Paths:
                 )
         return _unstack(end), memory
 
-    def vol(self, t: Any, x: Any) -> jax.Array:
+    def vol(self, t: Array, x: Array) -> jax.Array:
         return jnp.asarray(self.problem.diffusion(t, x, *self.args), float)
 
-    def times(self, vol: Any, dw: Any) -> Any:
+    def times(self, vol: Array, dw: Array) -> PyTree:
         if not self.matrix:
             return vol * dw
         return (
@@ -276,10 +276,10 @@ class _Paths:
             else jnp.matmul(vol, dw, precision="highest")
         )
 
-    def milstein_term(self, t: Any, dt: Any, x: Any, vol: Any, dw: Any) -> Any:
+    def milstein_term(self, t: Array, dt: Array, x: Array, vol: Array, dw: Array) -> PyTree:
         """``sum_jk (b_j . grad) b_k (dW_j dW_k - dt [j = k]) / 2``, by forward differentiation of the diffusion."""
 
-        def along(w: Any) -> Any:
+        def along(w: Array) -> PyTree:
             return jax.jvp(lambda y: self.times(self.vol(t, y), w), (x,), (self.times(vol, w),))[1]
 
         if not self.noise_shape:
@@ -293,9 +293,9 @@ def _principal_components(steps: int) -> np.ndarray:
     return np.cos(np.outer(k, k) * math.pi / (steps + 0.5)) * math.sqrt(2 / (steps + 0.5))
 
 
-def _unstack(x: jax.Array) -> Any:
+def _unstack(x: jax.Array) -> PyTree:
     return tuple(x) if x.ndim and len(x) <= _UNSTACKED else x
 
 
-def _stack(x: Any) -> jax.Array:
+def _stack(x: Array) -> jax.Array:
     return jnp.stack(x) if isinstance(x, tuple) else x

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmlmc.common.types import Array, Level
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model
 from jaxmlmc.models.fixed import traced_once
@@ -23,11 +24,11 @@ def growth_ode() -> Model:
         Mycek and De Lozzo, *Multilevel Monte Carlo covariance estimation for the computation of Sobol' indices*.
     """
 
-    def fn(x: Any, level: Any) -> Any:
+    def fn(x: Array, level: Level) -> Array:
         steps = 16 * 2**level
         gain = x["rate"] / (steps - x["rate"])  # as an increment, since 1 + gain would round the rate away in float32
 
-        def sixteen_steps(_: Any, u: Any) -> Any:
+        def sixteen_steps(_: Any, u: Array) -> Array:
             return functools.reduce(lambda u, _: u + gain * u, range(16), u)
 
         return lax.fori_loop(0, steps // 16, sixteen_steps, x["u0"])
@@ -50,7 +51,7 @@ def ishigami(a: float = 7.0, b: float = 0.1) -> Model:
     0.243684.
     """
 
-    def fn(x: Any, level: int) -> Any:
+    def fn(x: Array, level: int) -> Array:
         return jnp.sin(x[0]) * (1 + b * x[2] ** 4) + a * jnp.sin(x[1]) ** 2
 
     return Model(fn, inputs=Uniform(-math.pi, math.pi, shape=3), max_level=0)

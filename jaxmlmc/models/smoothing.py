@@ -5,13 +5,14 @@ Reference: Crisan, Houssineau and Jasra, *Unbiased multi-index Monte Carlo*, sec
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.errors import one_of, positive
+from jaxmlmc.common.checks import one_of, positive
+from jaxmlmc.common.types import Array
 from jaxmlmc.model import Model
 from jaxmlmc.random.draws import normal
 
@@ -25,7 +26,7 @@ _OBSERVATIONS = (
 )
 
 
-def spde_smoothing(*, sigma: float = 0.05, method: str = "conditioning", observations: Any = None) -> Model:
+def spde_smoothing(*, sigma: float = 0.05, method: str = "conditioning", observations: Array = None) -> Model:
     """The integral over space and time of ``u``, given noisy values of it, where ``du = (u_xx + u / 2) dt + dW``.
 
     The domain is ``0 < x < 1`` and ``0 < t < 0.25``. Mode ``n`` of the sine series starts at ``1 / n``, and its noise

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxmlmc.lazy import exports
+from jaxmlmc.common.lazy import exports
 
 if TYPE_CHECKING:
     from jaxmlmc.plot.indices import sobol

@@ -1,14 +1,14 @@
 """The plot of Sobol' indices."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxmlmc.layout import labelled
+from jaxmlmc.common.layout import labelled
+from jaxmlmc.common.types import Axes
 from jaxmlmc.plot.canvas import axes, literal
+from jaxmlmc.result import SobolResult
 
 
-def sobol(result: Any, ax: Any = None, *, confidence: float = 0.95) -> Any:
+def sobol(result: SobolResult, ax: Axes = None, *, confidence: float = 0.95) -> Axes:
     """First-order and total indices as bars, with their intervals."""
     if not hasattr(result, "first"):
         raise ValueError("this plot needs the result of ml.sobol")

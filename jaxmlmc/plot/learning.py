@@ -1,17 +1,16 @@
 """How ``adaptive_mfmc`` chose its training size."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jaxmlmc.layout import labelled
+from jaxmlmc.common.layout import labelled
+from jaxmlmc.common.types import Axes, PyTree
 from jaxmlmc.plot.canvas import axes, literal
 from jaxmlmc.result import Result
 from jaxmlmc.stats.learning import FLOOR, relative_error
 
 
-def learning_curve(result: Result, ax: Any = None, *, output: Any = 0) -> Any:
+def learning_curve(result: Result, ax: Axes = None, *, output: int | str = 0) -> Axes:
     """For each surrogate, the variance of the estimate against the runs spent on training, and the size chosen.
 
     Points are measured, and lines are the fitted ``V(n) / (N - n)``, with the term from ``z``.
@@ -32,7 +31,7 @@ def learning_curve(result: Result, ax: Any = None, *, output: Any = 0) -> Any:
             f"output must be the name of a column of y, or a position below {len(entries)}; got {output!r}"
         )
 
-    def error(tree: Any, sizes: np.ndarray) -> np.ndarray:
+    def error(tree: PyTree, sizes: np.ndarray) -> np.ndarray:
         shares = np.concatenate([np.reshape(leaf, (len(sizes), -1)) for leaf in jax.tree.leaves(tree)], axis=1)
         return relative_error(np.maximum(shares[:, output], FLOOR), sizes, result.cost, result.samples[0])
 

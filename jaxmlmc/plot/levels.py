@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxmlmc.display import largest
-from jaxmlmc.layout import labelled
+from jaxmlmc.common.display import largest
+from jaxmlmc.common.layout import labelled
+from jaxmlmc.common.types import Axes
 from jaxmlmc.plot.canvas import axes
+from jaxmlmc.result import Result
 
 
-def _by_level(ax: Any, result: Any) -> np.ndarray:
+def _by_level(ax: Axes, result: Any) -> np.ndarray:
     levels = np.arange(len(result.samples))
     labels = getattr(result, "_labels", None)
     ax.set_xticks(levels, labels or list(map(str, levels)), rotation=90 if labels and len(labels) > 6 else 0)
@@ -18,15 +20,15 @@ def _by_level(ax: Any, result: Any) -> np.ndarray:
     return levels
 
 
-def _rmse(result: Any) -> float:
+def _rmse(result: Result) -> float:
     return float(np.nanmax([x for _, x in labelled(result.rmse)]))
 
 
-def _several(results: Any) -> list[Any]:
+def _several(results: Result | Sequence[Result]) -> list[Result]:
     return list(results) if isinstance(results, Sequence) else [results]
 
 
-def decay(result: Any, ax: Any = None) -> Any:
+def decay(result: Any, ax: Axes = None) -> Axes:
     """The size of the mean and the variance of each level's correction, the largest over the outputs.
 
     Args:
@@ -52,7 +54,7 @@ def decay(result: Any, ax: Any = None) -> Any:
     return ax
 
 
-def samples(results: Any, ax: Any = None) -> Any:
+def samples(results: Result | Sequence[Result], ax: Axes = None) -> Axes:
     """Samples on each level, for one result or a list of them."""
     ax, results = axes(ax), _several(results)
     _by_level(ax, max(results, key=lambda result: len(result.samples)))
@@ -63,7 +65,7 @@ def samples(results: Any, ax: Any = None) -> Any:
     return ax
 
 
-def cost(results: Any, ax: Any = None, *, label: str | None = None) -> Any:
+def cost(results: Result | Sequence[Result], ax: Axes = None, *, label: str | None = None) -> Axes:
     """Cost against error for a list of runs, with the ideal slope for comparison. Call it again on the same axes to
     add another method."""
     first, ax, results = ax is None or not ax.lines, axes(ax), sorted(_several(results), key=_rmse)

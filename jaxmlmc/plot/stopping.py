@@ -1,16 +1,15 @@
 """The law of the index at which a draw of the unbiased estimator stops."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxmlmc.common.types import Axes
 from jaxmlmc.plot.canvas import axes
 from jaxmlmc.result import Result
 
 _BEYOND = 2  # levels shown past the deepest one sampled
 
 
-def stopping_law(result: Result, ax: Any = None) -> Any:
+def stopping_law(result: Result, ax: Axes = None) -> Axes:
     """``P(N >= level)`` for a result of ``unbiased``, with the share of its draws that reached each level.
 
     With two directions the law is a coloured table, and the numbers on it count the draws. With more, it shows each
@@ -29,7 +28,7 @@ def stopping_law(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def _table(ax: Any, reach: np.ndarray, indices: np.ndarray, counts: np.ndarray) -> None:
+def _table(ax: Axes, reach: np.ndarray, indices: np.ndarray, counts: np.ndarray) -> None:
     image = ax.imshow(np.ma.masked_equal(reach.T, 0), origin="lower", norm="log", cmap="Blues", aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="P(N ≥ level)")
     for index, count in zip(indices, counts, strict=True):
@@ -41,7 +40,7 @@ def _table(ax: Any, reach: np.ndarray, indices: np.ndarray, counts: np.ndarray) 
     ax.grid(False)
 
 
-def _curves(ax: Any, reach: np.ndarray, indices: np.ndarray, shares: np.ndarray) -> None:
+def _curves(ax: Axes, reach: np.ndarray, indices: np.ndarray, shares: np.ndarray) -> None:
     for i in range(reach.ndim):
         along = reach[tuple(slice(None) if j == i else 0 for j in range(reach.ndim))]
         (line,) = ax.semilogy(along, label=f"direction {i}" if reach.ndim > 1 else "law")

@@ -1,17 +1,17 @@
 """Threefry written out, and the control over XLA's fusion that makes it fast on a CPU."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.types import Array, Function
 from jaxmlmc.random.keys import Words
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_ON_HOST: tuple[Callable[..., Any], ...] = np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift
+_ON_HOST: tuple[Function, ...] = np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift
 _ON_DEVICE = lax.add, lax.bitwise_xor, lax.bitwise_or, lax.shift_left, lax.shift_right_logical
 _SHORT = 24  # up to this many values per sample, the batch axis is the one worth vectorising
 
@@ -35,7 +35,7 @@ def threefry(key: Words, counter: Words) -> Words:
     return x0, x1
 
 
-def tabulate(entry: Callable[[Any], jax.Array], size: int) -> jax.Array:
+def tabulate(entry: Callable[[Array], jax.Array], size: int) -> jax.Array:
     """``entry(j)`` for ``j < size``, each computed once however many operations read it.
 
     XLA's CPU backend copies a fused producer into every consumer, and so runs the generator again for each. It
@@ -52,7 +52,7 @@ def tabulate(entry: Callable[[Any], jax.Array], size: int) -> jax.Array:
     return stored(whole)
 
 
-def stored(compute: Callable[[], Any]) -> Any:
+def stored(compute: Callable[[], Array]) -> Array:
     """``compute()``, written to memory once and in its own shape, by way of a branch that is always taken."""
     if jax.default_backend() != "cpu":
         return compute()

@@ -12,8 +12,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.typing import DTypeLike
 
-from jaxmlmc.errors import whole
+from jaxmlmc.common.checks import whole
+from jaxmlmc.common.types import Array
 from jaxmlmc.random.bits import stored, tabulate, threefry
 from jaxmlmc.random.keys import Words, key_data, key_words
 
@@ -25,7 +27,12 @@ _SIN_OVER_X = (0.999999995733, -0.166666579769, 0.008333050685, -0.000198090482,
 
 
 def normal(
-    key: jax.Array, shape: int | Sequence[int] = (), dtype: Any = None, *, index: Any = 0, precise: bool = False
+    key: jax.Array,
+    shape: int | Sequence[int] = (),
+    dtype: DTypeLike | None = None,
+    *,
+    index: Array = 0,
+    precise: bool = False,
 ) -> jax.Array:
     """Standard normal numbers, by the Box-Muller transform of Threefry bits.
 
@@ -49,7 +56,9 @@ def normal(
     return _draw(key_data(key), index, _PRECISE if precise else _NORMAL, as_shape(shape), _float_type(dtype))
 
 
-def uniform(key: jax.Array, shape: int | Sequence[int] = (), dtype: Any = None, *, index: Any = 0) -> jax.Array:
+def uniform(
+    key: jax.Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None, *, index: Array = 0
+) -> jax.Array:
     """Uniform numbers strictly between 0 and 1, with 23 bits in float32 and 52 in float64.
 
     The arguments are those of :func:`normal`, and the numbers are independent of its numbers for the same key.
@@ -57,24 +66,24 @@ def uniform(key: jax.Array, shape: int | Sequence[int] = (), dtype: Any = None, 
     return _draw(key_data(key), index, _UNIFORM, as_shape(shape), _float_type(dtype))
 
 
-def as_shape(shape: Any) -> tuple[int, ...]:
+def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     """An int or a sequence of ints, as a tuple."""
     return tuple(whole("shape", n) for n in (shape if isinstance(shape, Sequence) else (shape,)))
 
 
-def _float_type(dtype: Any) -> np.dtype:
+def _float_type(dtype: DTypeLike | None) -> np.dtype:
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"dtype must be a floating type, got {dtype}")
     return np.dtype(dtype)
 
 
-def _draw(data: jax.Array, index: Any, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+def _draw(data: jax.Array, index: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
     index = _u32(index % 2**32) if isinstance(index, int) else jnp.asarray(index).astype(_u32).reshape(())
     return noise_p.bind(data, index, kind=kind, shape=shape, dtype=dtype, mapped=())
 
 
-def _numbers(data: jax.Array, index: Any, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+def _numbers(data: jax.Array, index: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
     size, key = math.prod(shape), key_words(data)
     if size == 0:
         return jnp.zeros(shape, dtype)
@@ -89,7 +98,7 @@ def _numbers(data: jax.Array, index: Any, kind: np.uint32, shape: tuple[int, ...
     return _rounded(values.reshape(shape), kind, dtype)
 
 
-def entries(key: Words, index: Any, positions: jax.Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
+def entries(key: Words, index: Array, positions: jax.Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
     """The numbers at some row-major ``positions`` of a draw, without the others."""
     positions = positions.astype(_u32)
     if not _is_paired(kind, dtype):
@@ -103,7 +112,7 @@ def _is_paired(kind: np.uint32, dtype: np.dtype) -> bool:
     return bool(kind == _NORMAL or (kind == _UNIFORM and dtype != np.float64))
 
 
-def _generate(key: Words, index: Any, position: Any, kind: np.uint32, dtype: np.dtype) -> jax.Array:
+def _generate(key: Words, index: Array, position: Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
     """A number, or a pair as one complex number: as two arrays, each would run the generator."""
     words = threefry(key, (position + kind, index))
     if kind == _PRECISE:
@@ -119,7 +128,7 @@ def _rounded(values: jax.Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
     return values.astype(dtype)
 
 
-def midpoint(word: Any, bits: int, dtype: Any = _f32) -> jax.Array:
+def midpoint(word: Array, bits: int, dtype: DTypeLike = _f32) -> jax.Array:
     """The top ``bits`` of a word, as the middle of that cell of (0, 1)."""
     cell = lax.convert_element_type(lax.shift_right_logical(word, _u32(32 - bits)), np.int32)
     return (cell.astype(dtype) + 0.5) * 2.0**-bits
@@ -128,13 +137,13 @@ def midpoint(word: Any, bits: int, dtype: Any = _f32) -> jax.Array:
 def polynomial(x: jax.Array, coefficients: Sequence[float]) -> jax.Array:
     """Horner's rule, lowest power first."""
     *rest, total = (np.asarray(c, x.dtype) for c in coefficients)
-    result: Any = total
+    result: Array = total
     for c in reversed(rest):
         result = lax.add(lax.mul(result, x), c)
     return result
 
 
-def box_muller(a: Any, b: Any) -> jax.Array:
+def box_muller(a: Array, b: Array) -> jax.Array:
     """Two float32 normals from two words, as one complex number.
 
     The angle covers half a turn and one more bit flips the sign, so short polynomials serve for sine and cosine.
@@ -148,15 +157,15 @@ def box_muller(a: Any, b: Any) -> jax.Array:
     return lax.complex(radius * cos, radius * sin)
 
 
-def _uniform_pair(a: Any, b: Any) -> jax.Array:
+def _uniform_pair(a: Array, b: Array) -> jax.Array:
     return lax.complex(midpoint(a, 23), midpoint(b, 23))
 
 
-def _wide_uniform(a: Any, b: Any) -> jax.Array:
+def _wide_uniform(a: Array, b: Array) -> jax.Array:
     return (a.astype(np.float64) + midpoint(b, 20, np.float64)) * 2.0**-32
 
 
-def _precise_normal(a: Any, b: Any, dtype: Any) -> jax.Array:
+def _precise_normal(a: Array, b: Array, dtype: DTypeLike) -> jax.Array:
     from jax.scipy.special import ndtri
 
     tail = (a.astype(dtype) + midpoint(b, 31, dtype)) * 2.0**-33
@@ -183,13 +192,13 @@ def _implementation(data: jax.Array, index: jax.Array, *, mapped: _Mapped, **opt
 
 
 @functools.lru_cache(maxsize=1024)
-def _result_type(*operands: Any, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype, mapped: _Mapped) -> Any:
+def _result_type(*operands: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype, mapped: _Mapped) -> Array:
     """That of a trivial function of the operands, so that JAX's own rules say how the result is sharded."""
     stand_in = _vmapped(lambda data, index: lax.broadcast(lax.add(data[0], index), shape), mapped)
     return jax.make_jaxpr(stand_in)(*operands).out_avals[0].update(dtype=dtype)
 
 
-def _batched(operands: Sequence[jax.Array], axes: Sequence[int | None], *, mapped: _Mapped, **options: Any) -> Any:
+def _batched(operands: Sequence[jax.Array], axes: Sequence[int | None], *, mapped: _Mapped, **options: Any) -> Array:
     return noise_p.bind(*operands, mapped=(*mapped, tuple(axes)), **options), 0
 
 

@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.errors import positive
+from jaxmlmc.common.checks import positive
+from jaxmlmc.common.types import Array
 from jaxmlmc.random.draws import as_shape, normal
 
 _PERIODS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # sides of the torus, in sides of the unit cube
@@ -18,11 +18,11 @@ _SOUGHT, _ACCEPTED = 3e-7, 1e-5  # covariance lost to negative eigenvalues: on t
 _NEGLIGIBLE = 1e-4  # a covariance across the cube that needs no taper
 _TRIAL = (2**13, 2**9, 96)  # points along a side of the torus on which a period is tried, by dimension
 _DENSE = 128  # up to this many modes, a matrix product beats an FFT
-_MOST_POINTS, _MOST_MODES_3D = 2**28, 2**16
+_MOST_POINTS, _MOST_MODES_3D = 2**28, 2**16  # a gigabyte of float32; and what a 32-bit row number can hold
 _SMOOTHEST = 30  # beyond it, Bessel's function overflows near 0
 
 
-def gaussian_field(key: jax.Array, shape: int | Sequence[int], *, length: Any, smoothness: float = 0.5) -> jax.Array:
+def gaussian_field(key: jax.Array, shape: int | Sequence[int], *, length: Array, smoothness: float = 0.5) -> jax.Array:
     r"""A stationary Gaussian field with mean 0 and variance 1, on a regular grid of the unit interval, square or cube.
 
     Points a distance ``r`` apart, in units of ``length``, have Matérn's covariance with ``nu = smoothness``:

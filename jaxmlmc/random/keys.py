@@ -5,18 +5,20 @@ on those bits: they must never change.
 """
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-Words = tuple[Any, Any]
+from jaxmlmc.common.types import Array, Key
+
+Words = tuple[Array, Array]
 """64 bits, as the high and the low ``uint32``."""
 
 _u32 = np.uint32
 
 
-def key_data(key: Any) -> Any:
+def key_data(key: Key) -> Array:
     """The raw words of one JAX key of any generator, typed or legacy."""
     typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     data = jax.random.key_data(key) if typed else key
@@ -27,7 +29,7 @@ def key_data(key: Any) -> Any:
     return data
 
 
-def key_words(data: Any) -> Words:
+def key_words(data: Array) -> Words:
     """The result of :func:`key_data` as 64 bits. A Threefry key is kept as it is."""
     words = [data[i] for i in range(data.shape[0])]
     high, low = words[0], words[1 % len(words)]
@@ -36,38 +38,38 @@ def key_words(data: Any) -> Words:
     return high, low
 
 
-def _avalanche(x: Any) -> Any:
+def _avalanche(x: Array) -> Array:
     x = (x ^ (x >> _u32(16))) * _u32(0x9E3779B1)
     x = (x ^ (x >> _u32(15))) * _u32(0x85EBCA77)
     return x ^ (x >> _u32(15))
 
 
-def scramble(high: Any, low: Any) -> Words:
+def scramble(high: Array, low: Array) -> Words:
     """A cheap permutation of the 64-bit integers: two Feistel rounds."""
     with np.errstate(over="ignore"):
         high = high + _avalanche(low + _u32(0x243F6A88))
         return high, low + _avalanche(high)
 
 
-def add(high: Any, low: Any, offset: Any) -> Words:
+def add(high: Array, low: Array, offset: Array) -> Words:
     """Add a 32-bit offset to a 64-bit integer."""
     with np.errstate(over="ignore"):
         total = low + offset
         return high + (total < low).astype(_u32), total
 
 
-def split_index(index: Any) -> Words:
+def split_index(index: Array) -> Words:
     """Host integers as two words each."""
     index = np.asarray(index, np.uint64)
     return (index >> np.uint64(32)).astype(_u32), index.astype(_u32)
 
 
-def stream_seed(root: Words, name: tuple[Any, ...]) -> Words:
+def stream_seed(root: Words, name: tuple[str | int, ...]) -> Words:
     """The 64 bits that set a stream apart from every other stream and every other root key."""
     return tagged_seed(root, stream_tag(name))
 
 
-def stream_tag(name: tuple[Any, ...]) -> Words:
+def stream_tag(name: tuple[str | int, ...]) -> Words:
     high, low = np.frombuffer(hashlib.blake2b("/".join(map(str, name)).encode(), digest_size=8).digest(), "<u4")
     return high, low
 
@@ -81,8 +83,8 @@ class Outcomes(NamedTuple):
     """A batch of samples of one stream, before any model has seen them."""
 
     seed: Words
-    high: Any
-    low: Any
+    high: Array
+    low: Array
 
     @property
     def size(self) -> int:

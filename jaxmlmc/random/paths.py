@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.typing import DTypeLike
 
-from jaxmlmc.errors import whole
+from jaxmlmc.common.checks import whole
+from jaxmlmc.common.types import Array
 from jaxmlmc.random.draws import as_shape, normal
 
 
@@ -20,10 +22,10 @@ def brownian(
     level: int,
     *,
     steps: int = 1,
-    t1: Any = 1.0,
+    t1: Array = 1.0,
     refinement: int = 2,
     shape: int | Sequence[int] = (),
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> jax.Array:
     """Increments of one Brownian path over ``steps * refinement**level`` equal steps of ``[0, t1]``.
 
@@ -71,7 +73,7 @@ def _refine(noise: jax.Array, steps: int, refinement: int) -> jax.Array:
     increments = noise[:steps]
     while (n := len(increments)) < len(noise):
         parts = [increments, *(noise[k * n : (k + 1) * n] for k in range(1, refinement))]
-        children: Any = sum(row * part[:, None] for row, part in zip(basis, parts, strict=True))
+        children: Array = sum(row * part[:, None] for row, part in zip(basis, parts, strict=True))
         increments = children.reshape(n * refinement, *noise.shape[1:])
     return increments
 
@@ -82,7 +84,7 @@ def _batched(operands: Sequence[jax.Array], axes: Sequence[int], **grid: int) ->
     return bridge_p.bind(noise, **grid), noise.ndim - 1
 
 
-def _transposed(cotangent: jax.Array, _: Any, **grid: int) -> Any:
+def _transposed(cotangent: jax.Array, _: Any, **grid: int) -> Array:
     return jax.linear_transpose(functools.partial(_refine, **grid), cotangent)(cotangent)
 
 

@@ -4,17 +4,16 @@ import functools
 import statistics
 import warnings
 from importlib import resources
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.types import Array, Function
 from jaxmlmc.random.bits import stored, threefry
 from jaxmlmc.random.draws import midpoint, polynomial
 from jaxmlmc.random.keys import Words, scramble
-from jaxmlmc.types import Array
 
 MAX_DIMENSIONS = 21201
 _BITS = 32
@@ -90,10 +89,8 @@ def points(index: Array, order: np.ndarray) -> Array:
             bit, numbers = row
             return total ^ (numbers[:, None] * ((gray >> bit) & _u32(1))[None]), None
 
-        x, where = (
-            lax.scan(step, jnp.zeros((len(order), len(index)), _u32), (np.arange(_BITS, dtype=_u32), table))[0],
-            jnp.where,
-        )
+        start, bits = jnp.zeros((len(order), len(index)), _u32), jnp.arange(_BITS, dtype=_u32)
+        x, where = lax.scan(step, start, (bits, jnp.asarray(table)))[0], jnp.where  # type: ignore[assignment]
     if len(order) <= MAX_DIMENSIONS:
         return x
     dimension = order.astype(_u32)[:, None]
@@ -160,7 +157,7 @@ def _quantile_series() -> tuple[list[float], list[float]]:
         gap = np.sqrt(-np.expm1(-w))
         return -ndtri(np.exp(-w) / (2 * (1 + gap))) / gap
 
-    def series(function: Any, reach: float) -> list[float]:
+    def series(function: Function, reach: float) -> list[float]:
         fit = np.polynomial.Chebyshev.interpolate(function, 10, (-reach, reach))
         return list(map(float, fit.convert(kind=np.polynomial.Polynomial).coef))
 

@@ -4,17 +4,18 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxmlmc import storage
+from jaxmlmc.common import archive
+from jaxmlmc.common.types import PyTree
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling import hosts
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream
-from jaxmlmc.state import State
+from jaxmlmc.stats.tallies import State
 
 _WITNESSES = 3  # streams whose first samples are drawn again
 
@@ -36,7 +37,7 @@ class Checkpoint:
 
     def _read(self) -> bytes:
         assert self.path is not None
-        scratch = storage.scratch_path(self.path.resolve())
+        scratch = archive.scratch_path(self.path.resolve())
         try:
             scratch.touch()
             os.remove(scratch)
@@ -46,7 +47,7 @@ class Checkpoint:
 
     def save(self, result: Result) -> None:
         if self.path is not None and hosts.is_writer():
-            storage.save(result, self.path)
+            result.save(self.path)
 
     def save_if_due(self, result: Callable[[], Result]) -> None:
         if self.path is not None and time.monotonic() >= self._due:
@@ -54,7 +55,7 @@ class Checkpoint:
             self._due = time.monotonic() + self._interval
 
 
-def adopt(previous: Any, source: str, settings: dict[str, Any], sampler: Sampler) -> State:
+def adopt(previous: object, source: str, settings: dict[str, PyTree], sampler: Sampler) -> State:
     """The state of ``previous``, once it has proved to be the same run."""
     if not isinstance(previous, Result):
         raise TypeError(f"resume must be a Result, got {previous!r}; read a file with ml.load(path)")

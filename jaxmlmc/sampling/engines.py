@@ -18,8 +18,8 @@ from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling.fused import Fused
 from jaxmlmc.sampling.staged import Staged
 from jaxmlmc.sampling.streams import Stream
-from jaxmlmc.state import Name
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.tallies import Name
 
 _ON_HOST = 200  # operations that NumPy's passes over one feature of one sample are worth, times the least share of the
 # work that they must be for a fused kernel to pay

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Standards
 from jaxmlmc.kernels import cache, platforms
 from jaxmlmc.kernels.bound import Call
@@ -18,11 +19,10 @@ from jaxmlmc.kernels.form import Form
 from jaxmlmc.kernels.kernel import placed
 from jaxmlmc.kernels.program import read
 from jaxmlmc.random.keys import Outcomes, Words, split_index
-from jaxmlmc.sampling import loop
+from jaxmlmc.sampling import accumulate
 from jaxmlmc.sampling.points import Points, leading
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments, Products
-from jaxmlmc.types import Array
 
 Operands = list[list[Array]]
 """For each form of a recipe."""
@@ -132,6 +132,6 @@ class Fused:
 def _moments(
     recipe: Recipe, drop: bool, operands: Operands, seed: Words, start: Words, count: Array, batches: Array
 ) -> list[jax.Array]:
-    batch = loop.batches(functools.partial(recipe.sample, operands), seed, start, count, recipe.lanes, drop=drop)
-    moments = loop.accumulate(batch, batches, recipe.products, drop=drop)
+    batch = accumulate.batches(functools.partial(recipe.sample, operands), seed, start, count, recipe.lanes, drop=drop)
+    moments = accumulate.moments(batch, batches, recipe.products, drop=drop)
     return [moments.gram, moments.shift, moments.unit]

@@ -14,12 +14,12 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.random.keys import Outcomes, Words, add, split_index, stream_tag, tagged_seed
-from jaxmlmc.sampling import loop
+from jaxmlmc.sampling import accumulate
 from jaxmlmc.sampling.fused import Lengths, Recipe
-from jaxmlmc.state import Name
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.types import Array, PyTree
+from jaxmlmc.stats.tallies import Name
 
 FORWARD = 8
 """Up to this many parameters, forward mode is as fast as reverse mode, and it needs no loop's length."""
@@ -31,11 +31,11 @@ Smooth = Callable[[PyTree, Operands], jax.Array]
 
 
 class Member(NamedTuple):
-    """``count`` samples of a stream from ``start`` on, and the lengths of its loops."""
+    """``samples`` of a stream from ``start`` on, and the lengths of its loops."""
 
     seed: Name
     start: int
-    count: int
+    samples: int
     lengths: Lengths
 
 
@@ -75,7 +75,7 @@ class Group:
 
     def _batch(
         self, seeds: Words, operands: Operands, row: Array, start: Words, count: Array, lengths: Lengths
-    ) -> loop.Batch:
+    ) -> accumulate.Batch:
         """Of ``count`` samples of the member in that ``row``."""
         own = [[_row(operands[i], row) if is_stacked else operands[i] for i, is_stacked in each] for each in self.slots]
 
@@ -83,16 +83,16 @@ class Group:
             return self.recipe.sample(own, _sharded(outcomes, self.devices), lengths)
 
         seed = _row(seeds[0], row), _row(seeds[1], row)
-        return loop.batches(sample, seed, start, count, self.recipe.lanes, drop=self.drop)
+        return accumulate.batches(sample, seed, start, count, self.recipe.lanes, drop=self.drop)
 
     def _accumulate(self, seeds: Words, operands: Operands) -> Moments:
         """In blocks, so that no float32 sum and no loop counter gets long."""
         lanes, products = self.recipe.lanes, self.recipe.products
-        size = lanes * max(min(loop.MAX_BATCHES // 4, loop.MAX_SAMPLES // lanes), 1)
+        size = lanes * max(min(accumulate.MAX_BATCHES // 4, accumulate.MAX_SAMPLES // lanes), 1)
         cuts = [
-            (row, m.start + at, min(size, m.count - at))
+            (row, m.start + at, min(size, m.samples - at))
             for row, m in enumerate(self.members)
-            for at in range(0, m.count, size)
+            for at in range(0, m.samples, size)
         ]
         rows, starts, counts = np.transpose(cuts)
         blocks = (
@@ -104,7 +104,9 @@ class Group:
 
         @jax.jit
         def run(block: PyTree) -> Moments:
-            return loop.accumulate(self._batch(seeds, operands, *block[:3], ()), block[3], products, drop=self.drop)
+            return accumulate.moments(
+                self._batch(seeds, operands, block[0], block[1], block[2], ()), block[3], products, drop=self.drop
+            )
 
         def merge(total: Moments, block: PyTree) -> tuple[Moments, None]:
             merged = jax.tree.map(lambda x: _row(x, block[0]), total).merge(run(block))
@@ -141,7 +143,7 @@ class Group:
         """Of some members, and 0 for the others. Their batches form one sequence, whose length is known."""
         (seeds, shift, unit), lanes, products = constants, self.recipe.lanes, self.recipe.products
         members, size = [self.members[row] for row in rows], 1 + shift.shape[1] + len(products)
-        counts, starts = np.array([m.count for m in members]), split_index([m.start for m in members])
+        counts, starts = np.array([m.samples for m in members]), split_index([m.start for m in members])
         batches = -(-counts // lanes)
         ends, in_last = np.cumsum(batches, dtype=np.int32), (counts - (batches - 1) * lanes).astype(np.uint32)
 
@@ -154,9 +156,9 @@ class Group:
             count = lax.select(at == _row(ends, k) - 1, _row(in_last, k), np.uint32(lanes))
             values, valid = self._batch(seeds, operands, row, start, count, lengths)(np.int32(0))
             valid &= number == at
-            scaled = loop.centre(values, valid, _row(shift, row)) / _row(unit, row)[..., None]
+            scaled = accumulate.centre(values, valid, _row(shift, row)) / _row(unit, row)[..., None]
             if size > _APART:
-                return k, loop.outer(scaled, valid, products).sum(-1)
+                return k, accumulate.outer(scaled, valid, products).sum(-1)
             columns = [jnp.ones_like(scaled[0]), *scaled, *(scaled[a] * scaled[b] for a, b in products)]
             return k, [[(a * b).sum(-1) for b in columns[: i + 1]] for i, a in enumerate(columns)]
 
@@ -170,7 +172,7 @@ class Group:
             sums = lax.fori_loop(np.int32(0), np.int32(length), functools.partial(gather, i * np.int32(length)), zero)
             return jax.tree.map(jnp.add, total, sums)
 
-        length = int(ends[-1]) if ends[-1] <= 8 else min(math.isqrt(ends[-1]) + 1, loop.MAX_BATCHES)
+        length = int(ends[-1]) if ends[-1] <= 8 else min(math.isqrt(ends[-1]) + 1, accumulate.MAX_BATCHES)
         zero = jax.tree.map(lambda x: jnp.zeros((len(rows), *x.shape), x.dtype), jax.eval_shape(share, np.int32(0))[1])
         sums = lax.fori_loop(np.int32(0), np.int32(-(-int(ends[-1]) // length)), block, zero)
         if size <= _APART:
@@ -200,7 +202,10 @@ def _by_jacobian(function: Smooth, constants: PyTree, operands: Operands, moved:
 
     matrix = jax.custom_jvp(jacobian)
     matrix.defjvp(
-        lambda primals, tangents: (matrix(*primals), _by_jacobian(jacobian, *primals, _moved(tangents[1]))),
+        lambda primals, tangents: (
+            matrix(*primals),
+            _by_jacobian(jacobian, primals[0], primals[1], _moved(tangents[1])),
+        ),
         symbolic_zeros=True,
     )
     return jnp.tensordot(matrix(constants, operands), ravel_pytree(moved)[0], 1, precision="highest")

@@ -2,10 +2,11 @@
 
 import io
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+
+from jaxmlmc.common.types import Array
 
 _FIRST_MESSAGE = 2**14  # bytes; nearly every exchange fits, and then takes one collective of a known shape
 
@@ -14,7 +15,7 @@ def is_writer() -> bool:
     return jax.process_index() == 0
 
 
-def gather(results: list[tuple[Any, ...]]) -> list[list[tuple[Any, ...]]]:
+def gather(results: list[tuple[Array, ...]]) -> list[list[tuple[Array, ...]]]:
     """Every process's list of tuples of arrays, in the order of the processes."""
     buffer = io.BytesIO()
     for array in ([len(result) for result in results], *(a for result in results for a in result)):

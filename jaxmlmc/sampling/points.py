@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Standards
 from jaxmlmc.kernels import cache, platforms
 from jaxmlmc.kernels.bound import key_type
@@ -23,7 +24,6 @@ from jaxmlmc.random.bits import stored
 from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.stats.arrays import namespace
-from jaxmlmc.types import Array
 
 _ROW, _STEP, _STEPS = 512, 8, 32  # Sobol' numbers in a row, rows in a step of the loop, and steps in a dispatch
 
@@ -53,10 +53,10 @@ class Points:
     def on_device(self, standards: Standards, outcomes: Outcomes) -> list[jax.Array]:
         """Under a trace."""
         drawn = self._drawn(standards)
-        if self.replicates is None:
+        if (replicates := self.replicates) is None:
             return self._mixed(jax.vmap(drawn.draw, out_axes=-1)(outcomes.keys()), standards)
         order, normal = _dimensions(drawn)
-        words = stored(lambda: jnp.stack(sobol.scramblings(outcomes.seed, order, self.replicates)))[..., None]
+        words = stored(lambda: jnp.stack(sobol.scramblings(outcomes.seed, order, replicates)))[..., None]
         points = sobol.scrambled(sobol.points(outcomes.low, order)[:, None], *words)
         numbers = stored(lambda: _standard(points, normal[:, None, None], set(drawn.normal)))
         return self._mixed(_by_law(numbers.reshape(len(order), -1), drawn), standards)

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxmlmc.sampling import hosts
 
-DELAY = 2.0
+DELAY = 2.0  # seconds before the bar shows, so that short runs print nothing
 
 
 class Progress:

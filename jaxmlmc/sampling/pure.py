@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc.common.types import Array
 from jaxmlmc.kernels.choice import Choice, choose
 from jaxmlmc.kernels.form import Form
 from jaxmlmc.kernels.platforms import profile
@@ -21,7 +22,6 @@ from jaxmlmc.sampling.fused import Recipe
 from jaxmlmc.sampling.group import Group, Member, Slot
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.types import Array
 
 _OVERHEAD = 64  # lanes that the fixed cost of a batch is worth
 _REPEATS = 32  # a plan is taken to be run this often, so that a level is sooner worth code of its own

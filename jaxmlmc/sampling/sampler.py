@@ -16,12 +16,12 @@ from jaxmlmc.kernels.platforms import profile
 from jaxmlmc.kernels.simulator import Finished, SimulatorError
 from jaxmlmc.random.keys import Outcomes, Words, split_index
 from jaxmlmc.runtime import Runtime, local_devices
-from jaxmlmc.sampling import loop
+from jaxmlmc.sampling import accumulate
 from jaxmlmc.sampling.engines import Engines
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.sampling.workers import Job, Results, Task, Workers
-from jaxmlmc.state import Name, Tallies, Tally
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.tallies import Name, Tallies, Tally
 
 _PIECES, _BURSTS = 16, 32  # a request is cut into about this many tasks, each of at most this many bursts
 _WITNESSES = 2048  # the most samples in a stream's first task, which a resumed run draws again
@@ -91,8 +91,8 @@ class Sampler:
         requests: list[tuple[Stream, int]] = []
         for piece in pieces:
             stream = self.stream(piece.name)
-            is_plain = isinstance(stream, Stream)
-            requests += [(stream, piece.stop - piece.start)] if is_plain else [(part, 0) for part in stream.parts]
+            count = piece.stop - piece.start
+            requests += [(stream, count)] if isinstance(stream, Stream) else [(part, 0) for part in stream.parts]
         self._engines.expect(requests)
 
     def _draw(self, pieces: list[Piece], *, first_only: bool) -> Iterator[Drawn]:
@@ -114,7 +114,7 @@ class Sampler:
         lanes = math.ceil(self._engines.widest(stream) / math.gcd(self._engines.widest(stream), stream.points.copies))
         burst = self._burst / stream.operations()
         batches = math.ceil(min(max((piece.stop - piece.start) / _PIECES, burst), _BURSTS * burst) / lanes)
-        step = min(lanes * min(batches, loop.MAX_BATCHES), loop.MAX_SAMPLES)
+        step = min(lanes * min(batches, accumulate.MAX_BATCHES), accumulate.MAX_SAMPLES)
         step = min(step, max(lanes * math.ceil(min(burst, _WITNESSES) / lanes), 2)) if first_only else step
 
         def job(part: Piece, number: int) -> Job:

@@ -10,18 +10,18 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.types import PyTree
 from jaxmlmc.inputs import flatten_laws
 from jaxmlmc.kernels.bound import Call
 from jaxmlmc.kernels.kernel import Batch, Kernel, Numbered
 from jaxmlmc.kernels.simulator import Finished
-from jaxmlmc.layout import Layout
 from jaxmlmc.model import inputs_at
 from jaxmlmc.random.keys import Words
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling.points import leading
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.types import PyTree
 
 _NUMBERS = 2**17  # inputs or features that are held at a time, so that each stage finds the last one's in cache
 
@@ -94,7 +94,7 @@ class Staged:
         ]
 
     def _outputs(self, indices: np.ndarray | range) -> tuple[list[np.ndarray], float]:
-        outputs, seconds = [], 0.0
+        outputs, seconds = list[np.ndarray](), 0.0
         for call, kernel, batch in zip(self.stream.calls, self._kernels, self._batches(indices), strict=True):
             leaves, taken = kernel(batch)
             if call.model.simulator is not None:

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxmlmc.common.types import Array, Level
 from jaxmlmc.kernels.bound import BoundModel, Call
 from jaxmlmc.kernels.program import Program
 from jaxmlmc.sampling.points import Points
-from jaxmlmc.state import Name
 from jaxmlmc.stats.moments import Moments, Products
-from jaxmlmc.types import Array, Level
+from jaxmlmc.stats.tallies import Name
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

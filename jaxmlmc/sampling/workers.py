@@ -5,15 +5,16 @@ import concurrent.futures
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 
+from jaxmlmc.common.types import Array
 from jaxmlmc.kernels.cache import cores
 from jaxmlmc.sampling import hosts
 
 T = TypeVar("T")
-Results = tuple[Any, ...]
+Results = tuple[Array, ...]
 """Host arrays and numbers."""
 _AHEAD = 4  # jobs queued per thread
 _WAVE = 16  # jobs per process between two exchanges
@@ -28,7 +29,7 @@ class Job(NamedTuple):
         inline: Run on the calling thread, and only when the result is next in line.
     """
 
-    run: Callable[[], tuple[Any, ...]]
+    run: Callable[[], Results]
     recover: Callable[[Exception], "Job"] | None = None
     inline: bool = False
 
@@ -45,11 +46,11 @@ def _pool(threads: int) -> concurrent.futures.Executor:
 class Workers:
     """One thread per core on a CPU, where XLA makes poor use of cores by itself; two per accelerator."""
 
-    def __init__(self, devices: tuple[Any, ...]) -> None:
+    def __init__(self, devices: tuple[jax.Device, ...]) -> None:
         self.threads = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
         self._numbers = itertools.count()
 
-    def map(self, tasks: Iterable[Task[T]]) -> Iterator[tuple[T, tuple[Any, ...]]]:
+    def map(self, tasks: Iterable[Task[T]]) -> Iterator[tuple[T, Results]]:
         """Each label with its result. Every process must give the same tasks, and each gets all results."""
         processes, rank = jax.process_count(), jax.process_index()
         if processes == 1:
@@ -61,8 +62,8 @@ class Workers:
             for i, (label, _) in enumerate(wave):
                 yield label, shares[i % processes][i // processes]
 
-    def _map_here(self, tasks: Iterable[Task[T]]) -> Iterator[tuple[T, tuple[Any, ...]]]:
-        queue: collections.deque[tuple[T, Job, Any]] = collections.deque()
+    def _map_here(self, tasks: Iterable[Task[T]]) -> Iterator[tuple[T, Results]]:
+        queue: collections.deque[tuple[T, Job, concurrent.futures.Future | None]] = collections.deque()
         try:
             for label, make in tasks:
                 job = make(next(self._numbers))
@@ -77,7 +78,7 @@ class Workers:
                     future.cancel()
 
 
-def _finish(label: T, job: Job, future: Any) -> tuple[T, tuple[Any, ...]]:
+def _finish(label: T, job: Job, future: concurrent.futures.Future | None) -> tuple[T, Results]:
     try:
         return label, job.run() if future is None else future.result()
     except Exception as error:

@@ -1,22 +1,19 @@
-"""The one allocation routine: how many samples each level gets."""
+"""How many independent samples each level gets."""
 
 import numpy as np
 
 from jaxmlmc.stats.arrays import divide
 
-_BALANCING_STEPS = 40
+_BALANCING_STEPS = 40  # of the weights of the entries, which have then settled to a few parts in a thousand
 
 
 def pool(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """``top / bottom``, with adjacent violators pooled until it never rises. ``bottom`` must be positive."""
-    blocks: list[tuple[float, float, int]] = []
-    for a, b in zip(top, bottom, strict=True):
-        size = 1
-        while blocks and blocks[-1][0] * b < a * blocks[-1][1]:
-            last = blocks.pop()
-            a, b, size = a + last[0], b + last[1], size + last[2]
-        blocks.append((a, b, size))
-    return np.repeat([a / b for a, b, _ in blocks], [size for _, _, size in blocks])
+    if (np.diff(ratio := top / bottom) <= 0).all():
+        return ratio
+    from scipy.optimize import isotonic_regression  # it takes longer to import than most runs take
+
+    return isotonic_regression(ratio, weights=bottom, increasing=False).x
 
 
 def allocate(

@@ -1,15 +1,14 @@
 """Lets one formula serve the host, in NumPy and float64, and ``estimate``, in JAX."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 
-Array = Any
-"""A NumPy or a JAX array."""
+from jaxmlmc.common.types import Array
 
 
-def namespace(x: Array) -> Any:
+def namespace(x: Array) -> ModuleType:
     return np if isinstance(x, np.ndarray | np.generic | float | int) else jnp
 
 

@@ -5,15 +5,15 @@ import itertools
 import numpy as np
 
 from jaxmlmc.stats.allocation import allocate
-from jaxmlmc.stats.groups import Counts, Group, Weights, block, evaluations, predicted, price, standardised
+from jaxmlmc.stats.groups import Group, GroupCounts, Weights, block, evaluations, predicted, price, standardised
 
 _ALL_GROUPS = 8  # up to this many models, every group is a candidate
-_STEPS, _STEPS_AGAIN = 400, 60
-_SETTLED = 5e-4
+_STEPS, _STEPS_AGAIN = 400, 60  # of the multiplicative updates: from a cold start, and after a group has been left out
+_SETTLED = 5e-4  # the duality gap at which they stop, far below what rounding the counts costs
 _WORTH = 0.005  # the least saving for which a group is kept, since each takes time to compile
 
 
-def weights(covariance: np.ndarray, counts: Counts) -> Weights:
+def weights(covariance: np.ndarray, counts: GroupCounts) -> Weights:
     """Generalised least squares: ``n_g C_g^-1 Psi^-1 e_0``, where ``Psi`` is the sum of all ``n_g C_g^-1``."""
     (correlation, deviation), groups = standardised(covariance), list(counts)
     inverses, n = _inverses(correlation, groups), np.array(list(counts.values()), float)
@@ -26,7 +26,7 @@ def weights(covariance: np.ndarray, counts: Counts) -> Weights:
     return {group: weight[:, list(group)] for group, weight in zip(groups, full, strict=True)}
 
 
-def plan(covariance: np.ndarray, costs: np.ndarray, drawn: Counts, budget: float | None) -> dict[Group, float]:
+def plan(covariance: np.ndarray, costs: np.ndarray, drawn: GroupCounts, budget: float | None) -> dict[Group, float]:
     """Counts, at least those ``drawn``, that bring each variance to 1; or the largest as low as ``budget`` allows."""
     groups = sorted({*_candidates(len(costs)), *drawn})
     inverses, variance = _inverses(standardised(covariance)[0], groups), covariance[:, 0, 0]

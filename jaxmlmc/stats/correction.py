@@ -9,7 +9,7 @@ from jaxmlmc.stats.guards import upper_variance
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import STATISTICS, Table
 
-_LARGEST_WEIGHT = 3.0
+_LARGEST_WEIGHT = 3.0  # a surrogate that needs a larger one has learnt little but noise
 
 
 @dataclasses.dataclass(frozen=True)

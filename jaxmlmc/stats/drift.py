@@ -8,7 +8,7 @@ FALSE_ALARMS = 1e-4
 """An upper bound on the chance of an alarm when both samples have the same law."""
 ROWS = 1024
 """Rows of each sample that are compared."""
-_CLIP = 3.0
+_CLIP = 3.0  # mean absolute deviations: bounds a score, so that one outlier raises no alarm
 _LEAST_SHIFT = 0.1  # in standard deviations of a score; less is not plain, however sure
 
 

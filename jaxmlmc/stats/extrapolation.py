@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.stats.arrays import Array, divide, namespace
+from jaxmlmc.common.types import Array
+from jaxmlmc.stats.arrays import divide, namespace
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.rates import Bias
 

@@ -8,11 +8,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxmlmc.stats.arrays import Array, divide
+from jaxmlmc.common.types import Array
+from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.moments import Moments, Products
 
 Group = tuple[int, ...]
-Counts = Mapping[Group, float]
+GroupCounts = Mapping[Group, float]
 Weights = dict[Group, np.ndarray]
 """An estimate is the sum over groups of these weights, ``(entries, members)``, times the members' sample means."""
 
@@ -78,10 +79,10 @@ def predicted(weights: Weights, covariance: np.ndarray) -> np.ndarray:
     return np.stack([spread(weight, block(covariance, group)) for group, weight in weights.items()])
 
 
-def evaluations(counts: Counts, models: int) -> np.ndarray:
+def evaluations(counts: GroupCounts, models: int) -> np.ndarray:
     """How often each model is run."""
     return np.array([sum(n for group, n in counts.items() if model in group) for model in range(models)], float)
 
 
-def price(counts: Counts, costs: np.ndarray) -> float:
+def price(counts: GroupCounts, costs: np.ndarray) -> float:
     return float(evaluations(counts, len(costs)) @ costs)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxmlmc.stats.arrays import Array, divide, namespace
+from jaxmlmc.common.types import Array
+from jaxmlmc.stats.arrays import divide, namespace
 
 _PRIOR_DEGREES = 4.0  # the weight of a neighbouring level's prediction, in degrees of freedom
 _EXTREMES = 25.0  # samples needed per unit of kurtosis
@@ -38,6 +39,11 @@ def degrees_of_freedom(kurtosis: Array, count: np.ndarray) -> Array:
     """
     xp, most = namespace(kurtosis), np.maximum(count - 1, 1)
     return xp.maximum(most / (1 + 4 * xp.maximum(xp.nan_to_num(kurtosis) - 3, 0)), np.minimum(most, 5))
+
+
+def welch(parts: Array, freedom: Array) -> Array:
+    """The degrees of freedom of a sum of variances, from those of its ``parts`` (Welch and Satterthwaite)."""
+    return divide(1.0, (divide(parts, parts.sum(0)[None]) ** 2 / freedom).sum(0), np.inf)
 
 
 def trusted_counts(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray) -> np.ndarray:

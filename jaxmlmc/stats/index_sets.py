@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.stats.arrays import Array, divide, namespace
+from jaxmlmc.common.types import Array
+from jaxmlmc.stats.arrays import divide, namespace
 from jaxmlmc.stats.rates import Bias, estimate_bias
 
 Index = tuple[int, ...]
@@ -125,9 +126,9 @@ class Decay(NamedTuple):
         floor = xp.maximum(clear, xp.where(follows, carry * clear[before], 0).max(1))
         return cls(xp.maximum(xp.sqrt(pooled**2 + doubt), floor), clear, ratio, stalled)
 
-    def beyond(self, rays: Rays, *, sure: bool = False) -> tuple[Array, Array]:
-        """The first term of each ray, and the ratio of its terms. With ``sure``, as small as they may well be."""
-        size, ratio = (self.clear, self.ratio**1.5) if sure else (self.size, self.ratio)
+    def beyond(self, rays: Rays, *, clear: bool = False) -> tuple[Array, Array]:
+        """The first term of each ray, and the ratio of its terms. With ``clear``, as small as they may well be."""
+        size, ratio = (self.clear, self.ratio**1.5) if clear else (self.size, self.ratio)
         ratio = ratio[rays.direction]
         return rays.weight[:, None] * size[rays.sources].min(1) / ratio, ratio
 
@@ -141,7 +142,7 @@ class Decay(NamedTuple):
 
         is_open = np.isin(np.arange(len(self.ratio)), rays.direction[room > 0])
         stalled = xp.where(is_open[:, None], self.stalled, False).any(0)
-        return Bias(total(*self.beyond(rays)), total(*self.beyond(rays, sure=True)), self.ratio.min(0), stalled)
+        return Bias(total(*self.beyond(rays)), total(*self.beyond(rays, clear=True)), self.ratio.min(0), stalled)
 
 
 def extend(indices: Sequence[Index], values: np.ndarray, ratio: np.ndarray, top: Sequence[int]) -> np.ndarray:

@@ -1,20 +1,23 @@
 """Learning curves: the share of the variance that a surrogate leaves, against the number of runs it is trained on."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
+
+from jaxmlmc.common.types import Array
+from jaxmlmc.stats.minimise import minimise
 
 FLOOR = 1e-6
 """Shares below this count as this."""
 _SCATTER = 0.3  # of the logarithm of the share, from one training set to another
-_STARTS = np.array([[-4.0, 0, -1], [-4, 1, 1], [-1, 0, -1], [-1, 1, 1], [-8, 1.5, 0]])
+_STARTS = np.array([[-4.0, 0, -1], [-4, 1, 1], [-1, 0, -1], [-1, 1, 1], [-8, 1.5, 0]])  # early and late, low and high
+_RATE = 0.2  # a step that suits parameters which are logarithms
 
 
-def curve(parameters: Any, position: Any, xp: Any = np) -> Any:
+def curve(parameters: Array, position: Array, xp: ModuleType = np) -> Array:
     """``c + (1 - c) / (1 + (n / m)**b)``: 1 at first, then a power law, then a floor ``c``.
 
     ``parameters`` are ``logit(c)``, ``log(b)`` and ``log(m / n0)``, and ``position`` is ``log(n / n0)``.
@@ -24,23 +27,13 @@ def curve(parameters: Any, position: Any, xp: Any = np) -> Any:
     return lost + (1 - lost) * xp.exp(-xp.logaddexp(0, xp.exp(order) * (position - middle)))
 
 
-def relative_error(share: Any, trained: Any, runs: Any, unlabelled: Any) -> Any:
+def relative_error(share: Array, trained: Array, runs: Array, unlabelled: Array) -> Array:
     """The variance of the estimate over that of plain Monte Carlo, with the best weight on the surrogate.
 
     For infinitely many ``unlabelled`` inputs it is ``V(n) / (N - n)`` over ``V(0) / N``.
     """
     scarcity = (runs - trained) / unlabelled
     return (share + scarcity) / (1 + scarcity) * runs / (runs - trained)
-
-
-def _minimise(loss: Any, start: jax.Array, steps: int) -> jax.Array:
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, steps), b2=0.9)
-
-    def step(_: Any, carry: Any) -> Any:
-        updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
-        return optax.apply_updates(carry[0], updates), state
-
-    return lax.fori_loop(0, steps, step, (start, optimiser.init(start)))[0]
 
 
 @jax.jit
@@ -51,7 +44,7 @@ def _fit(position: jax.Array, logarithm: jax.Array, weight: jax.Array, rows: jax
         errors = jnp.log(curve(parameters, position, jnp) + FLOOR) - logarithm
         return optax.huber_loss(weight * errors, delta=2.0).sum() + parameters[1] ** 2 / 2
 
-    candidates = jax.vmap(lambda start: _minimise(misfit, start, 200))(jnp.asarray(_STARTS))
+    candidates = jax.vmap(lambda start: minimise(misfit, start, 200, _RATE, b2=0.9))(jnp.asarray(_STARTS))
     parameters = candidates[jax.vmap(misfit)(candidates).argmin()]
 
     def within(free: jax.Array) -> jax.Array:
@@ -61,7 +54,7 @@ def _fit(position: jax.Array, logarithm: jax.Array, weight: jax.Array, rows: jax
         return jnp.log(relative_error(curve(parameters, within(free), jnp) + FLOOR, jnp.exp(within(free)), *rows))
 
     grid = jnp.linspace(-3, 3, 13)  # the error need not be convex
-    return parameters, within(_minimise(error, grid[jax.vmap(error)(grid).argmin()], 60))
+    return parameters, within(minimise(error, grid[jax.vmap(error)(grid).argmin()], 60, _RATE, b2=0.9))
 
 
 def fit_curve(

@@ -9,12 +9,12 @@ moments that the products ask for. Moving the shift is a linear map of the featu
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmlmc.stats.arrays import Array, divide, namespace
+from jaxmlmc.common.types import Array
+from jaxmlmc.stats.arrays import divide, namespace
 
 Products = tuple[tuple[int, int], ...]
 
@@ -44,7 +44,7 @@ def _gram(samples: Sequence[np.ndarray], shift: np.ndarray, unit: np.ndarray, pr
     is_single = n >= _BLOCK and samples[0].dtype == np.float32 and (shift.astype(np.float32) == shift).all()
     blocks, dtype = -(-n // _BLOCK), np.float32 if is_single else np.float64
     length = -(-n // max(blocks, 1))
-    columns = np.empty((k + len(products), m, blocks * length), dtype)
+    columns: Array = np.empty((k + len(products), m, blocks * length), dtype)
     columns[..., n:] = 0
     for column, values, centre in zip(columns, samples, shift.astype(dtype), strict=False):
         np.subtract(values, centre[:, None], out=column[:, :n])
@@ -104,7 +104,7 @@ class Moments:
         return cls(gram, np.zeros((1, len(events))), np.ones((1, len(events))), ())
 
     @property
-    def count(self) -> Any:
+    def count(self) -> Array:
         return self.gram[0, 0, 0]
 
     @functools.cached_property

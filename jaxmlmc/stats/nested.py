@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide
-from jaxmlmc.stats.groups import Counts, Group, Weights, evaluations, standardised
+from jaxmlmc.stats.groups import Group, GroupCounts, Weights, evaluations, standardised
 
 
-def weights(covariance: np.ndarray, counts: Counts) -> Weights:
+def weights(covariance: np.ndarray, counts: GroupCounts) -> Weights:
     """``mean_0(m_0) + sum_i alpha_i (mean_i(m_i) - mean_i(m_(i-1)))``, with ``alpha_i = Cov(f_0, f_i) / Var f_i``.
 
     Each entry gets the best chain that the samples allow: a step from model ``i`` to ``j`` takes the share
@@ -51,7 +51,7 @@ def select(explained: np.ndarray, costs: np.ndarray, follows: np.ndarray) -> lis
     return onward[-1][1]
 
 
-def plan(covariance: np.ndarray, costs: np.ndarray, drawn: Counts, budget: float | None) -> dict[Group, float]:
+def plan(covariance: np.ndarray, costs: np.ndarray, drawn: GroupCounts, budget: float | None) -> dict[Group, float]:
     """Counts, at least those ``drawn``, that bring each variance to 1; or the largest as low as ``budget`` allows."""
     explained, variance = standardised(covariance)[0][:, 0] ** 2, covariance[:, 0, 0]
     chain = select(np.average(explained, 0, variance), costs, _may_follow(drawn, len(costs)))
@@ -76,7 +76,7 @@ def plan(covariance: np.ndarray, costs: np.ndarray, drawn: Counts, budget: float
     return counts
 
 
-def _may_follow(counts: Counts, models: int) -> np.ndarray:
+def _may_follow(counts: GroupCounts, models: int) -> np.ndarray:
     """Whether model ``j`` has been run on every outcome of model ``i``, as a matrix."""
     member = np.array([[model in group for model in range(models)] for group in counts], int).reshape(-1, models)
     return member.T @ (1 - member) == 0

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.stats.arrays import Array, divide, namespace
+from jaxmlmc.common.types import Array
+from jaxmlmc.stats.arrays import divide, namespace
 
 _PRIOR_RATE, _PRIOR_SPREAD = 1.0, 0.5  # what the weak order is taken to be while the corrections are lost in noise
 _SLOWEST, _STALLED = 0.2, 0.1  # the least order that a bias is worked out with, and the order that counts as none
-_FASTEST = 8.0
+_FASTEST = 8.0  # a higher order is taken for a coincidence
 _SIGNIFICANT, _FITTED = 2.0, 2.5  # standard errors that a mean must exceed to count, and to enter a fit
 
 

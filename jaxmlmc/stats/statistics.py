@@ -5,14 +5,15 @@ each level. Its value is a function of their totals, and the delta method carrie
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmlmc.layout import Layout
-from jaxmlmc.stats.arrays import Array, divide, namespace, quadratic_form
+from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.types import Array, Tolerance
+from jaxmlmc.stats.arrays import divide, namespace, quadratic_form
 from jaxmlmc.stats.moments import Moments, Products
 
 
@@ -64,6 +65,12 @@ class Statistic:
     tail = 1.0
     """Kurtosis of what is averaged, over the kurtosis of the outputs' difference."""
     complex_parts = "value"
+    mixtures: tuple[tuple[bool, ...], ...] = ()
+    """For each evaluation in a sample, the inputs that it takes from a second draw."""
+    settings: Mapping[str, str] = {}
+    """What a saved run must share besides the name."""
+    has_one_unit = False
+    """Whether the errors of all entries can be compared as they are."""
 
     def series(self, output: Array, layout: Layout) -> list[Array]:
         """The arrays ``(m, batch)`` that the components are made from, given one level's flat output."""
@@ -87,7 +94,7 @@ class Statistic:
         """Values ``(p, m)`` and their gradient ``(p, c, m)``, from the totals ``(c, m)``."""
         return total, namespace(total).ones_like(total)[None]
 
-    def select(self, layout: Layout) -> Any:
+    def select(self, layout: Layout) -> np.ndarray | slice:
         """Which of the ``p * m`` values stand in the result, and in what order."""
         return slice(None)
 
@@ -95,7 +102,18 @@ class Statistic:
         """The layout of the result, given the output's."""
         return layout
 
-    def doubts(self, table: Table, moments: Sequence[Moments], layout: Layout) -> list[str]:
+    def tolerance(self, given: Tolerance) -> Tolerance:
+        """``rmse`` or ``rtol`` for the whole result."""
+        return given
+
+    def obstacle(self, coarsest: Moments) -> str | None:
+        """Why the variance cannot be trusted to size a run, however many samples there are."""
+        return None
+
+    def details(self, coarsest: Moments) -> dict[str, float]:
+        return {}
+
+    def doubts(self, table: Table, coarsest: Moments, layout: Layout) -> list[str]:
         """Warnings about the value."""
         return []
 
@@ -118,7 +136,8 @@ class Ratio(Statistic):
 
     name = "ratio"
     min_samples = 2
-    _ENOUGH = 50  # effective samples
+    _ENOUGH = 50  # effective samples, from which the delta method's error bar holds
+    _DEGENERATE, _GIVE_UP = 20, 2**20  # with fewer effective samples than this, out of that many, more will not help
 
     def series(self, output: Array, layout: Layout) -> list[Array]:
         size = self.layout(layout).size
@@ -153,12 +172,19 @@ class Ratio(Statistic):
         mean, variance = coarsest.mean[1], coarsest.variance[1]
         return float(coarsest.count * np.min(divide(mean**2, mean**2 + variance)))
 
-    def doubts(self, table: Table, moments: Sequence[Moments], layout: Layout) -> list[str]:
-        effective = self.effective_samples(moments[0])
-        if effective >= min(self._ENOUGH, moments[0].count / 2):
+    def obstacle(self, coarsest: Moments) -> str | None:
+        is_hopeless = coarsest.count >= self._GIVE_UP and self.effective_samples(coarsest) < self._DEGENERATE
+        return "the effective sample size is too small to size the run from" if is_hopeless else None
+
+    def details(self, coarsest: Moments) -> dict[str, float]:
+        return {"effective_samples": self.effective_samples(coarsest)}
+
+    def doubts(self, table: Table, coarsest: Moments, layout: Layout) -> list[str]:
+        effective = self.effective_samples(coarsest)
+        if effective >= min(self._ENOUGH, coarsest.count / 2):
             return []
         return [
-            f"the denominator rests on an effective sample size of {effective:.3g} out of {moments[0].count:.0f}, too "
+            f"the denominator rests on an effective sample size of {effective:.3g} out of {coarsest.count:.0f}, too "
             "small to trust the ratio or its error bar; sample closer to where the denominator is large"
         ]
 
@@ -219,7 +245,7 @@ class Variance(Quadratic):
     name = "variance"
     components = (((1.0, 0, 0),),)
 
-    def doubts(self, table: Table, moments: Sequence[Moments], layout: Layout) -> list[str]:
+    def doubts(self, table: Table, coarsest: Moments, layout: Layout) -> list[str]:
         if not (table.value < 0).any():
             return []
         return [
@@ -237,7 +263,7 @@ class Covariance(Quadratic):
     def series(self, output: Array, layout: Layout) -> list[Array]:
         return [output[index] for index in np.triu_indices(require_real(layout, self.name).size)]
 
-    def select(self, layout: Layout) -> Any:
+    def select(self, layout: Layout) -> np.ndarray | slice:
         position = np.zeros((layout.size, layout.size), int)
         position[np.triu_indices(layout.size)] = np.arange(layout.size * (layout.size + 1) // 2)
         return np.maximum(position, position.T).ravel()
@@ -245,7 +271,7 @@ class Covariance(Quadratic):
     def layout(self, layout: Layout) -> Layout:
         return Layout.real(jax.tree.structure(0), [(layout.size, layout.size)])
 
-    def doubts(self, table: Table, moments: Sequence[Moments], layout: Layout) -> list[str]:
+    def doubts(self, table: Table, coarsest: Moments, layout: Layout) -> list[str]:
         matrix = table.value.reshape(layout.size, layout.size)
         scale = divide(1.0, np.sqrt(np.abs(np.diag(matrix))))
         least = np.linalg.eigvalsh(matrix * scale * scale[:, None])[0]
@@ -258,7 +284,7 @@ class Covariance(Quadratic):
 
 
 @functools.lru_cache(maxsize=8)
-def _selection(statistic: Statistic, layout: Layout) -> Any:
+def _selection(statistic: Statistic, layout: Layout) -> np.ndarray | slice:
     """For the host only: JAX remembers the type that it gave an index array, even after a change of precision."""
     return statistic.select(layout)
 

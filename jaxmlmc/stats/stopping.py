@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc.common.types import Array
 from jaxmlmc.stats.allocation import pool
-from jaxmlmc.stats.arrays import Array, divide, namespace
+from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.minimise import minimise
 
-_STEPS, _LEARNING_RATE = 400, 0.25
+_STEPS, _LEARNING_RATE = 400, 0.25  # bring the work within a part in a thousand of its least
 _RANK, _PAIRS = 4, 64  # what the optimiser keeps of the means of many entries, and of the correlated indices
 _BLOCK = 2**29  # NumPy's hypergeometric draws need fewer than 1e9 items
 
@@ -168,20 +170,11 @@ def optimise(start: list[np.ndarray], terms: Increments) -> np.ndarray:
 
 @jax.jit
 def _descend(logits: list[Array], terms: Increments) -> Array:
-    import optax
-
     def law(logits: list[Array]) -> Array:
         return outer([jax.nn.softmax(x, axis=None) for x in logits])
 
     # Adam's epsilon leaves the far tail, whose gradient is below it, as geometric as it started.
-    adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _STEPS), b2=0.95, eps=1e-7)
-
-    def step(_: Array, carry: tuple) -> tuple:
-        logits, state = carry
-        updates, state = adam.update(jax.grad(lambda x: jnp.log(work(law(x), terms)))(logits), state)
-        return optax.apply_updates(logits, updates), state
-
-    return law(jax.lax.fori_loop(0, _STEPS, step, (logits, adam.init(logits)))[0])
+    return law(minimise(lambda x: jnp.log(work(law(x), terms)), logits, _STEPS, _LEARNING_RATE, b2=0.95, eps=1e-7))
 
 
 def best_law(terms: Increments, family: str, *, rough: bool = False) -> np.ndarray:

@@ -2,9 +2,10 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+
+from jaxmlmc.common.types import Array, Key
 
 Predictor = Callable[[np.ndarray], np.ndarray]
 """From inputs ``(rows, inputs)`` to the predictions of every fit, ``(fits, rows)``."""
@@ -17,7 +18,7 @@ class Surrogate(abc.ABC):
     """A regression method that makes many fits at once, each to its own target on its own rows."""
 
     @abc.abstractmethod
-    def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Any) -> Predictor:
+    def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Key) -> Predictor:
         """Fit ``y[i]`` on the rows that ``masks[i]`` selects. Fit ``i`` must not depend on any other row.
 
         Args:
@@ -32,7 +33,7 @@ class Surrogate(abc.ABC):
         """
 
 
-def units(x: np.ndarray, masks: Any = True) -> tuple[np.ndarray, np.ndarray]:
+def units(x: np.ndarray, masks: Array = True) -> tuple[np.ndarray, np.ndarray]:
     """Mean and standard deviation along the last axis, where ``masks`` holds. A constant gets a deviation of 1."""
     low, high = x.min(-1, where=masks, initial=np.inf), x.max(-1, where=masks, initial=-np.inf)
     width = np.where(high > low, high - low, 1)

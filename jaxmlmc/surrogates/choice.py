@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmlmc.errors import one_of
+from jaxmlmc.common.checks import one_of
+from jaxmlmc.common.types import Key
 from jaxmlmc.random.keys import key_data
 from jaxmlmc.surrogates.base import Predictor, Surrogate
 from jaxmlmc.surrogates.lasso import Lasso
@@ -22,7 +23,7 @@ class Regressor(Surrogate):
 
     template: Any
 
-    def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Any) -> Predictor:
+    def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Key) -> Predictor:
         seed = int(np.asarray(key_data(key))[-1])
         fits = [self._copy(seed) for _ in y]
         for fit, target, mask in zip(fits, y, masks, strict=True):

@@ -2,18 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.errors import positive
+from jaxmlmc.common.checks import positive
+from jaxmlmc.common.types import Array, Key
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.surrogates.base import INNER_FOLDS, Predictor, Surrogate, batches, units
 from jaxmlmc.surrogates.descent import Batch, descend
 
-_LANES = 16
+_LANES = 16  # problems in one batch: enough for the vector units, and few to wait for the slowest
 _PENALTIES = 0.75 ** np.arange(1, 30)  # in standard deviations of the target; at 1, every weight is 0
 _PATIENCE = 3  # penalties without a better validation error, after which a path ends
 _LOOSE, _TIGHT = (0.03, 200), (1e-9, 20_000)  # relative duality gap and most steps: along a path, at a given penalty
@@ -53,7 +53,7 @@ class Lasso(Surrogate):
         Tibshirani, *Regression shrinkage and selection via the lasso*.
     """
 
-    features: Callable[[np.ndarray], Any] | None = None
+    features: Callable[[np.ndarray], Array] | None = None
     penalty: float | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -62,7 +62,7 @@ class Lasso(Surrogate):
         if self.penalty is not None:
             positive("penalty", self.penalty)
 
-    def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Any) -> Predictor:
+    def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Key) -> Predictor:
         x = self._expand(x)
         centre, scale = units(x.T)
         x = (x - centre) / scale

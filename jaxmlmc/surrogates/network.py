@@ -10,12 +10,13 @@ import numpy as np
 import optax
 from jax import lax
 
-from jaxmlmc.errors import whole
+from jaxmlmc.common.checks import whole
+from jaxmlmc.common.types import Array, Key, PyTree
 from jaxmlmc.surrogates.base import Predictor, Surrogate, batches, units
 
 _LANES, _ROWS = 5, 1024  # networks trained side by side; rows predicted at once
 _WATCHED = 6  # one in this many training rows decides when to stop
-_SPARSITY = 0.02
+_SPARSITY = 0.02  # weight of the penalty that switches off unused inputs, at 100 runs
 
 Parameters = dict[str, jax.Array]
 
@@ -38,7 +39,7 @@ class Network(Surrogate):
         for name in ("width", "steps"):
             object.__setattr__(self, name, whole(name, getattr(self, name), 1))
 
-    def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Any) -> Predictor:
+    def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Key) -> Predictor:
         (centre, scale), (level, size) = units(z.T), units(y, masks)
         x, y = (x - centre) / scale, np.where(masks, (y - level[:, None]) / size[:, None], 0)
         watched = masks & (masks.cumsum(1) % _WATCHED == 2)
@@ -65,7 +66,7 @@ _predict = jax.jit(jax.vmap(_forward, (0, None)))
 
 
 @functools.partial(jax.jit, static_argnames=("width", "steps"))
-def _train(x: Any, y: Any, fitted: Any, watched: Any, key: Any, width: int, steps: int) -> Parameters:
+def _train(x: Array, y: Array, fitted: Array, watched: Array, key: Key, width: int, steps: int) -> Parameters:
     """One network per row of ``y``. ``fitted`` and ``watched`` weigh the rows of ``x``."""
     optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps))
     noise = jax.random.normal(key, (x.shape[1] + 1, width))
@@ -80,7 +81,7 @@ def _train(x: Any, y: Any, fitted: Any, watched: Any, key: Any, width: int, step
             error = jnp.sqrt((fitted * squares).sum() + 1e-8)
             return error + _SPARSITY * jnp.sqrt(100 * fitted.max()) * penalty, (watched * squares).sum()
 
-        def step(_: Any, carry: Any) -> Any:
+        def step(_: Any, carry: PyTree) -> Array:
             net, state, best, least = carry
             gradient, error = jax.grad(loss, has_aux=True)(net)
             best = jax.tree.map(lambda new, old: jnp.where(error < least, new, old), net, best)

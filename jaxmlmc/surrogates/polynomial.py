@@ -3,15 +3,15 @@
 import dataclasses
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 
-from jaxmlmc.errors import whole
+from jaxmlmc.common.checks import whole
+from jaxmlmc.common.types import Key
 from jaxmlmc.surrogates.base import Predictor, Surrogate, units
 from jaxmlmc.surrogates.lasso import Lasso
 
-_MOST_TERMS = 2000
+_MOST_TERMS = 2000  # beyond this many, a fit takes more than seconds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Polynomial(Surrogate):
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", whole("degree", self.degree, 1))
 
-    def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Any) -> Predictor:
+    def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Key) -> Predictor:
         centre, scale = units(z.T)  # not of x, whose held-out rows must not shape the basis
         factors = self._factors(x.shape[1])
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxmlmc as ml
-from jaxmlmc.kernels.args import Args
+from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.kernels.choice import choose
 from jaxmlmc.kernels.kernel import Kernel, Numbered
@@ -22,7 +22,7 @@ KEYS = Outcomes(SEED, *split_index(np.arange(SAMPLES))).keys()
 
 def forms(model, levels):
     """Checks each level against plain JAX, and gives the number of forms that they run in."""
-    bound, device = BoundModel(ml.Model(model), Args.of(None)), jax.devices()[0]
+    bound, device = BoundModel(ml.Model(model), Arguments.of(None)), jax.devices()[0]
     calls = [bound.single(level) for level in levels]
     for call in calls:
         bound.program(call, True)
@@ -85,12 +85,18 @@ APART = {
     "a path read backwards": lambda key, x, n: jax.grad(lambda x: walk(x, midpoints(n))[0])(x),
     "a shifted path": lambda key, x, n: jnp.diff(walk(x, midpoints(n + 1))[1]).max(),
 }
+
+
+def indexed(path, steps, position):
+    return lax.fori_loop(0, steps, lambda i, s: s / 2 + path[position(i)], 1.0)
+
+
 PATHS = {
     "scan": lambda key, level: walk(1.0, brownian(key, level))[0],
     "three steps, thrice refined": lambda key, level: walk(1.0, brownian(key, level, steps=3, refinement=3, t1=2))[0],
     "two motions": lambda key, level: walk(1.0, brownian(key, level, steps=2, shape=2) * jnp.array([1, 2]))[0],
-    "fori_loop": lambda key, level: lax.fori_loop(0, 2**level, lambda i, s, w=brownian(key, level): s / 2 + w[i], 1.0),
-    "any order": lambda key, level: lax.fori_loop(0, 9, lambda i, s, w=brownian(key, level): s + w[i * i % 7], 1.0),
+    "fori_loop": lambda key, level: indexed(brownian(key, level), 2**level, lambda i: i),
+    "any order": lambda key, level: indexed(brownian(key, level), 9, lambda i: i * i % 7),
     "a random step": lambda key, level: brownian(key, level, steps=2)[(4 * ml.random.uniform(key)).astype(int)],
     "in pairs": lambda key, level: walk(1.0, brownian(key, level, steps=2).reshape(-1, 2).sum(1))[0],
     "odd and even": lambda key, level: walk(1.0, (w := brownian(key, level, steps=4))[::2] - w[1::2])[0],

@@ -1,0 +1,1 @@
+"""The one loop: targets, allocation, refining, stopping, messages, and building the result."""

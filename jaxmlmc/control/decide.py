@@ -1,0 +1,213 @@
+"""The adaptive algorithm: from what the samples show so far, the next sample counts or the reason to stop.
+
+Accuracy is raised in stages, so that no large sum is spent on the word of a small pilot. At each stage, levels are
+added if that is predicted to be cheaper, and the variance gets whatever the bias leaves of the tolerance.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxmlmc.control import reasons, unvaried
+from jaxmlmc.control.design import PILOT, Addition, Assessment, Counts, Design, Goal, Stop
+from jaxmlmc.control.target import Target
+from jaxmlmc.stats.guards import trusted_counts
+from jaxmlmc.stats.tallies import Tallies, drawn, spent
+
+BIAS_SHARE = 0.7
+"""The most of the tolerance that bias may take while another level is to be had: about half of the squared error."""
+_HOPELESS_SHARE = 0.95  # a bias above this share of the tolerance would leave the variance less than a tenth
+_MARGIN = 0.94  # of the allowed variance: room for what the estimates miss, and no last tiny rounds
+_WORTH = 0.06  # the least saving for which the set of rows grows, since a row may take time to compile
+_NEGLIGIBLE = 0.01  # an entry whose standard error is below this share of its tolerance asks for no samples
+_PILOTS_SHARE = 0.02  # of the whole cost, that the first samples of a new row may take
+_EARLY_SHARE = 0.125  # of the whole cost, that may be spent in the same round that adds levels
+_FIRST_SAMPLES = 64  # of the cheapest row
+
+
+def next_step(design: Design, target: Target, tallies: Tallies) -> Counts | Stop:
+    """Counts of which at least one is new, or the end of the run."""
+    wanted = design.pilots(target, tallies)
+    if isinstance(wanted, Stop):
+        return wanted
+    if target.samples is not None:
+        _require_no_more(wanted, tallies)
+    else:
+        wanted = {**dict.fromkeys(tallies, 0), **wanted}
+    if _grows(wanted, tallies):
+        return wanted
+    if target.samples is not None:
+        return Stop(True, "drew the given samples")
+    return _Round(design, target, tallies).decide()
+
+
+def first_counts(costs: np.ndarray, target: Target, *, measured: bool) -> np.ndarray:
+    """Pilots for rows of these costs: fewer on dearer ones, and at most a quarter of any budget.
+
+    A budget in ``measured`` seconds says nothing about nominal ``costs``, so it only makes the pilots small.
+    """
+    counts = np.maximum(np.ceil(_FIRST_SAMPLES * np.sqrt(costs[0] / costs)), PILOT)
+    if target.budget is None:
+        return counts
+    budget = 2 * PILOT * costs.sum() if measured else target.budget
+    if not measured:
+        target.afford(2 * costs.sum(), f"the pilots, 2 samples on each of {len(costs)} levels")
+    counts = np.maximum(np.floor(counts * min(budget / 4 / (counts @ costs), 1)), 2)
+    return counts if counts @ costs <= budget else np.full(len(costs), 2)
+
+
+class _Round:
+    """One decision."""
+
+    def __init__(self, design: Design, target: Target, tallies: Tallies) -> None:
+        self.design, self.target, self.tallies, self.spent = design, target, tallies, spent(tallies)
+        self.left, now = (target.budget or math.inf) - self.spent, design.assess(tallies, target)
+        unit = design.tolerance(target, now.value) if target.has_tolerance else design.emphasis(now)
+        # A relative tolerance asks nothing of an exact zero.
+        self.unit = np.where((unit > 0) | (target.has_tolerance & (now.stderr > 0)), unit, np.inf)
+        self.hopeful = design.tolerance(target, np.abs(now.value) + 2 * now.stderr)
+        asked = np.isfinite(self.unit)
+        bias = now.bias._replace(size=now.bias.size * asked, stalled=now.bias.stalled & asked)
+        self.now: Assessment = dataclasses.replace(now, bias=bias)
+        self.least_cost = design.least_cost(now, np.where(self.unit > 0, self.unit, self.hopeful))
+        self.outlook = max(target.budget or self.least_cost, self.spent)
+
+    def decide(self) -> Counts | Stop:
+        step = self.to_tolerance() if self.target.has_tolerance else None
+        if isinstance(step, Stop):
+            return step
+        if self.target.budget is not None:
+            fits = step is not None and self.least_cost <= self.target.budget and self.price(step) <= self.left
+            step = self.design.affordable(self.now, step, self.left) if step and fits else {}
+            step = step if _grows(step, self.tallies) else self.within_budget()
+        assert step is not None
+        return (
+            step
+            if isinstance(step, Stop)
+            else reasons.too_dear(self.design, self.target, self.now, self.spent + self.price(step), step) or step
+        )
+
+    def to_tolerance(self) -> Counts | Stop:
+        """Giles' algorithm, with the split between variance and bias left to the costs."""
+        design, now, tolerance = self.design, self.now, self.unit
+        bias, stderr = now.bias, now.stderr
+        if stop := reasons.out_of_reach(design, self.target, now, self.spent):
+            return stop
+        trusted = self.trusted_counts()
+        is_early = bool((stderr > tolerance).any() or (trusted > now.count).any())
+        is_met = not is_early and (np.hypot(stderr, bias.size) <= tolerance).all()
+        if is_met and not ((bias.size > BIAS_SHARE * tolerance) | bias.stalled).any():
+            return reasons.REACHED
+
+        finer = self.cheapest_rows(is_early)
+        if isinstance(finer, Stop):
+            return finer
+        if is_early:
+            if not finer and (bias.least > tolerance).any() and (stderr <= np.maximum(bias.least / 2, tolerance)).all():
+                return reasons.biased(design, now, tolerance)
+            # A relative tolerance is approached with care, since the value that it rests on is itself uncertain.
+            stage = np.max([tolerance, stderr / design.pace.stage, np.minimum(self.hopeful, stderr / 2)], axis=0)
+            more = self.sized(stage**2, np.minimum(trusted, 4 * now.count))
+            is_cheap = not bias.stalled.any() and self.spent + self.price(more) < _EARLY_SHARE * self.least_cost
+            return {**more, **finer} if not finer or is_cheap else finer
+        if finer:
+            return finer
+        if ((bias.size > _HOPELESS_SHARE * tolerance) | bias.stalled).any():
+            return reasons.biased(design, now, tolerance)
+        return reasons.REACHED if is_met else self.sized(tolerance**2 - bias.size**2, now.count)
+
+    def within_budget(self) -> Counts | Stop:
+        """Mycek and De Lozzo's Algorithm 2, with whole rounds allocated at once and checked before they are spent."""
+        design, now, budget = self.design, self.now, self.target.budget
+        assert budget is not None
+        unit = np.where(self.unit > 0, self.unit, self.hopeful)
+        # The last half is spent in one round, once the first has settled the levels.
+        is_last = self.spent > 0.45 * budget or math.isinf(design.pace.stage)
+        stage = min(budget if is_last else budget / 2, design.pace.stage**2 * self.spent)
+        finer = self.best_rows(unit, stage, is_early=not is_last)
+        if isinstance(finer, Stop) or _grows(finer := design.affordable(now, finer, self.left), self.tallies):
+            return finer
+        for amount in (stage - self.spent, self.left) if self.left > design.pace.slack * budget else ():
+            counts = design.affordable(now, design.allocate(now, unit**2, now.count, amount), self.left)
+            if _grows(counts, self.tallies):
+                return counts
+        return reasons.budget_spent(design, self.target, now, self.unit)
+
+    def cheapest_rows(self, is_early: bool) -> Counts | Stop:
+        """A step towards the smallest set of rows that reaches the tolerance at about the least cost."""
+        tolerance = np.where(self.unit > 0, self.unit, self.hopeful)
+        ahead = self.design.prospects(self.now, Goal(tolerance, is_early, False, self.outlook))
+        if ahead is None:
+            return {}
+        share = ahead.bias / tolerance
+        price = ((ahead.effort / tolerance) ** 2 / np.maximum(1 - share**2, 1e-3) ** self.design.pace.power).max(1)
+        price = np.maximum(price, self.spent) + np.vectorize(self.pilot)(ahead.entry) * ahead.entry
+        worst = share.max(1)
+        if (least := worst[-1]) > BIAS_SHARE:  # no set in sight is fine enough, so get near what the largest allows
+            is_good = worst <= (1.1 * least if least > _HOPELESS_SHARE else least + (_HOPELESS_SHARE - least) / 4)
+        else:
+            price = np.where(worst <= BIAS_SHARE, price, np.inf)
+            is_good = price <= (1 + _WORTH) * price.min()
+        return {} if is_good[0] else ahead.objection or self.opened(ahead.towards(int(is_good.argmax())), math.inf)
+
+    def best_rows(self, unit: np.ndarray, stage: float, *, is_early: bool) -> Counts | Stop:
+        """A step towards the smallest set of rows that leaves about the least error, once ``stage`` is spent."""
+        ahead = self.design.prospects(self.now, Goal(unit, is_early, True, self.outlook))
+        if ahead is None:
+            return {}
+        fits = (4 * ahead.entry <= min(self.left, stage / 2)) | (ahead.entry == 0)
+        error = (
+            (ahead.effort**2 / np.maximum(stage - 2 * ahead.entry, stage / 2)[:, None] + ahead.bias**2) / unit**2
+        ).max(1)
+        is_good = fits & (error <= (1 + _WORTH) * error[fits].min())
+        allowance = min(self.left, stage) / 2
+        return {} if is_good[0] else ahead.objection or self.opened(ahead.towards(int(is_good.argmax())), allowance)
+
+    def opened(self, additions: list[Addition], allowance: float) -> Counts:
+        """The counts with the pilots of new rows, cut down to ``allowance`` if two samples of each then fit twice."""
+        costs = [self.design.sample_cost(self.now, each.name) for each in additions]
+        if 2 * sum(costs) > allowance:
+            return {}
+        most = max(np.floor(allowance / max(sum(costs), 1e-300)), 2)
+        return {
+            name: drawn(self.tallies, name) + min(max(self.pilot(cost), least), own_most, most)
+            for (name, least, own_most), cost in zip(additions, costs, strict=True)
+        }
+
+    def pilot(self, cost: float) -> float:
+        """The first samples of a new row: as few as 2, where more would be a large part of the whole cost."""
+        return float(np.clip(_PILOTS_SHARE * self.outlook // max(cost, 1e-300), 2, self.design.pace.pilot))
+
+    def trusted_counts(self) -> np.ndarray:
+        """At which the variances that matter can be believed, those of outputs that have not varied yet included."""
+        now = self.now
+        matters = now.stderr > _NEGLIGIBLE * self.unit
+        counts = trusted_counts(now.variance[:, matters], now.kurtosis[:, matters], now.count)
+        counts[0] = max(
+            counts[0], unvaried.search_size(self.design, now, self.design.tolerance(self.target, now.value))
+        )
+        return counts
+
+    def sized(self, allowed: np.ndarray, least: np.ndarray) -> Counts:
+        """The cheapest counts that bring the variances within ``allowed``, and at least a few more than there are."""
+        design, now = self.design, self.now
+        counts = design.allocate(now, _MARGIN * allowed, np.maximum(least, now.count), None)
+        return (
+            counts if _grows(counts, self.tallies) else design.allocate(now, allowed, np.ceil(1.05 * now.count), None)
+        )
+
+    def price(self, counts: Counts) -> float:
+        """Of the samples that are missing."""
+        missing = ((name, n - drawn(self.tallies, name)) for name, n in counts.items())
+        return sum(n * self.design.sample_cost(self.now, name) for name, n in missing if n > 0)
+
+
+def _grows(counts: Counts, tallies: Tallies) -> bool:
+    return any(int(n) > drawn(tallies, name) for name, n in counts.items())
+
+
+def _require_no_more(counts: Counts, tallies: Tallies) -> None:
+    have = {name: tally.drawn for name, tally in tallies.items() if name[0] != "pilot"}
+    if any(n > counts.get(name, 0) for name, n in have.items()):
+        raise ValueError(f"samples asks for fewer than the resumed run has already, {tuple(have.values())}")

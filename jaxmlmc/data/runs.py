@@ -1,0 +1,136 @@
+"""What the estimators that work from data share: the runs, one pass over the other inputs, and the result."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from jaxmlmc.common.checks import one_of
+from jaxmlmc.common.types import Key, PyTree, TableLike
+from jaxmlmc.control.design import Stop, Summary
+from jaxmlmc.control.report import announced, report
+from jaxmlmc.control.unvaried import describe
+from jaxmlmc.data import tables
+from jaxmlmc.random.keys import key_data, key_words, stream_seed
+from jaxmlmc.result import Levels, Result
+from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.correction import TwoLevel
+from jaxmlmc.stats.drift import ROWS, Reservoir, drifted
+from jaxmlmc.stats.moments import Moments
+from jaxmlmc.surrogates.base import Predictor, Surrogate
+from jaxmlmc.surrogates.choice import checked
+
+_PREDICTIONS = 2**18  # held at once
+_AHEAD = 10  # rows of z that are read before any fit, for each run
+
+
+class Labelled:
+    """Runs ``y`` of shape ``(outputs, runs)``, with their inputs ``x``, and the unlabelled inputs ``z``."""
+
+    def __init__(
+        self,
+        x: TableLike,
+        y: TableLike,
+        z: TableLike,
+        statistic: str,
+        *,
+        least: int,
+        names: tuple[str, str] = ("x", "z"),
+    ) -> None:
+        self.statistic, self._names = one_of("statistic", statistic, ("mean", "variance")), names
+        outputs, self.outputs = tables.read("y", y)
+        self.x, self.inputs = tables.read(names[0], x, None if names[0] == "x" else self.outputs)
+        self.doubts = tables.same_rows((names[0], x, self.x), ("y", y, outputs), least)
+        self.y, self._boolean = outputs.T[self.outputs.order], tables.is_boolean(y)
+        like = self.outputs if names[0] != "x" and self.inputs.labels is None else self.inputs
+        self._chunks = tables.chunks(names[1], z, like)
+        self._ahead, enough = list[np.ndarray](), max(_AHEAD * len(self.x), ROWS)
+        while (rows := sum(map(len, self._ahead))) < enough and (chunk := next(self._chunks, None)) is not None:
+            self._ahead.append(chunk)
+        self.unlabelled = rows if rows < enough else math.inf
+        """The length of ``z``, if it is short enough to bear on the choice of a training size."""
+
+    def shuffle(self, key: Key) -> None:
+        """Put the runs in random order, since users often sort them. Draws the surrogates' key too."""
+        words = key_data(key)
+        if isinstance(words, jax.core.Tracer):
+            raise TypeError("the estimators that work from data cannot run under jit, vmap or grad")
+        rng = np.random.default_rng(stream_seed(key_words(np.asarray(words)), ("rows",)))
+        order = rng.permutation(len(self.x))
+        self.x, self.y = self.x[order], self.y[:, order]
+        words = jax.device_put(rng.integers(2**32, size=2, dtype=np.uint32))
+        self._key = jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def fit(self, surrogate: Surrogate, y: np.ndarray, masks: np.ndarray) -> Predictor:
+        return checked(surrogate.fit(self.x, y, masks, self._typical, self._key), len(y))
+
+    @functools.cached_property
+    def _typical(self) -> np.ndarray:
+        """Inputs for a surrogate to take its units from: the first of ``z``, unless those are few or sorted."""
+        first = np.concatenate([chunk[:ROWS] for chunk in self._ahead[:4]])[:ROWS]
+        noise = (self.x.std(0) + 1e-12 * np.abs(self.x[0])) * math.sqrt(1 / len(self.x) + 1 / len(first))
+        is_typical = (np.abs(first.mean(0) - self.x.mean(0)) <= 6 * noise) | (np.ptp(self.x, axis=0) == 0)
+        return first if len(first) >= 32 and is_typical.all() else self.x
+
+    def sweep(self, predict: Predictor, folds: int) -> Moments:
+        """The moments on ``z`` of predictions that are ordered by fold and then by output. It uses ``z`` up."""
+        seen, known = Reservoir(self.inputs.size), Reservoir(self.inputs.size)
+        products, rows = tuple((s, s) for s in range(folds)), max(_PREDICTIONS // (folds * len(self.y)), 256)
+
+        def moments(chunk: np.ndarray) -> Iterable[Moments]:
+            seen.add(chunk)
+            for start in range(0, len(chunk), rows):
+                yield Moments.of(predict(chunk[start : start + rows]).reshape(folds, len(self.y), -1), products)
+
+        parts = map(moments, itertools.chain(self._ahead, self._chunks))
+        total = functools.reduce(Moments.merge, itertools.chain.from_iterable(parts))
+        known.add(self.x)
+        self.doubts += self._drift(known.rows, seen.rows)
+        return total
+
+    def _drift(self, x: np.ndarray, z: np.ndarray) -> list[str]:
+        (columns, overall), (first, second) = drifted(x, z), self._names
+        if columns.any():
+            at = int(columns.argmax())
+            here, there = (f"{table[:, at].mean():.3g} ± {table[:, at].std():.3g}" for table in (x, z))
+            others = f", and {columns.sum() - 1} more columns differ" if columns.sum() > 1 else ""
+            sign = f"{self.inputs.label(at)} is {here} in {first} but {there} in {second}{others}"
+        elif overall:
+            sign = "their columns, taken together, differ in location or spread"
+        else:
+            return []
+        return [
+            f"{second} does not seem to be drawn like {first}: {sign}. The estimate and its error bar hold only if "
+            "both come from one law, with the same units and order of columns"
+        ]
+
+    def report(self, method: str, estimate: TwoLevel, summary: str, details: dict[str, PyTree]) -> Result:
+        layout, table, runs = self.outputs.layout, estimate.table, self.y.shape[1]
+        constant = np.ptp(self.y, axis=1) == 0
+        unseen = constant & (estimate.stderr == 0) & ((self.y[:, 0] == 0) | self._boolean)
+        stderr = np.where(unseen, 1 / runs, estimate.stderr)
+        ratio = divide(estimate.stderr**2, estimate.plain, 1.0)
+        low, high = (f"{x:.2g}" for x in (ratio.min(), ratio.max()))
+        message = f"{summary}; {low}{f' to {high}' * (low != high)} times the variance of plain Monte Carlo"
+        if (table.variance[0] / estimate.count[0] > estimate.stderr**2 / 2).any():
+            message += f", most of which a longer {self._names[1]} would remove"
+        doubts, seen = list(self.doubts), [describe(layout, unseen, runs, "runs")] * bool(unseen.any())
+        if self.statistic == "variance" and (table.value < 0).any():
+            doubts.append(f"the estimated variance of {layout.names(table.value < 0)} is negative; it needs more runs")
+        shared = {"weight": layout.unravel(estimate.weight), "plain_stderr": layout.unravel(np.sqrt(estimate.plain))}
+        found = Summary(
+            value=table.value,
+            stderr=stderr,
+            bias=0 * stderr,
+            samples=estimate.count.min(1),
+            levels=Levels(*table[1:4], np.array([0.0, 1.0])),
+            degrees=estimate.degrees,
+            details=shared | details,
+            labels=("surrogate", "correction"),
+            notes=seen,
+            doubts=doubts,
+        )
+        return announced(report(method, layout, found, Stop(not unseen.all(), message), float(runs)))

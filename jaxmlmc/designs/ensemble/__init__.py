@@ -1,0 +1,1 @@
+"""Several models of one quantity, sampled in groups on common outcomes."""

@@ -1,0 +1,217 @@
+"""An ensemble of models: a pilot of all of them, and then groups of them on common outcomes."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmlmc.common.types import PyTree
+from jaxmlmc.control.design import Assessment, Counts, Design, Pace, Summary
+from jaxmlmc.control.reasons import COST_LIMIT
+from jaxmlmc.control.target import Target
+from jaxmlmc.designs.ensemble.members import Members, known_covariance
+from jaxmlmc.result import Levels
+from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.stats import groups
+from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.groups import Group, GroupCounts, Weights
+from jaxmlmc.stats.guards import upper_variance
+from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.rates import Bias
+from jaxmlmc.stats.tallies import Name, Tallies
+
+_PILOT, _PILOT_PER_MODEL = 32, 8  # the first pilot, which gives a correlation to about a fifth of what it leaves
+_SPARE = 3  # pilot samples beyond one for each model, without which the fitted weights have no finite variance
+_ROUNDING = 1 - 1e-9  # keeps a sum of costs within the budget
+
+
+class Estimator(NamedTuple):
+    """What sets one ensemble method apart: see ``stats.nested`` and ``stats.blue``."""
+
+    method: str
+    weights: Callable[[np.ndarray, GroupCounts], Weights]
+    plan: Callable[[np.ndarray, np.ndarray, GroupCounts, float | None], dict[Group, float]]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Combination(Assessment):
+    """A row is a group of models. ``table`` has one row, for all the runs of the first model."""
+
+    moments: dict[Group, Moments]
+    covariance: np.ndarray
+    weights: Weights
+    doubts: Sequence[str]
+
+
+class Ensemble(Design[Combination]):
+    """The mean of the first model, as a weighted sum of the means of all models in all groups."""
+
+    pace = Pace(stage=math.inf)  # the pilot grows in stages instead
+
+    def __init__(self, estimator: Estimator, members: Members, target: Target, covariance: PyTree) -> None:
+        self.estimator, self.method, self.members, self.costs = estimator, estimator.method, members, members.costs
+        self.model, self.known = (
+            members.all[0][0],
+            None if covariance is None else known_covariance(covariance, len(members)),
+        )
+        self.fixed = None if target.samples is None else members.by_group(target.samples, self.method != "mfmc")
+        self.pilot = tuple(sorted(set[int]().union(*self.fixed) if self.fixed else range(len(members))))
+        if self.model.has_layout:
+            self._check_covariance()
+
+    def _check_covariance(self) -> None:
+        if self.known is not None and len(self.known) != self.layout.size:
+            raise ValueError(
+                f"covariance must have one matrix for each of the {self.layout.size} real outputs, on its first two "
+                f"axes; got {len(self.known)}"
+            )
+
+    @property
+    def settings(self) -> dict[str, PyTree]:
+        return {"method": self.method, "costs": self.costs.tolist(), "covariance": self.known is not None}
+
+    def stream(self, name: Name) -> Stream:
+        return self.members.stream(name)
+
+    def sample_cost(self, now: Assessment, name: Name) -> float:
+        return float(self.costs[list(name[1:])].sum())
+
+    def pilots(self, target: Target, tallies: Tallies) -> Counts:
+        pilot, least, each = self.pilot, len(self.pilot) + _SPARE, self.costs.sum()
+        if self.fixed is not None:
+            target.afford(groups.price(self.fixed, self.costs), "these samples")
+            if self.known is None and self.fixed.get(pilot, 0) < least:
+                raise ValueError(f"samples must run the models {pilot} together {least} times, or give covariance")
+            return _named(self.fixed)
+        if tallies:
+            return {}
+        budget = (target.budget or math.inf) * _ROUNDING
+        if self.known is None:
+            target.afford(least * each, f"the pilot, {least} runs of every model")
+            return _named({pilot: max(min(max(_PILOT, _PILOT_PER_MODEL * len(pilot)), budget / 2 / each) // 1, least)})
+        target.afford(2 * each, "2 runs of every model")
+        return _named({pilot: 2} if target.has_tolerance else self._plan(self.known, self.known[:, 0, 0], {}, budget))
+
+    def assess(self, tallies: Tallies, target: Target) -> Combination:
+        """Weights come from the pilot, but each group's variance from its own samples, so poor weights show."""
+        self._check_covariance()
+        rows, layout = sorted(tallies, key=lambda name: name[1:] != self.pilot), self.layout
+        moments = {name[1:]: tallies[name].moments for name in rows}
+        kept, count = np.array([[tallies[name].moments.count, tallies[name].drawn] for name in rows]).T
+        rounding = max(8 * layout.eps, 1e-14) if layout.eps else 1e-6
+        own = {g: groups.covariance(each, len(g), rounding) for g, each in moments.items() if each.count > 1}
+        if (covariance := self.known) is None:
+            covariance = np.zeros((layout.size, len(self.members), len(self.members)))
+            covariance[:, np.array(self.pilot)[:, None], np.array(self.pilot)] = own[self.pilot]
+        weights = self.estimator.weights(covariance, dict(zip(moments, kept, strict=True)))
+        # The weights of each model but the first add up to 0, so a common origin changes only the rounding.
+        origin = {i: each.mean[position] for g, each in moments.items() for position, i in enumerate(g)}
+        means = {g: each.mean[: len(g)] - [origin[i] for i in g] for g, each in moments.items()}
+        value = origin[0] + sum((weights[g] * means[g].T).sum(1) for g in moments)
+
+        seen = np.stack([groups.spread(weights[g], own[g]) if g in own else 0 * value for g in moments])
+        kurtosis = np.stack([groups.kurtosis(each, len(g)) for g, each in moments.items()])
+        variance, doubts = self._guarded(seen, groups.predicted(weights, covariance), kurtosis, kept[:, None], weights)
+        best = self._pooled(moments, 0)
+        table = self.statistic.table([self.statistic.terms(best, 1)], best, layout)
+        return Combination(
+            rows=rows,
+            table=table,
+            value=value,
+            variance=variance * (count / kept)[:, None],
+            count=count,
+            cost=np.array([self.costs[list(g)].sum() for g in moments]),
+            bias=Bias.none(value),
+            kurtosis=kurtosis * (self.known is None),
+            moments=moments,
+            covariance=covariance,
+            weights=weights,
+            doubts=doubts,
+        )
+
+    def _guarded(
+        self, seen: np.ndarray, expected: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, weights: Weights
+    ) -> tuple[np.ndarray, list[str]]:
+        """Each group's variance, from the one that its samples show and the one that the covariance predicts."""
+        if self.known is None:  # weights that were fitted to the pilot look better on it than they are
+            fitted = (weights[self.pilot][:, 1:] != 0).sum(1)
+            optimism = ((count[0] - 1) / np.maximum(count[0] - 1 - fitted, 1)) ** 2
+            return upper_variance(np.r_[seen[:1] * optimism, seen[1:]], kurtosis, count, expected * optimism), []
+        noise = np.sqrt(np.maximum(kurtosis - 1, 2) / count)
+        wrong = (seen > expected * (1.2 + 6 * noise) + 1e-3 * count * (expected / count).sum(0)) & (count > 8)
+        doubt = (
+            f"the samples of {self.layout.names(wrong.any(0))} vary more than covariance says, so the error bar "
+            "follows the samples; check the order of its rows, or leave it out"
+        )
+        return np.where(wrong, seen, expected), [doubt] * bool(wrong.any())
+
+    def _pooled(self, moments: dict[Group, Moments], model: int) -> Moments:
+        """The moments of one model over all its runs."""
+        parts = [each.select([g.index(model)], ((0, 0),)) for g, each in moments.items() if model in g]
+        return functools.reduce(Moments.merge, parts, Moments.of(np.zeros((1, self.layout.size, 0)), ((0, 0),)))
+
+    def summarise(self, now: Combination, tallies: Tallies) -> Summary:
+        found, layout, models = super().summarise(now, tallies), self.layout, range(len(self.members))
+        drawn = {name[1:]: tally.drawn for name, tally in sorted(tallies.items())}
+        pooled = [self._pooled(now.moments, model) for model in models]
+        plain = now.covariance[:, 0, 0] * self.costs[0] / (now.count @ now.cost)
+        details = {
+            "groups": drawn,
+            "weights": {group: layout.unravel(now.weights[group].T, "mean") for group in drawn},
+            "covariance": layout.unravel(now.covariance.transpose(1, 2, 0), "sum"),
+            "plain_stderr": layout.unravel(np.sqrt(plain), "norm"),
+        }
+        return dataclasses.replace(
+            found,
+            samples=groups.evaluations(drawn, len(models)),
+            levels=Levels._make(
+                [*np.stack([(m.mean[0], m.variance[0], m.kurtosis(0)) for m in pooled], axis=1), self.costs]
+            ),
+            degrees=found.degrees if self.known is None else np.inf,
+            details=details,
+            labels=tuple(f"model {i}" for i in models),
+            doubts=now.doubts,
+        )
+
+    def allocate(self, now: Combination, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
+        """The plan rests on the covariance, so its goal is scaled by how much more the samples vary than that says."""
+        expected = (1 / now.count) @ groups.predicted(now.weights, now.covariance)
+        allowed = np.where(expected * now.stderr > 0, allowed * divide(expected, now.stderr**2, 1.0), np.inf)
+        total = None if budget is None else (now.count @ now.cost + budget) * _ROUNDING
+        counts = self._plan(now.covariance, allowed, dict(zip(now.moments, least, strict=True)), total)
+        is_sized = self.known is not None or (budget is None and sum(counts.values()) > COST_LIMIT)
+        return _named(counts if is_sized else self._longer_pilot(now, counts, budget or math.inf) or counts)
+
+    def _plan(
+        self, covariance: np.ndarray, allowed: np.ndarray, least: GroupCounts, total: float | None
+    ) -> GroupCounts:
+        live = np.isfinite(allowed) & (allowed > 0) & (covariance[:, 0, 0] > 0)
+        scaled = covariance[live] / allowed[live, None, None] if live.any() else np.eye(len(self.costs))[None]
+        return self.estimator.plan(scaled, self.costs, least, total)
+
+    def _longer_pilot(self, now: Combination, counts: GroupCounts, left: float) -> GroupCounts:
+        """Instead of ``counts``, if they are too dear to rest on this one.
+
+        A pilot of ``n`` loses about ``models / n`` of the efficiency and takes ``n / runs`` of the cost, where ``runs``
+        is what the whole cost would buy of it. Heavy tails, and an output that has not varied yet, call for more.
+        """
+        have, runs, kurtosis = now.count[0], groups.price(counts, self.costs) / self.costs.sum(), now.kurtosis[0].max()
+        wanted = max(math.sqrt(4 * len(self.pilot) * runs), 5 * kurtosis) if now.covariance[:, 0, 0].any() else runs
+        # What the plan asks of this group anyway costs nothing, and keeps a noisy variance from overshooting.
+        wanted = max(wanted, min(100 * kurtosis, counts[self.pilot] / 2))
+        wanted = min(wanted, runs / 2, 8 * have, have + left / self.costs.sum() / 2) // 1
+        return {self.pilot: wanted} if wanted > 1.25 * have else {}
+
+    def least_cost(self, now: Assessment, tolerance: np.ndarray) -> float:
+        """Groups that have not been tried may be far cheaper than those that have."""
+        return 0.0
+
+    def emphasis(self, now: Combination) -> np.ndarray:
+        return np.sqrt(now.covariance[:, 0, 0])
+
+
+def _named(counts: GroupCounts) -> Counts:
+    return {("models", *group): count for group, count in counts.items()}

@@ -1,0 +1,1 @@
+"""Sums of corrections that stop at a random index, and so have no bias."""

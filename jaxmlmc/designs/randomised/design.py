@@ -1,0 +1,234 @@
+"""A randomly stopped sum: pilots, then a law of ``N``, then as many draws from it as the pilots ask for."""
+
+import dataclasses
+import hashlib
+import math
+
+import jax
+import numpy as np
+
+from jaxmlmc.common.types import PyTree
+from jaxmlmc.control.design import Assessment, Counts, Design, Pace, Stop, Summary
+from jaxmlmc.control.target import Target
+from jaxmlmc.designs.randomised.forecast import EVERY, Forecast
+from jaxmlmc.designs.randomised.law import Law, open_ended
+from jaxmlmc.designs.randomised.pilots import Pilots, on_pilots
+from jaxmlmc.result import Levels
+from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.stats import stopping
+from jaxmlmc.stats.guards import degrees_of_freedom
+from jaxmlmc.stats.index_sets import ordered
+from jaxmlmc.stats.tallies import Name, Tallies, drawn, spent
+
+_GROWTH = (1.05, 16)  # of the draws in one round, once they have proved the pilots wrong
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RandomSum(Assessment):
+    """Its error is not a sum over its terms, so it has one row, which counts all samples of the coarsest term.
+
+    Attributes:
+        stops: How many draws stop at each index; ``None`` if the estimate is the sum of the terms' sample means.
+        transient: The part of the bias that more draws would remove. It is counted in ``variance``.
+    """
+
+    tallies: Tallies
+    law: Law
+    forecast: Forecast
+    stops: np.ndarray | None
+    transient: np.ndarray
+
+
+class Randomised(Design[RandomSum]):
+    """Pilots alone decide the law and the number of draws. More follow only if the draws prove the pilots wrong."""
+
+    method = "unbiased"
+    pace = Pace(stage=math.inf, slack=0.03)
+    is_running = False
+
+    def __init__(self, pilots: Pilots, seed: list[int]) -> None:
+        self.sizing, self.terms, self.seed = pilots, pilots.terms, seed
+        self.model, self.statistic, self.origin = (
+            self.terms.model,
+            self.terms.statistic,
+            self.terms.index_set.indices[0],
+        )
+
+    @property
+    def settings(self) -> dict[str, PyTree]:
+        target, law = self.sizing.target, self.sizing.given
+        freed = [np.isinf(leaf).tolist() for leaf in jax.tree.leaves((target.rmse, target.rtol))]
+        return super().settings | {
+            "scheme": self.terms.scheme,
+            "stopping": self.sizing.family or hashlib.blake2b(np.float32(law).tobytes(), digest_size=8).hexdigest(),
+            "max_level": str(self.model.model.max_level),
+            "running": self.is_running,
+            "set of outputs freed by inf": str(freed) if any(map(np.any, freed)) else "",
+        }
+
+    def stream(self, name: Name) -> Stream | Composite:
+        return self.terms.stream(name)
+
+    def sample_cost(self, now: RandomSum, name: Name) -> float:
+        return float(self.terms.cost(name[1:]) * now.forecast.cost[name[1:]] / self.sizing.cost[name[1:]])
+
+    def pilots(self, target: Target, tallies: Tallies) -> Counts | Stop:
+        if all(name[0] == "pilot" for name in tallies) and (step := self.sizing.more(tallies, ("pilot",), rough=True)):
+            return step
+        law = self.sizing.law(tallies, ("pilot",))
+        if (done := self._stops(tallies, law)) is None:
+            raise ValueError("the resumed run drew from another law of N; the model's cost or its version has changed")
+        wanted, left = self.sizing.draws(law, tallies), self.sizing.limit(law) - spent(tallies)
+        if target.samples is None:
+            is_due = target.has_tolerance and left > self.pace.slack * (target.budget or 0)
+            return self._streams(self._extended(law, done, wanted, left)) if is_due and wanted > done.sum() else {}
+        stops = self._extended(law, done, wanted, math.inf if self.model.measured else left)
+        if stops.sum() < wanted:
+            raise ValueError(f"budget={self.sizing.limit(law):g} is too small for samples={wanted} with this key")
+        return {name: tally.drawn for name, tally in tallies.items() if name[0] == "spare"} | self._streams(stops)
+
+    def _stops(self, tallies: Tallies, law: Law) -> np.ndarray | None:
+        """How many draws stop at each index; ``None`` if some are not whole."""
+        have = {name: tally.drawn for name, tally in tallies.items() if name[0] == "draw"}
+        draws = sum(have.values()) if self.terms.scheme == "coupled" else have.get(("draw", *self.origin), 0)
+        stops = stopping.draw(law.masses, self.seed, lambda stops: stops.sum() <= draws)
+        return stops if self._streams(stops) == have else None
+
+    def _extended(self, law: Law, done: np.ndarray, most: float, left: float) -> np.ndarray:
+        """The longest start of the run's sequence of draws that fits. To skip a dear one would be a bias."""
+        allowed = left * (0.5 if self.model.measured else 1 - 1e-12)
+        return stopping.draw(
+            law.masses, self.seed, lambda n: n.sum() <= most and ((n - done) * law.price).sum() <= allowed
+        )
+
+    def _streams(self, stops: np.ndarray, word: str = "draw") -> dict[Name, float]:
+        counts = self.terms.stream_counts(stops)
+        return {(word, *at): int(counts[at]) for at in ordered(map(tuple, np.argwhere(counts).tolist()))}
+
+    def assess(self, tallies: Tallies, target: Target) -> RandomSum:
+        """A run that ended before its draws were whole gives the sum of the sample means, with its bias."""
+        forecast, has_draws = self.sizing.forecast(tallies, EVERY), any(name[0] == "draw" for name in tallies)
+        is_rough = not (has_draws or self.is_running)
+        law = self.sizing.law(tallies, EVERY if self.is_running else ("pilot",), rough=is_rough)
+        stops, now = self._stops(tallies, law) if has_draws else None, forecast.now
+        if stops is None:
+            stderr, bias = self._errors_of_means(tallies, forecast)
+            lasting = np.minimum(bias, law.bias(forecast, now.count[0], math.inf))
+        else:
+            stderr, bias = self._errors_of_draws(tallies, forecast, law, stops.sum())
+            lasting = bias
+        transient, count = np.sqrt(bias**2 - lasting**2), now.count[:1]
+        return RandomSum(
+            rows=[("pilot", *self.origin)],
+            table=now.table,
+            value=now.value,
+            variance=(stderr**2 + transient**2)[None] * count,
+            count=count,
+            cost=law.expected_cost * (count if stops is None else stops.sum()) / count,
+            bias=now.bias._replace(size=lasting, least=lasting, stalled=now.bias.stalled & (lasting > 0)),
+            kurtosis=0 * now.kurtosis[:1],
+            obstacle=now.obstacle,
+            tallies=tallies,
+            law=law,
+            forecast=forecast,
+            stops=stops,
+            transient=transient,
+        )
+
+    def _errors_of_draws(self, tallies: Tallies, forecast: Forecast, law: Law, draws: float) -> tuple[np.ndarray, ...]:
+        """The standard error comes from the formula for the variance, which knows of indices that no draw reached."""
+        variance = forecast.variance(law.masses, draws, guarded=False) / draws
+        if spare := drawn(tallies, ("spare", *self.origin)):
+            terms = forecast.increments(law.masses.shape, guarded=False)
+            coarsest = terms.variance[self.origin] + 2 * terms.covariance[:1].sum((0, 1))
+            variance = variance - coarsest * (1 / draws - 1 / (draws + spare))
+        return np.sqrt(np.maximum(variance, 0)), law.bias(forecast, draws, self.sizing.limit(law) - on_pilots(tallies))
+
+    def _errors_of_means(self, tallies: Tallies, forecast: Forecast) -> tuple[np.ndarray, ...]:
+        count = np.zeros(shape := forecast.cost.shape)
+        for index, (_, samples) in self.terms.gather(tallies, EVERY).items():
+            count[index] = samples
+        count = count[tuple(slice(at.max() + 1) for at in count.nonzero())]
+        variance = forecast.variance(stopping.masses_of(count) / count.flat[0], count.flat[0], means=False)
+        return np.sqrt(variance / count.flat[0]), forecast.left_out(count > 0.5, open_ended(forecast.index_set, shape))
+
+    def summarise(self, now: RandomSum, tallies: Tallies) -> Summary:
+        forecast, law, every = now.forecast, now.law, self.terms.gather(tallies, EVERY)
+        stderr, notes = np.sqrt(np.maximum(now.stderr**2 - now.transient**2, 0)), []
+        if now.stops is None:
+            used, draws, terms = every, int(now.count[0]), {at: moments.mean for at, (moments, _) in every.items()}
+        else:
+            used, draws = self.terms.gather(tallies, EVERY[1:]), int(now.stops.sum())
+            terms = {at: m.mean * (n / (draws * law.reach[at]) if any(at) else 1) for at, (m, n) in used.items()}
+            rare = sum(
+                ((forecast.gradient * x).sum(0) for at, x in terms.items() if draws * law.reach[at] < 1), 0 * stderr
+            )
+            if (is_thrown := np.abs(rare) > 2 * stderr).any():
+                stderr = np.where(is_thrown, np.hypot(stderr, rare), stderr)
+                notes.append("a draw reached an unlikely index, so stderr is larger than in most runs")
+
+        found, shown = self.terms.summarise(forecast.now, tallies), self.terms.of_terms(every, guarded=False)
+        indices, pilot_cost = shown.index_set.indices, 0.0 if self.is_running else on_pilots(tallies)
+        listed = {"indices": shown.index_set.details(self, [])["indices"], "pilot_cost": pilot_cost}
+        return dataclasses.replace(
+            found,
+            value=self.statistic.combine(sum(terms.values()))[0][0],
+            stderr=stderr,
+            bias=np.hypot(now.bias.size, now.transient),
+            samples=[used[at][1] if at in used else 0 for at in indices],
+            levels=Levels(*shown.table[1:4], forecast.cost_of(indices)),
+            degrees=degrees_of_freedom(forecast.now.kurtosis[0], now.count),
+            details=found.details | listed | law.details(draws),
+            labels=shown.index_set.labels,
+            notes=notes,
+            doubts=[*found.doubts, *law.doubts(self.sizing.family)],
+        )
+
+    def allocate(self, now: RandomSum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
+        """What a budget has left when the next draw does not fit goes to the coarsest term."""
+        law, spare = self.sizing.law(now.tallies, ("pilot",)), ("spare", *self.origin)
+        done = np.zeros(law.masses.shape) if now.stops is None else now.stops
+        if budget is None:
+            growth = np.clip((now.stderr**2 / allowed).max(), *_GROWTH)
+            return self._streams(self._extended(law, done, done.sum() * growth + 1, math.inf))
+        if (stops := self._extended(law, done, math.inf, budget)).sum() > done.sum():
+            return self._streams(stops)
+        more = budget * (0.5 if self.model.measured else 1 - 1e-12) // law.price.flat[0]
+        return {spare: drawn(now.tallies, spare) + more} if more > 1 else {}
+
+    def limit(self, now: Assessment) -> tuple[str, str]:
+        return "the cap on N leaves", "raise the model's max_level or the end of the law, and start a new run"
+
+
+class Running(Randomised):
+    """Section 4.1 of Crisan, Houssineau and Jasra: the law follows the samples, and each term is divided by its own
+    count. That trades a small bias for having no separate pilots."""
+
+    pace = Pace(stage=math.inf)
+    is_running = True
+
+    def pilots(self, target: Target, tallies: Tallies) -> Counts | Stop:
+        if (step := self.sizing.more(tallies, EVERY, rough=False)) or target.samples is None:
+            return step
+        law = self.sizing.law(tallies, EVERY)
+        missing = self.sizing.draws(law, tallies) - (done := law.forecast.now.count[0])
+        return (
+            self._batch(tallies, law, min(missing, done), self.sizing.limit(law) - spent(tallies))
+            if missing > 0
+            else {}
+        )
+
+    def allocate(self, now: RandomSum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
+        growth = 2 if budget else np.clip((now.stderr**2 / allowed).max(), _GROWTH[0], 2)
+        return self._batch(now.tallies, now.law, (growth - 1) * now.count[0], budget or self.sizing.limit(now.law))
+
+    def _batch(self, tallies: Tallies, law: Law, draws: float, left: float) -> Counts:
+        """Draws that do not fit are left out of the law, since this form is biased anyway."""
+        left *= 0.5 if self.model.measured else 1 - 1e-12
+        if not (masses := np.where(law.price <= left, law.masses, 0)).any():
+            masses.flat[0] = 1
+        seed = [*self.seed, int(law.forecast.now.count[0])]
+        stops = stopping.draw(
+            masses / masses.sum(), seed, lambda n: n.sum() <= max(draws, 1) and (n * law.price).sum() <= left
+        )
+        return {name: drawn(tallies, name) + n for name, n in self._streams(stops, "pilot").items()}

@@ -1,0 +1,138 @@
+"""The law of ``N`` for one run, chosen from the pilots or given by the user, with its bias and warnings."""
+
+import numpy as np
+
+from jaxmlmc.common.types import PyTree
+from jaxmlmc.designs.randomised.forecast import Forecast
+from jaxmlmc.designs.randomised.sums import Diagonal
+from jaxmlmc.designs.telescope.index_set import IndexSet
+from jaxmlmc.stats import stopping
+from jaxmlmc.stats.index_sets import box
+
+FAMILIES = ("diagonal", "product", "general")
+_NEVER = 1e-4  # a cap that a whole run meets with a smaller probability than this is not in force
+
+
+class Law:
+    """A law, and what a forecast expects of it.
+
+    Attributes:
+        masses: The law.
+        reach: ``P(N >= a)``.
+        price: The cost of a draw that stops at each index.
+        slow: The directions in which the measured rates allow no law with finite variance and finite cost.
+    """
+
+    def __init__(self, forecast: Forecast, law: str | np.ndarray, asked: np.ndarray, *, rough: bool = False) -> None:
+        self.forecast, self.asked, self.is_given = forecast, asked, not isinstance(law, str)
+        index_set = forecast.index_set
+        self.slow = forecast.slow(asked) & (not index_set.is_exact)
+        if isinstance(law, str):
+            # PyTree endless tail would have infinite variance or infinite cost, so a slow direction is capped.
+            shape = tuple(np.where(self.slow, forecast.depth + 1, forecast.cost.shape).tolist())
+            law = stopping.best_law(forecast.objective(shape, asked), law, rough=rough)
+        self.masses, self.reach = law, stopping.survival(law)
+        self.price = stopping.accumulated(forecast.cost[tuple(map(slice, law.shape))], law.ndim)
+        self.expected_cost = float((self.masses * self.price).sum())
+
+    def bias(self, forecast: Forecast, draws: float, budget: float) -> np.ndarray:
+        """What caps leave out: the end of the law, the model's ``max_level``, and draws dearer than ``budget``."""
+        index_set, shape = forecast.index_set, self.masses.shape
+        edge = np.array([np.take(self.reach, -1, axis=i).max() for i in range(len(shape))])
+        is_cut = np.less(shape, forecast.cost.shape) | np.equal(np.subtract(shape, 1), index_set.top)
+        in_force = is_cut | (draws * edge > _NEVER)
+        bias = forecast.left_out(self.reach > 0, in_force & open_ended(index_set, forecast.cost.shape))
+        # Given that any draw fits, the mean of those that do is that of one draw that fits (Glynn and Heidelberger).
+        if draws * self.masses[dear := self.price > budget].sum() > _NEVER:
+            given, _ = stopping.conditional_means(self.masses, np.abs(forecast.increments(shape).mean))
+            bias = bias + self.masses[dear] @ given[dear]
+        return bias
+
+    def details(self, draws: int) -> dict[str, PyTree]:
+        """The law on the model's own levels, and what the pilots predict for one of so many draws."""
+        index_set, masses = self.forecast.index_set, self.masses
+        variance = self.forecast.variance(masses, draws, guarded=False)
+        if isinstance(index_set, Diagonal) and index_set.model.ndim is not None:
+            masses = stopping.on_diagonal(masses, np.add(index_set.level((len(masses) - 1,)), 1))
+        return {
+            "law": masses,
+            "survival": stopping.survival(masses),
+            "draws": draws,
+            "expected_cost": self.expected_cost,
+            "variance": self.forecast.terms.layout.unravel(variance, "sum"),
+            "work": self.forecast.terms.layout.unravel(variance * self.expected_cost, "sum"),
+        }
+
+    def doubts(self, family: str | None) -> list[str]:
+        forecast, index_set, doubts = self.forecast, self.forecast.index_set, []
+        beta, gamma = forecast.fall[:, self.asked].min(1) / forecast.unit, forecast.growth / forecast.unit
+        for i in np.flatnonzero(self.slow & (forecast.depth > 2)).tolist():
+            several = family == "diagonal" and (index_set.model.ndim or 1) > 1
+            doubts.append(
+                f"{index_set.where(i)}the second moments of the corrections fall at the rate {beta[i]:.2f}, which is "
+                f"not clearly above the rate {gamma[i]:.2f} at which the cost grows, so no law of N has both "
+                "finite variance and finite cost"
+                + f"; N was capped at {self.masses.shape[i] - 1}, and bias holds what that leaves" * (not self.is_given)
+                + (". Try stopping='product', or use" if several else ". Use a scheme of higher order, or")
+                + (" ml.mlmc" if index_set.model.ndim is None else " ml.mimc")
+            )
+        if self.is_given and not doubts:
+            doubts += self._tail_doubts(beta + 2 * forecast.doubt[:, self.asked].max(1) / forecast.unit, beta)
+        return doubts
+
+    def _tail_doubts(self, most: np.ndarray, beta: np.ndarray) -> list[str]:
+        """A law of the user's must fall faster than the cost grows, and more slowly than the second moments."""
+        forecast, doubts = self.forecast, []
+        for i, size in enumerate(self.masses.shape):
+            if size < 6 or (forecast.index_set.is_exact and size == forecast.index_set.top[i] + 1):
+                continue
+            late, later = (np.take(self.reach, n, axis=i).max() for n in (size // 2, size // 2 + 1))
+            spend = [
+                np.take(self.masses * self.price, range(n, n + 2), axis=i).sum() for n in (size // 2 - 1, size // 2)
+            ]
+            rate = np.log(late / later) / forecast.unit
+            start = f"{forecast.index_set.where(i)}the given law falls at the rate {rate:.2f}"
+            if rate >= most[i]:
+                doubts.append(
+                    f"{start}, no more slowly than the second moments of the corrections ({beta[i]:.2f}), so the "
+                    "variance is infinite and the error bar is too small; give the law a heavier tail"
+                )
+            elif spend[1] >= (1 - 1e-6) * spend[0] > 0:
+                doubts.append(f"{start}, no faster than the cost grows, so the expected cost is infinite")
+        return doubts
+
+
+def open_ended(index_set: IndexSet, shape: tuple[int, ...]) -> np.ndarray:
+    """The directions in which the target lies beyond a box."""
+    return np.array(
+        [top > 0 and not (index_set.is_exact and n > top) for n, top in zip(shape, index_set.top, strict=True)]
+    )
+
+
+def given_law(law: PyTree, index_set: IndexSet, shape: tuple[int, ...]) -> np.ndarray:
+    """Masses within a box of this shape, from a function ``P(N >= level)`` or from an array of masses."""
+    if callable(law):
+        reach = np.reshape([float(law(index_set.level(index))) for index in box([n - 1 for n in shape])], shape)
+        masses = stopping.masses_of(reach)
+        if not (abs(reach.flat[0] - 1) < 1e-6 and (masses >= -1e-6 * reach).all()):
+            raise ValueError(
+                "stopping(level) must be P(N >= level) for some law of N: 1 at level 0, and implying no negative mass"
+            )
+        masses = np.where(masses > 1e-12 * reach, masses, 0)
+    else:
+        try:
+            masses = np.array(law, float)
+        except (TypeError, ValueError):
+            raise TypeError(f"stopping must be one of {FAMILIES}, a function or an array; got {law!r}") from None
+        if masses.ndim not in {1, len(shape)} or not ((masses >= 0).all() and abs(masses.sum() - 1) < 1e-5):
+            raise ValueError(
+                f"stopping must hold probability masses that add up to 1, with one axis or {len(shape)}; got {law!r}"
+            )
+        if masses.ndim < len(shape):
+            masses = stopping.on_diagonal(masses, shape)
+        within = np.zeros(shape)
+        np.add.at(
+            within, tuple(np.minimum(at, n - 1) for at, n in zip(np.indices(masses.shape), shape, strict=True)), masses
+        )
+        masses = within
+    return masses[tuple(slice(at.max() + 1) for at in masses.nonzero())] / masses.sum()

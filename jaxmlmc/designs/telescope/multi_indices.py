@@ -1,0 +1,150 @@
+"""Sets of multi-indices. The terms outside one are predicted and ranked by profit, for the loop to choose from."""
+
+import functools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxmlmc.common.types import Array, PyTree, Samples
+from jaxmlmc.control.design import PILOT, Addition, Assessment, Design, Goal, Prospects
+from jaxmlmc.designs.telescope.index_set import IndexSet
+from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.model import as_level, parts, within_top
+from jaxmlmc.plan import as_counts
+from jaxmlmc.result import Rates
+from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.index_sets import Decay, Index, Rays, below, box, moved, ordered, simplex
+from jaxmlmc.stats.rates import Bias
+from jaxmlmc.stats.statistics import Table
+
+SHAPES = ("adaptive", "tensor", "total_degree")
+_FEW = 12  # up to this many indices below an exact top are all sampled, which leaves no bias to estimate
+_FEWEST = 4  # samples of a new index: its mean goes into the bias along several rays
+_AHEAD = 12  # steps predicted along each ray, by which even a rate of 1/2 has removed nearly all of the bias
+
+
+class MultiIndices(IndexSet):
+    """``shape`` is one of ``SHAPES``."""
+
+    def __init__(self, bound: BoundModel, shape: str = "adaptive") -> None:
+        super().__init__(bound)
+        self.shape = shape
+
+    def first(self) -> list[Index]:
+        """Enough to fit a rate in each direction, and to see how each two directions interact."""
+        if self.is_exact and np.prod(np.add(self.top, 1.0)) <= _FEW:
+            return box(self.limit)
+        return box([min(n, 2) for n in self.limit]) if self.shape == "tensor" else simplex(2, self.top)
+
+    def given(self, samples: Samples, least: int) -> dict[Index, int]:
+        if isinstance(samples, Mapping) and samples:
+            is_bare = self.model.ndim is None
+            levels = [at[0] if is_bare and isinstance(at, tuple) and len(at) == 1 else at for at in samples]
+            indices = [parts(as_level(self.model, level, "each index in samples")) for level in levels]
+            counts = dict(zip(indices, as_counts(list(samples.values()), least), strict=True))
+        elif isinstance(samples, Mapping) or self.ndim > 1:
+            raise TypeError(
+                f"samples must be a dict from index to count, as {{(0, 0): 100, (1, 0): 10}}; got {samples!r}"
+            )
+        else:
+            counts = {(level,): count for level, count in enumerate(as_counts(samples, least))}
+        for index in counts:
+            within_top(self.model, self.level(index))
+            if missing := [at for at in below(index) if at not in counts]:
+                raise ValueError(f"the indices must be closed downwards, but {index} comes without {missing[0]}")
+        return counts
+
+    def decay(self, table: Table, variance: Array, count: np.ndarray) -> Decay:
+        xp = namespace(table.mean)
+        mean, noise = xp.nan_to_num(table.mean), xp.sqrt(xp.nan_to_num(variance / count[:, None]))
+        return Decay.of(self.indices, mean, noise, xp.nan_to_num(table.resolution), self.model.refinement)
+
+    def bias(self, table: Table, variance: Array, count: np.ndarray) -> Bias:
+        return self.decay(table, variance, count).bias(_rays(self.indices), self.top if self.is_exact else None)
+
+    def stalled(self, now: Assessment) -> np.ndarray:
+        return self.decay(now.table, now.variance, now.count).stalled & now.bias.stalled
+
+    def prospects(self, design: Design, now: Assessment, goal: Goal) -> Prospects | None:
+        """Profit is the bias that a term removes, over ``sqrt(variance * cost)`` and the cost of its pilots."""
+        if now.bias.stalled.any():
+            return self._along_an_axis(design, now)
+        rays, steps, unit = _rays(self.indices), np.arange(_AHEAD)[None, :, None], goal.unit
+        is_term = steps < rays.room(self.limit)[:, None, None]
+        if not is_term.any():
+            return None
+        first, ratio = self.decay(now.table, now.variance, now.count).beyond(rays, clear=goal.is_early)
+        within = [
+            at if has_room else self.indices[0] for at, has_room in zip(rays.first, is_term[:, 0, 0], strict=True)
+        ]
+        cost = np.array([design.sample_cost(now, self.name(index)) for index in within])
+        growth = np.maximum(cost / now.cost[rays.sources].max(1), 1)
+        ends = [now.variance[rows[-2:]] for rows in self.axes]
+        fall = np.array([np.clip(divide(end[-1], end[0]), 1e-3, 1) for end in ends])[rays.direction]
+        variance = now.variance[rays.sources].min(1) * fall
+
+        counted = is_term * rays.weight[:, None, None]
+        entry = counted * cost[:, None, None] * growth[:, None, None] ** steps
+        effort = np.sqrt(counted * entry * variance[:, None] * fall[:, None] ** steps)
+        gain = is_term * first[:, None] / ratio[:, None] ** steps
+        # The whole cost is the square of the effort, so one more unit of cost is worth this much effort.
+        exchange = (now.effort / unit).max() / (2 * goal.outlook) if goal.is_budget else 0.5 / math.sqrt(goal.outlook)
+        price = (effort / unit).max(2) + PILOT * entry[..., 0] * exchange
+        rank = np.maximum.accumulate(-divide((gain / unit).max(2), price), axis=1)
+        if self.shape != "adaptive":
+            rank = np.broadcast_to(steps[..., 0], rank.shape)
+        order = np.argsort(rank.ravel(), kind="stable")
+        stride = 1 if self.shape == "adaptive" else len(cost)
+        joins = np.where(is_term[:, 0, 0], np.argsort(order)[::_AHEAD] // stride + 1, np.inf)
+
+        def running(terms: np.ndarray) -> np.ndarray:
+            flat = terms.reshape(-1, terms.shape[-1])
+            return np.concatenate([np.zeros((1, flat.shape[1])), flat[order].cumsum(0)])[::stride]
+
+        def towards(number: int) -> list[Addition]:
+            """One step along each ray. Further steps wait for what this one shows."""
+            return self._additions(now, [at for at, first in zip(rays.first, joins, strict=True) if first <= number])
+
+        bias = np.maximum((now.bias.least if goal.is_early else now.bias.size) - running(gain), 0)
+        return Prospects(bias, now.effort + running(effort), running(entry)[:, 0], towards)
+
+    def _along_an_axis(self, design: Design, now: Assessment) -> Prospects:
+        """No rate means no prediction, so the only step is further along the axis that has stalled."""
+        direction = int(self.stalled(now).any(1).argmax())
+        following = moved(self.indices[0], direction, min(len(self.axes[direction]), self.limit[direction]))
+        return Prospects(
+            np.array([np.where(now.bias.stalled, np.inf, 0), 0 * now.effort]),
+            np.array([now.effort] * 2),
+            np.array([0, design.sample_cost(now, self.name(following))]),
+            lambda _: self._additions(now, [following]),
+            self.divergence(design, now, is_final=False),
+        )
+
+    def _additions(self, now: Assessment, wanted: list[Index]) -> list[Addition]:
+        """``wanted``, with all else that the shape of the set then needs."""
+        have = dict(zip(self.indices, now.count, strict=True))
+        if wanted and self.shape == "tensor":
+            wanted = [tuple(min(max(map(max, wanted)), n) for n in self.limit)]
+        elif wanted and self.shape == "total_degree":
+            wanted = simplex(min(map(sum, wanted)), self.limit)
+        new = ordered({index for corner in wanted for index in box(corner)} - have.keys())
+        return [Addition(self.name(at), max(_FEWEST, min(have.get(x, 0) for x in below(at)) // 16)) for at in new]
+
+    @property
+    def plan_options(self) -> dict[str, PyTree]:
+        return {"indices": self.indices}
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(str(self.level(index)) for index in self.indices)
+
+    def details(self, design: Design, rates: list[Rates]) -> dict[str, PyTree]:
+        shaped = functools.partial(design.layout.unravel, complex_parts="mean")
+        return {
+            "indices": np.array([parts(self.level(index)) for index in self.indices]),
+            "rates": [{"alpha": shaped(alpha), "beta": shaped(beta), "gamma": gamma} for alpha, beta, gamma in rates],
+        }
+
+
+_rays = functools.lru_cache(maxsize=8)(Rays.of)

@@ -1,0 +1,143 @@
+"""Random points, and scrambled Sobol' points: how each gives a level's error, and how its counts may grow."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import jax
+import numpy as np
+
+from jaxmlmc.common.checks import whole
+from jaxmlmc.common.types import Array
+from jaxmlmc.control.design import Assessment, Pace
+from jaxmlmc.stats.allocation import allocate
+from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.statistics import Quadratic, Statistic, Terms
+
+Guard = Callable[[np.ndarray], np.ndarray]
+"""Cautious variances, given the number of points behind each."""
+
+
+class PointSet(Protocol):
+    pace: Pace
+
+    @property
+    def replicates(self) -> int | None: ...
+
+    def variables(self, variables: Sequence[Array]) -> Sequence[Array]:
+        """What to accumulate, from the statistic's variables at all points of each sample."""
+
+    def terms(self, statistic: Statistic, moments: Moments, corners: int) -> Terms:
+        """A level's correction, with its covariance times the number of samples."""
+
+    def of_one_point(self, moments: Moments) -> Moments:
+        """The moments of the statistic's own variables."""
+
+    def guard(self, variance: np.ndarray, count: np.ndarray, cautious: Guard) -> np.ndarray:
+        """Variances that can be relied on."""
+
+    def pilots(self, counts: np.ndarray) -> np.ndarray:
+        """From the first counts that suit random points."""
+
+    def allocate(self, now: Assessment, variance: np.ndarray, least: np.ndarray, budget: float | None) -> np.ndarray:
+        """As ``stats.allocation.allocate`` does."""
+
+    def least_cost(self, now: Assessment, tolerance: np.ndarray) -> float:
+        """Of the whole run."""
+
+
+class RandomPoints:
+    """Independent samples."""
+
+    replicates, pace = None, Pace()
+
+    def variables(self, variables: Sequence[Array]) -> Sequence[Array]:
+        return variables
+
+    def terms(self, statistic: Statistic, moments: Moments, corners: int) -> Terms:
+        return statistic.terms(moments, corners)
+
+    def of_one_point(self, moments: Moments) -> Moments:
+        return moments
+
+    def guard(self, variance: np.ndarray, count: np.ndarray, cautious: Guard) -> np.ndarray:
+        return cautious(count)
+
+    def pilots(self, counts: np.ndarray) -> np.ndarray:
+        return counts
+
+    def allocate(self, now: Assessment, variance: np.ndarray, least: np.ndarray, budget: float | None) -> np.ndarray:
+        return allocate(variance, now.cost, least, budget=budget)
+
+    def least_cost(self, now: Assessment, tolerance: np.ndarray) -> float:
+        return float((divide(now.effort, tolerance) ** 2).max())
+
+
+class ScrambledPoints:
+    """A sample is one point of the Sobol' sequence in all its scramblings, whose spread gives the error.
+
+    Counts stay at powers of two, where the points are best balanced.
+    """
+
+    # Two points are already many calls; the variance is seen to fall as about n**-1.6; a doubling seldom fits exactly.
+    pace = Pace(pilot=2, power=0.6, slack=0.045, most=2**32)
+    _GAIN = 3.0  # what a doubling is hoped to divide a variance by; the next round checks it
+
+    def __init__(self, replicates: int) -> None:
+        self.replicates = replicates
+
+    def variables(self, variables: Sequence[Array]) -> Sequence[Array]:
+        """Each scrambling has entries of its own."""
+        return [x.reshape(len(x) * self.replicates, -1) for x in variables]
+
+    def terms(self, statistic: Statistic, moments: Moments, corners: int) -> Terms:
+        def apart(x: Array) -> Array:
+            return x.reshape(*x.shape[:-1], -1, self.replicates)
+
+        (estimate, _, kurtosis), tracked = map(apart, statistic.terms(moments, corners)), 0
+        if isinstance(statistic, Quadratic):
+            # The points of a replicate are not independent. Bessel's correction comes from the replicates' means.
+            means, (a, b), tracked = apart(moments.mean), np.transpose(moments.products), corners - 1
+            means = means - means.mean(-1, keepdims=True)
+            between = (statistic.matrix(corners)[:, :, None, None] * (means[a] * means[b])[None]).sum(1)
+            estimate = estimate * (1 - 1 / moments.count) + between * (self.replicates / (self.replicates - 1))
+        size = apart(moments.variance[tracked])
+        kurtosis = (kurtosis * divide(size, size.mean(-1, keepdims=True)) ** 2).mean(-1)  # of all points together
+        spread = estimate - estimate[..., :1]
+        spread = spread - spread.mean(-1, keepdims=True)
+        covariance = (spread[:, None] * spread[None]).mean(-1) / (self.replicates - 1)
+        return Terms(estimate.mean(-1), covariance * moments.count, kurtosis)
+
+    def of_one_point(self, moments: Moments) -> Moments:
+        return jax.tree.map(lambda x: x[..., :: self.replicates], moments)
+
+    def guard(self, variance: np.ndarray, count: np.ndarray, cautious: Guard) -> np.ndarray:
+        """Raised by half the standard error of a variance. Levels differ too much to borrow, unless one saw nothing."""
+        raised = variance * (1 + (2 * (self.replicates - 1)) ** -0.5)
+        return raised if raised.all() else np.where(raised > 0, raised, cautious(count * self.replicates))
+
+    def pilots(self, counts: np.ndarray) -> np.ndarray:
+        return 2 ** np.floor(np.log2(np.maximum(counts / 4, 2)))
+
+    def allocate(self, now: Assessment, variance: np.ndarray, least: np.ndarray, budget: float | None) -> np.ndarray:
+        """Double the level that gains most per cost for the worst entry, again and again."""
+        counts = np.where(least > now.count, 2 ** np.ceil(np.log2(least)), least)
+        part = variance / now.count[:, None] * (now.count / counts)[:, None] ** 2
+        while budget is not None or part.sum(0).max() > 1:
+            left = math.inf if budget is None else budget - counts @ now.cost
+            if not (fits := counts * now.cost <= left).any():
+                if (counts == least).all() and left >= now.cost[0]:  # the rest, as the largest balanced block
+                    counts[0] += 2 ** math.floor(math.log2(left / now.cost[0]))
+                break
+            level = np.where(fits, part[:, part.sum(0).argmax()] / (counts * now.cost), -1).argmax()
+            counts[level], part[level] = 2 * counts[level], part[level] / self._GAIN
+        return counts
+
+    def least_cost(self, now: Assessment, tolerance: np.ndarray) -> float:
+        """If the error fell as one over the number of points."""
+        return float(now.count[0] * now.cost[0] * divide(now.stderr, tolerance).max())
+
+
+def point_set(replicates: int | None) -> PointSet:
+    return RandomPoints() if replicates is None else ScrambledPoints(whole("replicates", replicates, 2))

@@ -1,0 +1,198 @@
+"""Sample reuse and extrapolation: Barth's variants of the telescoping sum."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmlmc.common.types import Array, PyTree
+from jaxmlmc.control.design import Counts, Goal, Prospects
+from jaxmlmc.control.target import Target
+from jaxmlmc.designs.telescope.design import Sum, Telescope
+from jaxmlmc.designs.telescope.index_set import IndexSet
+from jaxmlmc.designs.telescope.levels import Levels
+from jaxmlmc.designs.telescope.store import Store
+from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.model import is_exact
+from jaxmlmc.plan import Plan
+from jaxmlmc.sampling.pure import Request
+from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
+from jaxmlmc.stats.allocation import allocate
+from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.extrapolation import Shared, extrapolate, remaining_bias
+from jaxmlmc.stats.index_sets import Index
+from jaxmlmc.stats.moments import Moments, Products
+from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.stats.tallies import Name, Tallies
+
+_SEED = ("reuse",)
+
+
+class Reusing(Telescope):
+    """From level ``reuse_from`` up, sample ``i`` of every level is the same outcome. With ``rate``, it extrapolates.
+
+    Outputs are kept for the levels above, in at most ``memory`` bytes.
+    """
+
+    def __init__(self, model: BoundModel, reuse_from: int | None, rate: float | str | None, memory: int) -> None:
+        if rate is not None and is_exact(model.model):
+            raise ValueError("extrapolate estimates the limit, but this model's top level is its target")
+        if reuse_from is not None:
+            model.require_fn("sample reuse")
+        self.reuse_from, self.rate = reuse_from, rate
+        self.first = np.iinfo(int).max if reuse_from is None else reuse_from
+        self.store = Store(memory, max(self.first - 1, 0))
+        # Two corrections give a rate, and a third shows how good it is.
+        fewest = max(4 if isinstance(rate, str) else 3, self.first + 2 if rate in ("type1", "type2") else 0)
+        super().__init__("mlmc", Levels(model, fewest), STATISTICS["mean"])
+
+    @property
+    def settings(self) -> dict[str, PyTree]:
+        extra = {"reuse_from": self.reuse_from, "rate": "type2" if self.rate == "type2" else None}
+        return super().settings | {name: value for name, value in extra.items() if value is not None}
+
+    def cost(self, index: Index) -> float:
+        """Eq 64: above ``reuse_from``, the coarse half of a pair has been paid for by the level below."""
+        return self.model.cost(index[0]) if index[0] > self.first else super().cost(index)
+
+    def chain(self, top: int) -> range:
+        """The levels on which an outcome of level ``top`` is evaluated."""
+        return range(max(self.first - 1, 0), top + 1)
+
+    def corrections(self, outputs: Sequence[Array]) -> list[Array]:
+        """The variables of a stream, from the outputs along its chain."""
+        corrections = [*outputs[: self.first == 0], *(fine - coarse for coarse, fine in itertools.pairwise(outputs))]
+        if self.rate != "type2" or len(corrections) < 2:
+            return corrections
+        return [*corrections, divide(corrections[-2], corrections[-1]), (corrections[-1] == 0).astype(float)]
+
+    def stream(self, name: Name) -> Stream | Composite:
+        if (top := name[1]) < self.first:
+            return super().stream(name)
+        parts = {level: Stream.of_output(self.model, level, _SEED) for level in self.chain(top)}
+
+        def compose(evaluate: Evaluate, indices: np.ndarray) -> list[np.ndarray]:
+            def fetch(level: int, missing: np.ndarray) -> np.ndarray:
+                return evaluate(parts[level], missing)[0]
+
+            return self.corrections([self.store.get(at, indices, functools.partial(fetch, at)) for at in parts])
+
+        return Composite(list(parts.values()), compose, ((top - self.first,) * 2,))
+
+    def pilots(self, target: Target, tallies: Tallies) -> Counts:
+        counts = super().pilots(target, tallies)
+        if self.reuse_from is None or target.samples is not None:
+            return counts
+        return dict(zip(counts, np.minimum.accumulate(list(counts.values())), strict=True))
+
+    def requests(self, counts: dict[Index, int]) -> list[Request]:
+        """With the counts known, each outcome runs through all its levels at once, and nothing is stored."""
+        requests = super().requests({index: count for index, count in counts.items() if index[0] < self.first})
+        for top in range(len(counts))[self.first :]:
+            if counts[top,] > (start := counts.get((top + 1,), 0)):
+                calls = tuple(map(self.model.single, self.chain(top)[::-1]))
+                cost, squares = sum(map(self.model.cost, self.chain(top))), _squares(top - self.first + 1)
+                stream = Stream(_SEED, calls, cost, lambda outputs: self.corrections(outputs[::-1]), squares)
+                requests.append(Request(stream, start, counts[top,]))
+        return requests
+
+    def fixed_moments(self, counts: dict[Index, int], drawn: list[Moments]) -> list[Moments]:
+        moments, finer, drawn = [], None, list(drawn)
+        for top in reversed(range(len(counts))[self.first :]):
+            size, parts = top - self.first + 1, [] if finer is None else [finer]
+            if counts[top,] > counts.get((top + 1,), 0):
+                parts.append(drawn.pop())
+            parts = parts if finer is None else [part.select(list(range(size)), _squares(size)) for part in parts]
+            moments.append(finer := functools.reduce(Moments.merge, parts))
+        return drawn + moments[::-1]
+
+    def combine(
+        self,
+        index_set: IndexSet,
+        moments: Sequence[Moments],
+        count: np.ndarray,
+        cost: np.ndarray | None,
+        *,
+        guarded: bool,
+    ) -> Sum:
+        shared, top, refinement = Shared(moments, count, self.first), len(moments) - 1, self.model.model.refinement
+        own = [m.select([shared.position(level, level)], ((0, 0),)) for level, m in enumerate(moments)]
+        now = super().combine(index_set, own, count, cost, guarded=guarded)
+        xp, terms = namespace(now.value), {level: {level: 1.0} for level in range(top + 1)}
+        if self.rate is not None:
+            found = extrapolate(shared, self.rate, refinement)
+            rate = xp.log(xp.where(found.usable, found.ratio, 2)) / math.log(refinement)
+            now = dataclasses.replace(
+                now,
+                value=now.value + found.correction,
+                bias=remaining_bias(shared, found, now.bias, self.rate),
+                rate=xp.where(found.usable, rate, np.nan),
+                doubts=self._unusable(found.ratio, found.usable, now.table.mean[-1]) if xp is np else (),
+            )
+            terms = found.terms
+        caution = now.variance - now.table.variance
+        rows = [row + terms[level][level] ** 2 * caution[level] for level, row in shared.variances(terms).items()]
+        # The sum of the rows from a level up is the variance of the sum of those corrections, so it is not negative.
+        tails = xp.cumsum(xp.stack(rows[::-1]), axis=0)[::-1]
+        tails = xp.maximum(tails, 0) if guarded else tails
+        nested = tails - xp.concatenate([tails[1:], 0 * tails[:1]])
+        return dataclasses.replace(
+            now, variance=xp.where(np.arange(top + 1)[:, None] >= self.first, nested, xp.stack(rows))
+        )
+
+    def _unusable(self, ratio: np.ndarray, usable: np.ndarray, last: np.ndarray) -> list[str]:
+        if usable.all():
+            return []
+        entry = usable.argmin()
+        causes = [
+            (np.isnan(ratio[entry]), "there are too few levels to give one"),
+            (last[entry] == 0, "the last correction is zero"),
+            (ratio[entry] < 0, "the corrections change sign"),
+            (ratio[entry] <= 1.01, f"the ratio of the last two corrections is {ratio[entry]:.3g}, not above 1"),
+            (True, f"the ratio of the last two corrections, {ratio[entry]:.3g}, is lost in noise or divides by zero"),
+        ]
+        cause, names = next(text for applies, text in causes if applies), self.layout.names(~usable)
+        return [f"the rate of {names} is unusable ({cause}), so it is the plain estimate, not extrapolated"]
+
+    def plan(self, index_set: IndexSet, samples: Sequence[float]) -> Plan:
+        counts = tuple(map(int, samples))
+        return Plan(counts, reuse_from=self.reuse_from, extrapolate=self.rate is not None, rate=self.rate)
+
+    def allocate(self, now: Sum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
+        total = None if budget is None else now.count @ now.cost + budget
+        return now.by_row(allocate(now.variance / allowed, now.cost, least, budget=total, nested_from=self.reuse_from))
+
+    def prospects(self, now: Sum, goal: Goal) -> Prospects | None:
+        """A new level takes its outcomes from the one below, so it can have no more."""
+        ahead = super().prospects(now, goal)
+        if ahead is None or len(now.rows) <= self.first:
+            return ahead and ahead._replace(towards=lambda number: ahead.towards(number)[:1])
+        return ahead._replace(towards=lambda number: [ahead.towards(number)[0]._replace(most=now.count[-1])])
+
+    def affordable(self, now: Sum, counts: Counts, left: float) -> Counts:
+        """Outputs that the store has lost are paid for again."""
+        if self.model.measured or not counts:
+            return counts
+        old = np.array([*now.count, 0][: max(len(counts), len(now.rows), max(counts)[1] + 1)])
+        new = np.maximum([counts.get(("level", level), 0) for level in range(len(old))], old)
+        nominal = np.array([self.cost((level,)) for level in range(len(old))])
+        while (lost := self._repeated(old, new)) > 0 and (new - old) @ nominal + lost > left:
+            old, nominal = now.count, now.cost
+            new = old + (new[: len(old)] - old) // 2
+            new[0] += left // nominal[0] * (new == old).all()
+        return {("level", level): count for level, count in enumerate(new)}
+
+    def _repeated(self, drawn: np.ndarray, counts: np.ndarray) -> float:
+        return sum(
+            self.model.cost(level)
+            * self.store.lost(level, int(drawn[top]), int(counts[top]), drawn[max(level, self.first)])
+            for top in range(len(counts))[self.first :][1:]
+            for level in self.chain(top)[:-1]
+        )
+
+
+def _squares(size: int) -> Products:
+    return tuple((i, i) for i in range(size))

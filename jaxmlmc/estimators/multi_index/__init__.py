@@ -1,1 +1,0 @@
-"""What ``mimc`` and ``unbiased`` are made of."""

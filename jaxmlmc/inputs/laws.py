@@ -1,0 +1,82 @@
+"""The laws that come with the package."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc.common.types import Array, Law
+from jaxmlmc.random.draws import as_shape
+
+
+def _settle(law: Law, first: str, second: str) -> tuple[Array, Array]:
+    """Broadcast a law's shape with its parameters, and return those as NumPy arrays unless they are traced."""
+    values = []
+    for name in (first, second):
+        value = getattr(law, name)
+        if not isinstance(value, jax.core.Tracer):
+            value = np.asarray(value, float)
+            if not np.isfinite(value).all():
+                raise ValueError(f"{type(law).__name__}: {name} must be finite, got {value}")
+            object.__setattr__(law, name, value if value.ndim else float(value))
+        values.append(value)
+    shapes = [as_shape(law.shape), *(v.shape for v in values)]
+    try:
+        object.__setattr__(law, "shape", np.broadcast_shapes(*shapes))
+    except ValueError:
+        raise ValueError(f"{type(law).__name__}: shape, {first} and {second} do not broadcast: {shapes}") from None
+    return (0, 1) if any(isinstance(v, jax.core.Tracer) for v in values) else (values[0], values[1])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Normal:
+    """Independent normal inputs with mean ``loc`` and standard deviation ``scale``."""
+
+    loc: Array = 0.0
+    scale: Array = 1.0
+    shape: int | Sequence[int] = ()
+
+    def __post_init__(self) -> None:
+        if np.any(_settle(self, "loc", "scale")[1] < 0):
+            raise ValueError(f"{type(self).__name__}: scale must not be negative, got {self.scale}")
+
+    def _from_normal(self, z: jax.Array) -> jax.Array:
+        if isinstance(self.loc, float) and isinstance(self.scale, float):
+            return lax.add(self.loc, lax.mul(self.scale, z))
+        return jnp.broadcast_to(self.loc, z.shape) + jnp.broadcast_to(self.scale, z.shape) * z
+
+    def icdf(self, u: Array) -> jax.Array:
+        """The quantile function."""
+        from jax.scipy.special import ndtri
+
+        return self._from_normal(jnp.broadcast_to(ndtri(u), np.broadcast_shapes(jnp.shape(u), self.shape)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LogNormal(Normal):
+    """Independent inputs whose logarithm has mean ``loc`` and standard deviation ``scale``."""
+
+    def _from_normal(self, z: jax.Array) -> jax.Array:
+        return jnp.exp(super()._from_normal(z))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Uniform:
+    """Independent inputs, uniform between ``low`` and ``high``."""
+
+    low: Array = 0.0
+    high: Array = 1.0
+    shape: int | Sequence[int] = ()
+
+    def __post_init__(self) -> None:
+        low, high = _settle(self, "low", "high")
+        if np.any(low > high):
+            raise ValueError(f"Uniform: low must not exceed high, got {self.low} and {self.high}")
+
+    def icdf(self, u: Array) -> jax.Array:
+        """The quantile function."""
+        u, low, high = jnp.broadcast_arrays(u, self.low, self.high)
+        return low + (high - low) * u

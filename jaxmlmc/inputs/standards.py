@@ -1,0 +1,90 @@
+"""A pytree of laws as standard normal and uniform numbers, which is all that a point set needs to know of it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmlmc.common.layout import unpack
+from jaxmlmc.common.types import Array, Law, Laws, PyTree, TreeDef
+from jaxmlmc.inputs.laws import Normal, Uniform
+from jaxmlmc.random.draws import as_shape, normal, uniform
+
+
+def flatten_laws(inputs: Laws) -> tuple[list[Law], TreeDef]:
+    """The laws in a pytree of laws, and its structure."""
+    leaves, structure = jax.tree.flatten_with_path(inputs, is_leaf=lambda node: hasattr(node, "icdf"))
+    for path, law in leaves:
+        if not hasattr(law, "icdf"):
+            raise TypeError(
+                f"inputs{jax.tree_util.keystr(path)} must be a law such as ml.Normal(0, 1), or an object with a "
+                f"traceable icdf method; got {law!r}"
+            )
+    if not leaves:
+        raise ValueError("inputs holds no law")
+    return [law for _, law in leaves], structure
+
+
+def law_shape(law: Law) -> tuple[int, ...]:
+    """The shape of one draw."""
+    if isinstance(law, Normal | Uniform):
+        return as_shape(law.shape)
+    declared = getattr(law, "shape", ())
+    probe = jax.ShapeDtypeStruct(as_shape(() if callable(declared) else declared), jnp.result_type(float))
+    return jax.eval_shape(lambda u: law.icdf(u), probe).shape
+
+
+def transform(law: Law, standard: jax.Array) -> jax.Array:
+    """A draw from ``law``, given a standard normal one if it is a :class:`Normal` and a uniform one otherwise."""
+    return law._from_normal(standard) if isinstance(law, Normal) else law.icdf(standard)
+
+
+class Standards(NamedTuple):
+    """The standard normal or uniform numbers that a list of laws is made from.
+
+    Attributes:
+        normal: For each law, which of the two.
+        shapes: For each law, the shape of a draw.
+        nested: Whether each coordinate depends only on the key and its own position, so that a draw of smaller shapes
+            is the leading part of a draw of larger ones. Otherwise all laws share one call of the generator.
+    """
+
+    normal: tuple[bool, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    nested: bool
+
+    @classmethod
+    def of(cls, inputs: Laws, nested: bool) -> "Standards":
+        laws = flatten_laws(inputs)[0]
+        return cls(tuple(isinstance(law, Normal) for law in laws), tuple(map(law_shape, laws)), nested)
+
+    def draw(self, key: jax.Array) -> list[jax.Array]:
+        drawn: dict[int, jax.Array] = {}
+        for source in (normal, uniform):
+            shapes = {i: shape for i, shape in enumerate(self.shapes) if self.normal[i] == (source is normal)}
+            if self.nested:
+                drawn |= {i: _nested(source, key, i, shape) for i, shape in shapes.items()}
+            elif shapes:
+                pool = source(key, sum(map(math.prod, shapes.values())))
+                drawn.update(zip(shapes, unpack(pool, list(shapes.values())), strict=True))
+        return [drawn[i] for i in range(len(drawn))]
+
+
+def transformed(inputs: Laws, standards: Sequence[jax.Array]) -> PyTree:
+    """A draw of ``inputs``, from its :class:`Standards`."""
+    laws, structure = flatten_laws(inputs)
+    return structure.unflatten([transform(law, x) for law, x in zip(laws, standards, strict=True)])
+
+
+def draw(inputs: Laws, key: jax.Array, *, nested: bool = False) -> PyTree:
+    """One draw of every law in ``inputs``."""
+    return transformed(inputs, Standards.of(inputs, nested).draw(key))
+
+
+def _nested(source: Law, key: jax.Array, index: Array, shape: tuple[int, ...]) -> jax.Array:
+    if len(shape) <= 1:
+        return source(key, shape, index=index)
+    key = jax.random.fold_in(key, index)
+    return jax.vmap(lambda row: _nested(source, key, row, shape[1:]))(jnp.arange(shape[0]))

@@ -1,0 +1,67 @@
+"""All that a run remembers. Every method decides its next step from this alone, so any run can be resumed."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.common.trees import fields_of
+from jaxmlmc.common.types import PyTree
+from jaxmlmc.stats.moments import Moments
+
+Name = tuple[Any, ...]
+"""The name of a stream: a word and then ints, such as ``("level", 3)``."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Tally:
+    """What the first ``drawn`` samples of one stream gave.
+
+    Attributes:
+        moments: Their moments, without the dropped ones.
+        drawn: Their number, with the dropped ones.
+        spent: Their cost.
+        witness_count: The size of the first few, which a resumed run draws again to recognise its model.
+        witness_mean: The mean of those few.
+    """
+
+    moments: Moments
+    drawn: int
+    spent: float
+    witness_count: int
+    witness_mean: np.ndarray
+
+    @property
+    def dropped(self) -> int:
+        return self.drawn - round(float(self.moments.count))
+
+
+Tallies = dict[Name, Tally]
+
+
+@dataclasses.dataclass
+class State:
+    """The tallies of a run, the sample counts that its current round is heading for, and what identifies it."""
+
+    settings: dict[str, PyTree]
+    tallies: Tallies = dataclasses.field(default_factory=dict)
+    wanted: dict[Name, int] = dataclasses.field(default_factory=dict)
+    finished: dict[Hashable, PyTree] = dataclasses.field(default_factory=dict)
+    """Calls of a black box that were made for samples that are not counted yet. They are not saved."""
+
+    def copy(self) -> "State":
+        return State(dict(self.settings), dict(self.tallies), dict(self.wanted), dict(self.finished))
+
+    def record(self) -> dict[str, PyTree]:
+        """What a file holds of it."""
+        tallies = {name: fields_of(t) | {"moments": fields_of(t.moments)} for name, t in self.tallies.items()}
+        return {"settings": self.settings, "tallies": tallies, "wanted": self.wanted}
+
+
+def spent(tallies: Tallies) -> float:
+    return float(sum(tally.spent for tally in tallies.values()))
+
+
+def drawn(tallies: Tallies, name: Name) -> int:
+    return tallies[name].drawn if name in tallies else 0
