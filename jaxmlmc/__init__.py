@@ -32,30 +32,16 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-__getattr__, __dir__ = exports(
-    __name__,
-    {
-        "adaptive_mfmc": "estimators.adaptive_mfmc",
-        "blackbox": "wrappers",
-        "diagnose": "estimators.diagnose",
-        "estimate": "estimators.estimate",
-        "failure_probability": "estimators.failure",
-        "grad": "wrappers",
-        "lasso_mc": "estimators.lasso_mc",
-        "load": "storage",
-        "mc": "estimators.mc",
-        "mfmc": "estimators.mfmc",
-        "mimc": "estimators.mimc",
-        "mlblue": "estimators.mlblue",
-        "mlmc": "estimators.mlmc",
-        "mlqmc": "estimators.mlqmc",
-        "plot": "plot",
-        "sobol": "estimators.sobol",
-        "surrogates": "surrogates",
-        "two_level": "estimators.two_level",
-        "unbiased": "estimators.unbiased",
-    },
-)
+_METHODS = "adaptive_mfmc diagnose estimate lasso_mc mc mfmc mimc mlblue mlmc mlqmc sobol two_level unbiased"
+_HOMES = {name: f"estimators.{name}" for name in _METHODS.split()} | {
+    "blackbox": "wrappers",
+    "failure_probability": "estimators.failure",
+    "grad": "wrappers",
+    "load": "storage",
+    "plot": "plot",
+    "surrogates": "surrogates",
+}
+__getattr__, __dir__ = exports(__name__, _HOMES)
 
 __all__ = [
     "ConvergenceWarning",

@@ -1,6 +1,7 @@
 """What users get back."""
 
 import dataclasses
+import operator
 import os
 from typing import ClassVar, NamedTuple
 
@@ -106,9 +107,7 @@ class Result:
             lambda degrees, *parts: jax.tree.map(lambda *leaves: half_width(degrees, *leaves), *parts),
             *(self._degrees, self.value, self.stderr, self.bias),
         )
-        return jax.tree.map(lambda v, w: v - w, self.value, widths), jax.tree.map(
-            lambda v, w: v + w, self.value, widths
-        )
+        return jax.tree.map(operator.sub, self.value, widths), jax.tree.map(operator.add, self.value, widths)
 
     def to_dict(self) -> dict[str, PyTree]:
         """The public fields in plain JSON types. NaN and infinity become ``None``."""

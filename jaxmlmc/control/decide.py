@@ -82,11 +82,9 @@ class _Round:
             step = self.design.affordable(self.now, step, self.left) if step and fits else {}
             step = step if _grows(step, self.tallies) else self.within_budget()
         assert step is not None
-        return (
-            step
-            if isinstance(step, Stop)
-            else reasons.too_dear(self.design, self.target, self.now, self.spent + self.price(step), step) or step
-        )
+        if isinstance(step, Stop):
+            return step
+        return reasons.too_dear(self.design, self.target, self.now, self.spent + self.price(step), step) or step
 
     def to_tolerance(self) -> Counts | Stop:
         """Giles' algorithm, with the split between variance and bias left to the costs."""
@@ -157,9 +155,8 @@ class _Round:
         if ahead is None:
             return {}
         fits = (4 * ahead.entry <= min(self.left, stage / 2)) | (ahead.entry == 0)
-        error = (
-            (ahead.effort**2 / np.maximum(stage - 2 * ahead.entry, stage / 2)[:, None] + ahead.bias**2) / unit**2
-        ).max(1)
+        variance = ahead.effort**2 / np.maximum(stage - 2 * ahead.entry, stage / 2)[:, None]
+        error = ((variance + ahead.bias**2) / unit**2).max(1)
         is_good = fits & (error <= (1 + _WORTH) * error[fits].min())
         allowance = min(self.left, stage) / 2
         return {} if is_good[0] else ahead.objection or self.opened(ahead.towards(int(is_good.argmax())), allowance)
@@ -184,18 +181,16 @@ class _Round:
         now = self.now
         matters = now.stderr > _NEGLIGIBLE * self.unit
         counts = trusted_counts(now.variance[:, matters], now.kurtosis[:, matters], now.count)
-        counts[0] = max(
-            counts[0], unvaried.search_size(self.design, now, self.design.tolerance(self.target, now.value))
-        )
+        tolerance = self.design.tolerance(self.target, now.value)
+        counts[0] = max(counts[0], unvaried.search_size(self.design, now, tolerance))
         return counts
 
     def sized(self, allowed: np.ndarray, least: np.ndarray) -> Counts:
         """The cheapest counts that bring the variances within ``allowed``, and at least a few more than there are."""
         design, now = self.design, self.now
         counts = design.allocate(now, _MARGIN * allowed, np.maximum(least, now.count), None)
-        return (
-            counts if _grows(counts, self.tallies) else design.allocate(now, allowed, np.ceil(1.05 * now.count), None)
-        )
+        is_new = _grows(counts, self.tallies)
+        return counts if is_new else design.allocate(now, allowed, np.ceil(1.05 * now.count), None)
 
     def price(self, counts: Counts) -> float:
         """Of the samples that are missing."""

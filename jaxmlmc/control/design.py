@@ -251,10 +251,8 @@ class Design(abc.ABC, Generic[Now]):
 
     def limit(self, now: Now) -> tuple[str, str]:
         """For a message about the bias: what leaves it, as "level 5 leaves", and how to get further."""
-        return (
-            "the finest level leaves",
-            "raise the model's max_level, or set exact_top=True if that level is the target",
-        )
+        remedy = "raise the model's max_level, or set exact_top=True if that level is the target"
+        return "the finest level leaves", remedy
 
     def divergence(self, now: Now) -> Stop | None:
         """Says that the model does not converge, if its corrections have stalled for long enough to tell."""

@@ -84,9 +84,5 @@ def budget_spent(design: Design, target: Target, now: Assessment, tolerance: np.
     excess = divide(np.hypot(now.stderr, now.bias.size), tolerance, np.inf).max()
     if excess <= 1 and not now.bias.stalled.any():
         return REACHED
-    where = (
-        f"with the error at {excess:.3g} times the tolerance"
-        if excess < np.inf
-        else "before any failure or other event"
-    )
+    where = f"with the error at {excess:.3g} times the tolerance" if excess < np.inf else "before any failure or event"
     return Stop(False, f"budget={target.budget:g} ran out {where}; raise it")

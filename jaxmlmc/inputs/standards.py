@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmlmc.common.layout import unpack
-from jaxmlmc.common.types import Array, Law, Laws, PyTree, TreeDef
+from jaxmlmc.common.types import Array, Function, Law, Laws, PyTree, TreeDef
 from jaxmlmc.inputs.laws import Normal, Uniform
 from jaxmlmc.random.draws import as_shape, normal, uniform
 
@@ -83,7 +83,7 @@ def draw(inputs: Laws, key: jax.Array, *, nested: bool = False) -> PyTree:
     return transformed(inputs, Standards.of(inputs, nested).draw(key))
 
 
-def _nested(source: Law, key: jax.Array, index: Array, shape: tuple[int, ...]) -> jax.Array:
+def _nested(source: Function, key: jax.Array, index: Array, shape: tuple[int, ...]) -> jax.Array:
     if len(shape) <= 1:
         return source(key, shape, index=index)
     key = jax.random.fold_in(key, index)

@@ -169,9 +169,8 @@ class BoundModel:
 @functools.cache
 def key_type() -> jax.ShapeDtypeStruct:
     words = jax.ShapeDtypeStruct((2,), np.uint32)
-    return jax.ShapeDtypeStruct(
-        (), jax.eval_shape(lambda w: jax.random.wrap_key_data(w, impl="threefry2x32"), words).dtype
-    )
+    key = jax.eval_shape(lambda w: jax.random.wrap_key_data(w, impl="threefry2x32"), words)
+    return jax.ShapeDtypeStruct((), key.dtype)
 
 
 def under_transformation() -> TypeError:

@@ -67,9 +67,8 @@ def _measure(body: Body, given: tuple[bool, ...]) -> Footprint:
         own = sum(_entries(body, variable) for variable in outputs) * _per_entry(body, operation)
         operations += trips * sum(part.operations for part in inner) + own
         largest = max([largest, *(_bytes(body, variable) for variable in outputs), *(part.largest for part in inner)])
-        is_certain &= name not in {"while", "ffi_call", *callbacks.PRIMITIVES} and all(
-            part.is_certain for part in inner
-        )
+        is_opaque = name in {"while", "ffi_call", *callbacks.PRIMITIVES}
+        is_certain &= not is_opaque and all(part.is_certain for part in inner)
     return Footprint(operations, largest, is_certain, tuple(variable in random for variable in body.outputs))
 
 

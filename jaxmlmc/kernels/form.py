@@ -199,9 +199,8 @@ class Families:
         """
         if program not in self._chosen:
             known = self._shared.get(structure := program.body.structure)
-            family = self._chosen[program] = (
-                known if known and known.form.fits(program) else self._widest(program, lanes)
-            )
+            fits = known is not None and known.form.fits(program)
+            family = self._chosen[program] = known if known and fits else self._widest(program, lanes)
             if family.size > 1:
                 self._shared[structure] = family
         return self._chosen[program]

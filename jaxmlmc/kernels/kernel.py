@@ -76,13 +76,10 @@ class Kernel:
             indices = batch.indices[start : start + self.capacity]
             origin = ((int(batch.seed[0]) << 32) + int(batch.seed[1]) + int(indices[0])) % 2**64
             words = map(np.uint32, (origin >> 32, origin % 2**32, indices[-1] - indices[0]))
-            is_range = isinstance(indices, range)
-            offsets = (
-                _counting(self.capacity, self._device)
-                if is_range
-                else self._filled(np.subtract(indices, indices[0]), np.uint32)
-            )
-            yield len(indices), [*words, offsets]
+            if isinstance(indices, range):
+                yield len(indices), [*words, _counting(self.capacity, self._device)]
+            else:
+                yield len(indices), [*words, self._filled(indices - indices[0], np.uint32)]
 
     def _arrays(self, batch: list[np.ndarray]) -> Iterator[tuple[int, list]]:
         rolled = [bool(shape) and shape[0] < 0 for shape in self._form.input_shapes]
@@ -112,11 +109,8 @@ class Kernel:
 
 
 def placed(operand: Array, device: jax.Device) -> Array:
-    return (
-        operand
-        if isinstance(operand, np.generic | np.ndarray) and operand.nbytes < _SENT_ONCE
-        else jax.device_put(operand, device)
-    )
+    is_small = isinstance(operand, np.generic | np.ndarray) and operand.nbytes < _SENT_ONCE
+    return operand if is_small else jax.device_put(operand, device)
 
 
 @functools.lru_cache(maxsize=64)
@@ -143,20 +137,14 @@ def _run(form: Form, lanes: int, most: int, operands: list[Array], batches: Arra
 
     def batch(i: Array) -> list[Array]:
         if _takes_key(form):
-            inputs: list[Array] = [
-                Outcomes((given[0], given[1]), np.uint32(0), lax.min(lanes_of(given[3], i), given[2])).keys()
-            ]
-        else:
-            inputs = [Rows(x.buffer, i * x.first) if isinstance(x, Rows) else lanes_of(x, i) for x in given]
+            outcomes = Outcomes((given[0], given[1]), np.uint32(0), lax.min(lanes_of(given[3], i), given[2]))
+            return form.function()(operands, [outcomes.keys()])
+        inputs = [Rows(x.buffer, i * x.first) if isinstance(x, Rows) else lanes_of(x, i) for x in given]
         return form.function()(operands, inputs)
 
     def step(i: Array, outputs: list[Array]) -> list[Array]:
-        return [
-            lax.dynamic_update_slice_in_dim(
-                whole, part, i * np.int32(lanes), part.ndim - 1, allow_negative_indices=False
-            )
-            for whole, part in zip(outputs, batch(i), strict=True)
-        ]
+        write = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+        return [write(x, new, i * np.int32(lanes), new.ndim - 1) for x, new in zip(outputs, batch(i), strict=True)]
 
     if most == 1:
         return batch(np.int32(0))

@@ -255,9 +255,8 @@ class _Reader:
         if (word := _NUMBER_PARAMETERS.get(name)) is None:
             return (), None
         values = equation.params[word] if name == "slice" else (equation.params[word],)
-        return tuple(
-            self.number(whole, np.int32(value), int(value), is_length=name == "scan") for value in values
-        ), word
+        numbers = (self.number(whole, np.int32(value), int(value), is_length=name == "scan") for value in values)
+        return tuple(numbers), word
 
     def opened(self, equation: JaxprEqn) -> Sequence[ClosedJaxpr | Jaxpr]:
         name, params = equation.primitive.name, equation.params

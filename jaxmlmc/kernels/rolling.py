@@ -131,11 +131,8 @@ def _split_key(site: Site) -> list[Value]:
     """With JAX's default generator, the i-th part of a key is the key with ``i`` folded in."""
     key: Array = site.values[0]
     with site.operation.context.manager:
-        if (
-            len(site.gives[0]) > 1
-            or not jax.config.values["jax_threefry_partitionable"]
-            or str(key.dtype) != "key<fry>"
-        ):
+        is_default = jax.config.values["jax_threefry_partitionable"] and str(key.dtype) == "key<fry>"
+        if len(site.gives[0]) > 1 or not is_default:
             raise CannotRoll
     return site.result(lambda _, i: jax.random.fold_in(key, i)[None])
 
@@ -252,9 +249,8 @@ def _extreme(largest: bool, shape: Shape, dtype: np.dtype) -> Array:
 def _total(kind: str, dtype: np.dtype) -> _Total:
     if kind == "sum" and dtype in (np.float32, np.float64):
         return _Total(lambda shape, dtype: jnp.zeros(shape, np.result_type(dtype, 1j)), _compensated, jnp.real)
-    if (kind in ("sum", "prod") and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4) or (
-        kind in ("and", "or") and dtype != np.bool_
-    ):
+    is_narrow = kind in ("sum", "prod") and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+    if is_narrow or (kind in ("and", "or") and dtype != np.bool_):
         raise CannotRoll
     return {
         "sum": _Total(jnp.zeros, lax.add),

@@ -129,9 +129,8 @@ def several(sequence: Sequence, reader: Reader, first: Array, count: int, stride
     """``count`` entries as one array."""
     if not anywhere(sequence).cursors and count != 1:
         positions = first + stride * np.arange(count, dtype=np.int32)
-        return jax.vmap(lambda i: lax.squeeze(Reader()(sequence, i), [sequence.axis]), out_axes=sequence.axis)(
-            positions
-        )
+        read = jax.vmap(lambda i: lax.squeeze(Reader()(sequence, i), [sequence.axis]), out_axes=sequence.axis)
+        return read(positions)
     if not 0 < count <= 4:  # each would be one more copy of the generator to compile
         raise CannotRoll
     return lax.concatenate([reader(sequence, first + np.int32(k * stride)) for k in range(count)], sequence.axis)

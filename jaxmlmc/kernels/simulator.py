@@ -34,7 +34,7 @@ class Simulator:
     def __call__(self, x: PyTree, level: Level, *args: Args) -> PyTree:
         return self.fn(x, level, *args)
 
-    def run(self, batch: PyTree, level: Level, args: tuple[PyTree, ...], finished: Finished) -> PyTree:
+    def run(self, batch: PyTree, level: Level, args: tuple, finished: Finished) -> PyTree:
         """The outputs for a batch of inputs. Those have the samples along their first axis, and these their last."""
         size = len(jax.tree.leaves(batch)[0])
         if self.vectorised:
@@ -54,9 +54,7 @@ class Simulator:
         except ValueError as error:
             raise ValueError(f"the simulator's output changes shape from one sample to the next: {error}") from None
 
-    def _call_all(
-        self, calls: list[PyTree], level: Level, args: tuple[PyTree, ...], finished: Finished
-    ) -> list[PyTree]:
+    def _call_all(self, calls: list[PyTree], level: Level, args: tuple, finished: Finished) -> list[PyTree]:
         context = id(self.fn), level
         names = [(context, *map(_as_bytes, jax.tree.leaves(x))) for x in calls]
         missing = {name: x for name, x in zip(names, calls, strict=True) if name not in finished}
@@ -84,7 +82,7 @@ class Simulator:
         return [finished[name] for name in names]
 
 
-def _as_bytes(leaf: PyTree) -> PyTree:
+def _as_bytes(leaf: object) -> Hashable:
     return leaf.tobytes() if isinstance(leaf, np.ndarray | np.generic) else repr(leaf)
 
 

@@ -95,24 +95,18 @@ class Group:
             for at in range(0, m.samples, size)
         ]
         rows, starts, counts = np.transpose(cuts)
-        blocks = (
-            rows.astype(np.int32),
-            split_index(starts),
-            counts.astype(np.uint32),
-            (-(-counts // lanes)).astype(np.int32),
-        )
+        batches = (-(-counts // lanes)).astype(np.int32)
+        blocks = rows.astype(np.int32), split_index(starts), counts.astype(np.uint32), batches
 
         @jax.jit
         def run(block: PyTree) -> Moments:
-            return accumulate.moments(
-                self._batch(seeds, operands, block[0], block[1], block[2], ()), block[3], products, drop=self.drop
-            )
+            batch = self._batch(seeds, operands, block[0], block[1], block[2], ())
+            return accumulate.moments(batch, block[3], products, drop=self.drop)
 
         def merge(total: Moments, block: PyTree) -> tuple[Moments, None]:
             merged = jax.tree.map(lambda x: _row(x, block[0]), total).merge(run(block))
-            return jax.tree.map(
-                lambda x, new: lax.dynamic_update_index_in_dim(x, new, block[0], 0), total, merged
-            ), None
+            update = functools.partial(lax.dynamic_update_index_in_dim, index=block[0], axis=0)
+            return jax.tree.map(update, total, merged), None
 
         if len(cuts) == len(self.members):
             found = lax.map(run, blocks)
@@ -176,9 +170,8 @@ class Group:
         zero = jax.tree.map(lambda x: jnp.zeros((len(rows), *x.shape), x.dtype), jax.eval_shape(share, np.int32(0))[1])
         sums = lax.fori_loop(np.int32(0), np.int32(-(-int(ends[-1]) // length)), block, zero)
         if size <= _APART:
-            sums = jnp.moveaxis(
-                jnp.array([[sums[max(a, b)][min(a, b)] for b in range(size)] for a in range(size)]), 2, 0
-            )
+            symmetric = [[sums[max(a, b)][min(a, b)] for b in range(size)] for a in range(size)]
+            sums = jnp.moveaxis(jnp.array(symmetric), 2, 0)
         return jnp.zeros((len(self.members), *sums.shape[1:]), sums.dtype).at[np.array(rows)].add(sums)
 
 

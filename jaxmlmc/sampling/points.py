@@ -25,7 +25,7 @@ from jaxmlmc.random.keys import Outcomes
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.stats.arrays import namespace
 
-_ROW, _STEP, _STEPS = 512, 8, 32  # Sobol' numbers in a row, rows in a step of the loop, and steps in a dispatch
+_ROW, _STEP, _STEPS = 512, 8, 64  # Sobol' numbers in a row, rows in a step of the loop, and steps in a dispatch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,9 +84,8 @@ class Points:
         return by_sample.swapaxes(1, 2).reshape(len(outputs), -1)
 
     def _drawn(self, standards: Standards) -> Standards:
-        return (
-            standards._replace(normal=standards.normal * 2, shapes=standards.shapes * 2) if self.mixtures else standards
-        )
+        draws = 2 if self.mixtures else 1
+        return standards._replace(normal=standards.normal * draws, shapes=standards.shapes * draws)
 
     def _mixed(self, drawn: list[Array], standards: Standards) -> list[Array]:
         if not self.mixtures:
@@ -155,10 +154,8 @@ class _SobolKernel:
     def _run(self, kinds: set[bool], steps: Array, tasks: Array) -> list[Array]:
         def step(i: Array, numbers: Array) -> Array:
             rows = lax.dynamic_slice_in_dim(tasks, i * np.int32(_STEP), _STEP, allow_negative_indices=False)
-            words = rows[:, None, self.points : -1]
-            points = sobol.scrambled(
-                rows[:, : self.points, None], words[..., : self.replicates], words[..., self.replicates :]
-            )
+            offset, factor = jnp.split(rows[:, None, self.points : -1], 2, axis=-1)
+            points = sobol.scrambled(rows[:, : self.points, None], offset, factor)
             new = _standard(points, rows[:, -1:, None] > 0, kinds)
             return lax.dynamic_update_slice_in_dim(numbers, new, i * np.int32(_STEP), 0, allow_negative_indices=False)
 

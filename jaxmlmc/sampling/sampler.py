@@ -72,10 +72,8 @@ class Sampler:
                 if (old := tallies.get(piece.name)) is None:
                     tallies[piece.name] = Tally(moments, piece.stop, cost, piece.stop, moments.mean)
                 else:
-                    merged = old.moments.merge(moments)
-                    tallies[piece.name] = Tally(
-                        merged, piece.stop, old.spent + cost, old.witness_count, old.witness_mean
-                    )
+                    merged, total = old.moments.merge(moments), old.spent + cost
+                    tallies[piece.name] = dataclasses.replace(old, moments=merged, drawn=piece.stop, spent=total)
                 yield
 
     def replay(self, counts: dict[Name, int]) -> dict[Name, Moments]:
@@ -205,9 +203,8 @@ class Sampler:
 
         def job(share: np.ndarray, number: int) -> Job:
             run = functools.partial(self._engines.staged(stream, number).values, share)
-            return (
-                Job(run, inline=True) if stream.is_black_box else self._guarded(stream, run, lambda: job(share, number))
-            )
+            again = functools.partial(job, share, number)
+            return Job(run, inline=True) if stream.is_black_box else self._guarded(stream, run, again)
 
         if stream.is_black_box:
             shares = np.array_split(indices, min(jax.process_count(), len(indices)))

@@ -23,7 +23,7 @@ from jaxmlmc.sampling.points import leading
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments
 
-_NUMBERS = 2**17  # inputs or features that are held at a time, so that each stage finds the last one's in cache
+_NUMBERS = 2**18  # inputs or features that are held at a time, so that each stage finds the last one's in cache
 
 
 class Staged:
@@ -99,10 +99,8 @@ class Staged:
             leaves, taken = kernel(batch)
             if call.model.simulator is not None:
                 leaves, taken = self._simulate(call, _as_inputs(call, leaves))
-            outputs, seconds = (
-                outputs + list(map(self.stream.points.by_replicate, call.outputs(leaves))),
-                seconds + taken,
-            )
+            outputs += map(self.stream.points.by_replicate, call.outputs(leaves))
+            seconds += taken
         return outputs, seconds
 
     def _simulate(self, call: Call, inputs: PyTree) -> tuple[list[np.ndarray], float]:

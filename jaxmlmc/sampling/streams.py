@@ -1,6 +1,7 @@
 """What a method hands to the sampler: numbered, endless sequences of independent samples."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -65,10 +66,12 @@ class Stream:
     def operations(self) -> float:
         """The work of one sample."""
         random = self.points.is_random
-        return self.points.copies * sum(call.model.footprint(call, random).operations + _DRAWING for call in self.calls)
+        drawn = 0 if self.takes_key(self.calls[0]) else sum(map(math.prod, self.model.standards(self.level).shapes))
+        calls = sum(call.model.footprint(call, random).operations + _DRAWING for call in self.calls)
+        return self.points.copies * (calls + _DRAWING * drawn)
 
 
-_DRAWING = 100  # operations that any evaluation costs, for its key and for handing its output on
+_DRAWING = 100  # operations that an input number costs, and any evaluation for its key and for handing its output on
 
 Evaluate = Callable[[Stream, np.ndarray], np.ndarray]
 """``evaluate(stream, indices)``: those samples as a float64 array ``(k, m, len(indices))``, run in dense batches."""

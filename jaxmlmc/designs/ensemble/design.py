@@ -53,10 +53,8 @@ class Ensemble(Design[Combination]):
 
     def __init__(self, estimator: Estimator, members: Members, target: Target, covariance: PyTree) -> None:
         self.estimator, self.method, self.members, self.costs = estimator, estimator.method, members, members.costs
-        self.model, self.known = (
-            members.all[0][0],
-            None if covariance is None else known_covariance(covariance, len(members)),
-        )
+        self.model = members.all[0][0]
+        self.known = None if covariance is None else known_covariance(covariance, len(members))
         self.fixed = None if target.samples is None else members.by_group(target.samples, self.method != "mfmc")
         self.pilot = tuple(sorted(set[int]().union(*self.fixed) if self.fixed else range(len(members))))
         if self.model.has_layout:
@@ -156,7 +154,8 @@ class Ensemble(Design[Combination]):
     def summarise(self, now: Combination, tallies: Tallies) -> Summary:
         found, layout, models = super().summarise(now, tallies), self.layout, range(len(self.members))
         drawn = {name[1:]: tally.drawn for name, tally in sorted(tallies.items())}
-        pooled = [self._pooled(now.moments, model) for model in models]
+        pooled = (self._pooled(now.moments, model) for model in models)
+        mean, variance, kurtosis = np.stack([(m.mean[0], m.variance[0], m.kurtosis(0)) for m in pooled], axis=1)
         plain = now.covariance[:, 0, 0] * self.costs[0] / (now.count @ now.cost)
         details = {
             "groups": drawn,
@@ -167,9 +166,7 @@ class Ensemble(Design[Combination]):
         return dataclasses.replace(
             found,
             samples=groups.evaluations(drawn, len(models)),
-            levels=Levels._make(
-                [*np.stack([(m.mean[0], m.variance[0], m.kurtosis(0)) for m in pooled], axis=1), self.costs]
-            ),
+            levels=Levels(mean, variance, kurtosis, self.costs),
             degrees=found.degrees if self.known is None else np.inf,
             details=details,
             labels=tuple(f"model {i}" for i in models),

@@ -152,8 +152,5 @@ def known_covariance(given: PyTree, models: int) -> np.ndarray:
 
 
 def _is_nested_list(node: PyTree) -> bool:
-    return (
-        isinstance(node, list | tuple)
-        and len(node) > 0
-        and not any(isinstance(item, dict) or getattr(item, "ndim", 0) > 1 for item in node)
-    )
+    items = node if isinstance(node, list | tuple) else ()
+    return bool(items) and not any(isinstance(item, dict) or getattr(item, "ndim", 0) > 1 for item in items)

@@ -48,11 +48,9 @@ class Randomised(Design[RandomSum]):
 
     def __init__(self, pilots: Pilots, seed: list[int]) -> None:
         self.sizing, self.terms, self.seed = pilots, pilots.terms, seed
-        self.model, self.statistic, self.origin = (
-            self.terms.model,
-            self.terms.statistic,
-            self.terms.index_set.indices[0],
-        )
+        self.model, self.statistic = self.terms.model, self.terms.statistic
+        self.origin = self.terms.index_set.indices[0]
+        self.safe_share = 0.5 if self.model.measured else 1 - 1e-12  # of what is left, that one round may plan for
 
     @property
     def settings(self) -> dict[str, PyTree]:
@@ -96,10 +94,8 @@ class Randomised(Design[RandomSum]):
 
     def _extended(self, law: Law, done: np.ndarray, most: float, left: float) -> np.ndarray:
         """The longest start of the run's sequence of draws that fits. To skip a dear one would be a bias."""
-        allowed = left * (0.5 if self.model.measured else 1 - 1e-12)
-        return stopping.draw(
-            law.masses, self.seed, lambda n: n.sum() <= most and ((n - done) * law.price).sum() <= allowed
-        )
+        total = (done * law.price).sum() + left * self.safe_share
+        return stopping.draw(law.masses, self.seed, lambda n: n.sum() <= most and (n * law.price).sum() <= total)
 
     def _streams(self, stops: np.ndarray, word: str = "draw") -> dict[Name, float]:
         counts = self.terms.stream_counts(stops)
@@ -160,9 +156,7 @@ class Randomised(Design[RandomSum]):
         else:
             used, draws = self.terms.gather(tallies, EVERY[1:]), int(now.stops.sum())
             terms = {at: m.mean * (n / (draws * law.reach[at]) if any(at) else 1) for at, (m, n) in used.items()}
-            rare = sum(
-                ((forecast.gradient * x).sum(0) for at, x in terms.items() if draws * law.reach[at] < 1), 0 * stderr
-            )
+            rare = sum((forecast.gradient * x).sum(0) * (draws * law.reach[at] < 1) for at, x in terms.items())
             if (is_thrown := np.abs(rare) > 2 * stderr).any():
                 stderr = np.where(is_thrown, np.hypot(stderr, rare), stderr)
                 notes.append("a draw reached an unlikely index, so stderr is larger than in most runs")
@@ -193,7 +187,7 @@ class Randomised(Design[RandomSum]):
             return self._streams(self._extended(law, done, done.sum() * growth + 1, math.inf))
         if (stops := self._extended(law, done, math.inf, budget)).sum() > done.sum():
             return self._streams(stops)
-        more = budget * (0.5 if self.model.measured else 1 - 1e-12) // law.price.flat[0]
+        more = budget * self.safe_share // law.price.flat[0]
         return {spare: drawn(now.tallies, spare) + more} if more > 1 else {}
 
     def limit(self, now: Assessment) -> tuple[str, str]:
@@ -212,11 +206,8 @@ class Running(Randomised):
             return step
         law = self.sizing.law(tallies, EVERY)
         missing = self.sizing.draws(law, tallies) - (done := law.forecast.now.count[0])
-        return (
-            self._batch(tallies, law, min(missing, done), self.sizing.limit(law) - spent(tallies))
-            if missing > 0
-            else {}
-        )
+        left = self.sizing.limit(law) - spent(tallies)
+        return self._batch(tallies, law, min(missing, done), left) if missing > 0 else {}
 
     def allocate(self, now: RandomSum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
         growth = 2 if budget else np.clip((now.stderr**2 / allowed).max(), _GROWTH[0], 2)
@@ -224,7 +215,7 @@ class Running(Randomised):
 
     def _batch(self, tallies: Tallies, law: Law, draws: float, left: float) -> Counts:
         """Draws that do not fit are left out of the law, since this form is biased anyway."""
-        left *= 0.5 if self.model.measured else 1 - 1e-12
+        left *= self.safe_share
         if not (masses := np.where(law.price <= left, law.masses, 0)).any():
             masses.flat[0] = 1
         seed = [*self.seed, int(law.forecast.now.count[0])]

@@ -104,9 +104,8 @@ class Law:
 
 def open_ended(index_set: IndexSet, shape: tuple[int, ...]) -> np.ndarray:
     """The directions in which the target lies beyond a box."""
-    return np.array(
-        [top > 0 and not (index_set.is_exact and n > top) for n, top in zip(shape, index_set.top, strict=True)]
-    )
+    top = np.array(index_set.top)
+    return (top > 0) & ~(index_set.is_exact & np.greater(shape, top))
 
 
 def given_law(law: PyTree, index_set: IndexSet, shape: tuple[int, ...]) -> np.ndarray:
@@ -131,8 +130,7 @@ def given_law(law: PyTree, index_set: IndexSet, shape: tuple[int, ...]) -> np.nd
         if masses.ndim < len(shape):
             masses = stopping.on_diagonal(masses, shape)
         within = np.zeros(shape)
-        np.add.at(
-            within, tuple(np.minimum(at, n - 1) for at, n in zip(np.indices(masses.shape), shape, strict=True)), masses
-        )
+        clipped = tuple(np.minimum(at, n - 1) for at, n in zip(np.indices(masses.shape), shape, strict=True))
+        np.add.at(within, clipped, masses)
         masses = within
     return masses[tuple(slice(at.max() + 1) for at in masses.nonzero())] / masses.sum()

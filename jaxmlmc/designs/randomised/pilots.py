@@ -105,9 +105,7 @@ class Pilots:
         indices, measured = ordered(simplex(2, self.top)), self.terms.model.measured
         costs = np.array(list(map(self.terms.cost, indices)))
         if not measured:
-            self.target.afford(
-                2 * (costs.sum() + costs[0]), f"2 pilots on each of {len(indices)} indices, and 2 samples"
-            )
+            self.target.afford(2 * (costs.sum() + costs[0]), f"2 pilots on each of {len(costs)} indices, and 2 samples")
         counts = first_counts(costs, self.target, measured=measured)
         return {("pilot", *index): count for index, count in zip(indices, counts, strict=True)}
 

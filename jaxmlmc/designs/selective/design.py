@@ -124,9 +124,8 @@ class Selective(Design[Refinement]):
         if target.has_tolerance:
             error = self.tolerance(target, np.minimum(found.value + 2 * found.stderr, 1))
         else:
-            error = found.stderr * math.sqrt(
-                spent(tallies) / target.budget if target.budget and not target.samples else 1
-            )
+            progress = spent(tallies) / target.budget if target.budget and not target.samples else 1
+            error = found.stderr * math.sqrt(progress)
         decay, variance = self.refiner.decay(names[-1], tallies[PILOT].moments), found.central(2)
         size = found.bias(decay) + np.minimum(found.leak, _LEAK * error)  # no level would cure a larger leak
         stalled = found.stalled & (len(names) >= PATIENCE and decay > 0)
@@ -227,27 +226,17 @@ class Selective(Design[Refinement]):
     def prospects(self, now: Refinement, goal: Goal) -> Prospects | None:
         """One more level; or more outcomes, where the bias is large only because so few crossings have been seen."""
         found, top = now.crossings, now.rows[-1]
-        bias = (
-            found.bias(now.decay, discount=0.5)
-            if goal.is_budget
-            else now.bias.least
-            if goal.is_early
-            else now.bias.size
-        )
+        bias = now.bias.least if goal.is_early else now.bias.size
+        bias = found.bias(now.decay, discount=0.5) if goal.is_budget else bias
         has_finer, is_large = len(now.solve) > len(now.rows) and now.decay > 0, bias > BIAS_SHARE * goal.unit
         is_real = (np.maximum(found.up, found.down)[-1] >= _PLENTY) | (found.leak > bias / 2)
         is_real |= has_finer & (found.bias(now.decay, discount=0) > BIAS_SHARE * goal.unit)
         if not (goal.is_budget or goal.is_early or (is_large & is_real).any()) and is_large.any():
             addition, later, effort = Addition(top, now.count[-1] / 2), 0 * bias, now.effort
         elif has_finer:
-            addition, later = (
-                Addition(("level", top[1] + 1, *top[2:]), max(_FIRST, now.count[-1] // 4)),
-                bias * now.decay,
-            )
-            effort = (
-                now.effort
-                + np.sqrt(np.abs(now.variance[-1]) * now.cost[-1] * now.solve[-1] / now.solve[-2]) * now.decay
-            )
+            addition = Addition(("level", top[1] + 1, *top[2:]), max(_FIRST, now.count[-1] // 4))
+            last = np.abs(now.variance[-1]) * now.cost[-1] * now.solve[-1] / now.solve[-2]
+            later, effort = bias * now.decay, now.effort + np.sqrt(last) * now.decay
         else:
             return None
         return Prospects(

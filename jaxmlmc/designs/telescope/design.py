@@ -13,7 +13,7 @@ from jaxmlmc.control.decide import first_counts
 from jaxmlmc.control.design import Assessment, Counts, Design, Goal, Prospects, Stop, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.index_set import IndexSet, worst
-from jaxmlmc.designs.telescope.point_sets import PointSet, RandomPoints
+from jaxmlmc.designs.telescope.point_sets import RANDOM, PointSet
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Result, SobolResult
 from jaxmlmc.sampling.points import Points
@@ -43,13 +43,7 @@ class Telescope(Design[Sum]):
     Everything but the guards also works on traced moments, which is how ``estimate`` repeats a run.
     """
 
-    def __init__(
-        self,
-        method: str,
-        index_set: IndexSet,
-        statistic: Statistic,
-        point_set: PointSet = RandomPoints(),  # noqa: B008
-    ) -> None:
+    def __init__(self, method: str, index_set: IndexSet, statistic: Statistic, point_set: PointSet = RANDOM) -> None:
         self.method, self.model, self.statistic = method, index_set.bound, statistic
         self.index_set, self.point_set, self.pace = index_set, point_set, point_set.pace
         self.points = Points(point_set.replicates, statistic.mixtures)
@@ -110,13 +104,7 @@ class Telescope(Design[Sum]):
         return self.combine(index_set, [row.moments for row in rows], count, cost, guarded=target.samples is None)
 
     def combine(
-        self,
-        index_set: IndexSet,
-        moments: Sequence[Moments],
-        count: np.ndarray,
-        cost: np.ndarray | None,
-        *,
-        guarded: bool,
+        self, index_set: IndexSet, moments: Sequence[Moments], count: np.ndarray, cost: Array, *, guarded: bool
     ) -> Sum:
         """``cost`` is nominal unless it is given. ``guarded`` raises the variances that few samples have given."""
         coarsest, xp = self.point_set.of_one_point(moments[0]), namespace(moments[0].gram)

@@ -11,7 +11,7 @@ from jaxmlmc.kernels.bound import BoundModel, Call
 from jaxmlmc.model import parts
 from jaxmlmc.plan import as_counts
 from jaxmlmc.stats.arrays import divide, namespace
-from jaxmlmc.stats.index_sets import Index
+from jaxmlmc.stats.index_sets import Index, box
 from jaxmlmc.stats.rates import Bias, estimate_bias
 from jaxmlmc.stats.statistics import Table
 from jaxmlmc.stats.tallies import Name
@@ -28,9 +28,8 @@ class Levels(IndexSet):
         self.fewest = fewest
 
     def first(self) -> list[Index]:
-        return [
-            (level,) for level in range(int(self.top[0] + 1 if self.is_exact else min(self.fewest, self.top[0] + 1)))
-        ]
+        levels = self.top[0] + 1 if self.is_exact else min(self.fewest, self.top[0] + 1)
+        return box([int(levels) - 1])
 
     def given(self, samples: Samples, least: int) -> dict[Index, int]:
         counts = as_counts(samples, least)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import jax
 import numpy as np
@@ -19,52 +18,30 @@ Guard = Callable[[np.ndarray], np.ndarray]
 """Cautious variances, given the number of points behind each."""
 
 
-class PointSet(Protocol):
-    pace: Pace
+class PointSet:
+    """Independent random points, and the base of any other."""
 
-    @property
-    def replicates(self) -> int | None: ...
+    replicates: int | None = None
+    pace = Pace()
 
     def variables(self, variables: Sequence[Array]) -> Sequence[Array]:
         """What to accumulate, from the statistic's variables at all points of each sample."""
-
-    def terms(self, statistic: Statistic, moments: Moments, corners: int) -> Terms:
-        """A level's correction, with its covariance times the number of samples."""
-
-    def of_one_point(self, moments: Moments) -> Moments:
-        """The moments of the statistic's own variables."""
-
-    def guard(self, variance: np.ndarray, count: np.ndarray, cautious: Guard) -> np.ndarray:
-        """Variances that can be relied on."""
-
-    def pilots(self, counts: np.ndarray) -> np.ndarray:
-        """From the first counts that suit random points."""
-
-    def allocate(self, now: Assessment, variance: np.ndarray, least: np.ndarray, budget: float | None) -> np.ndarray:
-        """As ``stats.allocation.allocate`` does."""
-
-    def least_cost(self, now: Assessment, tolerance: np.ndarray) -> float:
-        """Of the whole run."""
-
-
-class RandomPoints:
-    """Independent samples."""
-
-    replicates, pace = None, Pace()
-
-    def variables(self, variables: Sequence[Array]) -> Sequence[Array]:
         return variables
 
     def terms(self, statistic: Statistic, moments: Moments, corners: int) -> Terms:
+        """A level's correction, with its covariance times the number of samples."""
         return statistic.terms(moments, corners)
 
     def of_one_point(self, moments: Moments) -> Moments:
+        """The moments of the statistic's own variables."""
         return moments
 
     def guard(self, variance: np.ndarray, count: np.ndarray, cautious: Guard) -> np.ndarray:
+        """Variances that can be relied on."""
         return cautious(count)
 
     def pilots(self, counts: np.ndarray) -> np.ndarray:
+        """From the first counts that suit random points."""
         return counts
 
     def allocate(self, now: Assessment, variance: np.ndarray, least: np.ndarray, budget: float | None) -> np.ndarray:
@@ -74,12 +51,13 @@ class RandomPoints:
         return float((divide(now.effort, tolerance) ** 2).max())
 
 
-class ScrambledPoints:
+class ScrambledPoints(PointSet):
     """A sample is one point of the Sobol' sequence in all its scramblings, whose spread gives the error.
 
     Counts stay at powers of two, where the points are best balanced.
     """
 
+    replicates: int
     # Two points are already many calls; the variance is seen to fall as about n**-1.6; a doubling seldom fits exactly.
     pace = Pace(pilot=2, power=0.6, slack=0.045, most=2**32)
     _GAIN = 3.0  # what a doubling is hoped to divide a variance by; the next round checks it
@@ -139,5 +117,8 @@ class ScrambledPoints:
         return float(now.count[0] * now.cost[0] * divide(now.stderr, tolerance).max())
 
 
+RANDOM = PointSet()
+
+
 def point_set(replicates: int | None) -> PointSet:
-    return RandomPoints() if replicates is None else ScrambledPoints(whole("replicates", replicates, 2))
+    return RANDOM if replicates is None else ScrambledPoints(whole("replicates", replicates, 2))

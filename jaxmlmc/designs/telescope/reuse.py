@@ -110,13 +110,7 @@ class Reusing(Telescope):
         return drawn + moments[::-1]
 
     def combine(
-        self,
-        index_set: IndexSet,
-        moments: Sequence[Moments],
-        count: np.ndarray,
-        cost: np.ndarray | None,
-        *,
-        guarded: bool,
+        self, index_set: IndexSet, moments: Sequence[Moments], count: np.ndarray, cost: Array, *, guarded: bool
     ) -> Sum:
         shared, top, refinement = Shared(moments, count, self.first), len(moments) - 1, self.model.model.refinement
         own = [m.select([shared.position(level, level)], ((0, 0),)) for level, m in enumerate(moments)]
@@ -139,9 +133,8 @@ class Reusing(Telescope):
         tails = xp.cumsum(xp.stack(rows[::-1]), axis=0)[::-1]
         tails = xp.maximum(tails, 0) if guarded else tails
         nested = tails - xp.concatenate([tails[1:], 0 * tails[:1]])
-        return dataclasses.replace(
-            now, variance=xp.where(np.arange(top + 1)[:, None] >= self.first, nested, xp.stack(rows))
-        )
+        is_nested = np.arange(top + 1)[:, None] >= self.first
+        return dataclasses.replace(now, variance=xp.where(is_nested, nested, xp.stack(rows)))
 
     def _unusable(self, ratio: np.ndarray, usable: np.ndarray, last: np.ndarray) -> list[str]:
         if usable.all():
