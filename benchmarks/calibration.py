@@ -3,14 +3,17 @@
     python -m benchmarks.calibration [--keys 200] [WORD ...]
 
 Each line gives the realised RMSE over the tolerance, the coverage of the 95% interval, the mean cost over the least
-cost of plain multilevel Monte Carlo with the true moments, and the number of runs that did not converge. Those runs
-count in every column. With several outputs, the worst is shown. WORDs select lines.
+cost with the true moments, and the number of runs that raised a warning. Those runs count in every column. With
+several outputs, the worst is shown. WORDs select lines.
 """
 
 import argparse
 import dataclasses
 import importlib
+import multiprocessing
+import os
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -18,6 +21,8 @@ import numpy as np
 
 import jaxmlmc as ml
 from jaxmlmc.stats.allocation import allocate
+
+LOOSE = 4  # times the optimum that a run may cost at the loose tolerance
 
 
 def flat(tree, rows=None):
@@ -32,6 +37,8 @@ def optimum(case, tolerance):
     plain = dataclasses.replace(
         plain, estimator=ml.mlmc if case.estimator is ml.mlqmc else case.estimator, part=lambda result: result
     )
+    if case.start:
+        plain = dataclasses.replace(plain, model=lambda: dataclasses.replace(case.model(), min_level=case.start))
     levels = plain.run(10**6, samples=[case.reference * (20 if case.depth == 1 else 1)] * case.depth).levels
     if case.estimator is ml.sobol:  # the tolerance is for both kinds of index
         levels = levels._replace(
@@ -40,7 +47,7 @@ def optimum(case, tolerance):
     mean, variance = flat(levels.mean, case.depth), flat(levels.variance, case.depth)
     costs = []
     for n in range(1, case.depth + 1):
-        bias = mean[n:].sum(0) + (mean[-1] if case.depth > 1 else 0)
+        bias = mean[n:].sum(0) + (mean[-1] * case.tail if case.depth > 1 else 0)
         if (np.abs(bias) < tolerance).all():
             costs.append(
                 allocate(variance[:n] / (tolerance**2 - bias**2), levels.cost[:n], np.ones(n)) @ levels.cost[:n]
@@ -49,7 +56,7 @@ def optimum(case, tolerance):
 
 
 def study(case, tolerance, keys):
-    """Realised RMSE over the tolerance, coverage, mean cost, and runs that did not converge."""
+    """Realised RMSE over the tolerance, coverage, mean cost, and runs that raised a warning."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ml.ConvergenceWarning)
         results = [case.run(seed, rmse=tolerance) for seed in range(keys)]
@@ -61,8 +68,13 @@ def study(case, tolerance, keys):
         np.sqrt((errors**2).mean(0)).max() / tolerance,
         covered.mean(0).min(),
         np.mean([result.cost for result in results]),
-        sum(not result.converged for result in results),
+        sum(not result.converged or "warning:" in result.message for result in results),
     )
+
+
+def pilots(case):
+    """What a run costs at ten times the loose tolerance, where its pilots and checks are all that it draws."""
+    return study(case, 10 * case.tolerances[0], 5)[2]
 
 
 def cases():
@@ -70,26 +82,34 @@ def cases():
         yield from importlib.import_module(f"benchmarks.{path.stem}").cases()
 
 
+def lines(number, keys):
+    """Of one case. A cost that is mostly that of the pilots is starred, and judged after taking those off."""
+    case, found = list(cases())[number], []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ml.ConvergenceWarning)
+        for tolerance, most in zip(case.tolerances, (LOOSE, case.most), strict=True):
+            (error, coverage, cost, alarms), least = study(case, tolerance, keys), optimum(case, tolerance)
+            first = pilots(case) if cost > most * least and (most == LOOSE or case.start) else 0
+            marks = [error > 1.1, coverage < 0.92, cost - first > most * least]
+            ratio = f"{cost / least:.3g}" + "†" * (first > 0 and not marks[2]) if np.isfinite(least) else "-"
+            cells = [f"{error:.2f}", f"{coverage:.1%}", ratio]
+            cells = [f"**{cell}**" if missed else cell for cell, missed in zip(cells, marks, strict=True)]
+            found.append(f"| {case.name} | `{case.model.__name__}` | {tolerance:g} | {' | '.join(cells)} | {alarms} |")
+    return "\n".join(found)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--keys", type=int, default=200)
     parser.add_argument("words", nargs="*")
     options = parser.parse_args()
-    print("| Estimator | Model | Tolerance | RMSE / tolerance | Coverage | Cost / optimum | Not converged |")
+    print("| Estimator | Model | Tolerance | RMSE / tolerance | Coverage | Cost / optimum | Warnings |")
     print("|---|---|---|---|---|---|---|")
-    for case in cases():
-        if options.words and not any(word in f"{case.name} {case.model.__name__}" for word in options.words):
-            continue
-        for tolerance in case.tolerances:
-            error, coverage, cost, failed = study(case, tolerance, options.keys)
-            ratio = cost / optimum(case, tolerance)
-            marks = [error > 1.1, coverage < 0.92, ratio > 1.3 and tolerance == case.tolerances[1]]
-            cells = [f"{error:.2f}", f"{coverage:.1%}", f"{ratio:.3g}" if np.isfinite(ratio) else "-"]
-            cells = [f"**{cell}**" if missed else cell for cell, missed in zip(cells, marks, strict=True)]
-            print(
-                f"| {case.name} | `{case.model.__name__}` | {tolerance:g} | {' | '.join(cells)} | {failed} |",
-                flush=True,
-            )
+    names = [f"{case.name} {case.model.__name__}" for case in cases()]
+    chosen = [i for i, name in enumerate(names) if not options.words or any(word in name for word in options.words)]
+    with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
+        for text in pool.map(lines, chosen, [options.keys] * len(chosen)):
+            print(text, flush=True)
 
 
 if __name__ == "__main__":

@@ -90,4 +90,5 @@ def cases():
     ]:
         options = {"threshold": threshold, "error_bound": error_bound}
         least = functools.partial(optimum, model, threshold, error_bound)
-        yield Case(name, ml.failure_probability, model, ndtr(threshold), tolerances, options=options, optimum=least)
+        given = {"options": options, "optimum": least, "most": 1.5}
+        yield Case(name, ml.failure_probability, model, ndtr(threshold), tolerances, **given)

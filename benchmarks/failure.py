@@ -2,7 +2,7 @@
 
     python -m benchmarks.failure [--quick]
 
-The reference costs come from a NumPy simulation of the paper's Algorithm 2, with a guarded variance on level 0.
+The reference costs are those of the paper's Algorithm 2, which `failure_reference.py` runs beside ours.
 """
 
 import jax
@@ -12,13 +12,10 @@ from scipy.special import ndtr, ndtri
 
 import jaxmlmc as ml
 from benchmarks.common import QUICK, row, save
+from benchmarks.failure_reference import reference_cost
 
 THRESHOLD = 0.8
-REFERENCE = {
-    1: {0.1: 632, 0.01: 1.17e5, 0.001: 1.55e7},
-    2: {0.1: 1.60e3, 0.01: 3.77e5, 0.001: 8.53e7},
-    3: {0.1: 7.4e3, 0.01: 5.4e6, 0.001: 6.0e9},
-}
+COMPARED = (0.1, 0.01, 0.001)
 THEORY = {  # the paper's dashed lines
     1: (r"$20\,\epsilon^{-2}$", lambda e: 20 / e**2),
     2: (r"$2\,\epsilon^{-2}\log^2\epsilon$", lambda e: 2 * np.log(e) ** 2 / e**2),
@@ -38,10 +35,11 @@ def cell(q, tolerance, keys):
     """The error of each run, and the mean cost."""
     results = runs(q, keys, threshold=THRESHOLD, rmse=tolerance)
     errors, cost = np.abs([r.value - ndtr(THRESHOLD) for r in results]), np.mean([r.cost for r in results])
-    if tolerance in REFERENCE[q]:
+    if tolerance in COMPARED:
+        reference = reference_cost(q, THRESHOLD, tolerance, keys if tolerance > 0.001 else keys // 20)
         name = f"noisy_normal, q = {q}, tolerance {tolerance:g}"
         row(f"{name}: RMSE over the tolerance", np.sqrt(np.mean(errors**2)) / tolerance, at_most=1)
-        row(f"{name}: cost over the reference", cost / REFERENCE[q][tolerance], at_most=1.2, note=f"{cost:.3g}")
+        row(f"{name}: cost over the reference", cost / reference, at_most=0.6, note=f"{cost:.3g}")
     return errors, cost
 
 
@@ -50,7 +48,7 @@ def figures(qs, tolerances, keys):
     expense, ax = pyplot.subplots(figsize=(5.5, 4.2), layout="constrained")
     for q, panel in zip(qs, panels, strict=False):
         errors, costs = zip(
-            *(cell(q, each, keys if each in REFERENCE[q] else keys // 4) for each in tolerances), strict=True
+            *(cell(q, each, keys if each in COMPARED else keys // 4) for each in tolerances), strict=True
         )
         for tolerance, error in zip(tolerances, errors, strict=True):
             panel.loglog(np.full(len(error), tolerance), error, ".", color="0.7", markersize=3)

@@ -5,6 +5,8 @@ import itertools
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from jaxmlmc.common.checks import positive, whole
 from jaxmlmc.common.types import Args, Function, Laws, Level
 from jaxmlmc.inputs import flatten_laws
@@ -26,6 +28,7 @@ class Model:
         coupled: ``coupled(key, level)`` gives ``(fine, coarse)`` in one pass, with the means of ``fn`` at ``level``
             and ``level - 1``. It is called at level 0 only when ``fn`` is ``None``, and ``coarse`` is then ignored.
         max_level: The finest level that may be used. If its bias is too large, the run says so.
+        min_level: The coarsest level that may be used. Levels keep their numbers. A run may start higher still.
         refinement: Factor by which the resolution grows per level. Rates are exponents to this base.
         ndim: Makes ``level`` a tuple of this length, for the multi-index methods.
         exact_top: ``max_level`` is itself the target, so that there is no bias. ``max_level=0`` implies it.
@@ -49,6 +52,7 @@ class Model:
     exact_top: bool = False
     traced_level: bool = False
     qmc: "Model | None" = None
+    min_level: Level = 0
 
     def __post_init__(self) -> None:
         if self.fn is None and self.coupled is None:
@@ -63,12 +67,12 @@ class Model:
         if self.ndim is not None:
             object.__setattr__(self, "ndim", whole("ndim", self.ndim, 1))
         if self.max_level is not None:
-            top = self.max_level
-            if self.ndim is not None and not isinstance(top, tuple | list):
-                top = (top,) * self.ndim
-            object.__setattr__(self, "max_level", as_level(self, top, "max_level"))
+            object.__setattr__(self, "max_level", in_each_direction(self, self.max_level, "max_level"))
         elif self.exact_top:
             raise ValueError("exact_top needs max_level, the level that is the target")
+        object.__setattr__(self, "min_level", in_each_direction(self, self.min_level, "min_level"))
+        if self.max_level is not None and np.greater(self.min_level, self.max_level).any():
+            raise ValueError(f"min_level={self.min_level} is above max_level={self.max_level}")
         if self.traced_level and (self.coupled is None or inputs_grow(self) or self.ndim is not None):
             raise ValueError("traced_level needs coupled, a single index, and inputs that do not depend on the level")
         if self.inputs is not None and not inputs_grow(self):
@@ -103,13 +107,24 @@ def as_level(model: Model, level: Level, name: str = "level") -> Level:
     return tuple(whole(name, part) for part in level)
 
 
+def in_each_direction(model: Model, level: Level, name: str) -> Level:
+    """As :func:`as_level`, but one number serves for all directions."""
+    is_bare = model.ndim is not None and not isinstance(level, tuple | list)
+    return as_level(model, (level,) * (model.ndim or 1) if is_bare else level, name)
+
+
+def as_given(model: Model, index: tuple[int, ...]) -> Level:
+    """The inverse of :func:`parts`."""
+    return index[0] if model.ndim is None else index
+
+
 def parts(level: Level) -> tuple[int, ...]:
     """A level as a tuple, whether or not it is a multi-index."""
     return level if isinstance(level, tuple) else (level,)
 
 
 def coarsest(model: Model) -> Level:
-    return 0 if model.ndim is None else (0,) * model.ndim
+    return model.min_level
 
 
 def corners(level: Level) -> list[Level]:
@@ -123,7 +138,7 @@ def corners(level: Level) -> list[Level]:
 
 def is_exact(model: Model) -> bool:
     """Whether the top level is the target."""
-    return model.exact_top or model.max_level == coarsest(model)
+    return model.exact_top or (model.max_level is not None and not any(parts(model.max_level)))
 
 
 def is_measured(model: Model) -> bool:
@@ -151,7 +166,7 @@ def on_inputs(model: Model, method: str) -> Model:
     if model.inputs is not None:
         return model
     if model.qmc is not None:
-        return model.qmc
+        return dataclasses.replace(model.qmc, min_level=model.min_level) if np.any(model.min_level) else model.qmc
     raise ValueError(
         f"{method} needs a model with inputs. Declare the laws, and take their draw in place of the key:\n"
         '    ml.Model(lambda x, level: solve(x["a"], x["b"], level),\n'
@@ -168,4 +183,6 @@ def single_index(model: Model, method: str) -> Model:
 def within_top(model: Model, level: Level) -> Level:
     if model.max_level is not None and any(a > b for a, b in zip(parts(level), parts(model.max_level), strict=True)):
         raise ValueError(f"level {level} is beyond the model's max_level, {model.max_level}")
+    if np.less(level, model.min_level).any():
+        raise ValueError(f"level {level} is below the model's min_level, {model.min_level}")
     return level

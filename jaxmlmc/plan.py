@@ -20,7 +20,7 @@ class Plan:
     """Sample counts and options of a run. It is hashable and static, so it can be passed through ``jit``.
 
     Args:
-        samples: Samples on each level, from level 0 up.
+        samples: Samples on each level, from ``min_level`` up.
         statistic: As for the estimators.
         level: Makes it plain Monte Carlo on this level, with one count in ``samples``.
         indices: For multi-index Monte Carlo, the index that each count belongs to.
@@ -28,6 +28,7 @@ class Plan:
         reuse_from: As for ``mlmc``.
         extrapolate: As for ``mlmc``.
         rate: As for ``mlmc``.
+        min_level: The level that ``samples[0]`` belongs to; a tuple with ``indices``, which keep their numbers.
 
     Example:
         >>> Plan(samples=(1000, 100, 10))
@@ -43,26 +44,27 @@ class Plan:
     reuse_from: int | None = None
     extrapolate: bool = False
     rate: float | str | None = None
+    min_level: Level = 0
 
     def __post_init__(self) -> None:
         least = STATISTICS[one_of("statistic", self.statistic, STATISTICS)].min_samples
         object.__setattr__(self, "samples", as_counts(self.samples, least))
         if self.level is not None:
-            several = isinstance(self.level, tuple | list)
-            level = tuple(whole("level", n) for n in self.level) if several else whole("level", self.level)
-            object.__setattr__(self, "level", level)
+            object.__setattr__(self, "level", _as_level("level", self.level))
             if len(self.samples) != 1:
                 raise ValueError(f"samples must be one number for a single level, got {self.samples}")
         if self.indices is not None:
             object.__setattr__(self, "indices", tuple(tuple(whole("indices", n) for n in at) for at in self.indices))
             if len(self.indices) != len(self.samples):
                 raise ValueError(f"samples has {len(self.samples)} counts, but indices has {len(self.indices)}")
+        start = _as_level("min_level", self.min_level)
+        object.__setattr__(self, "min_level", start if np.any(start) else 0)
         if self.replicates is not None:
             object.__setattr__(self, "replicates", whole("replicates", self.replicates, 2))
         if self.reuse_from is not None:
             object.__setattr__(self, "reuse_from", whole("reuse_from", self.reuse_from))
         object.__setattr__(self, "rate", rate_option(self.statistic, self.reuse_from, self.extrapolate, self.rate))
-        if self.reuse_from is not None and (np.diff(self.samples[self.reuse_from :]) > 0).any():
+        if self.reuse_from is not None and (np.diff(self.samples[max(self.reuse_from - np.max(start), 0) :]) > 0).any():
             raise ValueError(f"samples must not rise from level reuse_from={self.reuse_from} on, got {self.samples}")
         kinds = [self.level, self.indices, self.replicates, self.extrapolate or self.reuse_from is not None or None]
         if sum(kind is not None for kind in kinds) > 1:
@@ -121,6 +123,10 @@ class Plan:
     def __repr__(self) -> str:
         shown = (f for f in dataclasses.fields(self) if getattr(self, f.name) != f.default)
         return f"Plan({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in shown)})"
+
+
+def _as_level(name: str, level: Level) -> Level:
+    return tuple(whole(name, n) for n in level) if isinstance(level, tuple | list) else whole(name, level)
 
 
 def as_counts(samples: Samples, least: int) -> tuple[int, ...]:

@@ -1,7 +1,6 @@
 """What users get back."""
 
 import dataclasses
-import operator
 import os
 from typing import ClassVar, NamedTuple
 
@@ -11,8 +10,9 @@ import numpy as np
 from jaxmlmc.common import archive, display
 from jaxmlmc.common.checks import positive
 from jaxmlmc.common.trees import fields_of, plain
-from jaxmlmc.common.types import PyTree
+from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.plan import Plan
+from jaxmlmc.stats.arrays import namespace
 from jaxmlmc.stats.tallies import State
 
 
@@ -82,6 +82,8 @@ class Result:
     _labels: tuple[str, ...] | None = None
     """Names of the rows of ``levels``, if they are not 0, 1, 2 and so on."""
     _state: State | None = None
+    _bounds: tuple[tuple[float, float], ...] | None = None
+    """The range of each leaf of ``value``."""
     _KIND: ClassVar[str] = "result"
     """Its name in a saved file."""
 
@@ -91,7 +93,8 @@ class Result:
     def interval(self, confidence: float = 0.95) -> tuple[PyTree, PyTree]:
         """``(low, high)`` for the true value: Student's interval from ``stderr``, widened on each side by ``bias``.
 
-        For a complex output, the bounds are the corners of a square.
+        It stays within the range of a probability, a variance or an index. For a complex output, the bounds are the
+        corners of a square.
         """
         from scipy.special import stdtrit
 
@@ -107,11 +110,18 @@ class Result:
             lambda degrees, *parts: jax.tree.map(lambda *leaves: half_width(degrees, *leaves), *parts),
             *(self._degrees, self.value, self.stderr, self.bias),
         )
-        return jax.tree.map(operator.sub, self.value, widths), jax.tree.map(operator.add, self.value, widths)
+        values, structure = jax.tree.flatten(self.value)
+        ranges = self._bounds if self._bounds and len(self._bounds) == len(values) else [None] * len(values)
+        ends = [_ends(*each) for each in zip(values, jax.tree.leaves(widths), ranges, strict=True)]
+        low, high = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
+        return low, high
 
     def to_dict(self) -> dict[str, PyTree]:
         """The public fields in plain JSON types. NaN and infinity become ``None``."""
-        return plain({name: value for name, value in fields_of(self).items() if not name.startswith("_")})
+        fields = plain({name: value for name, value in fields_of(self).items() if not name.startswith("_")})
+        if self.plan is not None and self.plan.min_level == 0:
+            del fields["plan"]["min_level"]
+        return fields
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, and all that ``resume=`` needs, to a file that ``load`` reads."""
@@ -133,8 +143,16 @@ class Result:
         return display.result_blocks(self)
 
 
+def _ends(value: Array, width: Array, bounds: tuple[float, float] | None) -> tuple[Array, Array]:
+    """An estimate outside the range is first moved to its edge, which brings it nearer to the truth."""
+    if bounds is None or np.isinf(bounds).all() or np.iscomplexobj(value):
+        return value - width, value + width
+    clip = namespace(value).clip
+    return clip(clip(value, *bounds) - width, *bounds), clip(clip(value, *bounds) + width, *bounds)
+
+
 _ARRAYS = ("value", "stderr", "bias", "rmse", "levels", "rates", "rate", "details", "_degrees", "cost")
-_STATIC = ("converged", "message", "samples", "method", "plan", "_labels")
+_STATIC = ("converged", "message", "samples", "method", "plan", "_labels", "_bounds")
 
 
 def _register(cls: type[Result]) -> None:
@@ -169,6 +187,11 @@ class SobolResult(Result):
         fields |= {key: pick(fields[key]) for key in ("value", "stderr", "bias", "rmse", "_degrees")}
         levels, rates = (x and type(x)(*map(pick, x)) for x in (self.levels, self.rates))
         fields |= {"levels": levels, "rates": rates, "_state": None}
+        if self._bounds is not None:
+            paths = jax.tree.leaves_with_path(self.value)
+            fields["_bounds"] = tuple(
+                b for (path, _), b in zip(paths, self._bounds, strict=True) if path[0].key == name
+            )
         return Result(**fields)
 
     @property

@@ -28,6 +28,7 @@ def from_bytes(data: bytes, name: str) -> Result:
 def _build(kind: str, fields: dict[str, PyTree]) -> Result:
     for name, cls in (("levels", Levels), ("rates", Rates), ("plan", Plan)):
         fields[name] = fields[name] and cls(**fields[name])
+    fields.setdefault("bounds", None)
     if (state := fields["state"]) is not None:
         tallies = {name: Tally(**t | {"moments": Moments(**t["moments"])}) for name, t in state["tallies"].items()}
         fields["state"] = State(**state | {"tallies": tallies})

@@ -104,7 +104,7 @@ def blackbox(
 ) -> Model:
     """A model from a simulator that JAX cannot trace: NumPy code, or a wrapper around another program.
 
-    It is called once for each evaluation that is used, and its outputs are kept in float64. If it raises, the
+    It is never called for padding, and its outputs are kept in float64. If it raises, the
     :class:`SampleError` gives the level and the inputs, and its ``result`` holds the work done so far.
 
     Args:
@@ -112,7 +112,8 @@ def blackbox(
         inputs: As for :class:`Model`.
         vectorised: ``fn`` takes and returns arrays with the samples along an extra first axis.
         executor: Runs the calls side by side. A process pool needs the ``"spawn"`` context, since JAX has threads.
-        **options: ``cost``, ``max_level``, ``refinement``, ``ndim`` and ``exact_top``, as for :class:`Model`.
+        **options: ``cost``, ``min_level``, ``max_level``, ``refinement``, ``ndim`` and ``exact_top``, as for
+            :class:`Model`.
 
     Example:
         >>> import jax, numpy as np, jaxmlmc as ml
@@ -124,6 +125,6 @@ def blackbox(
         raise TypeError(f"blackbox needs a function fn(x, level) and the laws of its inputs, got {fn!r} and {inputs!r}")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
-    if unknown := options.keys() - {"cost", "max_level", "refinement", "ndim", "exact_top"}:
+    if unknown := options.keys() - {"cost", "min_level", "max_level", "refinement", "ndim", "exact_top"}:
         raise TypeError(f"blackbox got an unexpected keyword argument {min(unknown)!r}")
     return Model(Simulator(fn, vectorised, executor), inputs=inputs, **options)

@@ -1,8 +1,11 @@
 """The one file format, for saved results and checkpoints alike. ``docs/large-runs.md`` describes it."""
 
+import contextlib
 import io
 import json
 import os
+import time
+import uuid
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +18,7 @@ from jaxmlmc.common.types import PyTree
 
 FORMAT, VERSION = "jaxmlmc", 1
 _HEADER = "header.json"
+_PAUSES = (0.01, 0.05, 0.25)  # seconds between attempts at a rename, which a virus scanner may block for a moment
 Built = TypeVar("Built")
 
 
@@ -59,7 +63,7 @@ def write(data: bytes, path: str | os.PathLike[str]) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        scratch.replace(target)
+        _rename(scratch, target)
     except OSError as error:
         raise type(error)(f"cannot write {path}: {error.strerror}") from error
     finally:
@@ -68,4 +72,13 @@ def write(data: bytes, path: str | os.PathLike[str]) -> None:
 
 
 def scratch_path(path: Path) -> Path:
-    return path.with_name(f".{path.name}.partial")
+    """Each writer has its own, so that two runs with one path cannot mix their bytes."""
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.partial")
+
+
+def _rename(source: Path, target: Path) -> None:
+    for pause in _PAUSES:
+        with contextlib.suppress(OSError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    return os.replace(source, target)

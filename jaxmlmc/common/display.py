@@ -124,7 +124,16 @@ def result_blocks(result: Any) -> list[Block]:
     rows = [
         [name, rounded(value, errors[0][1]), *(f"{x:.2g}" for _, x in errors)] for (name, value), *errors in entries
     ]
-    return [shortened([["output", "value", "rmse", "stderr", "bias"], *rows]), *_footer(result)]
+    if (more := len(rows) - _MOST_ROWS) > 1:
+        rows = [*(rows[i] for i in _chief(entries)), [f"({more} more)", *[""] * 4]]
+    return [[["output", "value", "rmse", "stderr", "bias"], *rows], *_footer(result)]
+
+
+def _chief(entries: list[tuple]) -> list[int]:
+    """The entries with the largest values and those with the largest errors, in their own order. Zeros come last."""
+    value, error = (np.nan_to_num(np.abs([entry[column][1] for entry in entries]), nan=np.inf) for column in (0, 1))
+    ranked = zip(*(np.argsort(-size, kind="stable") for size in (value, np.where(value > 0, error, 0))), strict=True)
+    return sorted(list(dict.fromkeys(i for pair in ranked for i in pair))[:_MOST_ROWS])
 
 
 def sobol_blocks(result: Any) -> list[Block]:

@@ -44,9 +44,14 @@ class Layout:
     def _flat_shapes(self) -> list[tuple[int, ...]]:
         return [(*shape, 2) if paired else shape for shape, paired in zip(self.shapes, self.is_complex, strict=True)]
 
+    @property
+    def sizes(self) -> list[int]:
+        """The entries of each leaf."""
+        return list(map(math.prod, self._flat_shapes))
+
     @functools.cached_property
     def size(self) -> int:
-        return sum(map(math.prod, self._flat_shapes))
+        return sum(self.sizes)
 
     @functools.cached_property
     def eps(self) -> float:
@@ -102,6 +107,11 @@ class Layout:
         rows = zip(arrays, self.is_complex, strict=True)
         return np.concatenate([np.repeat(row * complex_factor, 2) if paired else row for row, paired in rows])
 
+    def by_leaf(self, flat: np.ndarray, reduce: np.ufunc = np.add) -> np.ndarray:
+        """For each entry, the reduction over all the entries of its leaf."""
+        sizes = np.array([size for size in self.sizes if size])
+        return np.repeat(reduce.reduceat(flat, sizes.cumsum() - sizes), sizes)
+
     def names(self, entries: Array) -> str:
         """Up to three of the entries that the mask selects, for a message."""
         chosen = [name for name, flag in labelled(self.unravel(np.asarray(entries, float), "sum")) if flag]
@@ -111,7 +121,7 @@ class Layout:
 
 _JOIN: dict[str, Callable[[Array, Array], Array]] = {
     "value": lambda real, imag: real + 1j * imag,
-    "norm": lambda real, imag: (real**2 + imag**2) ** 0.5,
+    "norm": lambda real, imag: (np if isinstance(real, np.ndarray | np.generic) else jnp).hypot(real, imag),
     "sum": lambda real, imag: real + imag,
     "mean": lambda real, imag: (real + imag) / 2,
 }

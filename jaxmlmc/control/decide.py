@@ -5,24 +5,33 @@ added if that is predicted to be cheaper, and the variance gets whatever the bia
 """
 
 import dataclasses
+import itertools
 import math
 
 import numpy as np
 
 from jaxmlmc.control import reasons, unvaried
-from jaxmlmc.control.design import PILOT, Addition, Assessment, Counts, Design, Goal, Stop
+from jaxmlmc.control.design import AHEAD, PILOT, RARE_PILOT, Addition, Allowance, Assessment, Counts, Design, Goal, Stop
 from jaxmlmc.control.target import Target
+from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
 from jaxmlmc.stats.guards import trusted_counts
 from jaxmlmc.stats.tallies import Tallies, drawn, spent
 
 BIAS_SHARE = 0.7
 """The most of the tolerance that bias may take while another level is to be had: about half of the squared error."""
+FAINT = 0.1
+"""A bias below this share of the tolerance is a hundredth of the squared error, and decides nothing."""
 _HOPELESS_SHARE = 0.95  # a bias above this share of the tolerance would leave the variance less than a tenth
-_MARGIN = 0.94  # of the allowed variance: room for what the estimates miss, and no last tiny rounds
+_MARGIN = 0.95  # of the allowed variance: room for what the estimates miss, and no last tiny rounds
 _WORTH = 0.06  # the least saving for which the set of rows grows, since a row may take time to compile
-_NEGLIGIBLE = 0.01  # an entry whose standard error is below this share of its tolerance asks for no samples
+_WORTH_IF_SHARED = 0.0  # a row that compiles nothing is added for any saving, and leaves less bias to be misjudged
 _PILOTS_SHARE = 0.02  # of the whole cost, that the first samples of a new row may take
 _EARLY_SHARE = 0.125  # of the whole cost, that may be spent in the same round that adds levels
+_TIMING_SLACK = 0.08  # of a budget in seconds, that is left for a last round that takes longer than expected
+_CHECKS_SHARE = 0.1  # of a run's cost, that a look ahead may take if it needs that to get far
+_USUAL_SHARE = 0.2  # of that, which a check takes otherwise
+_COMPILATION = 1.5e9  # operations: a twentieth of a second, so that three levels take less than one compilation
+_DEAR = 32  # a row that is stated to cost this many times the first gets no larger pilot, whatever its program
 _FIRST_SAMPLES = 64  # of the cheapest row
 
 
@@ -33,8 +42,6 @@ def next_step(design: Design, target: Target, tallies: Tallies) -> Counts | Stop
         return wanted
     if target.samples is not None:
         _require_no_more(wanted, tallies)
-    else:
-        wanted = {**dict.fromkeys(tallies, 0), **wanted}
     if _grows(wanted, tallies):
         return wanted
     if target.samples is not None:
@@ -42,14 +49,27 @@ def next_step(design: Design, target: Target, tallies: Tallies) -> Counts | Stop
     return _Round(design, target, tallies).decide()
 
 
-def first_counts(costs: np.ndarray, target: Target, *, measured: bool) -> np.ndarray:
-    """Pilots for rows of these costs: fewer on dearer ones, and at most a quarter of any budget.
+def rare_pilot(stream: Stream | Composite) -> float:
+    """Samples that meet an event of 1%, if the program shows them to take less time than a compilation; or 0."""
+    parts = plain_streams(stream)
+    if any(part.is_black_box for part in parts):
+        return 0
+    count = (
+        RARE_PILOT
+        if (replicates := parts[0].points.replicates) is None
+        else 2 ** math.ceil(math.log2(RARE_PILOT / replicates))
+    )
+    return count * (count * sum(part.operations() for part in parts) <= _COMPILATION)
+
+
+def first_counts(costs: np.ndarray, least: np.ndarray, target: Target, *, measured: bool) -> np.ndarray:
+    """Pilots for rows of these costs: ``least`` or more, but at most a quarter of any budget.
 
     A budget in ``measured`` seconds says nothing about nominal ``costs``, so it only makes the pilots small.
     """
     counts = np.maximum(np.ceil(_FIRST_SAMPLES * np.sqrt(costs[0] / costs)), PILOT)
-    if target.budget is None:
-        return counts
+    if target.budget is None or (not measured and 16 * (np.maximum(counts, least) @ costs) <= target.budget):
+        return np.maximum(counts, least * (costs <= _DEAR * costs[0]))
     budget = 2 * PILOT * costs.sum() if measured else target.budget
     if not measured:
         target.afford(2 * costs.sum(), f"the pilots, 2 samples on each of {len(costs)} levels")
@@ -63,12 +83,17 @@ class _Round:
     def __init__(self, design: Design, target: Target, tallies: Tallies) -> None:
         self.design, self.target, self.tallies, self.spent = design, target, tallies, spent(tallies)
         self.left, now = (target.budget or math.inf) - self.spent, design.assess(tallies, target)
+        self.slack = design.pace.slack * (target.budget or 0)
+        if design.model.measured:  # a round may take twice as long as expected, and still fit
+            self.left, self.slack = self.left / 2, (target.budget or 0) * _TIMING_SLACK / 2
         unit = design.tolerance(target, now.value) if target.has_tolerance else design.emphasis(now)
         # A relative tolerance asks nothing of an exact zero.
         self.unit = np.where((unit > 0) | (target.has_tolerance & (now.stderr > 0)), unit, np.inf)
         self.hopeful = design.tolerance(target, np.abs(now.value) + 2 * now.stderr)
         asked = np.isfinite(self.unit)
-        bias = now.bias._replace(size=now.bias.size * asked, stalled=now.bias.stalled & asked)
+        bias = now.bias._replace(
+            size=now.bias.size * asked, stalled=now.bias.stalled & (now.bias.size > FAINT * self.unit) & asked
+        )
         self.now: Assessment = dataclasses.replace(now, bias=bias)
         self.least_cost = design.least_cost(now, np.where(self.unit > 0, self.unit, self.hopeful))
         self.outlook = max(target.budget or self.least_cost, self.spent)
@@ -76,7 +101,7 @@ class _Round:
     def decide(self) -> Counts | Stop:
         step = self.to_tolerance() if self.target.has_tolerance else None
         if isinstance(step, Stop):
-            return step
+            return (step.converged and self.checks(_CHECKS_SHARE * self.spent)) or step
         if self.target.budget is not None:
             fits = step is not None and self.least_cost <= self.target.budget and self.price(step) <= self.left
             step = self.design.affordable(self.now, step, self.left) if step and fits else {}
@@ -126,11 +151,36 @@ class _Round:
         finer = self.best_rows(unit, stage, is_early=not is_last)
         if isinstance(finer, Stop) or _grows(finer := design.affordable(now, finer, self.left), self.tallies):
             return finer
-        for amount in (stage - self.spent, self.left) if self.left > design.pace.slack * budget else ():
+        if is_last and (checks := self.checks(_CHECKS_SHARE * budget / 2)):
+            return checks
+        for amount in (min(stage - self.spent, self.left), self.left) if self.left > self.slack else ():
             counts = design.affordable(now, design.allocate(now, unit**2, now.count, amount), self.left)
             if _grows(counts, self.tallies):
                 return counts
         return reasons.budget_spent(design, self.target, now, self.unit)
+
+    def checks(self, share: float) -> Counts:
+        """What is drawn before a run says that it has converged: enough samples on each row to meet a rare event, and
+        then a look ahead. Each may cost ``share``, or as much as the pilots."""
+        design, now, first = self.design, self.now, self.design.pilots(self.target, {})
+        pilots = 0 if isinstance(first, Stop) else sum(n * design.sample_cost(now, name) for name, n in first.items())
+        usual, left = max(share * _USUAL_SHARE, pilots / 2), self.left / (1 if self.target.has_tolerance else 4)
+        counts, work = now.count.copy(), 0.0
+        for row, name in enumerate(now.rows):
+            stream = design.stream(name)
+            work += now.count[row] * sum(
+                part.operations() for part in plain_streams(stream)[:1] if not part.is_black_box
+            )
+            more = max(rare_pilot(stream) - counts[row], 0) * design.pace.pilots_rare_events
+            if (counts - now.count) @ now.cost + more * now.cost[row] <= min(usual, left):
+                counts[row] += more
+        if (counts > now.count).any():
+            raised = design.affordable(now, design.allocate(now, np.full(len(self.unit), np.inf), counts, None), left)
+            if _grows(raised, self.tallies) and self.price(raised) <= left:
+                return raised
+        allowance = Allowance(min(max(share, pilots), left), min(usual, left), _CHECKS_SHARE * work)
+        options = itertools.chain.from_iterable(design.look_ahead(now, self.tallies, allowance))
+        return next((counts for counts in options if design.model.failed.isdisjoint(counts)), {})
 
     def cheapest_rows(self, is_early: bool) -> Counts | Stop:
         """A step towards the smallest set of rows that reaches the tolerance at about the least cost."""
@@ -146,7 +196,7 @@ class _Round:
             is_good = worst <= (1.1 * least if least > _HOPELESS_SHARE else least + (_HOPELESS_SHARE - least) / 4)
         else:
             price = np.where(worst <= BIAS_SHARE, price, np.inf)
-            is_good = price <= (1 + _WORTH) * price.min()
+            is_good = price <= (1 + (_WORTH_IF_SHARED if ahead.is_shared else _WORTH)) * price.min()
         return {} if is_good[0] else ahead.objection or self.opened(ahead.towards(int(is_good.argmax())), math.inf)
 
     def best_rows(self, unit: np.ndarray, stage: float, *, is_early: bool) -> Counts | Stop:
@@ -179,8 +229,7 @@ class _Round:
     def trusted_counts(self) -> np.ndarray:
         """At which the variances that matter can be believed, those of outputs that have not varied yet included."""
         now = self.now
-        matters = now.stderr > _NEGLIGIBLE * self.unit
-        counts = trusted_counts(now.variance[:, matters], now.kurtosis[:, matters], now.count)
+        counts = trusted_counts(now.variance, now.kurtosis, now.count, self.unit)
         tolerance = self.design.tolerance(self.target, now.value)
         counts[0] = max(counts[0], unvaried.search_size(self.design, now, tolerance))
         return counts
@@ -203,6 +252,6 @@ def _grows(counts: Counts, tallies: Tallies) -> bool:
 
 
 def _require_no_more(counts: Counts, tallies: Tallies) -> None:
-    have = {name: tally.drawn for name, tally in tallies.items() if name[0] != "pilot"}
+    have = {name: tally.drawn for name, tally in tallies.items() if name[0] not in ("pilot", AHEAD)}
     if any(n > counts.get(name, 0) for name, n in have.items()):
         raise ValueError(f"samples asks for fewer than the resumed run has already, {tuple(have.values())}")

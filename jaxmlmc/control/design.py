@@ -23,7 +23,7 @@ from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide, namespace
 from jaxmlmc.stats.guards import degrees_of_freedom, welch
 from jaxmlmc.stats.rates import Bias
-from jaxmlmc.stats.statistics import STATISTICS, Statistic, Table
+from jaxmlmc.stats.statistics import STATISTICS, Bounds, Statistic, Table
 from jaxmlmc.stats.tallies import Name, Tallies
 
 Counts = Mapping[Name, float]
@@ -31,6 +31,12 @@ Counts = Mapping[Name, float]
 
 PILOT = 16
 """The first samples of a row: the fewest that give a variance to within a third."""
+
+
+RARE_PILOT = 768
+"""The first samples of a row, where they are cheap: they miss an event of 1% in one run of 2,000."""
+AHEAD = "ahead"
+"""The word of the streams that look past the finest level. A run can do without them."""
 
 
 class Stop(NamedTuple):
@@ -49,6 +55,7 @@ class Pace(NamedTuple):
         power: Cost grows as one over the variance, to this power.
         slack: The share of a budget that may be left over.
         most: Samples that a stream can give.
+        pilots_rare_events: Whether the loop is to give every row enough samples to meet one.
     """
 
     stage: float = 4.0
@@ -56,6 +63,7 @@ class Pace(NamedTuple):
     power: float = 1.0
     slack: float = 0.01
     most: float = math.inf
+    pilots_rare_events: bool = True
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,6 +122,14 @@ class Goal(NamedTuple):
     outlook: float
 
 
+class Allowance(NamedTuple):
+    """For a look ahead: what it may cost, what it should if that gets it as far, and its work in operations."""
+
+    most: float
+    usual: float
+    operations: float
+
+
 class Addition(NamedTuple):
     """New samples for a stream: those of a pilot, kept between ``least`` and ``most``."""
 
@@ -131,6 +147,7 @@ class Prospects(NamedTuple):
         entry: The cost of one sample of each row that it adds.
         towards: The next step towards the set with a given number.
         objection: Why the run must end if it needs a larger set.
+        is_shared: Whether new rows will run on code that is already compiled.
     """
 
     bias: np.ndarray
@@ -138,6 +155,7 @@ class Prospects(NamedTuple):
     entry: np.ndarray
     towards: Callable[[int], list[Addition]]
     objection: Stop | None = None
+    is_shared: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -161,9 +179,17 @@ class Summary:
     plan: Plan | None = None
     details: dict[str, PyTree] = dataclasses.field(default_factory=dict)
     labels: tuple[str, ...] | None = None
+    bounds: Bounds | None = None
     notes: Sequence[str] = ()
     doubts: Sequence[str] = ()
     objections: Sequence[str] = ()
+
+    def scaled(self, factor: Array) -> "Summary":
+        """For entries that are ``factor`` times as large."""
+        levels, each = self.levels, factor[None]
+        levels = levels and levels._replace(mean=levels.mean * each, variance=levels.variance * each * each)
+        value, stderr, bias = (x * factor for x in (self.value, self.stderr, self.bias))
+        return dataclasses.replace(self, value=value, stderr=stderr, bias=bias, levels=levels)
 
 
 Now = TypeVar("Now", bound=Assessment)
@@ -221,9 +247,8 @@ class Design(abc.ABC, Generic[Now]):
         """For the result."""
         levels, freedom = Levels(*now.table[1:4], now.cost), degrees_of_freedom(now.kurtosis, now.count[:, None])
         degrees = welch(abs(now.variance) / now.count[:, None], freedom)
-        return Summary(
-            value=now.value, stderr=now.stderr, bias=now.bias.size, samples=now.count, levels=levels, degrees=degrees
-        )
+        found = Summary(value=now.value, stderr=now.stderr, bias=now.bias.size, samples=now.count, levels=levels)
+        return dataclasses.replace(found, degrees=degrees, bounds=self.statistic.bounds(self.model.layout))
 
     # What can be refined?
 
@@ -248,6 +273,10 @@ class Design(abc.ABC, Generic[Now]):
     def prospects(self, now: Now, goal: Goal) -> Prospects | None:
         """``None`` if nothing is finer."""
         return None
+
+    def look_ahead(self, now: Now, tallies: Tallies, allowance: Allowance) -> list[list[Counts]]:
+        """For each direction that has not been checked past its finest level, the streams to try, the best first."""
+        return []
 
     def limit(self, now: Now) -> tuple[str, str]:
         """For a message about the bias: what leaves it, as "level 5 leaves", and how to get further."""

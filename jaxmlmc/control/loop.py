@@ -1,18 +1,19 @@
 """The loop behind every adaptive method: decide what to sample, sample it, and keep the run safe meanwhile."""
 
-import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from jaxmlmc.common.types import Args, Key
-from jaxmlmc.control import gradient_check, unvaried
+from jaxmlmc.control import audits, gradient_check, unvaried
 from jaxmlmc.control.decide import next_step
-from jaxmlmc.control.design import Design, Stop
+from jaxmlmc.control.design import AHEAD, Design, Stop
 from jaxmlmc.control.report import announced, report, without_estimate
 from jaxmlmc.control.target import Target
+from jaxmlmc.errors import warn
 from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.bound import BoundModel, under_transformation
 from jaxmlmc.model import Model
@@ -22,7 +23,9 @@ from jaxmlmc.runtime import Runtime, as_runtime
 from jaxmlmc.sampling.checkpoint import Checkpoint, adopt
 from jaxmlmc.sampling.progress import Progress
 from jaxmlmc.sampling.sampler import Sampler
-from jaxmlmc.stats.tallies import Name, State, spent
+from jaxmlmc.stats.tallies import State, drawn, label, spent
+
+_TIMED = 2  # samples that tell the time of a stream: the fewest that it needs anyway
 
 
 class Run:
@@ -33,7 +36,7 @@ class Run:
         if any(isinstance(x, jax.core.Tracer) for x in (data, *self.args.arrays, jax.device_put(np.float32(0)))):
             raise under_transformation()
         self._key = np.asarray(data)
-        self.root = key_words(self._key)
+        self.root, self._faults = key_words(self._key), list[str]()
 
     def bind(self, model: Model) -> BoundModel:
         return BoundModel(model, self.args)
@@ -54,18 +57,19 @@ class Run:
         sampler.finished.update(state.finished)
         state.finished, progress = sampler.finished, Progress(self.runtime.progress, design.method)
         try:
-            for stop in _rounds(design, target, state, sampler):  # noqa: B007
+            for stop in _rounds(design, target, state, sampler, self._faults):  # noqa: B007
                 progress.show(spent(state.tallies), _heading_for(state))
                 checkpoint.save_if_due(lambda: self._partial(design, target, state))
             assert stop is not None
-            checkpoint.save(result := self._result(design, target, state, stop))
+            result = self._result(design, target, state, stop)
+            if failure := checkpoint.save(result):
+                warn(f"the checkpoint is out of date: {failure}. Keep this result with its save method")
             return result
         except BaseException as error:
             if state.tallies:
                 error.result = partial = self._partial(design, target, state)  # type: ignore[attr-defined]
                 error.add_note("The samples so far are in this exception's .result, which resume= accepts.")
-                with contextlib.suppress(OSError):
-                    checkpoint.save(partial)
+                checkpoint.save(partial)
             raise
         finally:
             progress.close()
@@ -77,19 +81,28 @@ class Run:
         if stop.converged:
             objections += gradient_check.objections(design, now, self.root, self.runtime)
         if (unseen := unvaried.unseen_events(design, now)).any():
-            now = unvaried.with_one_more(now, unseen, design.tolerance(target, now.value))
-            seen = unvaried.describe(design.layout, unseen, now.count[0])
+            now = unvaried.with_one_more(design, now, unseen, design.tolerance(target, now.value))
+            whole = design.layout.by_leaf(unseen, np.logical_and)  # zeros within a field need no word
+            seen = unvaried.describe(design.layout, whole, now.count[0])
             if unseen.all() and stop.converged:
                 objections.append(f"{seen}. Ask for a tighter tolerance or more samples, or make the event less rare")
-            else:
+            elif whole.any():
                 notes.append(seen)
         found = design.summarise(now, tallies)
+        if unseen.any():
+            found = dataclasses.replace(found, degrees=np.where(unseen, unvaried.UNSEEN_DEGREES, found.degrees))
+        if design.statistic.mixtures:  # a simulator's own noise makes an index wrong, and a mean only dear
+            objections += self._faults
+        else:
+            found = dataclasses.replace(found, doubts=[*found.doubts, *self._faults])
         found = dataclasses.replace(found, notes=[*found.notes, *notes], objections=[*found.objections, *objections])
         if not stop.converged or found.objections:
             unknown, least = now.bias.stalled & (found.bias > 0), now.table.resolution
             found = dataclasses.replace(found, bias=np.where(unknown, np.inf, np.maximum(found.bias, least)))
-        if dropped := {_label(name): tally.dropped for name, tally in tallies.items() if tally.dropped}:
-            counts = ", ".join(f"{count} of {label}" for label, count in dropped.items())
+        if dropped := {
+            label(name): tally.dropped for name, tally in tallies.items() if tally.dropped and name[0] != AHEAD
+        }:
+            counts = ", ".join(f"{count} of {stream}" for stream, count in dropped.items())
             doubt = f"dropped samples that were not finite ({counts}); the error bar leaves out this bias"
             details = found.details | {"dropped": sum(dropped.values())}
             found = dataclasses.replace(found, doubts=[*found.doubts, doubt], details=details)
@@ -98,7 +111,8 @@ class Run:
 
     def _partial(self, design: Design, target: Target, state: State) -> Result:
         tallies, message = state.tallies, "the run has not finished; call it again with resume= or the same checkpoint"
-        is_started = all(name in tallies and tallies[name].moments.count > 1 for name in state.wanted)
+        needed = (name for name in state.wanted if name[0] != AHEAD)
+        is_started = all(name in tallies and tallies[name].moments.count > 1 for name in needed)
         if is_started and design.can_assess(tallies):
             return self._result(design, target, state, Stop(False, message))
         message += "; there is no estimate while a level is waiting for its first samples"
@@ -106,25 +120,48 @@ class Run:
         return without_estimate(design.method, samples, message, spent(tallies), state.copy())
 
 
-def _rounds(design: Design, target: Target, state: State, sampler: Sampler) -> Iterator[Stop | None]:
-    """``None`` whenever there are new samples, and at last the reason to stop."""
+def _rounds(design: Design, target: Target, state: State, sampler: Sampler, faults: list[str]) -> Iterator[Stop | None]:
+    """``None`` whenever there are new samples, and at last the reason to stop. Audits add to ``faults``."""
+    tallies, is_audited = state.tallies, False
     while True:
-        yield from sampler.extend(state.tallies, state.wanted)
-        for name, tally in state.tallies.items():
-            if tally.moments.count < min(2, tally.drawn):
-                raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {_label(name)} are not finite")
-        step = next_step(design, target, state.tallies)
+        if state.wanted and not tallies:
+            audits.require_finite_inputs(sampler, next(iter(state.wanted)))
+        try:
+            yield from _extend(design, target, state, sampler)
+        except Exception:  # a model that cannot run so fine still gets its answer
+            if any(name[0] != AHEAD for name in state.wanted):
+                raise
+            design.model.failed.update(state.wanted)
+        for name, tally in tallies.items():
+            if tally.moments.count < min(2, tally.drawn) and name[0] != AHEAD:
+                raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {label(name)} are not finite")
+        if tallies and not is_audited:
+            is_audited, fault = True, audits.own_noise(design, target, sampler, tallies)
+            faults += [fault] if fault else []
+        step = next_step(design, target, tallies)
         if isinstance(step, Stop):
             state.wanted = {}
             yield step
             return
         state.wanted = {name: int(count) for name, count in step.items() if count >= 1}
-        assert any(name not in state.tallies or n > state.tallies[name].drawn for name, n in state.wanted.items())
+        assert any(n > drawn(tallies, name) for name, n in state.wanted.items())
+
+
+def _extend(design: Design, target: Target, state: State, sampler: Sampler) -> Iterator[None]:
+    """Under a budget in seconds, the first streams are timed on a few samples before they get their pilots."""
+    tallies = state.tallies
+    if design.model.measured and target.budget is not None and not tallies and target.samples is None:
+        for name, count in state.wanted.items():
+            yield from sampler.extend(tallies, {name: min(count, _TIMED)})
+            target.afford(spent(tallies) + 2 * tallies[name].spent * (len(tallies) < len(state.wanted)), "the pilots")
+        missing = _heading_for(state) - spent(tallies)
+        if (share := (target.budget - spent(tallies)) / 4 / max(missing, 1e-300)) < 1:
+            state.wanted = {name: max(int(share * count), drawn(tallies, name)) for name, count in state.wanted.items()}
+    for _ in sampler.extend(tallies, state.wanted):
+        yield
+        if design.model.measured and target.samples is not None and spent(tallies) > (target.budget or math.inf) / 2:
+            target.afford(_heading_for(state), "these samples")
 
 
 def _heading_for(state: State) -> float:
     return sum(t.spent * max(state.wanted.get(name, 0) / t.drawn, 1) for name, t in state.tallies.items())
-
-
-def _label(name: Name) -> str:
-    return " ".join(map(str, name))

@@ -58,6 +58,7 @@ def report(
         details=found.details,
         _degrees=averaged(found.degrees),
         _labels=found.labels,
+        _bounds=found.bounds,
         _state=state,
     )
 

@@ -120,6 +120,7 @@ class Labelled:
         doubts, seen = list(self.doubts), [describe(layout, unseen, runs, "runs")] * bool(unseen.any())
         if self.statistic == "variance" and (table.value < 0).any():
             doubts.append(f"the estimated variance of {layout.names(table.value < 0)} is negative; it needs more runs")
+        probability = ((0.0, 1.0),) * len(layout.shapes) if self._boolean else None
         shared = {"weight": layout.unravel(estimate.weight), "plain_stderr": layout.unravel(np.sqrt(estimate.plain))}
         found = Summary(
             value=table.value,
@@ -130,6 +131,7 @@ class Labelled:
             degrees=estimate.degrees,
             details=shared | details,
             labels=("surrogate", "correction"),
+            bounds=((0.0, np.inf),) * len(layout.shapes) if self.statistic == "variance" else probability,
             notes=seen,
             doubts=doubts,
         )

@@ -10,20 +10,24 @@ import numpy as np
 from jaxmlmc.common import display
 from jaxmlmc.common.checks import whole
 from jaxmlmc.common.layout import Layout, labelled
-from jaxmlmc.common.trees import plain
+from jaxmlmc.common.trees import fields_of, plain
 from jaxmlmc.common.types import Args, Array, Key, PyTree, Samples
 from jaxmlmc.control.loop import Run
 from jaxmlmc.control.report import warnings_of
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.telescope.design import Sum, Telescope
+from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.levels import Levels
+from jaxmlmc.designs.telescope.terms import Sum
 from jaxmlmc.model import ModelLike, as_model, single_index
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Rates
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.start import Line
 from jaxmlmc.stats.statistics import Statistic, Terms
+
+_UNSTABLE = 5  # levels of a stable scheme do not differ by this factor in the standard deviation of the output
 
 
 class DiagnosedLevels(NamedTuple):
@@ -55,6 +59,7 @@ class Diagnosis:
         complexity: The power of ``1 / rmse`` that the cost is predicted to grow with.
         saving: The cost of plain Monte Carlo on the finest level over the multilevel cost, at equal variance.
         samples: Samples on each level.
+        min_level: The level that it pays to start at.
     """
 
     levels: DiagnosedLevels
@@ -63,24 +68,30 @@ class Diagnosis:
     complexity: float
     saving: float
     samples: tuple[int, ...]
+    min_level: int = 0
+    _first: int = 0
+    """The level of the first row."""
 
     def to_dict(self) -> dict[str, PyTree]:
         """The fields in plain JSON types."""
-        return plain(self)
+        return plain({name: value for name, value in fields_of(self).items() if not name.startswith("_")})
 
     def _blocks(self) -> list[display.Block]:
         rows = [["level", "samples", "mean", "variance", "kurtosis", "cost", "fine mean", "fine variance", "check"]]
         for level, (n, *columns, check) in enumerate(
             zip(self.samples, *map(display.largest, self.levels), strict=True)
         ):
-            rows.append([str(level), f"{n:,}", *(f"{x:.4g}" for x in columns), f"{check:.1f}" if level else ""])
+            rows.append(
+                [str(self._first + level), f"{n:,}", *(f"{x:.4g}" for x in columns), f"{check:.1f}" if level else ""]
+            )
         blocks: list[display.Block] = [rows, *display.rates_line(self.rates)]
         if math.isfinite(self.complexity):
             blocks.append(f"predicted cost: rmse^-{self.complexity:.2f}")
+        if self.min_level > self._first:
+            blocks.append(f"it pays to start at level {self.min_level}: min_level={self.min_level}")
         if math.isfinite(self.saving):
-            blocks.append(
-                f"plain Monte Carlo on level {len(self.samples) - 1} would cost {self.saving:.3g} times as much"
-            )
+            top = self._first + len(self.samples) - 1
+            blocks.append(f"plain Monte Carlo on level {top} would cost {self.saving:.3g} times as much")
         if (kurtosis := display.largest(self.levels.kurtosis).max()) > 100:
             blocks.append(
                 f"note: a kurtosis of {kurtosis:.0f} means that rare samples carry the variance of some levels"
@@ -102,7 +113,7 @@ def diagnose(
     Args:
         model: A :class:`Model`, or a function ``fn(key, level)``.
         key: A JAX key.
-        levels: The number of levels, counting level 0. At least 3; 5 or more give reliable rates.
+        levels: The number of levels, from the model's ``min_level`` on. At least 3; 5 or more give reliable rates.
         samples: Samples on each level: one number, or one for each.
         args: Passed to the model as its last argument.
         runtime: Devices, batch size and progress.
@@ -119,7 +130,7 @@ def diagnose(
     model, levels, counts = single_index(as_model(model), "diagnose"), whole("levels", levels, 3), as_counts(samples, 8)
     if len(counts) not in (1, levels):
         raise ValueError(f"samples must be one number or {levels}, one for each level; got {len(counts)}")
-    if model.max_level is not None and levels > model.max_level + 1:
+    if model.max_level is not None and model.min_level + levels > model.max_level + 1:
         raise ValueError(f"levels={levels} goes beyond the model's max_level, {model.max_level}")
     run, target = Run(key, args, runtime), Target(samples=counts * (levels // len(counts)))
     result = run.solve_quietly(design := Telescope("diagnose", Levels(run.bind(model)), _WithFine()), target)
@@ -131,10 +142,15 @@ def diagnose(
 
     alpha, beta, gamma = (min((x for _, x in labelled(r) if np.isfinite(x)), default=np.nan) for r in result.rates)
     complexity = 2 + (max(gamma - beta, 0) / alpha if alpha > 0 else 0 if beta > gamma else np.nan)
-    alone = variance[-1] * now.cost[-1] * design.model.cost(levels - 1) / design.cost((levels - 1,))
+    alone = variance[-1] * now.cost[-1] * design.model.cost(model.min_level + levels - 1) / design.cost((levels - 1,))
     saving, warnings = divide(alone, now.effort**2, np.inf).min(), warnings_of(result) + _faults(now, gap, layout)
+    best, instability = _start(now, variance, design)
+    if instability:  # it explains all else
+        warnings = [instability]
     table = DiagnosedLevels(*result.levels, *columns)
-    return Diagnosis(table, result.rates, warnings, float(complexity), float(saving), result.samples)
+    return Diagnosis(
+        table, result.rates, warnings, float(complexity), float(saving), result.samples, best, model.min_level
+    )
 
 
 class _WithFine(Statistic):
@@ -158,15 +174,34 @@ def _consistency(now: Sum, mean: np.ndarray, variance: np.ndarray) -> np.ndarray
     return np.vstack([0 * mean[0], divide(np.abs(mean[1:] - table.mean[1:] - mean[:-1]), noise)])
 
 
+def _start(now: Sum, variance: np.ndarray, design: Telescope) -> tuple[int, str | None]:
+    """The best first level, and a warning if coarser ones are unstable. ``variance`` is that of the fine outputs."""
+    unit, levels = variance.min(0), [now.index_set.level(index) for index in now.index_set.indices]
+    spread, change = (np.sqrt(divide(x, unit).sum(1)) for x in (variance, now.table.variance))
+    best = Line(spread, np.array(list(map(design.model.cost, levels))), change, now.cost).best(len(levels) - 2)
+    if spread.max() <= _UNSTABLE * (spread[best:].min() if best else spread.min()):
+        return levels[best], None
+    remedy = (
+        f"start at level {levels[best]}, with min_level={levels[best]}"
+        if best
+        else "try more levels, to find where to start"
+    )
+    return levels[best], (
+        f"the variance of the output is {(spread.max() / spread.min()) ** 2:.2g} times as large on level "
+        f"{levels[spread.argmax()]} as on level {levels[spread.argmin()]}, so the coarse levels are unstable; {remedy}"
+    )
+
+
 def _faults(now: Sum, gap: np.ndarray, layout: Layout) -> list[str]:
     table, faults = now.table, []
     # Few samples, or heavy tails, put more than a normal's share of gaps far out.
     limit = math.sqrt(16 + 2 * math.log(gap.size)) * (1 + np.sqrt(table.kurtosis[0] / now.count.min()))
     if (broken := gap > limit).any():
-        level = broken.any(1).argmax()
+        row = int(broken.any(1).argmax())
+        level = now.index_set.level((row,))
         faults.append(
-            f"the telescoping sum is broken for {layout.names(broken[level])}: the coarse output of level {level} and "
-            f"the fine output of level {level - 1} differ in mean by {gap[level].max():.0f} standard errors. They must "
+            f"the telescoping sum is broken for {layout.names(broken[row])}: the coarse output of level {level} and "
+            f"the fine output of level {level - 1} differ in mean by {gap[row].max():.0f} standard errors. They must "
             "have the same mean, so check coupled against fn"
         )
     rounding = np.hypot(table.mean[-1], np.sqrt(table.variance[-1])) < 4 * table.resolution

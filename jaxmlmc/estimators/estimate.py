@@ -1,5 +1,7 @@
 """A fixed plan as a pure JAX function."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -14,7 +16,17 @@ from jaxmlmc.designs.telescope.reuse import Reusing
 from jaxmlmc.kernels import cache
 from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.bound import BoundModel
-from jaxmlmc.model import Model, ModelLike, as_level, as_model, is_measured, on_inputs, single_index, within_top
+from jaxmlmc.model import (
+    Model,
+    ModelLike,
+    as_level,
+    as_model,
+    in_each_direction,
+    is_measured,
+    on_inputs,
+    single_index,
+    within_top,
+)
 from jaxmlmc.plan import Plan
 from jaxmlmc.random.keys import key_data, key_words
 from jaxmlmc.result import Result
@@ -50,6 +62,10 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a Plan, such as result.plan or ml.Plan(samples=(1000, 100)); got {plan!r}")
     model = model if plan.replicates is None else on_inputs(model, "a quasi-Monte Carlo plan")
+    if plan.level is None and (start := in_each_direction(model, plan.min_level, "min_level")) != model.min_level:
+        if np.less(start, model.min_level).any():
+            raise ValueError(f"the plan starts at level {start}, below the model's min_level, {model.min_level}")
+        model = dataclasses.replace(model, min_level=start)
     bound = BoundModel(model, given, derivatives=True)
     if bound.simulator is not None:
         raise TypeError("estimate needs a model that JAX can trace; for a black box, use mlmc with samples=")
@@ -61,11 +77,16 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
 
     def run(data: jax.Array, operands: list[list[Array]]) -> Result:
         moments = design.fixed_moments(counts, arrangement.moments(operands, key_words(data)))
-        found = design.summarise(design.combine(index_set, moments, count, None, guarded=False), {})
+        moments, factor = design.tabulator.in_own_units(moments, has_ratios=plan.rate == "type2")
+        found = design.summarise(design.combine(index_set, moments, count, None, guarded=False), {}).scaled(factor)
         stop, parts = Stop(True, "ran the plan"), design.statistic.complex_parts
         return report(design.method, design.layout, found, stop, float(count @ cost), complex_parts=parts)
 
-    return cache.jitted(("estimate", plan, arrangement, bound.layout, tuple(cost), _traits(model)), run, data, operands)
+    # The model has been traced under the user's own rules. A rate that the levels do not tell is NaN, and no fault.
+    with jax.debug_nans(False), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return cache.jitted(
+            ("estimate", plan, arrangement, bound.layout, tuple(cost), _traits(model)), run, data, operands
+        )
 
 
 def _design(bound: BoundModel, plan: Plan) -> Telescope:
@@ -74,7 +95,7 @@ def _design(bound: BoundModel, plan: Plan) -> Telescope:
         return Telescope("mc", OneLevel(bound, within_top(model, as_level(model, plan.level))), statistic)
     if plan.indices is not None:
         return Telescope("mimc", MultiIndices(bound), statistic)
-    within_top(single_index(model, "a plan without indices"), len(plan.samples) - 1)
+    within_top(single_index(model, "a plan without indices"), model.min_level + len(plan.samples) - 1)
     if plan.reuse_from is not None or plan.extrapolate:
         return Reusing(bound, plan.reuse_from, plan.rate, memory=0)
     return Telescope("mlqmc" if plan.replicates else "mlmc", Levels(bound), statistic, point_set(plan.replicates))
@@ -84,8 +105,9 @@ def _samples(plan: Plan) -> Samples:
     """As the plan's own method takes them."""
     if plan.indices is None:
         return plan.samples
-    if len(set(plan.indices)) < len(plan.indices) or any(plan.indices[0]):
-        raise ValueError(f"the indices must start at {(0,) * len(plan.indices[0])} and not repeat, got {plan.indices}")
+    start = tuple(np.broadcast_to(plan.min_level, len(plan.indices[0])).tolist())
+    if len(set(plan.indices)) < len(plan.indices) or plan.indices[0] != start:
+        raise ValueError(f"the indices must start at min_level, {start}, and not repeat; got {plan.indices}")
     return dict(zip(plan.indices, plan.samples, strict=True))
 
 

@@ -11,7 +11,7 @@ from jaxmlmc.control.loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.selective.design import Selective
 from jaxmlmc.designs.selective.refiner import Refiner
-from jaxmlmc.model import ModelLike, as_model, single_index
+from jaxmlmc.model import ModelLike, as_model, coarsest, is_exact, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 
@@ -25,7 +25,7 @@ def failure_probability(
     rtol: Tolerance = None,
     budget: float | None = None,
     samples: Samples = None,
-    error_bound: Callable[[int], float] | str,
+    error_bound: Callable[[int], float] | str | None = None,
     tail: str = "lower",
     selective: bool = True,
     args: Args = None,
@@ -47,7 +47,8 @@ def failure_probability(
         samples: Fixed numbers of outcomes to follow up to level 0, up to level 1, and so on.
         error_bound: A bound on ``|X - X_l|``, in the units of the output. It is a function of the level; or
             ``"model"``, if the model returns ``(value, error)``; or ``"estimate"``, which takes 3 times the
-            root-mean-square error that a pilot suggests, and doubles that if it proves too small.
+            root-mean-square error that a pilot suggests, and doubles that if it proves too small. A model with one
+            exact level needs none.
         tail: ``"upper"`` gives ``P(X > threshold)``.
         selective: ``False`` solves every outcome on all its levels, for comparison.
         args: Passed to the model as its last argument. New values need no new compilation.
@@ -71,6 +72,10 @@ def failure_probability(
     """
     model, target = single_index(as_model(model), "failure_probability"), Target(rmse, rtol, budget, samples)
     upper = one_of("tail", tail, ("lower", "upper")) == "upper"
+    if error_bound is None:
+        if not (is_exact(model) and model.max_level == coarsest(model)):
+            raise TypeError('failure_probability needs error_bound: a function of the level, "model" or "estimate"')
+        error_bound = _no_error
     if not callable(error_bound) and not (isinstance(error_bound, str) and error_bound in ("model", "estimate")):
         raise ValueError(f'error_bound must be a function of the level, "model" or "estimate"; got {error_bound!r}')
     if not isinstance(selective, bool | np.bool_):
@@ -85,3 +90,7 @@ def failure_probability(
     bound.prepare()
     refiner = Refiner(bound, thresholds.ravel(), upper, error_bound, bool(selective))
     return run.solve(Selective(refiner, Layout.of(thresholds)), target, resume)
+
+
+def _no_error(level: int) -> float:
+    return 0.0

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from jaxmlmc.common.layout import unpack
-from jaxmlmc.common.types import Args, Key, PyTree, Samples, Tolerance
+from jaxmlmc.common.types import Args, Key, PyTree, Samples, Shape, Tolerance
 from jaxmlmc.control.loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.levels import Levels
 from jaxmlmc.designs.telescope.point_sets import point_set
-from jaxmlmc.inputs import flatten_laws, law_shape
-from jaxmlmc.model import Model, ModelLike, as_model, inputs_at, inputs_grow, on_inputs, single_index
+from jaxmlmc.inputs import flatten_laws, is_joint, law_shape
+from jaxmlmc.model import Model, ModelLike, as_model, coarsest, inputs_at, inputs_grow, on_inputs, single_index
 from jaxmlmc.result import Result, SobolResult
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.stats.sobol import Groups, SobolIndices
@@ -36,7 +36,8 @@ def sobol(
 
     The result has the parts ``first``, ``total`` and ``variance``, each with ``value``, ``stderr`` and ``interval()``.
     The indices have the structure of ``inputs``, and within that the structure of the output. Those of a constant
-    output are NaN. A sample costs two calls of the model, and one more for each input.
+    output are NaN. A law whose coordinates depend on each other is one input. A sample costs two calls of the model,
+    and one more for each input.
 
     Args:
         model: A :class:`Model` with ``inputs``. Use ``max_level=0`` for one without levels.
@@ -59,14 +60,21 @@ def sobol(
         Mycek and De Lozzo, *Multilevel Monte Carlo covariance estimation for the computation of Sobol' indices*.
     """
     model, target = on_inputs(single_index(as_model(model), "sobol"), "sobol"), Target(rmse, rtol, budget, samples)
-    indices, run = SobolIndices(_factors(model), groups), Run(key, args, runtime)
+    indices, run = SobolIndices(*_factors(model), groups), Run(key, args, runtime)
     result = run.solve(Telescope("sobol", Levels(run.bind(model)), indices, point_set(replicates)), target, resume)
     assert isinstance(result, SobolResult)
     return result
 
 
-def _factors(model: Model) -> PyTree:
-    """Numbers each number in ``inputs``; or each law, where they grow with the level."""
-    laws, structure = flatten_laws(inputs_at(model, 0))
-    shapes = [() if inputs_grow(model) else law_shape(law) for law in laws]
-    return structure.unflatten(unpack(np.arange(sum(map(math.prod, shapes))), shapes))
+def _factors(model: Model) -> tuple[PyTree, list[int]]:
+    """The inputs, with a number in the place of each that gets an index; and how many standard numbers each is.
+
+    A law is one input if its coordinates depend on each other, or if the inputs grow with the level.
+    """
+    laws, structure = flatten_laws(inputs_at(model, coarsest(model)))
+    shapes, widths = list[Shape](), list[int]()
+    for law in laws:
+        shape = () if inputs_grow(model) else law_shape(law)
+        shapes.append(() if shape and is_joint(law) else shape)
+        widths += [math.prod(shape) // math.prod(shapes[-1])] * math.prod(shapes[-1])
+    return structure.unflatten(unpack(np.arange(len(widths)), shapes)), widths

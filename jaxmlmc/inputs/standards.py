@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmlmc.common.layout import unpack
 from jaxmlmc.common.types import Array, Function, Law, Laws, PyTree, TreeDef
 from jaxmlmc.inputs.laws import Normal, Uniform
 from jaxmlmc.random.draws import as_shape, normal, uniform
+
+_PROBES = 64  # points at which a law is tried: enough to show a dependence that holds in a tenth of its range
 
 
 def flatten_laws(inputs: Laws) -> tuple[list[Law], TreeDef]:
@@ -34,6 +37,23 @@ def law_shape(law: Law) -> tuple[int, ...]:
     declared = getattr(law, "shape", ())
     probe = jax.ShapeDtypeStruct(as_shape(() if callable(declared) else declared), jnp.result_type(float))
     return jax.eval_shape(lambda u: law.icdf(u), probe).shape
+
+
+def is_trusted(law: Law) -> bool:
+    """Whether it is one of the package's, whose parameters have been checked."""
+    return type(law).__module__.startswith("jaxmlmc.")
+
+
+def is_joint(law: Law) -> bool:
+    """Whether its coordinates depend on each other: whether moving some of its uniform numbers moves the others."""
+    if (size := math.prod(shape := law_shape(law))) == 1 or is_trusted(law):
+        return False
+    # Any two positions differ in a binary digit, so one of these sets holds the first and not the second.
+    digits = (np.arange(size) >> np.arange(size.bit_length())[:, None]) & 1 > 0
+    moved, u = np.r_[digits, ~digits][:, None], np.random.default_rng(0).uniform(0.01, 0.99, (2, _PROBES, size))
+    points = np.r_[u[:1], np.where(moved, u[1], u[0])]
+    values = np.asarray(jax.jit(jax.vmap(law.icdf))(points.reshape(-1, *shape))).reshape(points.shape)
+    return bool(((values[1:] != values[:1]) & (values[1:] == values[1:]) & ~moved).any())
 
 
 def transform(law: Law, standard: jax.Array) -> jax.Array:

@@ -58,6 +58,16 @@ class Arguments:
         """The same values in NumPy. JAX keys stay as they are."""
         return self.with_arrays(a if _is_key(a) else np.asarray(a) for a in self.arrays)
 
+    def not_finite(self) -> str:
+        """Names the leaves that hold NaN or infinity, for a message."""
+        said = []
+        for path, leaf in jax.tree.leaves_with_path(self.value):
+            is_known = hasattr(leaf, "dtype") and not (_is_key(leaf) or isinstance(leaf, jax.core.Tracer))
+            if is_known and (x := np.asarray(leaf)).dtype.kind in "fc" and not np.isfinite(x).all():
+                what = "NaN" if np.isnan(x).any() else "infinite"
+                said.append(f"args{jax.tree_util.keystr(path)} is {what}{' in places' * bool(x.ndim)}")
+        return " and ".join(said)
+
     def digest(self) -> str:
         """A fingerprint of the values, the same in every process."""
         digest = hashlib.blake2b(digest_size=16)

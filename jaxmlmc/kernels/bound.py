@@ -9,11 +9,14 @@ import numpy as np
 from jaxmlmc import inputs as laws
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, Function, Level, PyTree
+from jaxmlmc.errors import SampleError
 from jaxmlmc.kernels import footprint
 from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.footprint import Footprint
 from jaxmlmc.kernels.form import Families
+from jaxmlmc.kernels.nans import compares_nan
 from jaxmlmc.kernels.program import Program, read
+from jaxmlmc.kernels.readings import Readings
 from jaxmlmc.kernels.simulator import Simulator
 from jaxmlmc.kernels.tracing import Tracing
 from jaxmlmc.model import Model, coarsest, corners, inputs_at, inputs_grow, is_measured, nominal_cost
@@ -47,6 +50,11 @@ class BoundModel:
         self._programs: dict[tuple[Level, Role, bool], Program] = {}
         self._standards: dict[Level, laws.Standards] = {}
         self._costs: dict[Level, float] = {}
+        self.readings = Readings()
+        self.failed: set[tuple] = set()
+        """Streams past the finest level that it could not run."""
+        self.first_call: tuple[Level, PyTree, PyTree] | None = None
+        """Of a black box: the level, and the inputs and the output of one sample."""
 
     @property
     def layout(self) -> Layout:
@@ -75,12 +83,6 @@ class BoundModel:
     def single(self, level: Level) -> Call:
         return Call(self, level, "single")
 
-    def difference(self, level: Level) -> tuple[Call, ...]:
-        """The calls that give the outputs at the ``corners`` of ``level``."""
-        if self.model.coupled is not None and self.model.ndim is None and level > 0:
-            return (Call(self, level, "pair"),)
-        return tuple(map(self.single, corners(level)))
-
     def standards(self, level: Level) -> laws.Standards:
         """What the inputs are made from."""
         grow = inputs_grow(self.model)
@@ -105,6 +107,11 @@ class BoundModel:
     def has_any_level(self, call: Call) -> bool:
         """Whether its level is an operand."""
         return self._any_level and call.role == "pair"
+
+    def is_shared(self, call: Call) -> bool:
+        """Whether a level that has run took a kernel of other levels, as the next one then will."""
+        traced = (program for (level, role, _), program in self._programs.items() if (level, role) == call[1:])
+        return self.has_any_level(call) or any(map(self.families.is_shared, traced))
 
     def footprint(self, call: Call, random: bool) -> Footprint:
         """Where the program does not show how long it runs, the stated cost does."""
@@ -163,6 +170,11 @@ class BoundModel:
         program = read(traced, self._tracing.snapshot, given, derivatives=self._derivatives)
         if program.is_traced and not self._derivatives:
             raise under_transformation()
+        if compares_nan(program.body, program.numbers):
+            cause = self.args.not_finite() or "a constant in it is NaN"
+            error = SampleError(f"the model compares a value that is NaN in every sample, since {cause}")
+            error.level = level
+            raise error
         return program
 
 
@@ -176,7 +188,8 @@ def key_type() -> jax.ShapeDtypeStruct:
 def under_transformation() -> TypeError:
     return TypeError(
         "an adaptive estimator chooses its sample counts from the data, so it cannot run under jit, vmap or grad. "
-        "Run it once outside, then use ml.estimate(model, key, result.plan, args), which is a pure JAX function."
+        "Run mlmc, mc, mlqmc or mimc once outside, then use ml.estimate(model, key, result.plan, args), which is a "
+        "pure JAX function. The other methods have no plan: for their derivatives, give them ml.grad(model)."
     )
 
 

@@ -192,6 +192,9 @@ class Families:
     def is_first(self, program: Program) -> bool:
         return program is next(iter(self._members.values()))[0]
 
+    def is_shared(self, program: Program) -> bool:
+        return program in self._chosen and self._chosen[program].size > 1
+
     def of(self, program: Program, lanes: Callable[[Family], int]) -> Family:
         """A family that it fits, or else the one that serves most of the programs so far.
 

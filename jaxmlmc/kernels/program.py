@@ -57,7 +57,7 @@ class Number(NamedTuple):
         value: A scalar or an array.
         mark: ``None`` if it is always an operand, as the floats and arrays are that a user edits. Otherwise it is an
             operand only where levels differ in this mark: XLA gains most from knowing integers, and nothing inside a
-            ``jit`` can change between calls.
+            ``jit`` can change between calls. A NaN is always an operand, since XLA folds one into arbitrary numbers.
         is_length: Whether it is the length of a loop.
     """
 
@@ -133,9 +133,19 @@ class Program:
         """Whether it closes over a value of an outer ``jit``, ``vmap`` or ``grad``."""
         return any(isinstance(number.value, jax.core.Tracer) for number in self.numbers)
 
+    @property
+    def holds_nan(self) -> bool:
+        return any(is_nan(number.value) for number in self.numbers if number.mark is None)
+
     def with_first(self, value: Array) -> "Program":
         """With another value for the first of those ``given`` to :func:`read`."""
         return dataclasses.replace(self, numbers=(Number(value, None), *self.numbers[1:]))
+
+
+def is_nan(value: Array) -> bool:
+    """Whether all of it is known to be."""
+    is_float = isinstance(value, float | np.floating) or (isinstance(value, np.ndarray) and value.dtype.kind == "f")
+    return is_float and np.size(value) > 0 and bool(np.ravel(value)[0] != np.ravel(value)[0] and np.isnan(value).all())
 
 
 Snapshot = Callable[[np.ndarray], np.ndarray]
@@ -196,7 +206,7 @@ class _Reader:
 
     def number(self, aval: Any, value: Array, mark: Hashable | None, *, is_length: bool = False) -> int:
         self.number_at[place := self.declare(aval)] = len(self.numbers)
-        self.numbers.append(Number(value, mark, is_length))
+        self.numbers.append(Number(value, None if mark and is_nan(value) else mark, is_length))
         return place
 
     def operand(self, atom: Var | Literal, *, best_known: bool = False) -> int:

@@ -1,6 +1,7 @@
 """Runs a simulator that JAX cannot trace."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxmlmc.common.types import Args, Function, Level, PyTree
 from jaxmlmc.errors import SampleError
+from jaxmlmc.kernels.readings import Readings
 
 
 class SimulatorError(SampleError):
@@ -34,7 +36,7 @@ class Simulator:
     def __call__(self, x: PyTree, level: Level, *args: Args) -> PyTree:
         return self.fn(x, level, *args)
 
-    def run(self, batch: PyTree, level: Level, args: tuple, finished: Finished) -> PyTree:
+    def run(self, batch: PyTree, level: Level, args: tuple, finished: Finished, read: Readings) -> PyTree:
         """The outputs for a batch of inputs. Those have the samples along their first axis, and these their last."""
         size = len(jax.tree.leaves(batch)[0])
         if self.vectorised:
@@ -44,8 +46,8 @@ class Simulator:
         else:
             rows = list(range(size))
         leaves, structure = jax.tree.flatten(batch)
-        calls = [jax.tree.unflatten(structure, [leaf[row] for leaf in leaves]) for row in rows]
-        outputs = self._call_all(calls, level, args, finished)
+        calls = [jax.tree.unflatten(structure, [leaf[row].copy() for leaf in leaves]) for row in rows]
+        outputs = self._call_all(calls, level, args, finished, read)
         if self.vectorised:
             outputs = [_samples_last(output, row) for output, row in zip(outputs, rows, strict=True)]
         join = np.concatenate if self.vectorised else np.stack
@@ -54,7 +56,9 @@ class Simulator:
         except ValueError as error:
             raise ValueError(f"the simulator's output changes shape from one sample to the next: {error}") from None
 
-    def _call_all(self, calls: list[PyTree], level: Level, args: tuple, finished: Finished) -> list[PyTree]:
+    def _call_all(
+        self, calls: list[PyTree], level: Level, args: tuple, finished: Finished, read: Readings
+    ) -> list[PyTree]:
         context = id(self.fn), level
         names = [(context, *map(_as_bytes, jax.tree.leaves(x))) for x in calls]
         missing = {name: x for name, x in zip(names, calls, strict=True) if name not in finished}
@@ -67,7 +71,7 @@ class Simulator:
         try:
             for name, job in jobs.items():
                 try:
-                    finished[name] = jax.tree.map(np.array, job())
+                    finished[name] = read(job())
                 except Exception as cause:
                     error = SimulatorError(f"the simulator raised {cause!r} at level {level}, inputs {missing[name]!r}")
                     error.level, error.inputs = level, missing[name]
@@ -77,7 +81,8 @@ class Simulator:
             running = {name: future for name, future in futures.items() if not future.cancel()}
             for name, future in running.items():
                 if (future.done() or isinstance(error, Exception)) and future.exception() is None:
-                    finished[name] = jax.tree.map(np.array, future.result())
+                    with contextlib.suppress(ValueError):
+                        finished[name] = read(future.result())
             raise
         return [finished[name] for name in names]
 

@@ -64,7 +64,7 @@ def sde(
         drift: Shaped like the state.
         diffusion: Shaped like the state, for one independent motion per component; or a matrix ``(d, m)``, for ``m``
             motions driving ``d`` components.
-        x0: The initial state, a scalar or a vector; or a function of ``args`` that gives it.
+        x0: The initial state, a scalar or a vector, real or complex; or a function of ``args`` that gives it.
         payoff: ``payoff(x)``, or ``payoff(x, memory)`` with ``track``. It may return any pytree.
         t1: The final time.
         steps: Number of steps at level 0.
@@ -182,11 +182,12 @@ class _Paths:
 
     def __init__(self, problem: _Problem, args: tuple[PyTree, ...]) -> None:
         self.problem, self.args = problem, args
-        self.x0 = jnp.asarray(problem.x0(*args) if callable(problem.x0) else problem.x0, float)
-        shape, vol = (
-            self.x0.shape,
-            jax.eval_shape(lambda x: jnp.asarray(problem.diffusion(0.0, x, *args)), self.x0).shape,
+        x0 = _inexact(problem.x0(*args) if callable(problem.x0) else problem.x0)
+        slope, noise = jax.eval_shape(
+            lambda x: [_inexact(f(0.0, x, *args)) for f in (problem.drift, problem.diffusion)], x0
         )
+        is_complex = any(jnp.iscomplexobj(x) for x in (x0, slope, noise))
+        self.x0, shape, vol = x0.astype(complex if is_complex else float), x0.shape, noise.shape
         self.matrix = len(vol) == 2
         if len(shape) > 1 or (vol[:1] != shape if self.matrix else vol not in ((), shape)):
             raise ValueError(
@@ -205,7 +206,7 @@ class _Paths:
             i, z, u = given
             return self.advance(path, i * dt, dt, [z.reshape(self.noise_shape) * jnp.sqrt(dt)], [u], kept=0), None
 
-        given = jnp.arange(n, dtype=self.x0.dtype), noise, within
+        given = jnp.arange(n, dtype=float), noise, within
         return self.finish(lax.scan(step, self.start(), given, unroll=n if n <= 2 else 1)[0])
 
     def pair(self, noise: Array, n: Array) -> tuple[PyTree, PyTree]:
@@ -234,7 +235,7 @@ class _Paths:
         problem = self.problem
         memory = (0.0, 0.0) if problem.smoothed else problem.track[0] if problem.track else ()
         return _unstack(self.x0), jax.tree.map(
-            lambda x: jnp.asarray(x, bool if np.asarray(x).dtype == bool else float), memory
+            lambda x: jnp.asarray(x) if np.asarray(x).dtype == bool else _inexact(x), memory
         )
 
     def finish(self, path: PyTree) -> PyTree:
@@ -246,7 +247,7 @@ class _Paths:
     def advance(self, path: PyTree, t: Array, dt: Array, parts: list[PyTree], us: list[PyTree], kept: int) -> PyTree:
         """One step over the Brownian increments ``parts``. A smoothed payoff conditions on the first ``kept``."""
         problem, x, memory, dw = self.problem, _stack(path[0]), path[1], sum(parts[1:], parts[0])
-        vol, mean = self.vol(t, x), x + jnp.asarray(problem.drift(t, x, *self.args), float) * dt
+        vol, mean = self.vol(t, x), x + _inexact(problem.drift(t, x, *self.args)) * dt
         if mean.shape != x.shape:
             raise ValueError(f"drift must have the shape of the state, {x.shape}, but the sum has {mean.shape}")
         end = mean + self.times(vol, dw)
@@ -265,7 +266,7 @@ class _Paths:
         return _unstack(end), memory
 
     def vol(self, t: Array, x: Array) -> jax.Array:
-        return jnp.asarray(self.problem.diffusion(t, x, *self.args), float)
+        return _inexact(self.problem.diffusion(t, x, *self.args))
 
     def times(self, vol: Array, dw: Array) -> PyTree:
         if not self.matrix:
@@ -280,7 +281,10 @@ class _Paths:
         """``sum_jk (b_j . grad) b_k (dW_j dW_k - dt [j = k]) / 2``, by forward differentiation of the diffusion."""
 
         def along(w: Array) -> PyTree:
-            return jax.jvp(lambda y: self.times(self.vol(t, y), w), (x,), (self.times(vol, w),))[1]
+            """Where a square root has reached 0 its slope is infinite, but no noise moves along it."""
+            direction = self.times(vol, w).astype(x.dtype)
+            slope = jax.jvp(lambda y: self.times(self.vol(t, y), w), (x,), (direction,))[1]
+            return jnp.where((direction == 0).any() & ~jnp.isfinite(slope), 0, slope)
 
         if not self.noise_shape:
             return along(jnp.ones_like(dw)) * (dw * dw - dt) / 2
@@ -291,6 +295,11 @@ def _principal_components(steps: int) -> np.ndarray:
     """The map from ordered normals to the increments of a random walk."""
     k = np.arange(steps) + 0.5
     return np.cos(np.outer(k, k) * math.pi / (steps + 0.5)) * math.sqrt(2 / (steps + 0.5))
+
+
+def _inexact(x: PyTree) -> jax.Array:
+    array = jnp.asarray(x)
+    return array.astype(complex if jnp.iscomplexobj(array) else float)
 
 
 def _unstack(x: jax.Array) -> PyTree:

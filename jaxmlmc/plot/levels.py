@@ -15,7 +15,11 @@ from jaxmlmc.result import Result
 def _by_level(ax: Axes, result: Any) -> np.ndarray:
     levels = np.arange(len(result.samples))
     labels = getattr(result, "_labels", None)
-    ax.set_xticks(levels, labels or list(map(str, levels)), rotation=90 if labels and len(labels) > 6 else 0)
+    ax.set_xticks(
+        levels,
+        labels or list(map(str, levels + getattr(result, "_first", 0))),
+        rotation=90 if labels and len(labels) > 6 else 0,
+    )
     ax.set(xlabel="level", yscale="log")
     return levels
 

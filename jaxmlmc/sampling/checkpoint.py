@@ -14,10 +14,8 @@ from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling import hosts
 from jaxmlmc.sampling.sampler import Sampler
-from jaxmlmc.sampling.streams import Stream
-from jaxmlmc.stats.tallies import State
-
-_WITNESSES = 3  # streams whose first samples are drawn again
+from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.stats.tallies import State, label
 
 
 class Checkpoint:
@@ -45,9 +43,14 @@ class Checkpoint:
         except OSError as error:
             raise type(error)(f"cannot use {self.path} as the checkpoint: {error.strerror}") from error
 
-    def save(self, result: Result) -> None:
-        if self.path is not None and hosts.is_writer():
-            result.save(self.path)
+    def save(self, result: Result) -> OSError | None:
+        """What went wrong, if anything. The run goes on, and the next save tries again."""
+        try:
+            if self.path is not None and hosts.is_writer():
+                result.save(self.path)
+        except OSError as error:
+            return error
+        return None
 
     def save_if_due(self, result: Callable[[], Result]) -> None:
         if self.path is not None and time.monotonic() >= self._due:
@@ -66,16 +69,19 @@ def adopt(previous: object, source: str, settings: dict[str, PyTree], sampler: S
         if state.settings.get(word) != (value := settings.get(word)):
             values = "" if word in {"key", "args"} else f" ({state.settings.get(word)!r}, not {value!r})"
             raise ValueError(f"{source} is from a run with another {word}{values}")
-    first = list(state.tallies)[:_WITNESSES]
-    if first and isinstance(stream := sampler.stream(first[0]), Stream) and stream.is_black_box:
-        del first[1:]  # a call of a black box may be dear
-    for name, moments in sampler.replay({name: state.tallies[name].witness_count for name in first}).items():
+    # Every stream is drawn again, but of the long and dear ones that a black box is composed into, only the first.
+    names = [name for i, name in enumerate(state.tallies) if i == 0 or not _is_dear(sampler.stream(name))]
+    for name, moments in sampler.replay({name: state.tallies[name].witness_count for name in names}).items():
         tally = state.tallies[name]
         now, then = moments.mean, tally.witness_mean
         spread = np.sqrt(np.nan_to_num(tally.moments.variance) / tally.witness_count)
         if now.shape != then.shape or (np.abs(now - then) > 0.02 * spread + _rounding(state, then)).any():
-            raise ValueError(f"{source} is from a run with another model: its first samples come out differently now")
+            raise ValueError(f"{source} is from a run with another model: its samples of {label(name)} differ now")
     return state
+
+
+def _is_dear(stream: Stream | Composite) -> bool:
+    return isinstance(stream, Composite) and stream.parts[0].is_black_box
 
 
 def _rounding(state: State, mean: np.ndarray) -> np.ndarray:

@@ -1,12 +1,15 @@
 """Gives each stream the kernels that its work is worth, from all that one call has asked for so far."""
 
 import collections
+import dataclasses
 import functools
 import math
 from collections.abc import Iterable
 
 import jax
+import numpy as np
 
+from jaxmlmc.common.types import PyTree
 from jaxmlmc.kernels.choice import Choice, choose, width
 from jaxmlmc.kernels.footprint import Footprint
 from jaxmlmc.kernels.kernel import Kernel
@@ -69,6 +72,11 @@ class Engines:
             drop = self._runtime.on_nonfinite == "drop"
             self._engines[name] = Fused(stream, self.seed(stream.seed), choices, lanes, device, drop=drop)
         return self._engines[name]
+
+    def inputs(self, stream: Stream, indices: np.ndarray) -> PyTree:
+        """What the first call of these samples is given."""
+        asked = dataclasses.replace(stream, calls=(stream.calls[0]._replace(role="inputs"),))
+        return self.staged(asked, 0).inputs(indices)
 
     def widest(self, stream: Stream) -> int:
         return max(choice.lanes for choice in self._choose(stream, staged=True))

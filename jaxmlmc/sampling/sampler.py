@@ -10,15 +10,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmlmc.common.types import PyTree
 from jaxmlmc.errors import SampleError
 from jaxmlmc.kernels.cache import cores
 from jaxmlmc.kernels.platforms import profile
 from jaxmlmc.kernels.simulator import Finished, SimulatorError
-from jaxmlmc.random.keys import Outcomes, Words, split_index
+from jaxmlmc.random.keys import Words
 from jaxmlmc.runtime import Runtime, local_devices
-from jaxmlmc.sampling import accumulate
+from jaxmlmc.sampling import accumulate, failures
 from jaxmlmc.sampling.engines import Engines
-from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
 from jaxmlmc.sampling.workers import Job, Results, Task, Workers
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.tallies import Name, Tallies, Tally
@@ -84,6 +85,10 @@ class Sampler:
             found[piece.name] = found[piece.name].merge(moments) if piece.name in found else moments
         return found
 
+    def inputs(self, stream: Stream, samples: int) -> PyTree:
+        """Of the first samples of a stream, along the first axis."""
+        return self._engines.inputs(stream, np.arange(samples))
+
     def _expect(self, pieces: list[Piece]) -> None:
         """What a composite stream will evaluate is not known yet, so its parts are only traced."""
         requests: list[tuple[Stream, int]] = []
@@ -122,17 +127,21 @@ class Sampler:
                 moments, seconds = engine.moments(part.start, part.stop, part.like)
                 return moments.gram, moments.shift, moments.unit, seconds
 
-            return self._guarded(stream, run, lambda: job(part, number))
+            return self._guarded(stream, range(part.start, part.stop), run, lambda: job(part, number))
 
         for start in range(piece.start, piece.start + 1 if first_only else piece.stop, step):
             part = piece._replace(start=start, stop=min(start + step, piece.stop))
             yield (stream, part), functools.partial(job, part)
 
-    def _guarded(self, stream: Stream, run: Callable[[], Results], again: Callable[[], Job]) -> Job:
+    def _guarded(
+        self, stream: Stream, indices: range | np.ndarray, run: Callable[[], Results], again: Callable[[], Job]
+    ) -> Job:
         """A job that is tried again with half the batch if memory runs out."""
         lanes = self._engines.widest(stream)
 
         def recover(error: Exception) -> Job:
+            if not _is_out_of_memory(error) and "callback" in str(error).lower():
+                raise failures.raised(self._engines, stream, np.asarray(indices), error) from error
             if not _is_out_of_memory(error):
                 raise error
             if lanes == 1:
@@ -163,7 +172,7 @@ class Sampler:
     def _chunk(self, piece: Piece) -> Drawn:
         stream, indices = self.stream(piece.name), np.arange(piece.start, piece.stop)
         cost = seconds = 0.0
-        remembered, parts = len(self.finished), stream.parts if isinstance(stream, Composite) else [stream]
+        remembered, parts = len(self.finished), plain_streams(stream)
         simulators = [call.model.simulator for part in parts for call in part.calls if call.model.simulator]
 
         def evaluate(inner: Stream, chosen: np.ndarray) -> np.ndarray:
@@ -204,7 +213,7 @@ class Sampler:
         def job(share: np.ndarray, number: int) -> Job:
             run = functools.partial(self._engines.staged(stream, number).values, share)
             again = functools.partial(job, share, number)
-            return Job(run, inline=True) if stream.is_black_box else self._guarded(stream, run, again)
+            return Job(run, inline=True) if stream.is_black_box else self._guarded(stream, share, run, again)
 
         if stream.is_black_box:
             shares = np.array_split(indices, min(jax.process_count(), len(indices)))
@@ -216,28 +225,9 @@ class Sampler:
         values = np.concatenate([result[0] for result in results], axis=-1)
         if not (finite := np.isfinite(values).all((0, 1))).all():
             if not self._drop:
-                raise self._not_finite(stream, int(indices[finite.argmin()]))
+                raise failures.not_finite(self._engines, stream, int(indices[finite.argmin()]))
             values[..., ~finite] = np.nan
         return values, float(sum(result[1] for result in results))
-
-    def _not_finite(self, stream: Stream, index: int) -> SampleError:
-        error = SampleError()
-        error.level, error.index = stream.level, index
-        if stream.model.model.inputs is None:
-            error.key = Outcomes(self._engines.seed(stream.seed), *split_index([index])).keys()[0]
-            words = np.asarray(jax.random.key_data(error.key)).tolist()
-            how = f"key = jax.random.wrap_key_data(jnp.array({words}, 'uint32'), impl='threefry2x32')"
-        else:
-            asked = dataclasses.replace(stream, calls=(stream.calls[0]._replace(role="inputs"),))
-            batch = self._engines.staged(asked, 0).inputs(np.array([index]))
-            error.inputs = jax.tree.map(lambda x: x[0], batch) if stream.points.is_random else batch
-            how = f"inputs {error.inputs!r}"
-        error.args = (
-            f"sample {index} of level {stream.level} is NaN or infinite (at that level or the coarser one paired with "
-            f"it). Replay it with {how}. To leave such samples out, at the price of a bias, pass "
-            'runtime=ml.Runtime(on_nonfinite="drop").',
-        )
-        return error
 
 
 def _charge(stream: Stream, samples: int, seconds: float) -> float:

@@ -106,8 +106,11 @@ class Staged:
     def _simulate(self, call: Call, inputs: PyTree) -> tuple[list[np.ndarray], float]:
         model, start = call.model, time.perf_counter()
         assert model.simulator is not None
-        output = model.simulator.run(inputs, call.level, model.args.on_host().trailing, self._finished)
+        output = model.simulator.run(inputs, call.level, model.args.on_host().trailing, self._finished, model.readings)
         seconds = time.perf_counter() - start
+        if model.first_call is None:
+            first = jax.tree.map(lambda x: x[:1].copy(), inputs), jax.tree.map(lambda y: y[..., :1].copy(), output)
+            model.first_call = call.level, *first
         model.check(Layout.of(jax.tree.map(lambda x: x[..., 0], output)), call.level)
         return [_wide(leaf) for leaf in jax.tree.leaves(output)], seconds
 

@@ -94,3 +94,7 @@ class Composite:
     compose: Callable[[Evaluate, np.ndarray], Sequence[np.ndarray] | np.ndarray | Moments]
     products: Products = ()
     width: int = 1
+
+
+def plain_streams(stream: Stream | Composite) -> Sequence[Stream]:
+    return [stream] if isinstance(stream, Stream) else stream.parts

@@ -46,7 +46,16 @@ def welch(parts: Array, freedom: Array) -> Array:
     return divide(1.0, (divide(parts, parts.sum(0)[None]) ** 2 / freedom).sum(0), np.inf)
 
 
-def trusted_counts(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Samples per level at which the variance of the whole estimate is itself known to about 20%."""
-    part = np.maximum(variance, 0) / count[:, None]
-    return np.ceil(_EXTREMES * (kurtosis * divide(part, part.sum(0))).max(1, initial=0))
+def trusted_counts(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """Samples per level at which the variance of the whole estimate is known to about 20%, or at which the tolerance
+    holds even with the largest variance that its few extreme samples allow."""
+    part = np.nan_to_num(np.maximum(variance, 0)) / count[:, None]
+    # An entry without any variance, although its output varies, may be exact, or may have met no extreme sample yet.
+    is_exact, total = part.sum(0) == 0, part.sum(0)
+    extremes = divide(
+        count[:, None], np.nan_to_num(kurtosis) * np.where(is_exact, np.eye(len(count), 1), divide(part, total)), np.inf
+    )
+    largest = np.where(is_exact, np.inf, total) * (1 + 3 / np.sqrt(extremes) + 4 / extremes)
+    is_asked = np.isfinite(tolerance)
+    growth = np.minimum(_EXTREMES / extremes, divide(largest, np.where(is_asked, tolerance, 1) ** 2, np.inf))
+    return np.ceil(count * (growth * is_asked).max(1, initial=0))

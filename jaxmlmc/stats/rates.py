@@ -110,5 +110,5 @@ def estimate_bias(mean: Array, stderr: Array, refinement: float) -> Bias:
         size=xp.maximum(pooled, (clear[-2:] * carried[-2:]).max(0)) / (ratio - 1),
         least=clear[-1] / (refinement ** xp.clip(fitted, _PRIOR_RATE, _FASTEST) - 1),
         ratio=ratio,
-        stalled=fitted < _STALLED,
+        stalled=(fitted < _STALLED) & (size[-2:].max(0) > size.max(0) / 4),  # or they have risen and fallen again
     )

@@ -9,7 +9,8 @@ import numpy as np
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, PyTree, Tolerance
 from jaxmlmc.stats.arrays import divide, namespace
-from jaxmlmc.stats.statistics import Quadratic, require_real
+from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.statistics import Bounds, Quadratic, Terms, require_real
 
 Groups = Sequence[Sequence[Hashable]] | Mapping[Hashable, Sequence[Hashable]]
 _MOST_MEMBERS = 5  # the interaction of n members needs 2**n - 1 evaluations
@@ -24,6 +25,7 @@ class SobolIndices(Quadratic):
 
     Args:
         factors: The structure of the inputs, with the numbers 0, 1, 2 and so on for those that get an index.
+        widths: For each of those, the standard numbers that it is made from.
         groups: As ``sobol`` takes them.
     """
 
@@ -31,8 +33,8 @@ class SobolIndices(Quadratic):
     components = (((1.0, 1, 2),), ((0.5, 2, 2),), ((0.5, 0, 0), (0.5, 1, 1)))
     has_one_unit = True
 
-    def __init__(self, factors: PyTree, groups: Groups | None) -> None:
-        self.size = sum(map(np.size, jax.tree.leaves(factors)))
+    def __init__(self, factors: PyTree, widths: Sequence[int], groups: Groups | None) -> None:
+        self.size = len(widths)
         self.columns: list[dict[frozenset[int], int]] = [{frozenset([i]): 1} for i in range(self.size)]
         self.parts = {"first": factors}
         """The column of each index; -1 for one that is not computed."""
@@ -42,7 +44,7 @@ class SobolIndices(Quadratic):
             self.parts["interaction"] = {name: self._interaction(sets) for name, sets in members.items()}
         self.subsets = list(dict.fromkeys(subset for column in self.columns for subset in column))
         from_b = ((), range(self.size), *self.subsets)
-        self.mixtures = tuple(tuple(i in subset for i in range(self.size)) for subset in from_b)
+        self.mixtures = tuple(tuple(i in subset for i in np.repeat(range(self.size), widths)) for subset in from_b)
         extra = [sorted((sorted(s), sign) for s, sign in column.items()) for column in self.columns[self.size :]]
         self.settings = {"groups": repr(extra)}
 
@@ -66,6 +68,20 @@ class SobolIndices(Quadratic):
         sums = [sum(sign * change[self.subsets.index(s)] for s, sign in c.items()) for c in self.columns[self.size :]]
         columns = xp.concatenate([change[: self.size], xp.stack(sums)]) if sums else change
         return [*(xp.tile(runs[i], (len(self.columns), 1)) for i in (0, 1)), columns.reshape(-1, runs.shape[-1])]
+
+    def terms(self, moments: Moments, corners: int) -> Terms:
+        """A rare value may have come up in only one of the two draws."""
+        found = super().terms(moments, corners)
+        both = namespace(moments.gram).maximum(found.kurtosis, moments.kurtosis(1)) if corners == 1 else found.kurtosis
+        return found._replace(kurtosis=both)
+
+    def significant(self, total: Array, resolution: Array) -> Array:
+        """An output that varies by a few roundings is a constant."""
+        return total * (abs(total[2]) > 16 * resolution[2])
+
+    def bounds(self, layout: Layout) -> Bounds:
+        paths = jax.tree.leaves_with_path(self._positions(layout))
+        return tuple((0.0, np.inf if path[0].key == "variance" else 1.0) for path, _ in paths)
 
     def combine(self, total: Array) -> tuple[Array, Array]:
         """Closed index, total index, variance, and a row of NaN."""

@@ -16,6 +16,9 @@ from jaxmlmc.common.types import Array, Tolerance
 from jaxmlmc.stats.arrays import divide, namespace, quadratic_form
 from jaxmlmc.stats.moments import Moments, Products
 
+Bounds = tuple[tuple[float, float], ...]
+"""The least and the greatest possible value, for each leaf of a result."""
+
 
 class Terms(NamedTuple):
     """One level's correction to the components.
@@ -90,6 +93,14 @@ class Statistic:
         """Rounding error of the components, from that of the variables ``(k, m)`` at the coarsest level."""
         return size
 
+    def significant(self, total: Array, resolution: Array) -> Array:
+        """The totals, without what rounding alone has made."""
+        return total
+
+    def bounds(self, layout: Layout) -> Bounds | None:
+        """Given the output's layout."""
+        return tuple((0.0, 1.0) if dtype.kind == "b" else (-np.inf, np.inf) for dtype in layout.dtypes)
+
     def combine(self, total: Array) -> tuple[Array, Array]:
         """Values ``(p, m)`` and their gradient ``(p, c, m)``, from the totals ``(c, m)``."""
         return total, namespace(total).ones_like(total)[None]
@@ -121,12 +132,13 @@ class Statistic:
         xp = namespace(coarsest.gram)
         chosen = _selection(self, layout) if xp is np else self.select(layout)
         estimate, covariance, kurtosis = (xp.asarray(column) for column in zip(*terms, strict=True))
-        value, gradient = self.combine(estimate.sum(0))
+        size = xp.abs(coarsest.mean) + xp.sqrt(xp.nan_to_num(coarsest.variance))
+        rounding = self.resolution(size * (layout.eps / 2))
+        value, gradient = self.combine(self.significant(estimate.sum(0), rounding))
         variance = xp.maximum(quadratic_form(gradient[None], covariance[:, None]), 0)
         finer = (gradient[None] * estimate[1:, None]).sum(-2)
         mean = xp.concatenate([(value - finer.sum(0))[None], finer])
-        size = xp.abs(coarsest.mean) + xp.sqrt(xp.nan_to_num(coarsest.variance))
-        resolution = (xp.abs(gradient) * self.resolution(size * (layout.eps / 2))[None]).sum(-2)
+        resolution = (xp.abs(gradient) * rounding[None]).sum(-2)
         columns = value, mean, variance, xp.broadcast_to(kurtosis[:, None], mean.shape), resolution
         return Table(*(x.reshape(*x.shape[:-2], -1)[..., chosen] for x in columns))
 
@@ -166,6 +178,9 @@ class Ratio(Statistic):
             'statistic="ratio" needs the output (numerator, denominator), the denominator being one real number or '
             f"shaped like the numerator; got {layout.describe()}"
         )
+
+    def bounds(self, layout: Layout) -> None:
+        return None
 
     def effective_samples(self, coarsest: Moments) -> float:
         """Kish's effective sample size of the denominator at the coarsest level; the least over the entries."""
@@ -245,6 +260,9 @@ class Variance(Quadratic):
     name = "variance"
     components = (((1.0, 0, 0),),)
 
+    def bounds(self, layout: Layout) -> Bounds:
+        return ((0.0, np.inf),) * len(layout.shapes)
+
     def doubts(self, table: Table, coarsest: Moments, layout: Layout) -> list[str]:
         if not (table.value < 0).any():
             return []
@@ -259,6 +277,9 @@ class Covariance(Quadratic):
 
     name = "covariance"
     components = (((1.0, 0, 1),),)
+
+    def bounds(self, layout: Layout) -> None:
+        return None
 
     def series(self, output: Array, layout: Layout) -> list[Array]:
         return [output[index] for index in np.triu_indices(require_real(layout, self.name).size)]

@@ -63,5 +63,9 @@ def spent(tallies: Tallies) -> float:
     return float(sum(tally.spent for tally in tallies.values()))
 
 
+def label(name: Name) -> str:
+    return " ".join(map(str, name))
+
+
 def drawn(tallies: Tallies, name: Name) -> int:
     return tallies[name].drawn if name in tallies else 0

@@ -1,5 +1,3 @@
-import collections
-
 import jax
 import numpy as np
 import pytest
@@ -88,9 +86,10 @@ def test_spread_of_the_rate_estimators_on_kl_field(float64, rate, spread):
 @pytest.mark.parametrize("first", [0, 1, 2])
 def test_each_outcome_is_evaluated_once_at_the_cost_of_eq_64(key, first):
     result = ml.mlmc(counted(calls := []), key, rmse=0.005, reuse_from=first)
-    assert max(collections.Counter(calls).values()) == 1 and len(result.samples) > 4 and within(result, 0)
+    assert len(calls) == len(set(calls)) + 1  # one is repeated, to see that the simulator has no noise of its own
+    assert len(result.samples) > 4 and within(result, 0)
     expected = sum(n * (2**level + 2 ** (level - 1) * (0 < level <= first)) for level, n in enumerate(result.samples))
-    assert result.cost == expected == sum(2**level for level, _ in calls)
+    assert result.cost == expected + result.details["checks_cost"] + 1 == sum(2**level for level, _ in calls)
 
 
 def test_past_the_memory_bound_it_recomputes_and_charges(key):

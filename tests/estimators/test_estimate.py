@@ -29,7 +29,11 @@ def test_the_plan_of_a_run_repeats_it(key, run):
     again = jax.jit(lambda key, plan: ml.estimate(model, key, plan))(key, result.plan)
     assert again.value == pytest.approx(result.value, rel=1e-5) and again.samples == result.samples
     assert again.stderr == pytest.approx(result.stderr, rel=0.5 if "tolerance" in result.message else 1e-3)
-    assert again.cost == result.cost and hash(result.plan) == hash(again.plan) and "±" in str(again)
+    assert (
+        again.cost == result.cost - result.details["checks_cost"]
+        and hash(result.plan) == hash(again.plan)
+        and "±" in str(again)
+    )
 
 
 def test_derivatives_match_finite_differences(key, float64):

@@ -8,6 +8,7 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 import jaxmlmc as ml
+from benchmarks.failure_reference import reference_cost
 from tests.toys import compilations, spread_matches
 
 TRUTH = 0.7881446
@@ -46,12 +47,12 @@ def shaped(seed=0, model=SHAPED, *, offset=0.0, scale=1.0, decay=0.5, drift=0.5,
     return run(seed, model, args=args, **options)
 
 
-@pytest.mark.parametrize(("tolerance", "reference", "keys"), [(0.1, 1.60e3, 100), (0.01, 3.77e5, 40)])
-def test_the_tolerance_is_met_at_the_reference_cost(tolerance, reference, keys):
+@pytest.mark.parametrize(("tolerance", "share", "keys"), [(0.1, 0.7, 100), (0.01, 0.3, 40)])
+def test_the_tolerance_is_met_at_a_share_of_the_papers_cost(tolerance, share, keys):
     """The paper's own rule misses here, because all the first outcomes fail in one run of twenty."""
     results = [run(seed, rmse=tolerance) for seed in range(keys)]
     assert np.sqrt(np.mean([(r.value - TRUTH) ** 2 for r in results])) < tolerance
-    assert np.mean([r.cost for r in results]) < 1.2 * reference
+    assert np.mean([r.cost for r in results]) < share * reference_cost(2, 0.8, tolerance, keys)
     assert all(r.rmse <= tolerance and r.details["contradictions"] == 0 for r in results)
     covered = np.mean([low <= TRUTH <= high for low, high in (r.interval() for r in results)])
     assert covered > 0.95 - 4 * (0.95 * 0.05 / keys) ** 0.5

@@ -19,7 +19,10 @@ normal = ml.random.normal
 def test_tolerance_is_met_and_the_variance_gets_what_the_bias_leaves(key, precision):
     result = ml.mlmc(LINEAR, key, rmse=2e-3)
     assert within(result, 1) and 0.95 * 2e-3 < result.rmse <= 2e-3 and result.stderr > 2e-3 / np.sqrt(2)
-    assert result.cost == np.dot(result.samples, result.levels.cost) and result.plan.samples == result.samples
+    assert (
+        result.cost == np.dot(result.samples, result.levels.cost) + result.details["checks_cost"]
+        and result.plan.samples == result.samples
+    )
     assert result.interval()[1] - result.value == pytest.approx(1.96 * result.stderr + result.bias, rel=1e-3)
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["value"] == result.value
     assert ml.mlmc(LINEAR, key, rmse=2e-3).value == result.value
@@ -60,7 +63,7 @@ def test_budget_as_a_cap(key):
 def test_resume_keeps_every_sample(key):
     loose = ml.mlmc(LINEAR, key, rmse=1e-2)
     tight = ml.mlmc(LINEAR, key, rmse=3e-3, resume=loose)
-    assert tight.rmse <= 3e-3 and tight.cost == np.dot(tight.samples, tight.levels.cost)
+    assert tight.rmse <= 3e-3 and tight.cost == np.dot(tight.samples, tight.levels.cost) + tight.details["checks_cost"]
     assert ml.mlmc(LINEAR, key, samples=tight.samples).value == pytest.approx(tight.value, rel=1e-6)
     assert ml.mlmc(LINEAR, key, rmse=1e-2, resume=tight).samples == tight.samples
     assert ml.mlmc(LINEAR, key, rmse=1e-2, resume=loose).samples == loose.samples
@@ -122,7 +125,7 @@ def test_max_level_is_a_cap_unless_it_is_the_target(key):
 def test_measured_cost(key):
     result = ml.mlmc(dataclasses.replace(LINEAR, cost="measured"), key, rmse=1e-2)
     assert within(result, 1) and (result.levels.cost > 0).all()
-    assert result.cost == pytest.approx(np.dot(result.samples, result.levels.cost))
+    assert result.cost == pytest.approx(np.dot(result.samples, result.levels.cost) + result.details["checks_cost"])
 
 
 SHAPED = shared(

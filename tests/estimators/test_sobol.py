@@ -1,5 +1,7 @@
 """Variances, covariances, ratios and Sobol' indices."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -102,7 +104,8 @@ def test_named_array_inputs_vector_outputs_constants_and_offsets(key, precision)
     )
     np.testing.assert_allclose(first["v"]["u"][0, 1:], [0.5, 0.8], atol=0.04)
     assert (first["v"]["u"][1, 1:] == 0).all() and "undefined" in str(result) and result.converged
-    moved = ml.sobol(OVER_TIME, key, samples=result.samples, args=1e3 if precision == "float32" else 1e6)
+    same_levels = dataclasses.replace(OVER_TIME, min_level=result.details["min_level"])
+    moved = ml.sobol(same_levels, key, samples=result.samples, args=1e3 if precision == "float32" else 1e6)
     np.testing.assert_allclose(flat(moved.value), flat(result.value), atol=1e-4 if precision == "float32" else 1e-8)
     ax = ml.plot.sobol(result)
     ax.figure.canvas.draw()

@@ -113,7 +113,9 @@ def test_one_index_is_rhee_and_glynn(key, scheme):
     model = SECOND_ORDER if scheme == "independent" else dataclasses.replace(SECOND_ORDER, max_level=3, exact_top=True)
     result = ml.unbiased(model, key, rmse=0.02, scheme=scheme)
     assert within(result, 1 + (scheme == "coupled") / 64) and result.bias == 0 and result.rmse <= 0.02
-    assert result.details["work"] == pytest.approx(result.cost * result.stderr**2, rel=0.3)
+    assert result.details["work"] == pytest.approx(
+        (result.cost - result.details["pilot_cost"]) * result.stderr**2, rel=0.3
+    )
 
 
 def test_only_the_draws_that_reach_a_level_pay_for_it(key, precision):
@@ -142,7 +144,10 @@ def test_rates_that_allow_no_law_are_reported(key):
 def test_running_form_has_no_separate_pilots_and_reports_its_bias(key):
     result = ml.unbiased(GRID, key, rmse=0.01, running=True, args={})
     assert within(result, 1) and 0 < result.bias < result.rmse <= 0.01
-    assert result.cost == np.dot(result.samples, result.levels.cost) and result.details["pilot_cost"] == 0
+    assert (
+        result.cost == np.dot(result.samples, result.levels.cost) + result.details["checks_cost"]
+        and result.details["pilot_cost"] == 0
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"scheme": "coupled"}, {"running": True}], ids=str)

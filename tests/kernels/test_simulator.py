@@ -34,7 +34,9 @@ def test_every_way_of_calling_gives_the_traced_models_value(key, precision):
 def test_it_is_never_called_for_padding(key):
     calls = []
     result = ml.mlmc(ml.blackbox(counted(simulator, calls), inputs=INPUTS), key, rmse=0.1)
-    assert within(result, 2) and len(calls) == len(set(calls)) == result.samples[0] + 2 * sum(result.samples[1:])
+    assert within(result, 2) and result.cost == sum(2**level for level, _ in calls)
+    assert len(calls) == len(set(calls)) + 1  # one is repeated, to see that the simulator has no noise of its own
+    assert result.cost == np.dot(result.samples, result.levels.cost) + result.details["checks_cost"] + 1
 
 
 @pytest.mark.parametrize("threads", [0, 3])
@@ -55,7 +57,7 @@ def test_an_exception_names_its_inputs_and_loses_nothing(key, threads):
         broken.clear()
         result = ml.mlmc(model, key, samples=[50, 200], resume=error.result)
     assert result.value == pytest.approx(ml.mlmc(ml.blackbox(simulator, inputs=INPUTS), key, samples=[50, 200]).value)
-    assert len(calls) == 50 + 2 * 200 + 1  # one call is repeated, to recognise the model
+    assert len(calls) == 50 + 2 * 200 + 3  # a sample of each level is repeated, to recognise the model
 
 
 def test_other_methods_take_it(key):

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmlmc.common.types import PyTree
-from jaxmlmc.control.design import Assessment, Counts, Design, Pace, Summary
+from jaxmlmc.control import unvaried
+from jaxmlmc.control.decide import rare_pilot
+from jaxmlmc.control.design import RARE_PILOT, Assessment, Counts, Design, Pace, Summary
 from jaxmlmc.control.reasons import COST_LIMIT
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.ensemble.members import Members, known_covariance
@@ -49,7 +51,7 @@ class Combination(Assessment):
 class Ensemble(Design[Combination]):
     """The mean of the first model, as a weighted sum of the means of all models in all groups."""
 
-    pace = Pace(stage=math.inf)  # the pilot grows in stages instead
+    pace = Pace(stage=math.inf, pilots_rare_events=False)  # the pilot of all models does both
 
     def __init__(self, estimator: Estimator, members: Members, target: Target, covariance: PyTree) -> None:
         self.estimator, self.method, self.members, self.costs = estimator, estimator.method, members, members.costs
@@ -89,7 +91,10 @@ class Ensemble(Design[Combination]):
         budget = (target.budget or math.inf) * _ROUNDING
         if self.known is None:
             target.afford(least * each, f"the pilot, {least} runs of every model")
-            return _named({pilot: max(min(max(_PILOT, _PILOT_PER_MODEL * len(pilot)), budget / 2 / each) // 1, least)})
+            rare = min(rare_pilot(self.stream(("models", *pilot))), budget / 16 / each)
+            return _named(
+                {pilot: max(min(max(_PILOT, _PILOT_PER_MODEL * len(pilot), rare), budget / 2 / each) // 1, least)}
+            )
         target.afford(2 * each, "2 runs of every model")
         return _named({pilot: 2} if target.has_tolerance else self._plan(self.known, self.known[:, 0, 0], {}, budget))
 
@@ -170,8 +175,21 @@ class Ensemble(Design[Combination]):
             degrees=found.degrees if self.known is None else np.inf,
             details=details,
             labels=tuple(f"model {i}" for i in models),
+            notes=self._notes(now),
             doubts=now.doubts,
         )
+
+    def _notes(self, now: Combination) -> list[str]:
+        if self.known is not None or now.count[0] >= RARE_PILOT:
+            return []
+        pilot = now.moments[self.pilot]
+        apart = [pilot.variance[0] + pilot.variance[i] - 2 * pilot.covariance[0, i] for i in range(len(self.pilot))]
+        same = [
+            model
+            for model, x in zip(self.pilot, apart, strict=True)
+            if model and (x <= 1e-12 * pilot.variance[0]).all()
+        ]
+        return [unvaried.missed(f"models 0 and {model} agreed", now.count[0]) for model in same[:1]]
 
     def allocate(self, now: Combination, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
         """The plan rests on the covariance, so its goal is scaled by how much more the samples vary than that says."""

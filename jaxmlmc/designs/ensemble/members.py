@@ -90,7 +90,7 @@ def _listed(models: Models, inputs: Laws) -> list[tuple[Model, Level]]:
         if single_index(models, "an ensemble").max_level is None:
             raise ValueError("models is a Model without max_level; set it to the level whose mean is wanted")
         model = models if inputs is None else dataclasses.replace(models, inputs=inputs)
-        return [(model, level) for level in range(models.max_level, -1, -1)]  # type: ignore[arg-type]
+        return [(model, level) for level in range(models.max_level, models.min_level - 1, -1)]  # type: ignore[arg-type]
     if not isinstance(models, list | tuple) or not models:
         hint = "; the models come first and the key second" if hasattr(models, "dtype") else ""
         raise TypeError(f"models must be a list of functions, best first, or a Model; got {models!r}{hint}")

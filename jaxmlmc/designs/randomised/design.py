@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import PyTree
-from jaxmlmc.control.design import Assessment, Counts, Design, Pace, Stop, Summary
+from jaxmlmc.control.design import AHEAD, Assessment, Counts, Design, Pace, Stop, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.forecast import EVERY, Forecast
 from jaxmlmc.designs.randomised.law import Law, open_ended
@@ -43,7 +43,7 @@ class Randomised(Design[RandomSum]):
     """Pilots alone decide the law and the number of draws. More follow only if the draws prove the pilots wrong."""
 
     method = "unbiased"
-    pace = Pace(stage=math.inf, slack=0.03)
+    pace = Pace(stage=math.inf, slack=0.03, pilots_rare_events=False)
     is_running = False
 
     def __init__(self, pilots: Pilots, seed: list[int]) -> None:
@@ -60,6 +60,7 @@ class Randomised(Design[RandomSum]):
             "scheme": self.terms.scheme,
             "stopping": self.sizing.family or hashlib.blake2b(np.float32(law).tobytes(), digest_size=8).hexdigest(),
             "max_level": str(self.model.model.max_level),
+            **({"min_level": str(self.model.model.min_level)} if np.any(self.model.model.min_level) else {}),
             "running": self.is_running,
             "set of outputs freed by inf": str(freed) if any(map(np.any, freed)) else "",
         }
@@ -71,14 +72,17 @@ class Randomised(Design[RandomSum]):
         return float(self.terms.cost(name[1:]) * now.forecast.cost[name[1:]] / self.sizing.cost[name[1:]])
 
     def pilots(self, target: Target, tallies: Tallies) -> Counts | Stop:
-        if all(name[0] == "pilot" for name in tallies) and (step := self.sizing.more(tallies, ("pilot",), rough=True)):
+        is_piloting = all(name[0] in ("pilot", AHEAD) for name in tallies)
+        if is_piloting and (step := self.sizing.more(tallies, ("pilot",), rough=True)):
             return step
         law = self.sizing.law(tallies, ("pilot",))
         if (done := self._stops(tallies, law)) is None:
             raise ValueError("the resumed run drew from another law of N; the model's cost or its version has changed")
         wanted, left = self.sizing.draws(law, tallies), self.sizing.limit(law) - spent(tallies)
         if target.samples is None:
-            is_due = target.has_tolerance and left > self.pace.slack * (target.budget or 0)
+            is_due = target.has_tolerance and left > (0.1 if self.model.measured else self.pace.slack) * (
+                target.budget or 0
+            )
             return self._streams(self._extended(law, done, wanted, left)) if is_due and wanted > done.sum() else {}
         stops = self._extended(law, done, wanted, math.inf if self.model.measured else left)
         if stops.sum() < wanted:
@@ -164,6 +168,7 @@ class Randomised(Design[RandomSum]):
         found, shown = self.terms.summarise(forecast.now, tallies), self.terms.of_terms(every, guarded=False)
         indices, pilot_cost = shown.index_set.indices, 0.0 if self.is_running else on_pilots(tallies)
         listed = {"indices": shown.index_set.details(self, [])["indices"], "pilot_cost": pilot_cost}
+        listed["checks_cost"] = spent({name: tally for name, tally in tallies.items() if name[0] == AHEAD})
         return dataclasses.replace(
             found,
             value=self.statistic.combine(sum(terms.values()))[0][0],
@@ -174,7 +179,7 @@ class Randomised(Design[RandomSum]):
             degrees=degrees_of_freedom(forecast.now.kurtosis[0], now.count),
             details=found.details | listed | law.details(draws),
             labels=shown.index_set.labels,
-            notes=notes,
+            notes=[*notes, *law.notes(self.sizing.family)],
             doubts=[*found.doubts, *law.doubts(self.sizing.family)],
         )
 
@@ -185,9 +190,9 @@ class Randomised(Design[RandomSum]):
         if budget is None:
             growth = np.clip((now.stderr**2 / allowed).max(), *_GROWTH)
             return self._streams(self._extended(law, done, done.sum() * growth + 1, math.inf))
-        if (stops := self._extended(law, done, math.inf, budget)).sum() > done.sum():
+        if (stops := self._extended(law, done, math.inf, budget / self.safe_share * (1 - 1e-12))).sum() > done.sum():
             return self._streams(stops)
-        more = budget * self.safe_share // law.price.flat[0]
+        more = budget * (1 - 1e-12) // law.price.flat[0]
         return {spare: drawn(now.tallies, spare) + more} if more > 1 else {}
 
     def limit(self, now: Assessment) -> tuple[str, str]:
@@ -198,7 +203,7 @@ class Running(Randomised):
     """Section 4.1 of Crisan, Houssineau and Jasra: the law follows the samples, and each term is divided by its own
     count. That trades a small bias for having no separate pilots."""
 
-    pace = Pace(stage=math.inf)
+    pace = Pace(stage=math.inf, pilots_rare_events=False)
     is_running = True
 
     def pilots(self, target: Target, tallies: Tallies) -> Counts | Stop:

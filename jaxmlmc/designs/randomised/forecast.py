@@ -21,6 +21,7 @@ EVERY = ("pilot", "draw", "spare")
 _ENOUGH = 8  # samples from which a term's own moments are better than its predecessors' prediction
 _GAP = 0.25  # the least that beta must exceed gamma by, to be told apart from it
 _FASTEST = 3.0  # beyond the pilots, beta is not believed to exceed gamma by more than this
+_HALVES = 5  # the least depth whose halves are compared: the first levels alone are seldom asymptotic
 _UNSEEN = 1e-3  # indices that a run reaches with a smaller probability are left out of its variance
 
 
@@ -89,6 +90,19 @@ class Forecast:
         """The directions in which no law has both finite variance and finite cost, or, with caution, may not have."""
         margin = self.fall - caution * self.doubt - self.growth[:, None] - _GAP * self.unit
         return (margin[:, asked] < 0).any(1)
+
+    def seems_slow(self, asked: np.ndarray) -> np.ndarray:
+        """The directions whose finer half holds more variance times cost than the coarser.
+
+        Where few samples carry the variance, a fitted rate may be too high by chance. These sums are steadier.
+        """
+        found = np.zeros(len(self.depth), bool)
+        for i in np.flatnonzero(self.depth >= _HALVES):
+            rows = self.index_set.axes[i][1:]
+            work = np.nan_to_num(self.now.variance[rows]) * np.exp(self.growth[i] * np.arange(len(rows)))[:, None]
+            is_seen = (self.now.table.variance[rows[-4:]] > (4 * self.now.table.resolution) ** 2).any(0)
+            found[i] = ((work[-(half := len(rows) // 2) :].sum(0) > work[:half].sum(0)) & is_seen & asked).any()
+        return found | self.slow(asked, caution=1)
 
     @functools.cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from jaxmlmc.stats import stopping
 from jaxmlmc.stats.index_sets import box
 
 FAMILIES = ("diagonal", "product", "general")
+_WORTH = 3.0  # a smaller gain from another family may be noise in the pilots
 _NEVER = 1e-4  # a cap that a whole run meets with a smaller probability than this is not in force
 
 
@@ -63,16 +64,26 @@ class Law:
             "work": self.forecast.terms.layout.unravel(variance * self.expected_cost, "sum"),
         }
 
+    def notes(self, family: str | None) -> list[str]:
+        """Names the general law if the pilots show it to be several times as cheap."""
+        if family not in {"diagonal", "product"} or self.masses.ndim < 2:
+            return []
+        terms = self.forecast.objective(self.masses.shape, self.asked)
+        gain = stopping.work(self.masses, terms) / stopping.work(stopping.best_law(terms, "general", rough=True), terms)
+        return [f"the pilots predict that stopping='general' would cost {gain:.2g} times less"] * bool(gain > _WORTH)
+
     def doubts(self, family: str | None) -> list[str]:
         forecast, index_set, doubts = self.forecast, self.forecast.index_set, []
         beta, gamma = forecast.fall[:, self.asked].min(1) / forecast.unit, forecast.growth / forecast.unit
-        for i in np.flatnonzero(self.slow & (forecast.depth > 2)).tolist():
+        is_slow = self.slow | (forecast.seems_slow(self.asked) & (not index_set.is_exact))
+        for i in np.flatnonzero(is_slow & (forecast.depth > 2)).tolist():
+            is_capped = bool(self.slow[i]) and not self.is_given
             several = family == "diagonal" and (index_set.model.ndim or 1) > 1
             doubts.append(
                 f"{index_set.where(i)}the second moments of the corrections fall at the rate {beta[i]:.2f}, which is "
                 f"not clearly above the rate {gamma[i]:.2f} at which the cost grows, so no law of N has both "
                 "finite variance and finite cost"
-                + f"; N was capped at {self.masses.shape[i] - 1}, and bias holds what that leaves" * (not self.is_given)
+                + f"; N was capped at {self.masses.shape[i] - 1}, and bias holds what that leaves" * is_capped
                 + (". Try stopping='product', or use" if several else ". Use a scheme of higher order, or")
                 + (" ml.mlmc" if index_set.model.ndim is None else " ml.mimc")
             )

@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.control import reasons, unvaried
-from jaxmlmc.control.decide import first_counts
-from jaxmlmc.control.design import PILOT, Counts, Stop
+from jaxmlmc.control.decide import first_counts, rare_pilot
+from jaxmlmc.control.design import AHEAD, PILOT, Allowance, Counts, Stop
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.forecast import Forecast
 from jaxmlmc.designs.randomised.law import Law, given_law, open_ended
 from jaxmlmc.designs.randomised.sums import IndependentSum
+from jaxmlmc.designs.telescope import lookout
 from jaxmlmc.designs.telescope.index_set import PATIENCE, finest_level
 from jaxmlmc.stats.guards import trusted_counts
 from jaxmlmc.stats.index_sets import Index, below, moved, ordered, simplex
@@ -78,8 +79,8 @@ class Pilots:
 
     def more(self, tallies: Tallies, words: tuple[str, ...], *, rough: bool) -> Counts | Stop:
         """None if the law and the number of draws are known well enough."""
-        if not tallies.keys() >= (first := self._first()).keys():
-            return first
+        if any(("pilot", *index) not in tallies for index in simplex(2, self.top)):
+            return self._first()
         law, target, origin = self.law(tallies, words, rough=rough), self.target, self.terms.index_set.indices[0]
         forecast, left = law.forecast, (target.budget or math.inf) - spent(tallies)
         draws = max(min(self.draws(law, tallies, margin=0), left / law.expected_cost), 1)
@@ -99,14 +100,31 @@ class Pilots:
             price = forecast.cost.flat[0] / self.cost.flat[0] * sum(n * self.terms.cost(at) for at, n in extra.items())
             share = min((target.budget / 4 - on_pilots(tallies)) / max(price, 1e-300), 1)
             extra = {index: int(n * share) for index, n in extra.items() if share >= 0.25}
-        return {("pilot", *at): drawn.get(at, 0) + n for at, n in extra.items() if n >= (1 if at in drawn else 4)}
+        counts = {("pilot", *at): drawn.get(at, 0) + n for at, n in extra.items() if n >= (1 if at in drawn else 4)}
+        return counts or self._look_ahead(law, tallies, draws)
+
+    def _look_ahead(self, law: Law, tallies: Tallies, draws: float) -> Counts:
+        """Before the law is fixed, since it would give next to no probability to levels that seem to add nothing."""
+        if self.target.samples is not None or law.forecast.index_set.ndim != (self.terms.model.model.ndim or 1):
+            return {}
+        now = lookout.with_surprises(self.terms.tabulator, law.forecast.now, tallies)
+        pilots = sum(count * law.forecast.cost[name[1:]] for name, count in self._first().items())
+        left = (self.target.budget or math.inf) / 3 - spent(tallies)
+        for direction in now.surprises:
+            index = moved(now.index_set.indices[0], direction, len(now.index_set.axes[direction]))
+            if index[direction] <= self.top[direction] and PILOT * law.forecast.cost[index] < left:
+                return {("pilot", *index): PILOT}
+        most = min(max(pilots, draws * law.expected_cost / 10), left)
+        options = self.terms.look_ahead(now, tallies, Allowance(most, min(pilots / 2, left), 0))
+        return next((counts for each in options for counts in each if self.terms.model.failed.isdisjoint(counts)), {})
 
     def _first(self) -> Counts:
         indices, measured = ordered(simplex(2, self.top)), self.terms.model.measured
         costs = np.array(list(map(self.terms.cost, indices)))
         if not measured:
             self.target.afford(2 * (costs.sum() + costs[0]), f"2 pilots on each of {len(costs)} indices, and 2 samples")
-        counts = first_counts(costs, self.target, measured=measured)
+        least = np.array([rare_pilot(self.terms.stream(("pilot", *index))) for index in indices])
+        counts = first_counts(costs, least, self.target, measured=measured)
         return {("pilot", *index): count for index, count in zip(indices, counts, strict=True)}
 
     def _wider(self, law: Law, draws: float, drawn: dict[Index, int]) -> dict[Index, float]:
@@ -122,7 +140,7 @@ class Pilots:
         counts = {at: size * reach[at] if np.less(at, reach.shape).all() else 0.0 for at in drawn}
         if self.target.samples is None:
             matters = self.asked & (now.stderr > np.nan_to_num(self.tolerance(now.value) / 100, posinf=0))
-            trusted = trusted_counts(now.variance[:, matters], now.table.kurtosis[:, matters], now.count)
+            trusted = trusted_counts(now.variance, now.table.kurtosis, now.count, np.where(matters, 0, np.inf))
             padding = forecast.padding(law.masses)[:, matters].max(1, initial=0)
             for at, enough, count, share in zip(now.index_set.indices, trusted, now.count, padding, strict=True):
                 price = 3 * count * self.terms.cost(at) * forecast.cost[at] / self.cost[at]
@@ -159,4 +177,4 @@ class Pilots:
 
 
 def on_pilots(tallies: Tallies) -> float:
-    return float(sum(tally.spent for name, tally in tallies.items() if name[0] == "pilot"))
+    return float(sum(tally.spent for name, tally in tallies.items() if name[0] in ("pilot", AHEAD)))

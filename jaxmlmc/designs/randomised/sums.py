@@ -11,10 +11,12 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from jaxmlmc.common.types import Array, Level
-from jaxmlmc.designs.telescope.design import Sum, Telescope
+from jaxmlmc.control.design import AHEAD
+from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.multi_indices import MultiIndices
-from jaxmlmc.model import parts
+from jaxmlmc.designs.telescope.terms import Sum
+from jaxmlmc.model import as_given, parts
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.arrays import divide, namespace
 from jaxmlmc.stats.index_sets import Index, box, moved
@@ -34,18 +36,22 @@ class Diagonal(MultiIndices):
 
     @property
     def top(self) -> tuple[float, ...]:
-        return (math.inf if self.model.max_level is None else max(parts(self.model.max_level)),)
+        top = self.model.max_level
+        return (math.inf if top is None else int(np.subtract(top, self.model.min_level).max()),)
 
     def level(self, index: Index) -> Level:
-        if self.model.ndim is None:
-            return index[0]
-        return tuple(min(index[0], n) for n in self.model.max_level or index * self.model.ndim)
+        level = np.add(parts(self.model.min_level), index[0])
+        level = level if self.model.max_level is None else np.minimum(level, self.model.max_level)
+        return as_given(self.model, tuple(level.tolist()))
+
+    def name(self, index: Index) -> Name:
+        return ("pilot", *index)
 
 
 class IndependentSum(Telescope):
     """Each difference has an outcome of its own. The stream of index ``a`` serves every draw with ``N >= a``."""
 
-    scheme = "independent"
+    scheme, chooses_start = "independent", False
 
     def level_cost(self, index: Index) -> float:
         return self.model.cost(self.index_set.level(index))
@@ -114,10 +120,12 @@ class CoupledSum(IndependentSum):
     def cost_table(self) -> np.ndarray:
         return self.level_costs()
 
-    def cost(self, index: Index) -> float:
+    def cost(self, index: Index, index_set: IndexSet | None = None) -> float:
         return sum(map(self.level_cost, box(index)))
 
     def stream(self, name: Name) -> Stream | Composite:
+        if name[0] == AHEAD:
+            return super().stream(name)
         if not any(index := name[1:]):
             return dataclasses.replace(self.difference(name), seed=(name[0], *parts(self.index_set.level(index))))
         calls = tuple(self.model.single(self.index_set.level(at)) for at in box(index)[::-1])

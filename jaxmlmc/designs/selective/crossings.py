@@ -18,6 +18,9 @@ PRIOR = 1.0
 """The paper's ``k``: the number of events that are assumed beside those seen."""
 
 
+_MISFIT = 0.2  # relative error of carrying a correction one level on, by the rate of the bound
+
+
 class Events(NamedTuple):
     """Numbers of outcomes. The level is the first axis, and the threshold, where it matters, the last.
 
@@ -144,16 +147,18 @@ class Crossings:
         return np.minimum(np.maximum(size[-1], ratio * size[0]), self.net(ratio, discount)) * ratio / (1 - ratio)
 
     def net(self, ratio: np.ndarray, discount: float | None) -> np.ndarray | float:
-        """A bound on the mean correction of the top level, from the last three levels.
-
-        The two below the top have the more outcomes, and give upper confidence limits. The top level counts where it
-        stands clear of its noise.
-        """
+        """The mean correction of the top level, as for any other mean: crossings in both directions cancel in it."""
         if len(self.count) < 4:
             return np.inf
-        noise = np.sqrt(self.guarded(self.up + self.down) / self.count[:, None])[-3:]
-        margin = np.array([[2], [2], [-1]]) if discount is None else -discount
-        return np.maximum((np.abs(self.mean[-3:]) + margin * noise) * ratio ** np.array([[2], [1], [0]]), 0).max(0)
+        noise = np.sqrt(self.guarded(self.up + self.down) / self.count[:, None])
+        if discount is not None:
+            return np.maximum((np.abs(self.mean[-3:]) - discount * noise[-3:]) * ratio ** np.c_[[2, 1, 0]], 0).max(0)
+        # The bound tells the rate, so each of the last levels is a measurement of the top one's correction.
+        carried = ratio ** np.c_[[2, 1, 0]]
+        guess, noise = self.mean[-3:] * carried, noise[-3:] * carried
+        weight = 1 / (noise**2 + (_MISFIT * np.c_[[2, 1, 0]] * guess) ** 2)
+        pooled = np.sqrt(((weight * np.abs(guess)).sum(0) / weight.sum(0)) ** 2 + 1 / weight.sum(0))
+        return np.maximum(pooled, (np.abs(guess) - 2 * noise).max(0))
 
     @property
     def stalled(self) -> np.ndarray:

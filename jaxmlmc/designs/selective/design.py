@@ -6,17 +6,30 @@ import math
 import numpy as np
 
 from jaxmlmc.common.layout import Layout
-from jaxmlmc.common.types import PyTree
+from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.control.decide import BIAS_SHARE
-from jaxmlmc.control.design import Addition, Assessment, Counts, Design, Goal, Pace, Prospects, Stop, Summary
+from jaxmlmc.control.design import (
+    AHEAD,
+    Addition,
+    Allowance,
+    Assessment,
+    Counts,
+    Design,
+    Goal,
+    Pace,
+    Prospects,
+    Stop,
+    Summary,
+)
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs import ahead
 from jaxmlmc.designs.selective.crossings import Crossings
 from jaxmlmc.designs.selective.refiner import OCTAVE, PILOT, SAFETY, Refiner
 from jaxmlmc.designs.telescope.index_set import PATIENCE, finest_level
 from jaxmlmc.model import is_exact
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Levels, Rates
-from jaxmlmc.sampling.streams import Composite
+from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.rates import Bias, fitted_order
@@ -28,6 +41,7 @@ _CALIBRATION = 48  # pilot outcomes that estimate a bound: their mean square is 
 _AUDIT = 8  # pilot outcomes that test a given bound: enough to notice one in the wrong units
 _LEAK = 0.25  # of the error, that outcomes outside the bound may cause: it adds 3% to the RMSE
 _WIDENINGS = 8  # doublings of an estimated bound, after which no bound is likely to hold
+_FEWEST_DEGREES = 3  # with no event seen, the 95% interval then reaches 3 / n, and with a few it is about Poisson's
 _PLENTY = 16  # crossings beside which the one that is assumed no longer matters
 
 
@@ -39,23 +53,27 @@ class Refinement(Assessment):
         decay: The factor by which the error falls per level; 0 if the top level is exact.
         solve: The cost of one solve on each level, and on the next if there is one.
         leaks: Whether errors beyond the bound cause a bias that matters.
+        surprise: The bias that a look ahead has shown, beyond what the crossings suggest.
+        escaped: The part of that from outcomes which the bound had decided, and which no level will therefore mend.
     """
 
     crossings: Crossings
     decay: float
     solve: np.ndarray
     leaks: bool
+    surprise: np.ndarray
+    escaped: np.ndarray
 
 
 class Selective(Design[Refinement]):
     """A pilot, and then one stream for each top level. ``layout`` is that of the thresholds."""
 
     method = "failure_probability"
-    pace = Pace(pilot=_FIRST, slack=0.02)
+    pace = Pace(pilot=_FIRST, slack=0.02, pilots_rare_events=False)
 
     def __init__(self, refiner: Refiner, layout: Layout) -> None:
         self.refiner, self.model, self.layout = refiner, refiner.model, layout
-        self.levels = finest_level(self.model.model.refinement, self.model.model.max_level) + 1
+        self.levels = finest_level(self.model.model.refinement, self.model.model.max_level) + 1 - refiner.origin
         if self.model.has_layout:
             refiner.check_layout()
 
@@ -67,14 +85,17 @@ class Selective(Design[Refinement]):
             "threshold": refiner.thresholds.tolist(),
             "tail": "upper" if refiner.upper else "lower",
             "selective": refiner.selective,
+            **({"min_level": refiner.origin} if refiner.origin else {}),
             "error_bound": [refiner.bound(PILOT, j) for j in range(refiner.pilot_levels)] if callable(kind) else kind,
         }
 
-    def stream(self, name: Name) -> Composite:
+    def stream(self, name: Name) -> Stream | Composite:
         return self.refiner.stream(name)
 
     def sample_cost(self, now: Refinement, name: Name) -> float:
         """On average. The share of the outcomes that reach a new level falls with the bound."""
+        if name[0] == AHEAD:
+            return ahead.cost(self.model, *ahead.ends(name, 1)) * now.solve[0] / self.refiner.cost(0)
         following = now.crossings.refined[-1] * now.decay * now.solve[-1]
         share = now.crossings.events.solved / now.count
         return float(np.r_[share * now.solve[: len(share)], following][: name[1] + 1].sum())
@@ -103,7 +124,7 @@ class Selective(Design[Refinement]):
             raise ValueError(f"samples has {len(first)} counts, but there are only {self.levels} levels")
         if target.budget is None:
             return pilots, first
-        worst = np.cumsum([self.model.cost(j) for j in range(max(len(first), depth))])
+        worst = np.cumsum([self.refiner.cost(j) for j in range(max(len(first), depth))])
         pilot_cost, worst = worst[depth - 1], worst[: len(first)]
         if target.samples is None:
             share = min(0.25 if self.model.measured else target.budget / 4 / (pilots * pilot_cost + first @ worst), 1)
@@ -118,7 +139,7 @@ class Selective(Design[Refinement]):
     def assess(self, tallies: Tallies, target: Target) -> Refinement:
         names = _widest(tallies)
         found = Crossings.of([tallies[name] for name in names], self.layout.size)
-        solve = np.array([self.model.cost(j) for j in range(min(len(names) + 1, self.levels))])
+        solve = np.array([self.refiner.cost(j) for j in range(min(len(names) + 1, self.levels))])
         if self.model.measured:
             solve = found.seconds_per_solve(np.array([tallies[name].spent for name in names]), solve)
         if target.has_tolerance:
@@ -128,6 +149,7 @@ class Selective(Design[Refinement]):
             error = found.stderr * math.sqrt(progress)
         decay, variance = self.refiner.decay(names[-1], tallies[PILOT].moments), found.central(2)
         size = found.bias(decay) + np.minimum(found.leak, _LEAK * error)  # no level would cure a larger leak
+        surprise, escaped = self._surprise(found, size, _LEAK * error, tallies)
         stalled = found.stalled & (len(names) >= PATIENCE and decay > 0)
         return Refinement(
             rows=names,
@@ -136,18 +158,48 @@ class Selective(Design[Refinement]):
             variance=found.variance,
             count=found.count,
             cost=found.refined * solve[: len(names)],
-            bias=Bias(size, found.bias(decay, discount=1), divide(1.0, decay, np.inf), stalled),
+            bias=Bias(np.maximum(size, surprise), found.bias(decay, discount=2.5), divide(1.0, decay, np.inf), stalled),
             kurtosis=0 * variance,
             crossings=found,
             decay=decay,
             solve=solve,
+            surprise=surprise,
+            escaped=escaped,
             leaks=bool((found.leak > _LEAK * error).any()),
         )
+
+    def _surprise(self, found: Crossings, bias: Array, allowed: Array, tallies: Tallies) -> tuple[Array, Array]:
+        surprise, escaped, top = 0 * bias, 0 * bias, self.refiner.origin + len(found.count) - 1
+        for name, tally in tallies.items():
+            if name[0] == AHEAD and name[1] <= top and (count := tally.moments.count) > 1:
+                row, (move, leak), stderr = (
+                    name[1] - self.refiner.origin,
+                    tally.moments.mean,
+                    np.sqrt(tally.moments.variance / count),
+                )
+                usual = np.sqrt(4 * found.guarded(found.up + found.down)[row] / count) + 1 / count
+                if top < name[2]:
+                    left = move - found.mean[row + 1 :].sum(0)
+                    surprise = np.maximum(surprise, ahead.unexplained(left, stderr[0], usual, 1.5 * bias))
+                escaped = np.maximum(escaped, ahead.unexplained(leak, stderr[1], np.sqrt(allowed / count), allowed))
+        return surprise * (escaped == 0), escaped * self.refiner.selective
+
+    def look_ahead(self, now: Refinement, tallies: Tallies, allowance: Allowance) -> list[list[Counts]]:
+        top, codes = self._top(now), now.rows[0][2:]
+        if any(name[0] == AHEAD and name[1] >= top - 1 and name[2] > top for name in tallies) or len(now.rows) < 2:
+            return []
+        last, pace = Stream.of_output(self.model, top, PILOT), now.solve[0] / self.refiner.cost(0)
+        options = ahead.candidates(last, 0, self.refiner.origin + self.levels - 1, allowance, pace, 0)
+        return [[{(*name, *codes): count for name, count in option.items()} for option in options]]
+
+    def _top(self, now: Refinement) -> int:
+        return self.refiner.origin + len(now.rows) - 1
 
     def summarise(self, now: Refinement, tallies: Tallies) -> Summary:
         found, pilot, base = now.crossings, tallies[PILOT].moments, self.model.model.refinement
         audited = int(np.rint(pilot.count * pilot.mean[:, 2].sum()))
         details = {"refinement": found.table, "contradictions": int(found.events.contradictions.sum()) + audited}
+        details["min_level"] = self.refiner.origin
         if self.refiner.error_bound != "model":
             details["error_bound"] = np.array([self.refiner.bound(now.rows[0], j) for j in range(len(now.rows))])
         cost = np.array([tallies[name].spent / tallies[name].drawn for name in now.rows])
@@ -156,11 +208,14 @@ class Selective(Design[Refinement]):
         summary = Summary(
             value=now.value,
             stderr=now.stderr,
-            bias=found.bias(now.decay) + found.leak,
+            bias=np.maximum(found.bias(now.decay), now.surprise) + found.leak + now.escaped,
             samples=found.drawn,
             levels=Levels(*now.table[1:4], cost),
             rates=Rates(alpha, beta, -fitted_order(cost[1:, None], 0 * count, base)[0]),
+            degrees=_FEWEST_DEGREES + 4 * found.count[0] * np.minimum(now.value, 1 - now.value),
             details=details,
+            bounds=((0.0, 1.0),),
+            labels=tuple(map(str, range(self.refiner.origin, self._top(now) + 1))) if self.refiner.origin else None,
         )
         refinements = int(found.solved[1:].sum() + pilot.count * (len(pilot.mean) - 1))
         return self._reviewed(summary, now, refinements, is_broken=now.leaks or audited > 0)
@@ -185,6 +240,11 @@ class Selective(Design[Refinement]):
             harm = harm if is_selective else "Selective refinement would be biased"
             said = objections if is_selective and is_broken else doubts
             said.append(f"{seen}: they changed the value by more than it allows. {harm}")
+        if now.escaped.any():
+            objections.append(
+                "outcomes that the error bound had decided cross the threshold on much finer levels, so the coarse "
+                "levels miss a part of the problem; give a larger error_bound, or a higher min_level in the model"
+            )
         if (found.rounding > np.hypot(summary.stderr, summary.bias) / 2).any():
             objections.append(
                 f"rounding near the threshold may move the probability by {found.rounding.max():.1g}; subtract the "
@@ -230,13 +290,14 @@ class Selective(Design[Refinement]):
         bias = found.bias(now.decay, discount=0.5) if goal.is_budget else bias
         has_finer, is_large = len(now.solve) > len(now.rows) and now.decay > 0, bias > BIAS_SHARE * goal.unit
         is_real = (np.maximum(found.up, found.down)[-1] >= _PLENTY) | (found.leak > bias / 2)
+        is_real |= now.surprise > 0
         is_real |= has_finer & (found.bias(now.decay, discount=0) > BIAS_SHARE * goal.unit)
         if not (goal.is_budget or goal.is_early or (is_large & is_real).any()) and is_large.any():
             addition, later, effort = Addition(top, now.count[-1] / 2), 0 * bias, now.effort
         elif has_finer:
             addition = Addition(("level", top[1] + 1, *top[2:]), max(_FIRST, now.count[-1] // 4))
             last = np.abs(now.variance[-1]) * now.cost[-1] * now.solve[-1] / now.solve[-2]
-            later, effort = bias * now.decay, now.effort + np.sqrt(last) * now.decay
+            later, effort = bias * now.decay * (now.surprise == 0), now.effort + np.sqrt(last) * now.decay
         else:
             return None
         return Prospects(
@@ -248,11 +309,11 @@ class Selective(Design[Refinement]):
         )
 
     def limit(self, now: Refinement) -> tuple[str, str]:
-        return f"level {len(now.rows) - 1} leaves", super().limit(now)[1]
+        return f"level {self._top(now)} leaves", super().limit(now)[1]
 
     def divergence(self, now: Refinement) -> Stop | None:
         message = (
-            f"outcomes cross the threshold as often at level {len(now.rows) - 1} as on coarse levels, so the model "
+            f"outcomes cross the threshold as often at level {self._top(now)} as on coarse levels, so the model "
             "does not seem to converge, or its levels are not coupled; check it with ml.diagnose, or set max_level to "
             "look further"
         )
@@ -261,8 +322,8 @@ class Selective(Design[Refinement]):
 
 def _widest(tallies: Tallies) -> list[Name]:
     """The streams that count: those with the widest bound so far."""
-    codes = max((name[2:] for name in tallies if name != PILOT), default=())
-    return sorted(name for name in tallies if name != PILOT and name[2:] == codes)
+    codes = max((name[2:] for name in tallies if name[0] == "level"), default=())
+    return sorted(name for name in tallies if name[0] == "level" and name[2:] == codes)
 
 
 def _named(counts: np.ndarray, codes: tuple[int, ...]) -> dict[Name, float]:

@@ -8,9 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmlmc.common.types import Array
+from jaxmlmc.control.design import AHEAD
+from jaxmlmc.designs import ahead
 from jaxmlmc.designs.selective.crossings import Events
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.model import is_exact
+from jaxmlmc.sampling.points import Points
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.moments import Moments
@@ -60,11 +64,21 @@ class Refiner:
         return self.error_bound == "estimate"
 
     @property
+    def origin(self) -> int:
+        """The model's level that counts as level 0 here."""
+        return self.model.model.min_level
+
+    def cost(self, level: int) -> float:
+        return self.model.cost(self.origin + level)
+
+    @property
     def pilot_levels(self) -> int:
         top = self.model.model.max_level
-        return 3 if top is None else min(3, top + 1)
+        return 3 if top is None else min(3, top + 1 - self.origin)
 
-    def stream(self, name: Name) -> Composite:
+    def stream(self, name: Name) -> Stream | Composite:
+        if name[0] == AHEAD:
+            return ahead.stream(self.model, name, functools.partial(self._moves, name), (), Points())
         parts = [self._part(name, level) for level in range(self.pilot_levels if name == PILOT else name[1] + 1)]
         if name == PILOT:
             return Composite(parts, self._pilot)
@@ -72,7 +86,7 @@ class Refiner:
 
     @functools.cached_property
     def _part(self) -> Callable[[Name, int], Stream]:
-        return functools.cache(lambda name, level: Stream.of_output(self.model, level, name))
+        return functools.cache(lambda name, level: Stream.of_output(self.model, self.origin + level, name))
 
     def _refine(self, name: Name, evaluate: Evaluate, indices: np.ndarray) -> list[Solved]:
         """The paper's Algorithm 1, for many outcomes at once. Each level gets the undecided ones as one dense batch."""
@@ -115,6 +129,13 @@ class Refiner:
                 events.leak[j] = (np.abs(coarse[over] - self.thresholds[:, None]) <= width) @ np.clip(share, 0, 1)
         return Moments.of_events(len(solved[0].indices), np.concatenate([x.ravel() for x in events]))
 
+    def _moves(self, name: Name, outputs: list[Array]) -> list[Array]:
+        """Of a look ahead: the change in each indicator, and that among the outcomes that the bound had decided."""
+        (fine, *_), (coarse, *own) = outputs
+        bound = own[0] if own else self.bound(("level", 0, *name[3:]), name[1] - self.origin)
+        move = 1.0 * self._fails(fine) - self._fails(coarse) + 0 * (fine + coarse)
+        return [move, move * (abs(coarse - self.thresholds[:, None]) > bound)]
+
     def _distance(self, value: np.ndarray) -> np.ndarray:
         """To the nearest threshold."""
         return functools.reduce(np.minimum, (np.abs(value - threshold) for threshold in self.thresholds))
@@ -144,7 +165,7 @@ class Refiner:
             return outputs[0], np.broadcast_to(self.bound(name, level), len(indices))
         if (outputs[1] < 0).any():
             raise ValueError(
-                f'with error_bound="model" the error must not be negative, but level {level} gave '
+                f'with error_bound="model" the error must not be negative, but level {self.origin + level} gave '
                 f"{np.nanmin(outputs[1]):g}; return (value, abs(error))"
             )
         return outputs[0], outputs[1]
@@ -162,7 +183,7 @@ class Refiner:
         """The bound that all outcomes share at ``level``."""
         if not callable(self.error_bound):
             return 0.0 if name == PILOT else 2.0 ** ((name[2] + level * name[3]) / OCTAVE)
-        given = np.asarray(self.error_bound(level))
+        given = np.asarray(self.error_bound(level := self.origin + level))
         if given.shape or given.dtype.kind not in "fiu" or not 0 <= given < math.inf:
             raise ValueError(f"error_bound({level}) must be a finite number, not below 0; got {given}")
         return float(given)
@@ -181,7 +202,7 @@ class Refiner:
     def decay(self, name: Name, pilot: Moments) -> float:
         """The factor by which the bound falls per level, at the top level of the stream ``name``."""
         top, model = name[1], self.model.model
-        if is_exact(model) and top == model.max_level:
+        if is_exact(model) and self.origin + top == model.max_level:
             return 0.0
         if self.error_bound == "model":
             before, last = pilot.mean[-2:, 0]

@@ -1,10 +1,13 @@
 """Index sets with one direction: the chain of multilevel Monte Carlo, and the single level of plain Monte Carlo."""
 
+from collections.abc import Iterable
+from typing import Self
+
 import numpy as np
 
 from jaxmlmc.common.types import Array, Level, PyTree, Samples
 from jaxmlmc.control import reasons
-from jaxmlmc.control.decide import BIAS_SHARE
+from jaxmlmc.control.decide import BIAS_SHARE, FAINT
 from jaxmlmc.control.design import Addition, Assessment, Design, Goal, Prospects
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.kernels.bound import BoundModel, Call
@@ -49,19 +52,20 @@ class Levels(IndexSet):
         table, following = now.table, len(self.indices)
         size = np.hypot(table.mean[-2:], np.sqrt(table.variance[-2:])).max(0)
         is_rounding = (size > 0) & (size < 4 * table.resolution)
-        if following > self.limit[0] or (goal.is_budget and is_rounding.any()):
+        if following > self.limit[0] or (goal.is_budget and is_rounding.any() and (is_rounding | (size == 0)).all()):
             return None
         cost = design.sample_cost(now, self.name((following,)))
         variance = table.variance[-1] * np.minimum(divide(table.variance[-1], table.variance[-2:][0], 1.0), 1)
         bias = now.bias.least if goal.is_early else now.bias.size
         present = bias if goal.is_early or goal.is_budget else np.where(now.bias.stalled, np.inf, bias)
-        lost = is_rounding & (now.bias.size > now.stderr / 2)
+        lost = is_rounding & (now.bias.size > np.maximum(now.stderr / 2, FAINT * goal.unit))
         return Prospects(
             np.array([present, bias / now.bias.ratio]),
             np.array([now.effort, now.effort + np.sqrt(variance * cost)]),
             np.array([0, cost]),
             lambda _: self._additions(design, now, goal),
             reasons.rounding(design, lost) if lost.any() else self.divergence(design, now, is_final=False),
+            self.bound.is_shared(self.calls(self.indices[-1])[0]),
         )
 
     def _additions(self, design: Design, now: Assessment, goal: Goal) -> list[Addition]:
@@ -86,7 +90,13 @@ class OneLevel(Levels):
 
     def __init__(self, bound: BoundModel, level: Level) -> None:
         super().__init__(bound)
-        self._level = level
+        self._level, self.origin = level, (0,)
+
+    def home(self, name: Name) -> Self:
+        return self
+
+    def within(self, names: Iterable[Name]) -> Self:
+        return self
 
     def level(self, index: Index) -> Level:
         return self._level

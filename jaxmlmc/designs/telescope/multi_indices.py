@@ -41,7 +41,8 @@ class MultiIndices(IndexSet):
         if isinstance(samples, Mapping) and samples:
             is_bare = self.model.ndim is None
             levels = [at[0] if is_bare and isinstance(at, tuple) and len(at) == 1 else at for at in samples]
-            indices = [parts(as_level(self.model, level, "each index in samples")) for level in levels]
+            levels = [within_top(self.model, as_level(self.model, at, "each index in samples")) for at in levels]
+            indices = [self.index(("level", *parts(level))) for level in levels]
             counts = dict(zip(indices, as_counts(list(samples.values()), least), strict=True))
         elif isinstance(samples, Mapping) or self.ndim > 1:
             raise TypeError(
@@ -52,7 +53,8 @@ class MultiIndices(IndexSet):
         for index in counts:
             within_top(self.model, self.level(index))
             if missing := [at for at in below(index) if at not in counts]:
-                raise ValueError(f"the indices must be closed downwards, but {index} comes without {missing[0]}")
+                given, absent = (parts(self.level(at)) for at in (index, missing[0]))
+                raise ValueError(f"the indices must be closed downwards, but {given} comes without {absent}")
         return counts
 
     def decay(self, table: Table, variance: Array, count: np.ndarray) -> Decay:
@@ -121,6 +123,9 @@ class MultiIndices(IndexSet):
             self.divergence(design, now, is_final=False),
         )
 
+    def further(self, now: Assessment, direction: int) -> list[Addition]:
+        return self._additions(now, [moved(self.indices[0], direction, len(self.axes[direction]))])
+
     def _additions(self, now: Assessment, wanted: list[Index]) -> list[Addition]:
         """``wanted``, with all else that the shape of the set then needs."""
         have = dict(zip(self.indices, now.count, strict=True))
@@ -133,7 +138,7 @@ class MultiIndices(IndexSet):
 
     @property
     def plan_options(self) -> dict[str, PyTree]:
-        return {"indices": self.indices}
+        return super().plan_options | {"indices": tuple(parts(self.level(index)) for index in self.indices)}
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -141,7 +146,7 @@ class MultiIndices(IndexSet):
 
     def details(self, design: Design, rates: list[Rates]) -> dict[str, PyTree]:
         shaped = functools.partial(design.layout.unravel, complex_parts="mean")
-        return {
+        return super().details(design, rates) | {
             "indices": np.array([parts(self.level(index)) for index in self.indices]),
             "rates": [{"alpha": shaped(alpha), "beta": shaped(beta), "gamma": gamma} for alpha, beta, gamma in rates],
         }

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.control.design import Counts, Goal, Prospects
+from jaxmlmc.control.design import AHEAD, Counts, Goal, Prospects
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.telescope.design import Sum, Telescope
+from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.levels import Levels
 from jaxmlmc.designs.telescope.store import Store
+from jaxmlmc.designs.telescope.terms import Sum
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.model import is_exact
 from jaxmlmc.plan import Plan
@@ -28,6 +29,7 @@ from jaxmlmc.stats.moments import Moments, Products
 from jaxmlmc.stats.statistics import STATISTICS
 from jaxmlmc.stats.tallies import Name, Tallies
 
+_FAINT = 8  # standard errors, below which the ratio of two corrections is too noisy to use
 _SEED = ("reuse",)
 
 
@@ -43,7 +45,8 @@ class Reusing(Telescope):
         if reuse_from is not None:
             model.require_fn("sample reuse")
         self.reuse_from, self.rate = reuse_from, rate
-        self.first = np.iinfo(int).max if reuse_from is None else reuse_from
+        self.first = np.iinfo(int).max if reuse_from is None else max(reuse_from - model.model.min_level, 0)
+        self.chooses_start = reuse_from is None  # which outcomes a level shares depends on where the sum starts
         self.store = Store(memory, max(self.first - 1, 0))
         # Two corrections give a rate, and a third shows how good it is.
         fewest = max(4 if isinstance(rate, str) else 3, self.first + 2 if rate in ("type1", "type2") else 0)
@@ -52,11 +55,15 @@ class Reusing(Telescope):
     @property
     def settings(self) -> dict[str, PyTree]:
         extra = {"reuse_from": self.reuse_from, "rate": "type2" if self.rate == "type2" else None}
+        extra["min_level"] = None if self.chooses_start else self.model.model.min_level or None
         return super().settings | {name: value for name, value in extra.items() if value is not None}
 
-    def cost(self, index: Index) -> float:
+    def cost(self, index: Index, index_set: IndexSet | None = None) -> float:
         """Eq 64: above ``reuse_from``, the coarse half of a pair has been paid for by the level below."""
-        return self.model.cost(index[0]) if index[0] > self.first else super().cost(index)
+        return self._solve_cost(index[0]) if index[0] > self.first else super().cost(index, index_set)
+
+    def _solve_cost(self, row: int) -> float:
+        return self.model.cost(self.index_set.level((row,)))
 
     def chain(self, top: int) -> range:
         """The levels on which an outcome of level ``top`` is evaluated."""
@@ -70,9 +77,9 @@ class Reusing(Telescope):
         return [*corrections, divide(corrections[-2], corrections[-1]), (corrections[-1] == 0).astype(float)]
 
     def stream(self, name: Name) -> Stream | Composite:
-        if (top := name[1]) < self.first:
+        if name[0] == AHEAD or (top := self.index_set.index(name)[0]) < self.first:
             return super().stream(name)
-        parts = {level: Stream.of_output(self.model, level, _SEED) for level in self.chain(top)}
+        parts = {row: Stream.of_output(self.model, self.index_set.level((row,)), _SEED) for row in self.chain(top)}
 
         def compose(evaluate: Evaluate, indices: np.ndarray) -> list[np.ndarray]:
             def fetch(level: int, missing: np.ndarray) -> np.ndarray:
@@ -93,8 +100,8 @@ class Reusing(Telescope):
         requests = super().requests({index: count for index, count in counts.items() if index[0] < self.first})
         for top in range(len(counts))[self.first :]:
             if counts[top,] > (start := counts.get((top + 1,), 0)):
-                calls = tuple(map(self.model.single, self.chain(top)[::-1]))
-                cost, squares = sum(map(self.model.cost, self.chain(top))), _squares(top - self.first + 1)
+                calls = tuple(self.model.single(self.index_set.level((row,))) for row in self.chain(top)[::-1])
+                cost, squares = sum(map(self._solve_cost, self.chain(top))), _squares(top - self.first + 1)
                 stream = Stream(_SEED, calls, cost, lambda outputs: self.corrections(outputs[::-1]), squares)
                 requests.append(Request(stream, start, counts[top,]))
         return requests
@@ -119,12 +126,14 @@ class Reusing(Telescope):
         if self.rate is not None:
             found = extrapolate(shared, self.rate, refinement)
             rate = xp.log(xp.where(found.usable, found.ratio, 2)) / math.log(refinement)
+            # A run that has gone on until its last correction is near its noise has nothing left to extrapolate.
+            is_faint = guarded & (abs(now.table.mean[-1]) < _FAINT * xp.sqrt(now.variance[-1] / count[-1]))
             now = dataclasses.replace(
                 now,
                 value=now.value + found.correction,
                 bias=remaining_bias(shared, found, now.bias, self.rate),
                 rate=xp.where(found.usable, rate, np.nan),
-                doubts=self._unusable(found.ratio, found.usable, now.table.mean[-1]) if xp is np else (),
+                doubts=self._unusable(found.ratio, found.usable | is_faint, now.table.mean[-1]) if xp is np else (),
             )
             terms = found.terms
         caution = now.variance - now.table.variance
@@ -152,11 +161,12 @@ class Reusing(Telescope):
 
     def plan(self, index_set: IndexSet, samples: Sequence[float]) -> Plan:
         counts = tuple(map(int, samples))
-        return Plan(counts, reuse_from=self.reuse_from, extrapolate=self.rate is not None, rate=self.rate)
+        plan = Plan(counts, extrapolate=self.rate is not None, **index_set.plan_options)
+        return dataclasses.replace(plan, reuse_from=self.reuse_from, rate=self.rate)
 
     def allocate(self, now: Sum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
         total = None if budget is None else now.count @ now.cost + budget
-        return now.by_row(allocate(now.variance / allowed, now.cost, least, budget=total, nested_from=self.reuse_from))
+        return now.by_row(allocate(now.variance / allowed, now.cost, least, budget=total, nested_from=self.first))
 
     def prospects(self, now: Sum, goal: Goal) -> Prospects | None:
         """A new level takes its outcomes from the one below, so it can have no more."""
@@ -167,20 +177,20 @@ class Reusing(Telescope):
 
     def affordable(self, now: Sum, counts: Counts, left: float) -> Counts:
         """Outputs that the store has lost are paid for again."""
-        if self.model.measured or not counts:
+        if self.model.measured or self.reuse_from is None or not counts:
             return counts
-        old = np.array([*now.count, 0][: max(len(counts), len(now.rows), max(counts)[1] + 1)])
-        new = np.maximum([counts.get(("level", level), 0) for level in range(len(old))], old)
+        old = np.array([*now.count, 0][: len(counts.keys() | now.rows)])
+        new = np.maximum([counts.get(self.index_set.name((row,)), 0) for row in range(len(old))], old)
         nominal = np.array([self.cost((level,)) for level in range(len(old))])
         while (lost := self._repeated(old, new)) > 0 and (new - old) @ nominal + lost > left:
             old, nominal = now.count, now.cost
             new = old + (new[: len(old)] - old) // 2
             new[0] += left // nominal[0] * (new == old).all()
-        return {("level", level): count for level, count in enumerate(new)}
+        return {self.index_set.name((row,)): count for row, count in enumerate(new)}
 
     def _repeated(self, drawn: np.ndarray, counts: np.ndarray) -> float:
         return sum(
-            self.model.cost(level)
+            self._solve_cost(level)
             * self.store.lost(level, int(drawn[top]), int(counts[top]), drawn[max(level, self.first)])
             for top in range(len(counts))[self.first :][1:]
             for level in self.chain(top)[:-1]

@@ -1,0 +1,100 @@
+"""From the moments of a sum's streams to its terms, for one statistic on one point set."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmlmc.common.types import Array
+from jaxmlmc.control.design import Assessment
+from jaxmlmc.control.target import Target
+from jaxmlmc.designs.telescope.index_set import IndexSet
+from jaxmlmc.designs.telescope.point_sets import PointSet
+from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.statistics import Statistic, Table, Terms
+from jaxmlmc.stats.tallies import Name, Tallies
+
+_TINY = 1e-36  # an output that is smaller in every sample is 0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sum(Assessment):
+    """With the set that it is over, and the moments of each term."""
+
+    index_set: IndexSet
+    moments: Sequence[Moments]
+    rate: Array = None
+    doubts: Sequence[str] = ()
+    surprises: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    """For some directions, the bias that a look ahead has shown beyond what the terms suggest."""
+
+
+class Tabulator:
+    """Works on NumPy and on JAX arrays, but for ``spreads``."""
+
+    def __init__(self, model: BoundModel, statistic: Statistic, point_set: PointSet) -> None:
+        self.model, self.statistic, self.point_set = model, statistic, point_set
+        self._terms: dict[int, tuple[Moments, Terms]] = {}
+
+    def table(self, index_set: IndexSet, moments: Sequence[Moments], *further: Moments) -> Table:
+        """``further`` are differences of two levels, to follow the terms of the set."""
+        terms = self._all_terms(index_set, moments) + [self.point_set.terms(self.statistic, m, 2) for m in further]
+        return self.statistic.table(terms, self.point_set.of_one_point(moments[0]), self.model.layout)
+
+    def _all_terms(self, index_set: IndexSet, moments: Sequence[Moments]) -> list[Terms]:
+        corners = [len(index_set.corners(index)) for index in index_set.indices]
+        if namespace(moments[0].gram) is np:  # most rounds leave most terms as they were
+            for row, (own, size) in enumerate(zip(moments, corners, strict=True)):
+                if self._terms.get(row, [None])[0] is not own:
+                    self._terms[row] = own, self.point_set.terms(self.statistic, own, size)
+            return [self._terms[row][1] for row in range(len(moments))]
+        terms: dict[int, Terms] = {}
+        for size in set(corners):  # under a trace, one copy of the formulas serves all terms with as many corners
+            rows = [row for row, own in enumerate(corners) if own == size]
+            stacked = jax.tree.map(lambda *x: jnp.stack(x), *(moments[row] for row in rows))
+            found = jax.vmap(functools.partial(self.point_set.terms, self.statistic, corners=size))(stacked)
+            terms |= {row: Terms(*(x[i] for x in found)) for i, row in enumerate(rows)}
+        return [terms[row] for row in range(len(moments))]
+
+    def spreads(self, index_set: IndexSet, target: Target, tallies: Tallies, names: list[Name]) -> np.ndarray:
+        """Of one point, in units of the tolerance; or of each output's own size, if the tolerance is relative."""
+        moments = [self.point_set.of_one_point(tallies[name].moments) for name in names]
+        corners = [len((home := index_set.home(name)).corners(home.index(name))) for name in names]
+        table = self.statistic.table(list(map(self.statistic.terms, moments, corners)), moments[0], self.model.layout)
+        layout = self.statistic.layout(self.model.layout)
+        unit = target.tolerance(layout, np.ones(layout.size), self.statistic.tolerance) if target.has_tolerance else 1.0
+        if target.rmse is None:
+            first = self.point_set.of_one_point(next(iter(tallies.values())).moments)
+            unit = unit * np.sqrt(
+                self.statistic.table([self.statistic.terms(first, 1)], first, self.model.layout).variance[0]
+            )
+        return np.sqrt(np.nan_to_num(divide(table.variance, unit**2)).sum(1))
+
+    def in_own_units(self, moments: list[Moments], *, has_ratios: bool) -> tuple[list[Moments], Array]:
+        """The moments of variables scaled to near 1, and what that divides each entry of the result by.
+
+        In float32, the square of an output of 1e-20 or 1e25 would be 0 or infinite.
+        """
+
+        def dimensional(m: Moments) -> int:
+            """With ``has_ratios``, pure numbers follow the corrections, each of which has its square."""
+            return len(m.products) if has_ratios else len(m.shift)
+
+        series, replicates = len(moments[0].shift), self.point_set.replicates or 1
+        sizes = [
+            (jnp.abs(m.shift) + m.unit)[: dimensional(m)].reshape(series, -1, m.shift.shape[1]).max(1) for m in moments
+        ]
+        size = jax.lax.stop_gradient(functools.reduce(jnp.maximum, sizes)).reshape(series, -1, replicates).max(-1)
+        size = jnp.ldexp(jnp.ones_like(size), jnp.frexp(jnp.where(size > _TINY, size, 1))[1] - 1)  # rounds nothing
+        scaled = []
+        for m in moments:
+            unit = jnp.repeat(jnp.repeat(size, replicates, axis=1), dimensional(m) // series, axis=0)
+            unit = jnp.pad(unit, ((0, len(m.shift) - len(unit)), (0, 0)), constant_values=1)
+            scaled.append(dataclasses.replace(m, shift=m.shift / unit, unit=m.unit / unit))
+        factor = self.statistic.combine(self.statistic.resolution(size))[0]
+        return scaled, factor.ravel()[self.statistic.select(self.model.layout)]

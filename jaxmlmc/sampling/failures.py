@@ -1,0 +1,87 @@
+"""Says which sample failed, how to replay it, and the way out."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxmlmc.errors import SampleError
+from jaxmlmc.model import coarsest, parts
+from jaxmlmc.random.keys import Outcomes, split_index
+from jaxmlmc.sampling.engines import Engines
+from jaxmlmc.sampling.streams import Stream
+
+_FINER = 8  # levels on which a failed outcome is tried again: a step 256 times as short tames most stiffness
+
+
+def not_finite(engines: Engines, stream: Stream, index: int) -> SampleError:
+    model, causes = stream.model, []
+    if names := model.args.not_finite():
+        causes.append(f"The likely cause is that {names}.")
+    elif any(program.holds_nan for program in stream.programs()):
+        causes.append("Check the model's constants for a NaN.")
+    if not names and (remedy := _finer_start(engines, stream, index)):
+        causes.append(remedy)
+    causes.append('To leave such samples out, at the price of a bias, pass runtime=ml.Runtime(on_nonfinite="drop").')
+    what = f"is {'missing, ' * stream.is_black_box}NaN or infinite (at that level or the coarser one paired with it)"
+    return _error(engines, stream, index, what, " ".join(causes))
+
+
+def raised(engines: Engines, stream: Stream, indices: np.ndarray, cause: Exception) -> SampleError:
+    """The model raised on one of these samples, inside compiled code. Halving finds the first."""
+
+    def fails(some: np.ndarray) -> bool:
+        return _attempt(lambda: engines.staged(stream, 0).values(some)) is None
+
+    while len(indices) > 1:
+        first, second = np.array_split(indices, 2)
+        indices = first if fails(first) else second
+    said = [line.strip() for line in str(cause).splitlines() if "Error:" in line or "Exception:" in line] or [
+        repr(cause)
+    ]
+    return _error(engines, stream, int(indices[0]), f"raised an error in the model ({said[-1]})", "")
+
+
+def _attempt(evaluate: Callable[[], tuple[np.ndarray, float]]) -> np.ndarray | None:
+    try:
+        return evaluate()[0]
+    except Exception:  # whatever the user's model raises
+        return None
+
+
+def _finer_start(engines: Engines, stream: Stream, index: int) -> str | None:
+    """Whether the same outcome is finite on finer levels, as it is when a coarse step is unstable."""
+    bound, model = stream.model, stream.model.model
+    if model.max_level == coarsest(model) or any(call.model is not bound for call in stream.calls):
+        return None
+    if bound.simulator is not None or model.ndim is not None:
+        return "If only coarse levels fail, start above them with min_level= in the model."
+    top = min(parts(stream.level)[0] + _FINER, np.inf if model.max_level is None else model.max_level)
+
+    def values(level: int) -> tuple[np.ndarray, float]:
+        alone = dataclasses.replace(Stream.of_output(bound, level, stream.seed), points=stream.points)
+        return engines.staged(alone, 0).values(np.array([index]))
+
+    for level in range(stream.level, int(top) + 1):
+        if (found := _attempt(functools.partial(values, level))) is None:
+            break
+        if np.isfinite(found).all() and level > coarsest(model):
+            return f"This outcome is finite on level {level}: start there or above, with Model(min_level={level})."
+    return None
+
+
+def _error(engines: Engines, stream: Stream, index: int, what: str, advice: str) -> SampleError:
+    error = SampleError()
+    error.level, error.index = stream.level, index
+    if stream.model.model.inputs is None:
+        error.key = Outcomes(engines.seed(stream.seed), *split_index([index])).keys()[0]
+        words = np.asarray(jax.random.key_data(error.key)).tolist()
+        how = f"key = jax.random.wrap_key_data(jnp.array({words}, 'uint32'), impl='threefry2x32')"
+    else:
+        batch = engines.inputs(stream, np.array([index]))
+        error.inputs = jax.tree.map(lambda x: x[0], batch) if stream.points.is_random else batch
+        how = f"inputs {error.inputs!r}"
+    error.args = (f"sample {index} of level {stream.level} {what}. Replay it with {how}. {advice}".strip(),)
+    return error

@@ -1,0 +1,67 @@
+"""The level at which a telescoping sum had best start.
+
+The *effort* of a term is ``sqrt(variance * cost)``, and the cost of a sum is the square of its terms' efforts added up.
+A start at level ``k`` replaces the first term and the corrections up to ``k`` by the output at ``k`` itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_GAIN = 0.9  # a later start must bring the effort below this share, since each is known to about a tenth
+_WORTH = 0.75  # of the whole effort: a start that does not halve the cost is not worth the surprise
+_IN_USE = 0.6  # a start whose samples would be lost counts with this share of its effort
+_STEADY = 1.5  # deviations within this factor of each other count as the same
+
+
+class Line(NamedTuple):
+    """Levels 0 to L in one direction.
+
+    Attributes:
+        spread: The standard deviation of the output at each level; NaN where it has not been sampled.
+        cost: Of that output.
+        change: The standard deviation of each correction. The first is not used.
+        change_cost: Of that correction.
+    """
+
+    spread: np.ndarray
+    cost: np.ndarray
+    change: np.ndarray
+    change_cost: np.ndarray
+
+    def best(self, last: int, in_use: int | None = None) -> int:
+        """The best start up to level ``last``.
+
+        The correction after a start must be smaller than the output, or the levels are unstable or not coupled.
+        """
+        is_coupled = np.r_[self.change[1:] < self.spread[:-1], last == len(self.cost) - 1]
+        favour = np.where(np.arange(len(self.cost)) == in_use, _IN_USE, 1)
+        return int(np.flatnonzero(np.r_[True, (self._wins(self.spread * favour) & is_coupled)[1 : last + 1]])[-1])
+
+    def promising(self) -> np.ndarray:
+        """The levels that would win with the least spread that the triangle inequality leaves them."""
+        least = self.spread.copy()
+        for k in np.flatnonzero(np.isnan(least)):
+            least[k] = max(least[k - 1] - self.change[k], 0)
+        return self._wins(least)
+
+    def _wins(self, spread: np.ndarray) -> np.ndarray:
+        """The levels whose own effort is below that of the best sum that ends there, and well below the first sum's."""
+        own, steps = spread * np.sqrt(self.cost), np.r_[0, (self.change * np.sqrt(self.change_cost))[1:]]
+        best, wins = own[0], np.zeros(len(own), bool)
+        for k in range(1, len(own)):
+            best += steps[k]
+            wins[k] = own[k] < _GAIN * best
+            best = own[k] if wins[k] and np.isfinite(self.spread[k]) else best
+        return wins & (own + steps.sum() - steps.cumsum() < _WORTH * (own[0] + steps.sum()))
+
+    @property
+    def is_unstable(self) -> bool:
+        """Whether the last correction is still about as large as the output has been on some level."""
+        return bool(2 * self.change[-1] > np.nanmin(self.spread) > 0) and not self.is_uncoupled
+
+    @property
+    def is_uncoupled(self) -> bool:
+        """Whether the output's spread has settled, and the corrections are still as large."""
+        spread, change = self.spread[-3:], self.change[-2:]
+        return bool(len(spread) == 3 and spread.max() <= _STEADY * spread.min() and (change > spread[1:]).all())
