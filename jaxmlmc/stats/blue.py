@@ -90,7 +90,7 @@ def _descend(
         extra = extra * np.maximum(gain / gain[extra > 0].max(), 1e-6) ** 0.7
         emphasis = np.maximum(emphasis * np.sqrt(load / load.max()), 1e-12)
         emphasis /= emphasis.max()
-        total = max(total * load.max(), spent + cost.min()) if budget is None else total
+        total = spent + max((total - spent) * load.max(), cost.min()) if budget is None else total
     return reached, score
 
 

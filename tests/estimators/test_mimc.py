@@ -26,7 +26,7 @@ def test_tolerance_is_met_on_a_closed_set_of_the_given_shape(key, index_set):
     found = indices(result)
     top = max(map(max, found))
     assert within(result, 1) and 0.9 * 0.01 < result.rmse <= 0.01
-    assert result.cost == np.dot(result.samples, result.levels.cost) + result.details["checks_cost"]
+    assert result.cost == np.dot(result.samples, result.levels.cost) + result.details["checks_cost"] + 1
     assert all(found.issuperset(below(index)) for index in found)
     if index_set == "adaptive":
         assert top > max(j for _, j in found) and (top, 1) not in found

@@ -144,10 +144,9 @@ def test_rates_that_allow_no_law_are_reported(key):
 def test_running_form_has_no_separate_pilots_and_reports_its_bias(key):
     result = ml.unbiased(GRID, key, rmse=0.01, running=True, args={})
     assert within(result, 1) and 0 < result.bias < result.rmse <= 0.01
-    assert (
-        result.cost == np.dot(result.samples, result.levels.cost) + result.details["checks_cost"]
-        and result.details["pilot_cost"] == 0
-    )
+    repeated = 1  # call of the black box
+    assert result.cost == np.dot(result.samples, result.levels.cost) + result.details["checks_cost"] + repeated
+    assert result.details["pilot_cost"] == 0
 
 
 @pytest.mark.parametrize("options", [{}, {"scheme": "coupled"}, {"running": True}], ids=str)

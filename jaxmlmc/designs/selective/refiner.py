@@ -130,11 +130,13 @@ class Refiner:
         return Moments.of_events(len(solved[0].indices), np.concatenate([x.ravel() for x in events]))
 
     def _moves(self, name: Name, outputs: list[Array]) -> list[Array]:
-        """Of a look ahead: the change in each indicator, and that among the outcomes that the bound had decided."""
-        (fine, *_), (coarse, *own) = outputs
-        bound = own[0] if own else self.bound(("level", 0, *name[3:]), name[1] - self.origin)
-        move = 1.0 * self._fails(fine) - self._fails(coarse) + 0 * (fine + coarse)
-        return [move, move * (abs(coarse - self.thresholds[:, None]) > bound)]
+        """Of a look ahead: the change in each indicator, and that among the outcomes that both bounds had decided."""
+        (fine, *_), (coarse, *_) = outputs
+        move = decided = 1.0 * self._fails(fine) - self._fails(coarse) + 0 * (fine + coarse)
+        for (value, *own), level in zip(outputs, name[2:0:-1], strict=True):
+            bound = own[0] if own else self.bound(("level", 0, *name[3:]), level - self.origin)
+            decided = decided * (abs(value - self.thresholds[:, None]) > bound)
+        return [move, decided]
 
     def _distance(self, value: np.ndarray) -> np.ndarray:
         """To the nearest threshold."""
