@@ -11,11 +11,11 @@ import math
 import numpy as np
 
 from jaxmlmc.control import reasons, unvaried
-from jaxmlmc.control.design import AHEAD, PILOT, RARE_PILOT, Addition, Allowance, Assessment, Counts, Design, Goal, Stop
+from jaxmlmc.control.design import PILOT, RARE_PILOT, Addition, Allowance, Assessment, Counts, Design, Goal, Stop
 from jaxmlmc.control.target import Target
 from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
 from jaxmlmc.stats.guards import trusted_counts
-from jaxmlmc.stats.tallies import Tallies, drawn, spent
+from jaxmlmc.stats.tallies import AHEAD, Tallies, drawn, spent
 
 BIAS_SHARE = 0.7
 """The most of the tolerance that bias may take while another level is to be had: about half of the squared error."""
@@ -180,7 +180,7 @@ class _Round:
                 return raised
         allowance = Allowance(min(max(share, pilots), left), min(usual, left), _CHECKS_SHARE * work)
         options = itertools.chain.from_iterable(design.look_ahead(now, self.tallies, allowance))
-        return next((counts for counts in options if design.model.failed.isdisjoint(counts)), {})
+        return next((counts for counts in options if design.model.tried.isdisjoint(counts)), {})
 
     def cheapest_rows(self, is_early: bool) -> Counts | Stop:
         """A step towards the smallest set of rows that reaches the tolerance at about the least cost."""

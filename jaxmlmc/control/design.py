@@ -35,8 +35,6 @@ PILOT = 16
 
 RARE_PILOT = 768
 """The first samples of a row, where they are cheap: they miss an event of 1% in one run of 2,000."""
-AHEAD = "ahead"
-"""The word of the streams that look past the finest level. A run can do without them."""
 
 
 class Stop(NamedTuple):

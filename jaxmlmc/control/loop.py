@@ -1,5 +1,6 @@
 """The loop behind every adaptive method: decide what to sample, sample it, and keep the run safe meanwhile."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ import numpy as np
 from jaxmlmc.common.types import Args, Key
 from jaxmlmc.control import audits, gradient_check, unvaried
 from jaxmlmc.control.decide import next_step
-from jaxmlmc.control.design import AHEAD, Design, Stop
+from jaxmlmc.control.design import Design, Stop
 from jaxmlmc.control.report import announced, report, without_estimate
 from jaxmlmc.control.target import Target
 from jaxmlmc.errors import warn
@@ -20,10 +21,11 @@ from jaxmlmc.model import Model
 from jaxmlmc.random.keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, as_runtime
+from jaxmlmc.sampling import failures
 from jaxmlmc.sampling.checkpoint import Checkpoint, adopt
 from jaxmlmc.sampling.progress import Progress
 from jaxmlmc.sampling.sampler import Sampler
-from jaxmlmc.stats.tallies import State, drawn, label, spent
+from jaxmlmc.stats.tallies import AHEAD, State, drawn, label, spent
 
 _TIMED = 2  # samples that tell the time of a stream: the fewest that it needs anyway
 
@@ -126,12 +128,12 @@ def _rounds(design: Design, target: Target, state: State, sampler: Sampler, faul
     while True:
         if state.wanted and not tallies:
             audits.require_finite_inputs(sampler, next(iter(state.wanted)))
-        try:
+        if all(name[0] == AHEAD for name in state.wanted):
+            design.model.tried.update(state.wanted)  # a model that cannot run so fine still gets its answer
+            with contextlib.suppress(Exception), failures.quietly():
+                list(sampler.extend(tallies, state.wanted))
+        else:
             yield from _extend(design, target, state, sampler)
-        except Exception:  # a model that cannot run so fine still gets its answer
-            if any(name[0] != AHEAD for name in state.wanted):
-                raise
-            design.model.failed.update(state.wanted)
         for name, tally in tallies.items():
             if tally.moments.count < min(2, tally.drawn) and name[0] != AHEAD:
                 raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {label(name)} are not finite")

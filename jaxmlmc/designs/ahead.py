@@ -6,18 +6,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxmlmc.common.types import Array, Level
-from jaxmlmc.control.design import AHEAD, RARE_PILOT, Allowance, Counts
+from jaxmlmc.control.design import RARE_PILOT, Allowance, Counts
 from jaxmlmc.kernels.bound import BoundModel, Call
+from jaxmlmc.kernels.choice import WIDEST_SHARED
 from jaxmlmc.model import as_given, parts
 from jaxmlmc.sampling.points import Points
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.index_sets import Index, moved
 from jaxmlmc.stats.moments import Products
-from jaxmlmc.stats.tallies import Name
+from jaxmlmc.stats.tallies import AHEAD, Name
 
 _FEWEST = 4  # outcomes: an error that they all share shows at once
 _FURTHEST, _FURTHEST_IF_LARGER, _FURTHEST_BLACK_BOX = 6, 4, 3  # levels; less far where memory may grow with them
-_TRIFLE = 3e8  # operations that nobody waits for
+_TRIFLE = 1e8  # operations that nobody waits for
 _STEPS = 16  # that level 0 is taken to have. Each step may add a rounding error
 _SIGNIFICANT = 3.0  # standard errors
 
@@ -57,7 +58,7 @@ def stream(
 def candidates(
     last: Stream, direction: int, limit: int, allowance: Allowance, pace: float, rounding: float
 ) -> list[Counts]:
-    """Streams that fit the allowance, the furthest first.
+    """The furthest stream that fits the allowance, and one half as far in case the model cannot run that.
 
     Args:
         last: The finest correction in that direction.
@@ -75,9 +76,22 @@ def candidates(
         is_blurred = steps > 2 and rounded(model, end, rounding) > 1
         if fewest * each > allowance.most or fewest * work > max(allowance.operations, _TRIFLE) or is_blurred:
             break
-        count = min(allowance.usual / each, max(allowance.operations, _TRIFLE) / max(work, 1) / 4, RARE_PILOT)
+        count = min(allowance.usual / each, max(allowance.operations, _TRIFLE) / max(work, 1) / 8, RARE_PILOT)
         found.append({(AHEAD, *start, *end): 2 ** math.floor(math.log2(max(count, fewest)))})
-    return found[::-1]
+    if last.calls[0].role == "single" and model.is_shared(last.calls[0]):  # go no further than its kernel does
+        fitting = (n for n in range(len(found), 0, -1) if _has_room(last, moved(start, direction, n)))
+        found = found[: next(fitting, None)]
+    return found[-1:] + found[: len(found) // 2][-1:]
+
+
+def _has_room(last: Stream, level: Index) -> bool:
+    model = last.model
+    try:
+        call, random = model.single(as_given(model.model, level)), last.points.is_random
+        is_light = model.footprint(call, random).operations <= WIDEST_SHARED
+        return is_light and model.families.has_room(model.program(call, random))
+    except Exception:  # whatever the user's model raises on a level that it does not have
+        return False
 
 
 def _reach(last: Stream, direction: int) -> tuple[int, float]:

@@ -51,8 +51,8 @@ class BoundModel:
         self._standards: dict[Level, laws.Standards] = {}
         self._costs: dict[Level, float] = {}
         self.readings = Readings()
-        self.failed: set[tuple] = set()
-        """Streams past the finest level that it could not run."""
+        self.tried: set[tuple] = set()
+        """Streams past the finest level. It may not have been able to run them."""
         self.first_call: tuple[Level, PyTree, PyTree] | None = None
         """Of a black box: the level, and the inputs and the output of one sample."""
 

@@ -12,13 +12,18 @@ import jax
 from jaxmlmc.kernels import footprint
 from jaxmlmc.kernels.bound import Call
 from jaxmlmc.kernels.form import Family, Form
-from jaxmlmc.kernels.platforms import memory_limit, profile
+from jaxmlmc.kernels.platforms import CPU, memory_limit, profile
 from jaxmlmc.kernels.program import Program
 from jaxmlmc.runtime import Runtime
 
 _VECTOR = 8  # lanes that fill a vector register
 _LIVE_ARRAYS = 8  # a batch's memory, in copies of its largest array
 _QUICK_LANES = 32  # unoptimised code is not vectorised, so more lanes would only be more padding
+
+
+_FEW, _PADDING = 64, 4  # so few samples keep a batch up to this many times too dear, since a narrower one must compile
+WIDEST_SHARED = _PADDING * CPU.operations / (CPU.lanes // 4)
+"""The most operations in a sample for which, on a CPU, a few samples keep the batch width of the coarse levels."""
 
 
 class Choice(NamedTuple):
@@ -42,7 +47,8 @@ def choose(
 
     def width_of(family: Family) -> int:
         is_uneven = family.is_uneven or (is_shared(family) and not own.is_certain)
-        return width(own._replace(largest=family.smallest), runtime, device, is_uneven=is_uneven)
+        operations = own.operations / (_PADDING if is_uneven and samples <= _FEW and not model.measured else 1)
+        return width(own._replace(operations=operations, largest=family.smallest), runtime, device, is_uneven=is_uneven)
 
     family, work = model.families.of(program, width_of), samples * own.operations
     if (family.form.is_rolled and work > suits.much_work) or (family.form.has_rolled_inputs and not staged):

@@ -192,6 +192,11 @@ class Families:
     def is_first(self, program: Program) -> bool:
         return program is next(iter(self._members.values()))[0]
 
+    def has_room(self, program: Program) -> bool:
+        """Whether it fits a form that other programs share."""
+        known = self._shared.get(program.body.structure)
+        return known is not None and known.form.fits(program)
+
     def is_shared(self, program: Program) -> bool:
         return program in self._chosen and self._chosen[program].size > 1
 
@@ -201,9 +206,9 @@ class Families:
         ``lanes`` gives the batch width that a family would run at.
         """
         if program not in self._chosen:
-            known = self._shared.get(structure := program.body.structure)
-            fits = known is not None and known.form.fits(program)
-            family = self._chosen[program] = known if known and fits else self._widest(program, lanes)
+            structure = program.body.structure
+            family = self._shared[structure] if self.has_room(program) else self._widest(program, lanes)
+            self._chosen[program] = family
             if family.size > 1:
                 self._shared[structure] = family
         return self._chosen[program]

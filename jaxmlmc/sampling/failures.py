@@ -1,8 +1,10 @@
 """Says which sample failed, how to replay it, and the way out."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ from jaxmlmc.model import coarsest, parts
 from jaxmlmc.random.keys import Outcomes, split_index
 from jaxmlmc.sampling.engines import Engines
 from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.stats.tallies import AHEAD
 
 _FINER = 8  # levels on which a failed outcome is tried again: a step 256 times as short tames most stiffness
 
@@ -35,7 +38,7 @@ def raised(engines: Engines, stream: Stream, indices: np.ndarray, cause: Excepti
     def fails(some: np.ndarray) -> bool:
         return _attempt(lambda: engines.staged(stream, 0).values(some)) is None
 
-    while len(indices) > 1:
+    while len(indices) > 1 and stream.seed[0] != AHEAD:
         first, second = np.array_split(indices, 2)
         indices = first if fails(first) else second
     said = [line.strip() for line in str(cause).splitlines() if "Error:" in line or "Exception:" in line] or [
@@ -44,9 +47,22 @@ def raised(engines: Engines, stream: Stream, indices: np.ndarray, cause: Excepti
     return _error(engines, stream, int(indices[0]), f"raised an error in the model ({said[-1]})", "")
 
 
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For evaluations that are allowed to fail. JAX would log a long traceback for each."""
+    logger = logging.getLogger("jax")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
 def _attempt(evaluate: Callable[[], tuple[np.ndarray, float]]) -> np.ndarray | None:
     try:
-        return evaluate()[0]
+        with quietly():
+            return evaluate()[0]
     except Exception:  # whatever the user's model raises
         return None
 

@@ -12,6 +12,8 @@ from jaxmlmc.stats.moments import Moments
 
 Name = tuple[Any, ...]
 """The name of a stream: a word and then ints, such as ``("level", 3)``."""
+AHEAD = "ahead"
+"""The word of the streams that look past the finest level. A run can do without them."""
 
 
 @dataclasses.dataclass(frozen=True)

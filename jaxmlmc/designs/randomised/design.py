@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import PyTree
-from jaxmlmc.control.design import AHEAD, Assessment, Counts, Design, Pace, Stop, Summary
+from jaxmlmc.control.design import Assessment, Counts, Design, Pace, Stop, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.forecast import EVERY, Forecast
 from jaxmlmc.designs.randomised.law import Law, open_ended
@@ -18,7 +18,7 @@ from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats import stopping
 from jaxmlmc.stats.guards import degrees_of_freedom
 from jaxmlmc.stats.index_sets import ordered
-from jaxmlmc.stats.tallies import Name, Tallies, drawn, spent
+from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, drawn, spent
 
 _GROWTH = (1.05, 16)  # of the draws in one round, once they have proved the pilots wrong
 

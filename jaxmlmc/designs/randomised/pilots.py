@@ -7,7 +7,7 @@ import numpy as np
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.control import reasons, unvaried
 from jaxmlmc.control.decide import first_counts, rare_pilot
-from jaxmlmc.control.design import AHEAD, PILOT, Allowance, Counts, Stop
+from jaxmlmc.control.design import PILOT, Allowance, Counts, Stop
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.forecast import Forecast
 from jaxmlmc.designs.randomised.law import Law, given_law, open_ended
@@ -16,7 +16,7 @@ from jaxmlmc.designs.telescope import lookout
 from jaxmlmc.designs.telescope.index_set import PATIENCE, finest_level
 from jaxmlmc.stats.guards import trusted_counts
 from jaxmlmc.stats.index_sets import Index, below, moved, ordered, simplex
-from jaxmlmc.stats.tallies import Tallies, spent
+from jaxmlmc.stats.tallies import AHEAD, Tallies, spent
 
 _FEWEST = 32  # draws in the smallest run, so that its mean is about normal
 _BUSY = 96  # an index gets pilots once the run is expected to reach it this often, so that they add a sixth at most
@@ -116,7 +116,7 @@ class Pilots:
                 return {("pilot", *index): PILOT}
         most = min(max(pilots, draws * law.expected_cost / 10), left)
         options = self.terms.look_ahead(now, tallies, Allowance(most, min(pilots / 2, left), 0))
-        return next((counts for each in options for counts in each if self.terms.model.failed.isdisjoint(counts)), {})
+        return next((counts for each in options for counts in each if self.terms.model.tried.isdisjoint(counts)), {})
 
     def _first(self) -> Counts:
         indices, measured = ordered(simplex(2, self.top)), self.terms.model.measured

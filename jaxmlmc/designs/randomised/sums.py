@@ -11,7 +11,6 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from jaxmlmc.common.types import Array, Level
-from jaxmlmc.control.design import AHEAD
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.multi_indices import MultiIndices
@@ -22,7 +21,7 @@ from jaxmlmc.stats.arrays import divide, namespace
 from jaxmlmc.stats.index_sets import Index, box, moved
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.stopping import survival
-from jaxmlmc.stats.tallies import Name, Tallies
+from jaxmlmc.stats.tallies import AHEAD, Name, Tallies
 
 Gathered = dict[Index, tuple[Moments, int]]
 """The moments of each term, and how often it was drawn."""

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmlmc.common.types import Array
-from jaxmlmc.control.design import AHEAD
 from jaxmlmc.designs import ahead
 from jaxmlmc.designs.selective.crossings import Events
 from jaxmlmc.kernels.bound import BoundModel
@@ -18,7 +17,7 @@ from jaxmlmc.sampling.points import Points
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.tallies import Name
+from jaxmlmc.stats.tallies import AHEAD, Name
 
 SAFETY = 3.0
 """An estimated bound is this many times the sum of the root-mean-square corrections still to come."""

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.control import unvaried
 from jaxmlmc.control.decide import FAINT, first_counts, rare_pilot
-from jaxmlmc.control.design import AHEAD, RARE_PILOT, Allowance, Counts, Design, Goal, Prospects, Stop, Summary
+from jaxmlmc.control.design import RARE_PILOT, Allowance, Counts, Design, Goal, Prospects, Stop, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs import ahead
 from jaxmlmc.designs.telescope import lookout, start
@@ -27,7 +27,7 @@ from jaxmlmc.stats.guards import welch
 from jaxmlmc.stats.index_sets import Index, ordered
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import STATISTICS, Statistic
-from jaxmlmc.stats.tallies import Name, Tallies, drawn, spent
+from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, drawn, spent
 
 _YOUNG = 2 * RARE_PILOT  # a start is questioned only while it has no more samples than this
 _TRIAL = 32, 256  # samples that try a start: up to a kurtosis of 10, they tell its spread to a quarter and to a tenth

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxmlmc.control.design import AHEAD, Allowance, Counts
+from jaxmlmc.control.design import Allowance, Counts
 from jaxmlmc.designs import ahead
 from jaxmlmc.designs.telescope.terms import Sum, Tabulator
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.arrays import divide
-from jaxmlmc.stats.tallies import Name, Tallies
+from jaxmlmc.stats.tallies import AHEAD, Name, Tallies
 
 _STALE = 2  # a look ahead is repeated once this many levels have been added since
 

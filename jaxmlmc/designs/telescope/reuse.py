@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.control.design import AHEAD, Counts, Goal, Prospects
+from jaxmlmc.control.design import Counts, Goal, Prospects
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.index_set import IndexSet
@@ -27,7 +27,7 @@ from jaxmlmc.stats.extrapolation import Shared, extrapolate, remaining_bias
 from jaxmlmc.stats.index_sets import Index
 from jaxmlmc.stats.moments import Moments, Products
 from jaxmlmc.stats.statistics import STATISTICS
-from jaxmlmc.stats.tallies import Name, Tallies
+from jaxmlmc.stats.tallies import AHEAD, Name, Tallies
 
 _FAINT = 8  # standard errors, below which the ratio of two corrections is too noisy to use
 _SEED = ("reuse",)
