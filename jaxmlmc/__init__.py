@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from jaxmlmc import models, random
 from jaxmlmc.common.lazy import exports
 from jaxmlmc.errors import ConvergenceWarning, SampleError
-from jaxmlmc.inputs import LogNormal, Normal, Uniform
+from jaxmlmc.inputs import Choice, Correlated, LogNormal, Normal, Truncated, Uniform
 from jaxmlmc.model import Model
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Result
@@ -44,7 +44,9 @@ _HOMES = {name: f"estimators.{name}" for name in _METHODS.split()} | {
 __getattr__, __dir__ = exports(__name__, _HOMES)
 
 __all__ = [
+    "Choice",
     "ConvergenceWarning",
+    "Correlated",
     "LogNormal",
     "Model",
     "Normal",
@@ -52,6 +54,7 @@ __all__ = [
     "Result",
     "Runtime",
     "SampleError",
+    "Truncated",
     "Uniform",
     "adaptive_mfmc",
     "blackbox",

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmlmc.common.checks import positive, whole
 from jaxmlmc.common.types import Args, Function, Laws, Level
-from jaxmlmc.inputs import flatten_laws
+from jaxmlmc.inputs import flatten_laws, is_law
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Model:
             be the same outcome at every level. ``level`` is a Python int.
         cost: ``cost(level)``, the cost of one call of ``fn``; ``refinement**level`` by default. ``"measured"``
             uses the seconds that sampling takes, without compilation.
-        inputs: A pytree of independent laws, or a function of the level that returns one. The model then takes a
+        inputs: A pytree of laws, ours or SciPy's, or a function of the level that returns one. The model then takes a
             draw ``x`` in place of the key. A coarser level gets the leading coordinates of a finer one's draw.
         coupled: ``coupled(key, level)`` gives ``(fine, coarse)`` in one pass, with the means of ``fn`` at ``level``
             and ``level - 1``. It is called at level 0 only when ``fn`` is ``None``, and ``coarse`` is then ignored.
@@ -154,7 +154,7 @@ def nominal_cost(model: Model, level: Level) -> float:
 
 def inputs_grow(model: Model) -> bool:
     """Whether the inputs are a function of the level."""
-    return callable(model.inputs) and not hasattr(model.inputs, "icdf")
+    return callable(model.inputs) and not is_law(model.inputs)
 
 
 def inputs_at(model: Model, level: Level) -> Laws:

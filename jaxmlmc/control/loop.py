@@ -15,9 +15,10 @@ from jaxmlmc.control.design import Design, Stop
 from jaxmlmc.control.report import announced, report, without_estimate
 from jaxmlmc.control.target import Target
 from jaxmlmc.errors import warn
+from jaxmlmc.inputs import fingerprint
 from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.bound import BoundModel, under_transformation
-from jaxmlmc.model import Model
+from jaxmlmc.model import Model, inputs_at
 from jaxmlmc.random.keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, as_runtime
@@ -53,6 +54,9 @@ class Run:
             design.tolerance(target, np.ones(design.layout.size))  # a wrong shape fails before any sampling
         sampler, checkpoint = Sampler(design.stream, self.root, self.runtime), Checkpoint(self.runtime)
         settings = design.settings | {"key": self._key.tolist(), "args": self.args.digest()}
+        laws = inputs_at(design.model.model, design.model.model.min_level)
+        if laws is not None and (digest := fingerprint(laws)):
+            settings["law of the inputs"] = digest
         saved = [(checkpoint.read(), f"checkpoint {checkpoint.path}"), (resume, "resume")]
         states = [adopt(previous, source, settings, sampler) for previous, source in saved if previous is not None]
         state = max(states, key=lambda state: spent(state.tallies), default=State(settings))

@@ -1,16 +1,34 @@
 """Laws of a model's random inputs, and how a pytree of them is drawn."""
 
+from jaxmlmc.inputs.composite import Choice, Correlated, Truncated
 from jaxmlmc.inputs.laws import LogNormal, Normal, Uniform
-from jaxmlmc.inputs.standards import Standards, draw, flatten_laws, is_joint, is_trusted, law_shape, transformed
+from jaxmlmc.inputs.standards import (
+    Standards,
+    draw,
+    drawn_structure,
+    fingerprint,
+    flatten_laws,
+    is_joint,
+    is_law,
+    is_trusted,
+    law_shape,
+    transformed,
+)
 
 __all__ = [
+    "Choice",
+    "Correlated",
     "LogNormal",
     "Normal",
     "Standards",
+    "Truncated",
     "Uniform",
     "draw",
+    "drawn_structure",
+    "fingerprint",
     "flatten_laws",
     "is_joint",
+    "is_law",
     "is_trusted",
     "law_shape",
     "transformed",

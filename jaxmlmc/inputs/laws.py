@@ -1,4 +1,4 @@
-"""The laws that come with the package."""
+"""The normal, log-normal and uniform laws."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.types import Array, Law
+from jaxmlmc.inputs.base import is_traced
 from jaxmlmc.random.draws import as_shape
 
 
@@ -48,6 +49,12 @@ class Normal:
             return lax.add(self.loc, lax.mul(self.scale, z))
         return jnp.broadcast_to(self.loc, z.shape) + jnp.broadcast_to(self.scale, z.shape) * z
 
+    def _score(self, x: Array, far: float) -> Array:
+        """The standard normal number that gives ``x``, or ``far`` with its sign if there is none."""
+        xp = jnp if is_traced([x, self.loc, self.scale]) else np
+        known = (xp.where(is_finite := xp.isfinite(x), x, 0) - self.loc) / xp.maximum(self.scale, 1e-30)
+        return xp.where(is_finite, xp.clip(known, -far, far), xp.sign(x) * far)
+
     def icdf(self, u: Array) -> jax.Array:
         """The quantile function."""
         from jax.scipy.special import ndtri
@@ -61,6 +68,13 @@ class LogNormal(Normal):
 
     def _from_normal(self, z: jax.Array) -> jax.Array:
         return jnp.exp(super()._from_normal(z))
+
+    def _score(self, x: Array, far: float) -> Array:
+        xp = jnp if is_traced(x) else np
+        is_inside = (x > 0) & (x < np.inf)
+        return super()._score(
+            xp.where(is_inside, xp.log(xp.where(is_inside, x, 1)), xp.where(x > 0, np.inf, -np.inf)), far
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

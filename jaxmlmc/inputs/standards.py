@@ -1,5 +1,6 @@
 """A pytree of laws as standard normal and uniform numbers, which is all that a point set needs to know of it."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,42 +11,84 @@ import numpy as np
 
 from jaxmlmc.common.layout import unpack
 from jaxmlmc.common.types import Array, Function, Law, Laws, PyTree, TreeDef
-from jaxmlmc.inputs.laws import Normal, Uniform
+from jaxmlmc.inputs.base import FromNormal
+from jaxmlmc.inputs.laws import LogNormal, Normal, Uniform
+from jaxmlmc.inputs.scipy_laws import converted, is_scipy
 from jaxmlmc.random.draws import as_shape, normal, uniform
 
 _PROBES = 64  # points at which a law is tried: enough to show a dependence that holds in a tenth of its range
 
 
+def is_law(node: object) -> bool:
+    return hasattr(node, "icdf") or is_scipy(node)
+
+
+def as_law(given: Law, name: str) -> Law:
+    """With a traceable ``icdf``. ``name`` is for the error."""
+    if not is_law(given):
+        raise TypeError(
+            f"{name} must be a law such as ml.Normal(0, 1), a frozen law of scipy.stats, or an object with a traceable "
+            f"icdf method; got {given!r}"
+        )
+    try:
+        return converted(given) if is_scipy(given) else given
+    except ValueError as error:
+        raise ValueError(f"{name} {error}") from None
+
+
 def flatten_laws(inputs: Laws) -> tuple[list[Law], TreeDef]:
     """The laws in a pytree of laws, and its structure."""
-    leaves, structure = jax.tree.flatten_with_path(inputs, is_leaf=lambda node: hasattr(node, "icdf"))
-    for path, law in leaves:
-        if not hasattr(law, "icdf"):
-            raise TypeError(
-                f"inputs{jax.tree_util.keystr(path)} must be a law such as ml.Normal(0, 1), or an object with a "
-                f"traceable icdf method; got {law!r}"
-            )
+    leaves, structure = jax.tree.flatten_with_path(inputs, is_leaf=is_law)
     if not leaves:
         raise ValueError("inputs holds no law")
-    return [law for _, law in leaves], structure
+    return [as_law(law, f"inputs{jax.tree_util.keystr(path)}") for path, law in leaves], structure
+
+
+def drawn_structure(inputs: Laws) -> TreeDef:
+    """Of a draw, in which one law may stand for several arrays."""
+    laws, structure = flatten_laws(inputs)
+    return jax.tree.structure(structure.unflatten([getattr(law, "_template", 0) for law in laws]))
 
 
 def law_shape(law: Law) -> tuple[int, ...]:
-    """The shape of one draw."""
-    if isinstance(law, Normal | Uniform):
+    """Of the standard numbers behind one draw."""
+    if isinstance(law, Normal | Uniform | FromNormal):
         return as_shape(law.shape)
     declared = getattr(law, "shape", ())
     probe = jax.ShapeDtypeStruct(as_shape(() if callable(declared) else declared), jnp.result_type(float))
     return jax.eval_shape(lambda u: law.icdf(u), probe).shape
 
 
+def parameters_of(law: Law) -> list[Array]:
+    """Those of the user's own laws are not known."""
+    if isinstance(law, Normal | Uniform):
+        return [law.loc, law.scale] if isinstance(law, Normal) else [law.low, law.high]
+    return law._parameters() if isinstance(law, FromNormal) else []
+
+
+def fingerprint(inputs: Laws) -> str | None:
+    """Of the laws whose change the first samples of a run might not show, such as one in a tail."""
+    laws, digest = (
+        [law for law in flatten_laws(inputs)[0] if isinstance(law, FromNormal)],
+        hashlib.blake2b(digest_size=8),
+    )
+    with np.errstate(over="ignore"):
+        for number in (x for law in laws for x in parameters_of(law)):
+            digest.update(np.asarray(number).astype("<c8").tobytes())
+    return digest.hexdigest() if laws else None
+
+
 def is_trusted(law: Law) -> bool:
-    """Whether it is one of the package's, whose parameters have been checked."""
-    return type(law).__module__.startswith("jaxmlmc.")
+    """Whether it is made of the package's laws alone, whose parameters have been checked."""
+    return type(law) in (Normal, LogNormal, Uniform) or (
+        isinstance(law, FromNormal) and all(map(is_trusted, law._parts))
+    )
 
 
 def is_joint(law: Law) -> bool:
     """Whether its coordinates depend on each other: whether moving some of its uniform numbers moves the others."""
+    if isinstance(law, FromNormal):
+        return law._is_joint
     if (size := math.prod(shape := law_shape(law))) == 1 or is_trusted(law):
         return False
     # Any two positions differ in a binary digit, so one of these sets holds the first and not the second.
@@ -56,9 +99,9 @@ def is_joint(law: Law) -> bool:
     return bool(((values[1:] != values[:1]) & (values[1:] == values[1:]) & ~moved).any())
 
 
-def transform(law: Law, standard: jax.Array) -> jax.Array:
-    """A draw from ``law``, given a standard normal one if it is a :class:`Normal` and a uniform one otherwise."""
-    return law._from_normal(standard) if isinstance(law, Normal) else law.icdf(standard)
+def transform(law: Law, standard: jax.Array) -> PyTree:
+    """A draw from ``law``, given normal numbers if it takes those and uniform ones otherwise."""
+    return law._from_normal(standard) if isinstance(law, Normal | FromNormal) else law.icdf(standard)
 
 
 class Standards(NamedTuple):
@@ -78,7 +121,7 @@ class Standards(NamedTuple):
     @classmethod
     def of(cls, inputs: Laws, nested: bool) -> "Standards":
         laws = flatten_laws(inputs)[0]
-        return cls(tuple(isinstance(law, Normal) for law in laws), tuple(map(law_shape, laws)), nested)
+        return cls(tuple(isinstance(law, Normal | FromNormal) for law in laws), tuple(map(law_shape, laws)), nested)
 
     def draw(self, key: jax.Array) -> list[jax.Array]:
         drawn: dict[int, jax.Array] = {}

@@ -67,7 +67,11 @@ def adopt(previous: object, source: str, settings: dict[str, PyTree], sampler: S
     state = previous._state.copy()
     for word in settings | state.settings:
         if state.settings.get(word) != (value := settings.get(word)):
-            values = "" if word in {"key", "args"} else f" ({state.settings.get(word)!r}, not {value!r})"
+            values = (
+                ""
+                if word in {"key", "args", "law of the inputs"}
+                else f" ({state.settings.get(word)!r}, not {value!r})"
+            )
             raise ValueError(f"{source} is from a run with another {word}{values}")
     # Every stream is drawn again, but of the long and dear ones that a black box is composed into, only the first.
     names = [name for i, name in enumerate(state.tallies) if i == 0 or not _is_dear(sampler.stream(name))]

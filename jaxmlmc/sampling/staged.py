@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import PyTree
-from jaxmlmc.inputs import flatten_laws
+from jaxmlmc.inputs import drawn_structure
 from jaxmlmc.kernels.bound import Call
 from jaxmlmc.kernels.kernel import Batch, Kernel, Numbered
 from jaxmlmc.kernels.simulator import Finished
@@ -116,7 +116,7 @@ class Staged:
 
 
 def _as_inputs(call: Call, leaves: list[np.ndarray]) -> PyTree:
-    structure = flatten_laws(inputs_at(call.model.model, call.level))[1]
+    structure = drawn_structure(inputs_at(call.model.model, call.level))
     return structure.unflatten([np.array(_wide(np.moveaxis(leaf, -1, 0)), order="C") for leaf in leaves])
 
 

@@ -8,19 +8,7 @@ import numpy as np
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.control.decide import BIAS_SHARE
-from jaxmlmc.control.design import (
-    AHEAD,
-    Addition,
-    Allowance,
-    Assessment,
-    Counts,
-    Design,
-    Goal,
-    Pace,
-    Prospects,
-    Stop,
-    Summary,
-)
+from jaxmlmc.control.design import Addition, Allowance, Assessment, Counts, Design, Goal, Pace, Prospects, Stop, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs import ahead
 from jaxmlmc.designs.selective.crossings import Crossings
@@ -34,7 +22,7 @@ from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.rates import Bias, fitted_order
 from jaxmlmc.stats.statistics import Table
-from jaxmlmc.stats.tallies import Name, Tallies, spent
+from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, spent
 
 _FIRST = 10  # the paper's N: level l starts with N * 2**l outcomes
 _CALIBRATION = 48  # pilot outcomes that estimate a bound: their mean square is then known to a fifth
