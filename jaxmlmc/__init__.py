@@ -10,6 +10,7 @@ from jaxmlmc.model import Model
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
+from jaxmlmc.statistic import CDF, CVaR, Density, Quantile, Statistic
 
 if TYPE_CHECKING:
     from jaxmlmc import plot, surrogates
@@ -44,16 +45,21 @@ _HOMES = {name: f"estimators.{name}" for name in _METHODS.split()} | {
 __getattr__, __dir__ = exports(__name__, _HOMES)
 
 __all__ = [
+    "CDF",
+    "CVaR",
     "Choice",
     "ConvergenceWarning",
     "Correlated",
+    "Density",
     "LogNormal",
     "Model",
     "Normal",
     "Plan",
+    "Quantile",
     "Result",
     "Runtime",
     "SampleError",
+    "Statistic",
     "Truncated",
     "Uniform",
     "adaptive_mfmc",

@@ -1,6 +1,7 @@
 """The ``jaxmlmc`` command."""
 
 import argparse
+import functools
 import gc
 import importlib.util
 import inspect
@@ -16,7 +17,10 @@ import jax
 import numpy as np
 
 import jaxmlmc as ml
+from jaxmlmc.common.checks import one_of
 from jaxmlmc.model import as_model
+from jaxmlmc.statistic import Wanted
+from jaxmlmc.stats.statistics import STATISTICS
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -52,7 +56,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=ml.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("list", help="name the built-in models")
-    run = commands.add_parser("run", parents=[shared], help="estimate a model's mean")
+    run = commands.add_parser("run", parents=[shared], help="estimate a statistic of a model")
+    run.add_argument(
+        "--statistic",
+        type=_statistic,
+        default="mean",
+        help="mean (the default), variance, covariance, ratio, quantile:P, cvar:P, cvar-lower:P, cdf:X or density:X, "
+        "where P and X are numbers with commas between them",
+    )
     run.add_argument("--rmse", type=float, help="the root-mean-square error to reach")
     run.add_argument("--rtol", type=float, help="the same, relative to the estimate")
     run.add_argument("--budget", type=float, help="the most to spend, in the model's cost units")
@@ -63,8 +74,29 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _statistic(text: str) -> Wanted:
+    name, _, listed = text.partition(":")
+    lower = functools.partial(ml.CVaR, tail="lower")
+    kinds: dict[str, Any] = {
+        "quantile": ml.Quantile,
+        "cvar": ml.CVaR,
+        "cvar-lower": lower,
+        "cdf": ml.CDF,
+        "density": ml.Density,
+    }
+    try:
+        if name not in kinds:
+            return one_of("it", text, [*STATISTICS, *(f"{kind}:..." for kind in kinds)])
+        if not listed:
+            raise ValueError(f"{name} needs its numbers, as in {name}:0.95")
+        numbers = [float(number) for number in listed.split(",")]
+        return kinds[name](numbers if len(numbers) > 1 else numbers[0])
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
 def _built_in() -> list[str]:
-    return [name for name in ml.models.__all__ if name not in {"sde", "polynomial_ensemble"}]
+    return [name for name in ml.models.__all__ if name not in {"nested", "polynomial_ensemble", "reactions", "sde"}]
 
 
 def _configure(options: argparse.Namespace) -> None:
@@ -121,11 +153,12 @@ def _execute(options: argparse.Namespace) -> int:
         if options.command == "check":
             result = ml.diagnose(model, key, levels=options.levels, samples=options.samples, args=options.args)
         else:
-            target = {name: getattr(options, name) for name in ("rmse", "rtol", "budget", "samples")}
+            target = {name: getattr(options, name) for name in ("rmse", "rtol", "budget", "samples", "statistic")}
             result = (ml.mlmc if model.ndim is None else ml.mimc)(model, key, args=options.args, **target)
     print(json.dumps(result.to_dict()) if options.json else result)
     if figure is not None:
-        ml.plot.decay(result, figure.axes[0])
+        is_curve = np.ndim(getattr(result, "details", {}).get("points", 0)) == 1
+        (ml.plot.distribution if is_curve else ml.plot.decay)(result, figure.axes[0])
         if options.command == "run":
             ml.plot.samples(result, figure.axes[1])
         figure.savefig(options.plot)

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
@@ -79,6 +80,9 @@ class Model:
             flatten_laws(self.inputs)
         if self.qmc is not None and (not isinstance(self.qmc, Model) or self.qmc.inputs is None):
             raise TypeError("qmc must be a Model with inputs")
+
+    _fault: ClassVar[str | None] = None
+    """What a builder knows of why its samples may be NaN."""
 
     def _shares_kernel(self, args: Args) -> bool:
         return self.traced_level

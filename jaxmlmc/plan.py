@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmlmc.common.checks import one_of, positive, whole
 from jaxmlmc.common.types import Level, Samples
+from jaxmlmc.statistic import Wanted, checked
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.extrapolation import a_priori_variances
 from jaxmlmc.stats.statistics import STATISTICS
@@ -20,7 +21,8 @@ class Plan:
     """Sample counts and options of a run. It is hashable and static, so it can be passed through ``jit``.
 
     Args:
-        samples: Samples on each level, from ``min_level`` up.
+        samples: Samples on each level, from ``min_level`` up. A count below 1 is the probability that the level runs
+            one sample, which is then weighted by its inverse.
         statistic: As for the estimators.
         level: Makes it plain Monte Carlo on this level, with one count in ``samples``.
         indices: For multi-index Monte Carlo, the index that each count belongs to.
@@ -35,9 +37,9 @@ class Plan:
         Plan(samples=(1000, 100, 10))
     """
 
-    samples: tuple[int, ...]
+    samples: tuple[float, ...]
     _: dataclasses.KW_ONLY
-    statistic: str = "mean"
+    statistic: Wanted = "mean"
     level: Level = None
     indices: tuple[tuple[int, ...], ...] | None = None
     replicates: int | None = None
@@ -47,8 +49,10 @@ class Plan:
     min_level: Level = 0
 
     def __post_init__(self) -> None:
-        least = STATISTICS[one_of("statistic", self.statistic, STATISTICS)].min_samples
-        object.__setattr__(self, "samples", as_counts(self.samples, least))
+        object.__setattr__(self, "statistic", checked(self.statistic))
+        object.__setattr__(self, "samples", as_counts(self.samples, self._least, chances=True))
+        if self._whole and min(self.samples) < 1:
+            raise ValueError(f"with {self._whole}, samples must be whole numbers: every level has to run")
         if self.level is not None:
             object.__setattr__(self, "level", _as_level("level", self.level))
             if len(self.samples) != 1:
@@ -66,9 +70,40 @@ class Plan:
         object.__setattr__(self, "rate", rate_option(self.statistic, self.reuse_from, self.extrapolate, self.rate))
         if self.reuse_from is not None and (np.diff(self.samples[max(self.reuse_from - np.max(start), 0) :]) > 0).any():
             raise ValueError(f"samples must not rise from level reuse_from={self.reuse_from} on, got {self.samples}")
-        kinds = [self.level, self.indices, self.replicates, self.extrapolate or self.reuse_from is not None or None]
+        kinds = [self.level, self.indices or self.replicates, self.extrapolate or self.reuse_from is not None or None]
         if sum(kind is not None for kind in kinds) > 1:
-            raise ValueError("level, indices, replicates, and reuse_from with extrapolate, exclude one another")
+            raise ValueError("level, indices or replicates, and reuse_from with extrapolate, exclude one another")
+
+    @property
+    def _least(self) -> int:
+        return STATISTICS[self.statistic].min_samples if isinstance(self.statistic, str) else 1
+
+    @property
+    def _whole(self) -> str:
+        """What needs every level to run, if anything does."""
+        needs = {
+            "replicates": self.replicates,
+            "reuse_from": self.reuse_from is not None,
+            "extrapolate": self.extrapolate,
+        }
+        needs[f"statistic={self.statistic!r}"] = self.statistic in ("variance", "covariance")
+        return next((name for name, applies in needs.items() if applies), "")
+
+    def scaled(self, factor: float) -> "Plan":
+        """The plan with ``factor`` times the expected cost, in the same proportions. Counts from 1 up are rounded.
+
+        Example:
+            >>> Plan(samples=(6400, 800, 100, 25)).scaled(0.01)
+            Plan(samples=(64, 8, 1, 0.25))
+        """
+        counts = np.multiply(self.samples, positive("factor", factor))
+        if self._whole and counts.min() < self._least - 0.5:
+            raise ValueError(
+                f"with {self._whole}, each level needs {self._least} or more samples; got {counts.min():.2g}"
+            )
+        return dataclasses.replace(
+            self, samples=tuple(n if n < 1 and not self._whole else max(round(n), self._least) for n in counts.tolist())
+        )
 
     @classmethod
     def a_priori(
@@ -129,16 +164,20 @@ def _as_level(name: str, level: Level) -> Level:
     return tuple(whole(name, n) for n in level) if isinstance(level, tuple | list) else whole(name, level)
 
 
-def as_counts(samples: Samples, least: int) -> tuple[int, ...]:
-    """One count or a sequence of counts, as a tuple of ints."""
+def as_counts(samples: Samples, least: int, *, chances: bool = False) -> tuple:
+    """One count or a sequence of counts, as a tuple of ints; with ``chances``, also of floats between 0 and 1."""
     counts = list(samples) if isinstance(samples, tuple | list | range) or np.ndim(samples) else [samples]
     if not counts:
         raise ValueError("samples must hold at least one count")
-    return tuple(whole("samples", count, least) for count in counts)
+    return tuple(float(n) if chances and _is_chance(n) else whole("samples", n, least) for n in counts)
+
+
+def _is_chance(count: Samples) -> bool:
+    return np.shape(count) == () and np.asarray(count).dtype.kind == "f" and 0 < count < 1
 
 
 def rate_option(
-    statistic: str, reuse_from: int | None, extrapolate: bool, rate: float | str | None
+    statistic: Wanted, reuse_from: int | None, extrapolate: bool, rate: float | str | None
 ) -> float | str | None:
     """Check the options of sample reuse and extrapolation, and give ``rate`` its default."""
     if (extrapolate or reuse_from is not None) and statistic != "mean":

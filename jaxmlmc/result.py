@@ -12,6 +12,7 @@ from jaxmlmc.common.checks import positive
 from jaxmlmc.common.trees import fields_of, plain
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.plan import Plan
+from jaxmlmc.statistic import described
 from jaxmlmc.stats.arrays import namespace
 from jaxmlmc.stats.tallies import State
 
@@ -70,7 +71,7 @@ class Result:
     converged: bool
     message: str
     cost: float
-    samples: tuple[int, ...]
+    samples: tuple
     method: str
     levels: Levels | None = None
     rates: Rates | None = None
@@ -118,10 +119,14 @@ class Result:
 
     def to_dict(self) -> dict[str, PyTree]:
         """The public fields in plain JSON types. NaN and infinity become ``None``."""
-        fields = plain({name: value for name, value in fields_of(self).items() if not name.startswith("_")})
+        public = {name: value for name, value in fields_of(self).items() if not name.startswith("_")}
+        fields = plain(public | {"plan": self._plan_record()})
         if self.plan is not None and self.plan.min_level == 0:
             del fields["plan"]["min_level"]
         return fields
+
+    def _plan_record(self) -> dict[str, PyTree] | None:
+        return None if self.plan is None else fields_of(self.plan) | {"statistic": described(self.plan.statistic)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, and all that ``resume=`` needs, to a file that ``load`` reads."""
@@ -130,7 +135,7 @@ class Result:
     def _to_bytes(self) -> bytes:
         fields = {name.removeprefix("_"): value for name, value in fields_of(self).items()}
         fields |= {name: fields[name] and fields[name]._asdict() for name in ("levels", "rates")}
-        fields |= {"plan": self.plan and fields_of(self.plan), "state": self._state and self._state.record()}
+        fields |= {"plan": self._plan_record(), "state": self._state and self._state.record()}
         return archive.pack(self._KIND, fields)
 
     def __repr__(self) -> str:

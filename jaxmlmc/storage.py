@@ -8,6 +8,7 @@ from jaxmlmc.common import archive
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Levels, Rates, Result, SobolResult
+from jaxmlmc.statistic import restored
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.tallies import State, Tally
 
@@ -26,6 +27,10 @@ def from_bytes(data: bytes, name: str) -> Result:
 
 
 def _build(kind: str, fields: dict[str, PyTree]) -> Result:
+    try:
+        fields["plan"] = fields["plan"] and fields["plan"] | {"statistic": restored(fields["plan"]["statistic"])}
+    except KeyError:  # the functions of an ml.Statistic are not saved
+        fields["plan"] = None
     for name, cls in (("levels", Levels), ("rates", Rates), ("plan", Plan)):
         fields[name] = fields[name] and cls(**fields[name])
     fields.setdefault("bounds", None)

@@ -12,7 +12,7 @@ LAYERS = [
     {"errors", "random"},
     {"inputs"},
     {"stats"},
-    {"model", "plan", "runtime", "result", "storage"},
+    {"model", "plan", "runtime", "result", "statistic", "storage"},
     {"kernels"},
     {"sampling", "surrogates"},
     {"wrappers", "models", "plot"},

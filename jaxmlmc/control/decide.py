@@ -5,6 +5,7 @@ added if that is predicted to be cheaper, and the variance gets whatever the bia
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 
@@ -30,7 +31,7 @@ _EARLY_SHARE = 0.125  # of the whole cost, that may be spent in the same round t
 _TIMING_SLACK = 0.08  # of a budget in seconds, that is left for a last round that takes longer than expected
 _CHECKS_SHARE = 0.1  # of a run's cost, that a look ahead may take if it needs that to get far
 _USUAL_SHARE = 0.2  # of that, which a check takes otherwise
-_COMPILATION = 1.5e9  # operations: a twentieth of a second, so that three levels take less than one compilation
+COMPILATION = 1.5e9  # operations: a twentieth of a second, so that three levels take less than one compilation
 _DEAR = 32  # a row that is stated to cost this many times the first gets no larger pilot, whatever its program
 _FIRST_SAMPLES = 64  # of the cheapest row
 
@@ -59,7 +60,7 @@ def rare_pilot(stream: Stream | Composite) -> float:
         if (replicates := parts[0].points.replicates) is None
         else 2 ** math.ceil(math.log2(RARE_PILOT / replicates))
     )
-    return count * (count * sum(part.operations() for part in parts) <= _COMPILATION)
+    return count * (count * sum(part.operations() for part in parts) <= COMPILATION)
 
 
 def first_counts(costs: np.ndarray, least: np.ndarray, target: Target, *, measured: bool) -> np.ndarray:
@@ -86,7 +87,12 @@ class _Round:
         self.slack = design.pace.slack * (target.budget or 0)
         if design.model.measured:  # a round may take twice as long as expected, and still fit
             self.left, self.slack = self.left / 2, (target.budget or 0) * _TIMING_SLACK / 2
+        if target.norm == "rms":
+            each = design.tolerance(target, now.value) if target.has_tolerance else np.ones(len(now.value))
+            now = now.pooled(functools.partial(target.pool, design.layout, each))
         unit = design.tolerance(target, now.value) if target.has_tolerance else design.emphasis(now)
+        if np.any(now.table.misfit) and target.has_tolerance:
+            unit = np.sqrt(np.maximum(unit**2 - now.table.misfit**2, unit**2 / 2))
         # A relative tolerance asks nothing of an exact zero.
         self.unit = np.where((unit > 0) | (target.has_tolerance & (now.stderr > 0)), unit, np.inf)
         self.hopeful = design.tolerance(target, np.abs(now.value) + 2 * now.stderr)
@@ -232,6 +238,7 @@ class _Round:
         counts = trusted_counts(now.variance, now.kurtosis, now.count, self.unit)
         tolerance = self.design.tolerance(self.target, now.value)
         counts[0] = max(counts[0], unvaried.search_size(self.design, now, tolerance))
+        counts[0] = max(counts[0], math.ceil(self.design.statistic.fewest / self.design.pace.points))
         return counts
 
     def sized(self, allowed: np.ndarray, least: np.ndarray) -> Counts:

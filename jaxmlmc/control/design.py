@@ -8,12 +8,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from jaxmlmc.common.layout import Layout
-from jaxmlmc.common.types import Array, PyTree
+from jaxmlmc.common.types import Array, Level, PyTree
 from jaxmlmc.control.target import Target
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.plan import Plan
@@ -53,6 +53,7 @@ class Pace(NamedTuple):
         power: Cost grows as one over the variance, to this power.
         slack: The share of a budget that may be left over.
         most: Samples that a stream can give.
+        points: In one sample.
         pilots_rare_events: Whether the loop is to give every row enough samples to meet one.
     """
 
@@ -61,6 +62,7 @@ class Pace(NamedTuple):
     power: float = 1.0
     slack: float = 0.01
     most: float = math.inf
+    points: int = 1
     pilots_rare_events: bool = True
 
 
@@ -99,6 +101,15 @@ class Assessment:
     def effort(self) -> np.ndarray:
         """``sum(sqrt(variance * cost))``: its square over the allowed variance is the least cost of these rows."""
         return np.sqrt(self.cost) @ np.sqrt(np.abs(self.variance))
+
+    def pooled(self, pool: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """With the errors of each entry replaced by their root mean square over its leaf. ``pool`` takes the mean."""
+        variance, (size, least, ratio, stalled) = np.array(list(map(pool, self.variance))), self.bias
+        kurtosis = divide(np.array(list(map(pool, self.kurtosis * self.variance))), variance)
+        whole, later = np.sqrt(pool(size**2)), np.sqrt(pool((size / ratio) ** 2))
+        bias = Bias(whole, np.sqrt(pool(least**2)), divide(whole, later, 2.0), 2 * pool(size**2 * stalled) > whole**2)
+        table = self.table._replace(misfit=np.sqrt(pool(self.table.misfit**2 + 0 * size)))
+        return dataclasses.replace(self, variance=variance, kurtosis=kurtosis, bias=bias, table=table)
 
     def by_row(self, counts: np.ndarray) -> Counts:
         return dict(zip(self.rows, counts, strict=True))
@@ -227,6 +238,10 @@ class Design(abc.ABC, Generic[Now]):
     def pilots(self, target: Target, tallies: Tallies) -> Counts | Stop:
         """The counts to reach before anything is sized; or, if the target has ``samples``, all counts."""
 
+    def typical_level(self, target: Target) -> Level:
+        """One whose outputs are cheap, and distributed roughly as those of the target."""
+        return self.model.model.min_level
+
     def sample_cost(self, now: Now, name: Name) -> float:
         """Of one more sample of any stream."""
         return float(now.cost[now.rows.index(name)])
@@ -245,7 +260,13 @@ class Design(abc.ABC, Generic[Now]):
         """For the result."""
         levels, freedom = Levels(*now.table[1:4], now.cost), degrees_of_freedom(now.kurtosis, now.count[:, None])
         degrees = welch(abs(now.variance) / now.count[:, None], freedom)
-        found = Summary(value=now.value, stderr=now.stderr, bias=now.bias.size, samples=now.count, levels=levels)
+        found = Summary(
+            value=now.value,
+            stderr=now.stderr,
+            bias=namespace(now.value).hypot(now.bias.size, now.table.misfit),
+            samples=now.count,
+            levels=levels,
+        )
         return dataclasses.replace(found, degrees=degrees, bounds=self.statistic.bounds(self.model.layout))
 
     # What can be refined?

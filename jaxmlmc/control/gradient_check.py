@@ -1,24 +1,141 @@
-"""Notices a pathwise gradient that is zero only because the output moves in jumps."""
+"""Notices a pathwise gradient that misses a part of the derivative, because the output jumps."""
+
+import contextlib
+import dataclasses
+import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmlmc.common.types import Array
+from jaxmlmc.common.layout import unpack
+from jaxmlmc.common.types import Args, Array
+from jaxmlmc.control.decide import COMPILATION
 from jaxmlmc.control.design import Assessment, Design
+from jaxmlmc.control.target import Target
+from jaxmlmc.errors import SampleError
 from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.random.keys import Words
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.stats.tallies import State
 from jaxmlmc.wrappers import Gradient, parameters
 
 _SAMPLES = 1024  # enough for a few of them to cross a jump
 _PROBES = 16  # parameters that are tried, so that the check stays a small part of the run
 _STEP = 0.1  # of a parameter's size
+_ROUNDINGS = 100  # that a long simulation may add up to
+_DIRECTIONS = 8  # in args: each parameter if there are so few, and otherwise a random one in each of the first leaves
+_DIFFERENCE_STEP = 0.02  # of a parameter's size: a few outcomes in a hundred then cross a jump that matters
+_COMPARED = 256, 8192  # samples in each direction: some tens of crossings stand clear of their noise
+_SHARE = 0.05  # of a budget
+_SIGNIFICANT = 4.5  # standard errors: a sound model passes it in one comparison of 100,000
 
 
-def objections(design: Design, now: Assessment, root: Words, runtime: Runtime) -> list[str]:
+class Difference(NamedTuple):
+    """Along a ``direction`` in the parameter of this ``name``: how far each output's difference quotient is from its
+    pathwise derivative, and the part of that which noise, curvature and rounding do not explain."""
+
+    name: str
+    direction: np.ndarray
+    gap: np.ndarray
+    excess: np.ndarray
+
+
+def differences(design: Design, target: Target, state: State, root: Words, runtime: Runtime) -> list[Difference]:
+    """Compares, outcome by outcome, the change over a step with Simpson's rule on the derivative.
+
+    They agree if the output is continuous, kinks or not. The trapezoidal rule's distance from Simpson's bounds the
+    effect of curvature. The cost goes to ``state``, unless it has been paid before.
+    """
+    model, level = design.model.model, design.typical_level(target)
+    if not isinstance(model, Gradient) or design.statistic.name != "mean" or any(design.model.layout.is_complex):
+        return []
+    numbers, rebuild = parameters(design.model.args.on_host().value)
+    directions, found = _directions(design.model.args.on_host().value), []
+    stream = Stream.of_output(design.model, level, ("differences",))
+    each = 5 * len(directions)
+    count = np.clip(4 * COMPILATION / each / stream.operations(), *_COMPARED)
+    if target.budget is not None and not design.model.measured:
+        count = min(count, _SHARE * target.budget / each / stream.cost)
+    if (count := int(count)) < 32:
+        return []
+    sampler, cost = Sampler(design.stream, root, dataclasses.replace(runtime, on_nonfinite="drop")), 0.0
+    flat, unravel = (
+        np.concatenate([np.ravel(x) for x in numbers]),
+        functools.partial(unpack, shapes=[x.shape for x in numbers]),
+    )
+    for name, direction in directions:
+        sides = [Arguments.of(rebuild(unravel((flat + s * direction).astype(flat.dtype)), True)) for s in (1, -1)]
+        values = [BoundModel(model.primal, side) for side in sides]
+        calls = [bound.single(level) for bound in (*values, *(BoundModel(model, side) for side in sides), design.model)]
+        with contextlib.suppress(SampleError):  # a step may leave the range in which the model is defined
+            every = Stream(stream.seed, tuple(calls), 5 * stream.cost, lambda outputs: [np.concatenate(outputs)])
+            outputs, taken = sampler.outputs(every, count)
+            cost += taken
+            if outputs.shape[1] == count:
+                found.append(
+                    Difference(
+                        name, direction, *_compared(outputs, _entries(design, numbers), direction, values[0].layout.eps)
+                    )
+                )
+    state.earlier += 0 if state.tallies else cost
+    return found
+
+
+def _directions(args: Args) -> list[tuple[str, np.ndarray]]:
+    numbers, rebuild = parameters(args)
+    names = [f"args{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(rebuild(numbers, False))]
+    leaf = np.repeat(range(len(numbers)), [x.size for x in numbers])
+    size = np.concatenate([np.where(x == 0, np.abs(x).max() or 1, np.abs(x)).ravel() for x in numbers])
+    if len(leaf) <= _DIRECTIONS:
+        places = [str(list(at)) * bool(at) for x in numbers for at in np.ndindex(x.shape)]
+        return [
+            (names[i] + at, step) for i, at, step in zip(leaf, places, _DIFFERENCE_STEP * np.diag(size), strict=True)
+        ]
+    steps = _DIFFERENCE_STEP * size * np.random.default_rng(0).choice([-1, 1], len(leaf))
+    groups = np.array_split(range(len(numbers)), min(len(numbers), _DIRECTIONS))
+    return [(" or ".join(names[i] for i in group), steps * np.isin(leaf, group)) for group in groups]
+
+
+def _compared(outputs: np.ndarray, entries: np.ndarray, direction: np.ndarray, eps: float) -> tuple[np.ndarray, ...]:
+    up, down = np.split(outputs[: 2 * len(entries)], 2)
+    ahead, behind, middle = (
+        np.einsum("opn,p->on", x[entries], direction) for x in np.split(outputs[2 * len(entries) :], 3)
+    )
+    simpson, trapezoid = (ahead + 4 * middle + behind) / 6, (ahead + behind) / 2
+    gaps = (up - down) / 2 - simpson
+    explained = _SIGNIFICANT * gaps.std(1) / np.sqrt(gaps.shape[1]) + 1.5 * np.abs((simpson - trapezoid).mean(1))
+    return gaps.mean(1), np.abs(gaps.mean(1)) - explained - _ROUNDINGS * eps * np.abs(up).mean(1)
+
+
+def _entries(design: Design, numbers: list[Array]) -> np.ndarray:
+    """The entries of the Jacobian, as a matrix of outputs by parameters."""
+    blocks = jax.tree.leaves(design.layout.unravel(np.arange(design.layout.size)))
+    rows = (blocks[at : at + len(numbers)] for at in range(0, len(blocks), len(numbers)))
+    return np.block([[np.reshape(block, (-1, x.size)) for block, x in zip(row, numbers, strict=True)] for row in rows])
+
+
+def objections(design: Design, now: Assessment, found: list[Difference], root: Words, runtime: Runtime) -> list[str]:
+    """Where a difference is larger than the error bar allows for."""
+    if (zero := _zero_but_moving(design, now, root, runtime)) or not found:
+        return zero
+    error = np.hypot(now.stderr, now.bias.size)[_entries(design, parameters(design.model.args.value)[0])]
+    wrong = [x for x in found if ((x.excess > 0) & (np.abs(x.gap) > np.sqrt(error**2 @ x.direction**2) / 2)).any()]
+    if not wrong:
+        return []
+    size = np.abs(wrong[0].gap).max() / np.linalg.norm(wrong[0].direction)
+    return [
+        f"the pathwise gradient in {', '.join(x.name for x in wrong)} misses about {size:.2g} of what differences of "
+        "values on the same keys show. The output jumps with that parameter, as it does at a barrier or an indicator, "
+        "so this is not the gradient of the mean. Smooth the jump, for example by conditioning, or estimate a finite "
+        "difference of the model"
+    ]
+
+
+def _zero_but_moving(design: Design, now: Assessment, root: Words, runtime: Runtime) -> list[str]:
     """Move each parameter whose derivative was zero in every sample, and see whether the output moves."""
     model, zero = design.model.model, (now.table.mean == 0).all(0) & (now.stderr == 0)
     if not isinstance(model, Gradient) or design.statistic.name != "mean" or not zero.any():
@@ -37,9 +154,7 @@ def objections(design: Design, now: Assessment, root: Words, runtime: Runtime) -
     base, outputs = mean(primal := bound(numbers)), primal.layout
     if any(outputs.is_complex):
         return []
-    # The entries of the Jacobian, as a matrix of outputs by parameters.
-    blocks = iter(jax.tree.leaves(design.layout.unravel(np.arange(len(zero)))))
-    entries = np.block([[np.reshape(next(blocks), (-1, x.size)) for x in numbers] for _ in outputs.shapes])
+    entries = _entries(design, numbers)
     places = [(i, at) for i, x in enumerate(numbers) for at in np.ndindex(x.shape)]
     jumps = np.zeros_like(zero)
     for column in np.flatnonzero(zero[entries].any(0))[:_PROBES]:

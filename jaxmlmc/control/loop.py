@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import Args, Key
-from jaxmlmc.control import audits, gradient_check, unvaried
+from jaxmlmc.control import anchors, audits, gradient_check, unvaried
 from jaxmlmc.control.decide import next_step
 from jaxmlmc.control.design import Design, Stop
 from jaxmlmc.control.report import announced, report, without_estimate
@@ -57,14 +58,16 @@ class Run:
         laws = inputs_at(design.model.model, design.model.model.min_level)
         if laws is not None and (digest := fingerprint(laws)):
             settings["law of the inputs"] = digest
+        prepare = functools.partial(_prepare, design, target, sampler)
         saved = [(checkpoint.read(), f"checkpoint {checkpoint.path}"), (resume, "resume")]
-        states = [adopt(previous, source, settings, sampler) for previous, source in saved if previous is not None]
-        state = max(states, key=lambda state: spent(state.tallies), default=State(settings))
+        states = [adopt(each, source, settings, sampler, prepare) for each, source in saved if each is not None]
+        prepare(state := max(states, key=lambda state: state.cost, default=State(settings)))
+        self._jumps = gradient_check.differences(design, target, state, self.root, self.runtime)
         sampler.finished.update(state.finished)
         state.finished, progress = sampler.finished, Progress(self.runtime.progress, design.method)
         try:
             for stop in _rounds(design, target, state, sampler, self._faults):  # noqa: B007
-                progress.show(spent(state.tallies), _heading_for(state))
+                progress.show(state.cost, _heading_for(state) + state.earlier)
                 checkpoint.save_if_due(lambda: self._partial(design, target, state))
             assert stop is not None
             result = self._result(design, target, state, stop)
@@ -83,9 +86,12 @@ class Run:
     def _result(self, design: Design, target: Target, state: State, stop: Stop) -> Result:
         """The design's summary, with the checks that every method gets."""
         tallies, notes, objections = state.tallies, list[str](), list[str]()
-        now = design.assess(tallies, target)
+        now = design.assess(tallies, _left(target, state))
+        objections += design.statistic.objections(now.table, design.model.layout)
+        if stop.converged and np.any(now.table.misfit > 0.8 * design.tolerance(target, now.value)):
+            objections.append("the distribution changes too sharply here to be resolved to this tolerance; loosen it")
         if stop.converged:
-            objections += gradient_check.objections(design, now, self.root, self.runtime)
+            objections += gradient_check.objections(design, now, self._jumps, self.root, self.runtime)
         if (unseen := unvaried.unseen_events(design, now)).any():
             now = unvaried.with_one_more(design, now, unseen, design.tolerance(target, now.value))
             whole = design.layout.by_leaf(unseen, np.logical_and)  # zeros within a field need no word
@@ -113,7 +119,7 @@ class Run:
             details = found.details | {"dropped": sum(dropped.values())}
             found = dataclasses.replace(found, doubts=[*found.doubts, doubt], details=details)
         kind, parts = design.result_type, design.statistic.complex_parts
-        return report(design.method, design.layout, found, stop, spent(tallies), kind, parts, state.copy())
+        return report(design.method, design.layout, found, stop, state.cost, kind, parts, state.copy())
 
     def _partial(self, design: Design, target: Target, state: State) -> Result:
         tallies, message = state.tallies, "the run has not finished; call it again with resume= or the same checkpoint"
@@ -123,7 +129,21 @@ class Run:
             return self._result(design, target, state, Stop(False, message))
         message += "; there is no estimate while a level is waiting for its first samples"
         samples = [tally.drawn for tally in tallies.values()]
-        return without_estimate(design.method, samples, message, spent(tallies), state.copy())
+        return without_estimate(design.method, samples, message, state.cost, state.copy())
+
+
+def _prepare(design: Design, target: Target, sampler: Sampler, state: State) -> None:
+    anchors.place(design, target, state, sampler)
+    if design.model.has_layout:
+        design.statistic.prepare()
+    sampler.restart()
+
+
+def _left(target: Target, state: State) -> Target:
+    """With the budget that the tallies may spend."""
+    if target.budget is None or not state.earlier:
+        return target
+    return dataclasses.replace(target, budget=max(target.budget - state.earlier, 1e-300))
 
 
 def _rounds(design: Design, target: Target, state: State, sampler: Sampler, faults: list[str]) -> Iterator[Stop | None]:
@@ -137,14 +157,16 @@ def _rounds(design: Design, target: Target, state: State, sampler: Sampler, faul
             with contextlib.suppress(Exception), failures.quietly():
                 list(sampler.extend(tallies, state.wanted))
         else:
-            yield from _extend(design, target, state, sampler)
+            yield from _extend(design, _left(target, state), state, sampler)
         for name, tally in tallies.items():
             if tally.moments.count < min(2, tally.drawn) and name[0] != AHEAD:
                 raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {label(name)} are not finite")
         if tallies and not is_audited:
-            is_audited, fault = True, audits.own_noise(design, target, sampler, tallies)
+            is_audited, fault = True, audits.own_noise(design, _left(target, state), sampler, tallies)
             faults += [fault] if fault else []
-        step = next_step(design, target, tallies)
+        if anchors.move(design, target, state):
+            sampler.restart()
+        step = next_step(design, _left(target, state), tallies)
         if isinstance(step, Stop):
             state.wanted = {}
             yield step

@@ -43,7 +43,7 @@ def report(
         converged=stop.converged and not is_denied,
         message=_WARNING.join([message, *found.doubts, *(() if is_denied else found.objections)]),
         cost=cost,
-        samples=tuple(map(int, found.samples)),
+        samples=tuple(float(n) if 0 < n < 1 else int(n) for n in found.samples),
         method=method,
         levels=levels
         and Levels(

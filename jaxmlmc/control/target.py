@@ -6,21 +6,24 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxmlmc.common.checks import positive
+from jaxmlmc.common.checks import one_of, positive
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Samples, Tolerance
+from jaxmlmc.stats.arrays import divide
 
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """The ``rmse``, ``rtol``, ``budget`` and ``samples`` arguments, checked. Of two tolerances, the looser counts."""
+    """The arguments that say when to stop, checked. Of two tolerances, the looser counts."""
 
     rmse: Tolerance = None
     rtol: Tolerance = None
     budget: float | None = None
     samples: Samples = None
+    norm: str = "max"
 
     def __post_init__(self) -> None:
+        one_of("norm", self.norm, ("max", "rms"))
         if not self.has_tolerance and self.budget is None and self.samples is None:
             raise ValueError("give a target: rmse, rtol, budget or samples")
         if self.has_tolerance and self.samples is not None:
@@ -49,9 +52,23 @@ class Target:
             allowed = layout.spread("rmse", complete(self.rmse), 0.5**0.5)
         if self.rtol is not None:
             size = layout.spread("rtol", layout.unravel(np.abs(value), "norm"), 0.5**0.5)
+            size = (
+                size
+                if self.norm == "max"
+                else np.sqrt(self.pool(layout, np.ones(layout.size), np.nan_to_num(size) ** 2))
+            )
             relative = layout.spread("rtol", complete(self.rtol))
             allowed = np.maximum(allowed, np.where(np.isinf(relative), np.inf, np.nan_to_num(relative) * size))
         return np.where(np.isnan(value) | (not self.has_tolerance), np.inf, allowed)
+
+    def pool(self, layout: Layout, unit: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """With ``norm="rms"``, each entry gets the mean of its leaf's ``squares``, each in its own ``unit``."""
+        if self.norm == "max":
+            return squares
+        counts = np.isfinite(unit) & (unit > 0)
+        scale = np.where(counts, unit, 1) ** 2
+        mean = divide(layout.by_leaf(np.where(counts, squares / scale, 0)), layout.by_leaf(1.0 * counts))
+        return np.where(counts, mean * scale, squares)
 
     def afford(self, cost: float, what: str) -> None:
         if self.budget is not None and cost > self.budget:

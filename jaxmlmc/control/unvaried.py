@@ -19,6 +19,7 @@ UNSEEN_DEGREES = 3
 def unvaried(design: Design, now: Assessment) -> np.ndarray:
     """The entries with no spread in any row, unless the model provably ignores its outcome."""
     flat = (np.nan_to_num(now.table.variance) == 0).all(0) & (np.nan_to_num(now.stderr) == 0)
+    flat &= design.statistic.may_be_unseen
     if not flat.all():
         return flat
     calls = (call for name in now.rows for part in plain_streams(design.stream(name)) for call in part.calls)
@@ -33,7 +34,10 @@ def search_size(design: Design, now: Assessment, tolerance: np.ndarray) -> float
     """
     every = unvaried(design, now)
     is_open = np.isnan(now.value) | (
-        (now.value == 0) & (design.statistic.name != "mean") & (not design.statistic.mixtures)
+        (now.value == 0)
+        & (design.statistic.name != "mean")
+        & (not design.statistic.mixtures)
+        & (not design.statistic.is_probability)
     )
     if not (flat := every & (np.isfinite(tolerance) | (is_open & np.isnan(now.value)))).any():
         return 0
@@ -53,7 +57,7 @@ def _jump(design: Design, now: Assessment) -> np.ndarray:
 
 def unseen_events(design: Design, now: Assessment) -> np.ndarray:
     """The entries that may be the probability of an event that never happened, or always did."""
-    is_indicator = all(dtype.kind == "b" for dtype in design.model.layout.dtypes)
+    is_indicator = design.statistic.is_probability or all(dtype.kind == "b" for dtype in design.model.layout.dtypes)
     unseen = unvaried(design, now) & ((now.value == 0) | is_indicator) & ~np.isnan(now.value)
     if design.statistic.mixtures:  # an index of exactly 0 is that of an input which the model ignores
         unseen &= unvaried(design, now).all()

@@ -1,6 +1,7 @@
 """A fixed plan as a pure JAX function."""
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from jaxmlmc.common.types import Args, Array, Key, Samples
 from jaxmlmc.control.design import Stop
 from jaxmlmc.control.report import report
+from jaxmlmc.control.target import Target
+from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.levels import Levels, OneLevel
 from jaxmlmc.designs.telescope.multi_indices import MultiIndices
@@ -32,7 +35,10 @@ from jaxmlmc.random.keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, as_runtime
 from jaxmlmc.sampling import pure
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.stats.index_sets import Index
+
+_PILOT, _FEWEST = 256, 16  # outputs that place a statistic: enough for a width, and for the smallest batches
 
 
 def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runtime: Runtime | None = None) -> Result:
@@ -47,7 +53,7 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
         model: A :class:`Model`, or a function ``fn(key, level)``.
         key: A JAX key.
         plan: ``result.plan`` of an earlier run, or a :class:`Plan` built by hand.
-        args: Args pytree, passed to the model as its last argument.
+        args: Any pytree, passed to the model as its last argument.
         runtime: Its ``batch_size``, ``memory`` and ``on_nonfinite="drop"`` apply. If it names ``devices``, each batch
             is sharded over them.
 
@@ -71,30 +77,61 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
         raise TypeError("estimate needs a model that JAX can trace; for a black box, use mlmc with samples=")
     design = _design(bound, plan)
     counts = design.index_set.given(_samples(plan), 1)
-    index_set = design.index_set.on(counts, keep_order=True)
-    count, cost = np.array(plan.samples, float), np.array(list(map(design.cost, counts)))
-    arrangement, operands = pure.arrange(design.requests(counts), runtime)
-
-    def run(data: jax.Array, operands: list[list[Array]]) -> Result:
-        moments = design.fixed_moments(counts, arrangement.moments(operands, key_words(data)))
-        moments, factor = design.tabulator.in_own_units(moments, has_ratios=plan.rate == "type2")
-        found = design.summarise(design.combine(index_set, moments, count, None, guarded=False), {}).scaled(factor)
-        stop, parts = Stop(True, "ran the plan"), design.statistic.complex_parts
-        return report(design.method, design.layout, found, stop, float(count @ cost), complex_parts=parts)
-
+    statistic, is_whole = design.statistic, min(plan.samples) >= 1
     # The model has been traced under the user's own rules. A rate that the levels do not tell is NaN, and no fault.
+    for request in design.requests(counts):
+        request.stream.programs()
     with jax.debug_nans(False), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return cache.jitted(
-            ("estimate", plan, arrangement, bound.layout, tuple(cost), _traits(model)), run, data, operands
-        )
+        if statistic.pilot or statistic.is_discontinuous:
+            level = design.typical_level(Target(samples=plan.samples if is_whole else 1))
+            size = min(max(statistic.pilot, _PILOT), max(math.ceil(plan.samples[0] * design.pace.points), _FEWEST))
+            outputs = pure.outputs(Stream.of_output(bound, level, ("anchor",)), size, key_words(data), runtime)
+            statistic.anchor = statistic.first_anchor(outputs, bound.layout)
+            if is_whole and statistic.pilot:
+                statistic.anchor = jax.lax.stop_gradient(_run(design, plan, counts, data, runtime)[1])
+        return _run(design, plan, counts, data, runtime)[0]
+
+
+def _run(
+    design: Telescope, plan: Plan, counts: dict[Index, int], data: Array, runtime: Runtime
+) -> tuple[Result, Array]:
+    """With a better anchor for the statistic, where it has one that is not good enough."""
+    index_set, statistic, bound = design.index_set.on(counts, keep_order=True), design.statistic, design.model
+    count, cost = np.array(list(counts.values()), float), np.array(list(map(design.cost, counts)))
+    requests = design.requests(counts)
+    if min(plan.samples) < 1:
+        requests = [request._replace(chance=min(n, 1)) for request, n in zip(requests, plan.samples, strict=True)]
+    arrangement, operands = pure.arrange(requests, runtime)
+
+    def run(data: jax.Array, operands: list[list[Array]], anchor: Array) -> tuple[Result, Array]:
+        moments, statistic.anchor = design.fixed_moments(counts, arrangement.moments(operands, key_words(data))), anchor
+        moments, factor = design.tabulator.in_own_units(moments, has_ratios=plan.rate == "type2")
+        now = design.combine(index_set, moments, count, None, guarded=False)
+        found = design.summarise(now, {}).scaled(factor)
+        found = dataclasses.replace(found, details=found.details | statistic.description())
+        if min(plan.samples) < 1:
+            found = dataclasses.replace(found, samples=plan.samples, plan=plan, bias=found.bias * np.nan)
+        if now.table.proposal is not None:
+            anchor = statistic.moved(now.table, now.table.misfit > now.stderr / 4, bound.layout)
+        stop, expected = Stop(True, "ran the plan"), float(cost @ plan.samples)
+        return report(
+            design.method, design.layout, found, stop, expected, complex_parts=statistic.complex_parts
+        ), anchor
+
+    name = "estimate", plan, arrangement, bound.layout, tuple(cost), _traits(bound.model), statistic.identity()
+    anchor = statistic.anchor
+    try:
+        return cache.jitted(name, run, data, operands, anchor)
+    finally:
+        statistic.anchor = anchor
 
 
 def _design(bound: BoundModel, plan: Plan) -> Telescope:
-    model, statistic = bound.model, STATISTICS[plan.statistic]
+    model, statistic = bound.model, resolve(plan.statistic, bound)
     if plan.level is not None:
         return Telescope("mc", OneLevel(bound, within_top(model, as_level(model, plan.level))), statistic)
     if plan.indices is not None:
-        return Telescope("mimc", MultiIndices(bound), statistic)
+        return Telescope("mimc", MultiIndices(bound), statistic, point_set(plan.replicates))
     within_top(single_index(model, "a plan without indices"), model.min_level + len(plan.samples) - 1)
     if plan.reuse_from is not None or plan.extrapolate:
         return Reusing(bound, plan.reuse_from, plan.rate, memory=0)
@@ -103,12 +140,13 @@ def _design(bound: BoundModel, plan: Plan) -> Telescope:
 
 def _samples(plan: Plan) -> Samples:
     """As the plan's own method takes them."""
+    counts = tuple(map(math.ceil, plan.samples))
     if plan.indices is None:
-        return plan.samples
+        return counts
     start = tuple(np.broadcast_to(plan.min_level, len(plan.indices[0])).tolist())
     if len(set(plan.indices)) < len(plan.indices) or plan.indices[0] != start:
         raise ValueError(f"the indices must start at min_level, {start}, and not repeat; got {plan.indices}")
-    return dict(zip(plan.indices, plan.samples, strict=True))
+    return dict(zip(plan.indices, counts, strict=True))
 
 
 def _traits(model: Model) -> tuple:

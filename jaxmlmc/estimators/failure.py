@@ -28,6 +28,7 @@ def failure_probability(
     error_bound: Callable[[int], float] | str | None = None,
     tail: str = "lower",
     selective: bool = True,
+    norm: str = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
@@ -51,6 +52,7 @@ def failure_probability(
             exact level needs none.
         tail: ``"upper"`` gives ``P(X > threshold)``.
         selective: ``False`` solves every outcome on all its levels, for comparison.
+        norm: As for :func:`mlmc`.
         args: Passed to the model as its last argument. New values need no new compilation.
         resume: An earlier result for the same model, key, ``args``, threshold and bound. All its samples are kept.
         runtime: Devices, batch size, checkpoints and progress.
@@ -70,7 +72,7 @@ def failure_probability(
     Reference:
         Elfverson, Hellman and Målqvist, *A multilevel Monte Carlo method for computing failure probabilities*.
     """
-    model, target = single_index(as_model(model), "failure_probability"), Target(rmse, rtol, budget, samples)
+    model, target = single_index(as_model(model), "failure_probability"), Target(rmse, rtol, budget, samples, norm)
     upper = one_of("tail", tail, ("lower", "upper")) == "upper"
     if error_bound is None:
         if not (is_exact(model) and model.max_level == coarsest(model)):

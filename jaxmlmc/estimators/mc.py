@@ -1,15 +1,15 @@
 """Plain Monte Carlo on one level."""
 
-from jaxmlmc.common.checks import one_of
 from jaxmlmc.common.types import Args, Key, Level, Samples, Tolerance
 from jaxmlmc.control.loop import Run
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.levels import OneLevel
 from jaxmlmc.model import ModelLike, as_level, as_model, within_top
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.statistic import Wanted
 
 
 def mc(
@@ -21,7 +21,8 @@ def mc(
     rtol: Tolerance = None,
     budget: float | None = None,
     samples: Samples = None,
-    statistic: str = "mean",
+    statistic: Wanted = "mean",
+    norm: str = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
@@ -37,7 +38,7 @@ def mc(
         >>> print(f"{result.value:.2f}")
         0.50
     """
-    model, target = as_model(model), Target(rmse, rtol, budget, samples)
-    level, chosen = within_top(model, as_level(model, level)), STATISTICS[one_of("statistic", statistic, STATISTICS)]
-    run = Run(key, args, runtime)
-    return run.solve(Telescope("mc", OneLevel(run.bind(model), level), chosen), target, resume)
+    model, target = as_model(model), Target(rmse, rtol, budget, samples, norm)
+    level, run = within_top(model, as_level(model, level)), Run(key, args, runtime)
+    bound = run.bind(model)
+    return run.solve(Telescope("mc", OneLevel(bound, level), resolve(statistic, bound)), target, resume)

@@ -9,6 +9,7 @@ from jaxmlmc.designs.ensemble.design import Ensemble, Estimator
 from jaxmlmc.designs.ensemble.members import Members, Models
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
+from jaxmlmc.statistic import Wanted
 from jaxmlmc.stats import nested
 
 
@@ -23,6 +24,8 @@ def mfmc(
     samples: Samples = None,
     inputs: Laws = None,
     covariance: PyTree = None,
+    statistic: Wanted = "mean",
+    norm: str = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
@@ -37,8 +40,8 @@ def mfmc(
         models: Functions of a key, or of a draw of ``inputs``, the one whose mean is wanted first. An entry may also be
             a black box, or a :class:`Model`, which runs at its ``max_level``. One :class:`Model` alone stands for all
             its levels, finest first.
-        key: A JAX key. It, ``rmse``, ``rtol``, ``budget``, ``args``, ``resume`` and ``runtime`` are as for
-            :func:`mlmc`.
+        key: A JAX key. It, ``rmse``, ``rtol``, ``budget``, ``statistic``, ``norm``, ``args``, ``resume`` and
+            ``runtime`` are as for :func:`mlmc`.
         costs: The cost of one call of each model. Not needed for models that state their own.
         samples: Fixed counts, one for each model; 0 leaves a model out.
         inputs: A pytree of laws, whose draw the functions then take in place of the key.
@@ -55,6 +58,6 @@ def mfmc(
     Reference:
         Peherstorfer, Willcox and Gunzburger, *Optimal model management for multifidelity Monte Carlo estimation*.
     """
-    target, run = Target(rmse, rtol, budget, samples), Run(key, args, runtime)
+    target, run = Target(rmse, rtol, budget, samples, norm), Run(key, args, runtime)
     members, estimator = Members(run, models, costs, inputs), Estimator("mfmc", nested.weights, nested.plan)
-    return run.solve(Ensemble(estimator, members, target, covariance), target, resume)
+    return run.solve(Ensemble(estimator, members, target, covariance, statistic), target, resume)

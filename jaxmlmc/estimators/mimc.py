@@ -4,12 +4,14 @@ from jaxmlmc.common.checks import one_of
 from jaxmlmc.common.types import Args, Key, Samples, Tolerance
 from jaxmlmc.control.loop import Run
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.multi_indices import SHAPES, MultiIndices
-from jaxmlmc.model import ModelLike, as_model
+from jaxmlmc.designs.telescope.point_sets import point_set
+from jaxmlmc.model import ModelLike, as_model, on_inputs
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.statistic import Wanted
 
 
 def mimc(
@@ -20,8 +22,10 @@ def mimc(
     rtol: Tolerance = None,
     budget: float | None = None,
     samples: Samples = None,
-    statistic: str = "mean",
+    statistic: Wanted = "mean",
     index_set: str = "adaptive",
+    replicates: int | None = None,
+    norm: str = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
@@ -36,6 +40,7 @@ def mimc(
         samples: Fixed counts, as a dict from index to count. With each index it must hold all those below.
         index_set: ``"adaptive"`` adds the indices that remove most bias for their cost. ``"tensor"`` grows the box
             ``max(a) <= L``, and ``"total_degree"`` the simplex ``sum(a) <= L``.
+        replicates: Makes it multi-index quasi-Monte Carlo, on so many scrambled Sobol' sequences, as in :func:`mlqmc`.
 
     The other arguments are those of :func:`mlmc`. ``details["indices"]`` holds the index of each row of ``samples``
     and ``levels``. ``rates`` are the worst over the directions, and ``details["rates"]`` lists each direction's.
@@ -51,7 +56,7 @@ def mimc(
     Reference:
         Haji-Ali, Nobile and Tempone, *Multi-index Monte Carlo: when sparsity meets sampling*.
     """
-    model, target = as_model(model), Target(rmse, rtol, budget, samples)
-    chosen, shape = STATISTICS[one_of("statistic", statistic, STATISTICS)], one_of("index_set", index_set, SHAPES)
-    run = Run(key, args, runtime)
-    return run.solve(Telescope("mimc", MultiIndices(run.bind(model), shape), chosen), target, resume)
+    model, target = as_model(model), Target(rmse, rtol, budget, samples, norm)
+    shape, points, run = one_of("index_set", index_set, SHAPES), point_set(replicates), Run(key, args, runtime)
+    bound = run.bind(model if replicates is None else on_inputs(model, "mimc with replicates"))
+    return run.solve(Telescope("mimc", MultiIndices(bound, shape), resolve(statistic, bound), points), target, resume)

@@ -9,6 +9,7 @@ from jaxmlmc.designs.ensemble.design import Ensemble, Estimator
 from jaxmlmc.designs.ensemble.members import Members, Models
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
+from jaxmlmc.statistic import Wanted
 from jaxmlmc.stats import blue
 
 
@@ -23,6 +24,8 @@ def mlblue(
     samples: Samples = None,
     inputs: Laws = None,
     covariance: PyTree = None,
+    statistic: Wanted = "mean",
+    norm: str = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
@@ -46,6 +49,6 @@ def mlblue(
     Reference:
         Schaden and Ullmann, *On multilevel best linear unbiased estimators*.
     """
-    target, run = Target(rmse, rtol, budget, samples), Run(key, args, runtime)
+    target, run = Target(rmse, rtol, budget, samples, norm), Run(key, args, runtime)
     members, estimator = Members(run, models, costs, inputs), Estimator("mlblue", blue.weights, blue.plan)
-    return run.solve(Ensemble(estimator, members, target, covariance), target, resume)
+    return run.solve(Ensemble(estimator, members, target, covariance, statistic), target, resume)

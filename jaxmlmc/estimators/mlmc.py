@@ -1,9 +1,10 @@
 """Multilevel Monte Carlo."""
 
-from jaxmlmc.common.checks import one_of, whole
+from jaxmlmc.common.checks import whole
 from jaxmlmc.common.types import Args, Key, Samples, Tolerance
 from jaxmlmc.control.loop import Run
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.levels import Levels
 from jaxmlmc.designs.telescope.reuse import Reusing
@@ -12,7 +13,7 @@ from jaxmlmc.model import ModelLike, as_model, single_index
 from jaxmlmc.plan import rate_option
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, local_devices
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.statistic import Wanted, checked
 
 
 def mlmc(
@@ -23,10 +24,11 @@ def mlmc(
     rtol: Tolerance = None,
     budget: float | None = None,
     samples: Samples = None,
-    statistic: str = "mean",
+    statistic: Wanted = "mean",
     reuse_from: int | None = None,
     extrapolate: bool = False,
     rate: float | str | None = None,
+    norm: str = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
@@ -43,14 +45,17 @@ def mlmc(
         rtol: The same, relative to the estimate. Given both, the looser counts.
         budget: The most to spend, in the model's cost units. Alone, it is spent for the least error.
         samples: Fixed counts for levels 0, 1, and so on.
-        statistic: ``"mean"``, ``"variance"``, ``"covariance"`` (the matrix of all outputs), or ``"ratio"`` (of the
-            means of an output ``(numerator, denominator)``).
+        statistic: ``"mean"``, ``"variance"``, ``"covariance"`` (the matrix of all outputs), ``"ratio"`` (of the
+            means of an output ``(numerator, denominator)``), a :class:`Quantile`, :class:`CVaR`, :class:`CDF`,
+            :class:`Density` or :class:`Statistic`, or a dict of any of these.
         reuse_from: From this level up, each level uses the first outcomes of the level below, and pays for its fine
             half only.
         extrapolate: Remove the leading term of the bias, by adding the last correction over ``refinement**rate - 1``.
         rate: The order of that term: a number, or the estimator to find it with. ``"independent"`` divides the last
             two corrections. With sample reuse, ``"type1"`` (the default) does so on the same outcomes, and
             ``"type2"`` averages their ratio sample by sample.
+        norm: With ``"max"`` the tolerance holds for every entry, and with ``"rms"`` for the root mean square over the
+            entries of each array.
         args: Passed to the model as its last argument. New values need no new compilation.
         resume: An earlier result for the same model, key and ``args``. All its samples are kept.
         runtime: Devices, batch size, checkpoints and progress.
@@ -65,11 +70,11 @@ def mlmc(
         Giles, *Multilevel Monte Carlo path simulation*. Barth, *Multilevel Monte Carlo Estimation of Unbiased
         Expectation via Sample Reuse and the Low Variance Estimation of Asymptotic Rates*.
     """
-    model, target = single_index(as_model(model), "mlmc"), Target(rmse, rtol, budget, samples)
-    chosen = STATISTICS[one_of("statistic", statistic, STATISTICS)]
+    model, target = single_index(as_model(model), "mlmc"), Target(rmse, rtol, budget, samples, norm)
     reuse_from = None if reuse_from is None else whole("reuse_from", reuse_from)
-    rate, run = rate_option(statistic, reuse_from, extrapolate, rate), Run(key, args, runtime)
+    rate, run = rate_option(checked(statistic), reuse_from, extrapolate, rate), Run(key, args, runtime)
+    bound = run.bind(model)
     if reuse_from is None and rate is None:
-        return run.solve(Telescope("mlmc", Levels(run.bind(model)), chosen), target, resume)
+        return run.solve(Telescope("mlmc", Levels(bound), resolve(statistic, bound)), target, resume)
     memory = memory_limit(run.runtime, local_devices(run.runtime)[0])
-    return run.solve(Reusing(run.bind(model), reuse_from, rate, memory), target, resume)
+    return run.solve(Reusing(bound, reuse_from, rate, memory), target, resume)

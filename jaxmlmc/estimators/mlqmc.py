@@ -4,13 +4,14 @@ from jaxmlmc.common.checks import whole
 from jaxmlmc.common.types import Args, Key, Samples, Tolerance
 from jaxmlmc.control.loop import Run
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.levels import Levels
 from jaxmlmc.designs.telescope.point_sets import ScrambledPoints
 from jaxmlmc.model import ModelLike, as_model, on_inputs, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.statistic import Wanted
 
 
 def mlqmc(
@@ -22,11 +23,13 @@ def mlqmc(
     budget: float | None = None,
     samples: Samples = None,
     replicates: int = 16,
+    statistic: Wanted = "mean",
+    norm: str = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
-    """Multilevel quasi-Monte Carlo: the mean of a model with ``inputs``, on scrambled Sobol' points.
+    """Multilevel quasi-Monte Carlo: a statistic of a model with ``inputs``, on scrambled Sobol' points.
 
     Each level averages over ``replicates`` independent scramblings, whose spread gives the error bar. The level that
     gains most per cost is doubled until the target is met.
@@ -48,6 +51,10 @@ def mlqmc(
     Reference:
         Giles and Waterhouse, *Multilevel quasi-Monte Carlo path simulation*.
     """
-    model, target = on_inputs(single_index(as_model(model), "mlqmc"), "mlqmc"), Target(rmse, rtol, budget, samples)
+    model, target = (
+        on_inputs(single_index(as_model(model), "mlqmc"), "mlqmc"),
+        Target(rmse, rtol, budget, samples, norm),
+    )
     points, run = ScrambledPoints(whole("replicates", replicates, 2)), Run(key, args, runtime)
-    return run.solve(Telescope("mlqmc", Levels(run.bind(model)), STATISTICS["mean"], points), target, resume)
+    bound = run.bind(model)
+    return run.solve(Telescope("mlqmc", Levels(bound), resolve(statistic, bound), points), target, resume)

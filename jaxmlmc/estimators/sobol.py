@@ -28,6 +28,7 @@ def sobol(
     samples: Samples = None,
     groups: Groups | None = None,
     replicates: int | None = None,
+    norm: str = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
@@ -59,7 +60,10 @@ def sobol(
     Reference:
         Mycek and De Lozzo, *Multilevel Monte Carlo covariance estimation for the computation of Sobol' indices*.
     """
-    model, target = on_inputs(single_index(as_model(model), "sobol"), "sobol"), Target(rmse, rtol, budget, samples)
+    model, target = (
+        on_inputs(single_index(as_model(model), "sobol"), "sobol"),
+        Target(rmse, rtol, budget, samples, norm),
+    )
     indices, run = SobolIndices(*_factors(model), groups), Run(key, args, runtime)
     result = run.solve(Telescope("sobol", Levels(run.bind(model)), indices, point_set(replicates)), target, resume)
     assert isinstance(result, SobolResult)

@@ -15,6 +15,7 @@ from jaxmlmc.model import ModelLike, as_model
 from jaxmlmc.random.keys import stream_seed
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
+from jaxmlmc.statistic import Wanted, checked
 from jaxmlmc.stats.statistics import STATISTICS
 
 
@@ -28,8 +29,9 @@ def unbiased(
     samples: int | None = None,
     scheme: str = "independent",
     stopping: PyTree = "diagonal",
-    statistic: str = "mean",
+    statistic: Wanted = "mean",
     running: bool = False,
+    norm: str = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
@@ -64,10 +66,15 @@ def unbiased(
         Crisan, Houssineau and Jasra, *Unbiased multi-index Monte Carlo*. With one index, Rhee and Glynn, *Unbiased
         estimation with square root convergence for SDE models*.
     """
-    model, target = as_model(model), Target(rmse, rtol, budget, samples)
+    model, target = as_model(model), Target(rmse, rtol, budget, samples, norm)
     if samples is not None:
         whole("samples, the number of draws,", samples, 2)
-    if one_of("statistic", statistic, STATISTICS) not in {"mean", "ratio"}:
+    if not isinstance(statistic := checked(statistic), str):
+        raise ValueError(
+            f"{statistic!r} is not linear in the means, so no estimate of it is unbiased. Use ml.mlmc or ml.mimc, or "
+            "return the indicators or features whose means you need"
+        )
+    if statistic not in {"mean", "ratio"}:
         raise ValueError(
             f"statistic={statistic!r} needs two samples on every index, and a random sum often has one. Use ml.mlmc or "
             "ml.mimc, or return the products whose means you need"

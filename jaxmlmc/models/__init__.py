@@ -1,4 +1,4 @@
-"""Worked problems, each a function that returns a ``Model``, and ``sde`` for equations of one's own."""
+"""Worked problems, each a function that returns a ``Model``, and three builders for problems of one's own."""
 
 from typing import TYPE_CHECKING
 
@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from jaxmlmc.models.asymptotic import idealized, kl_field
     from jaxmlmc.models.diffusion import elliptic
     from jaxmlmc.models.multifidelity import polynomial_ensemble, sobol_g, sparse_linear
+    from jaxmlmc.models.nesting import nested
+    from jaxmlmc.models.networks import reactions
     from jaxmlmc.models.options import (
         asian_call,
         barrier_call,
@@ -39,8 +41,10 @@ __getattr__, __dir__ = exports(
         "ishigami": "sensitivity",
         "kl_field": "asymptotic",
         "lookback_call": "options",
+        "nested": "nesting",
         "noisy_normal": "threshold",
         "polynomial_ensemble": "multifidelity",
+        "reactions": "networks",
         "sde": "paths",
         "sobol_g": "multifidelity",
         "sparse_linear": "multifidelity",
@@ -62,8 +66,10 @@ __all__ = [
     "ishigami",
     "kl_field",
     "lookback_call",
+    "nested",
     "noisy_normal",
     "polynomial_ensemble",
+    "reactions",
     "sde",
     "sobol_g",
     "sparse_linear",

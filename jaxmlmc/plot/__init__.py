@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from jaxmlmc.common.lazy import exports
 
 if TYPE_CHECKING:
+    from jaxmlmc.plot.distributions import distribution, field
     from jaxmlmc.plot.indices import sobol
     from jaxmlmc.plot.learning import learning_curve
     from jaxmlmc.plot.levels import cost, decay, samples
@@ -15,6 +16,8 @@ __getattr__, __dir__ = exports(
     {
         "cost": "levels",
         "decay": "levels",
+        "distribution": "distributions",
+        "field": "distributions",
         "learning_curve": "learning",
         "samples": "levels",
         "sobol": "indices",
@@ -22,4 +25,4 @@ __getattr__, __dir__ = exports(
     },
 )
 
-__all__ = ["cost", "decay", "learning_curve", "samples", "sobol", "stopping_law"]
+__all__ = ["cost", "decay", "distribution", "field", "learning_curve", "samples", "sobol", "stopping_law"]

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from jaxmlmc.common.lazy import exports
+from jaxmlmc.random.counts import poisson
 from jaxmlmc.random.draws import normal, uniform
 from jaxmlmc.random.paths import brownian
 
@@ -11,4 +12,4 @@ if TYPE_CHECKING:
 
 __getattr__, __dir__ = exports(__name__, {"gaussian_field": "fields"})
 
-__all__ = ["brownian", "gaussian_field", "normal", "uniform"]
+__all__ = ["brownian", "gaussian_field", "normal", "poisson", "uniform"]

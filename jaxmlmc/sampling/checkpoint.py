@@ -58,8 +58,10 @@ class Checkpoint:
             self._due = time.monotonic() + self._interval
 
 
-def adopt(previous: object, source: str, settings: dict[str, PyTree], sampler: Sampler) -> State:
-    """The state of ``previous``, once it has proved to be the same run."""
+def adopt(
+    previous: object, source: str, settings: dict[str, PyTree], sampler: Sampler, prepare: Callable[[State], None]
+) -> State:
+    """The state of ``previous``, once it has proved to be the same run. ``prepare`` readies the streams for it."""
     if not isinstance(previous, Result):
         raise TypeError(f"resume must be a Result, got {previous!r}; read a file with ml.load(path)")
     if previous._state is None:
@@ -73,6 +75,7 @@ def adopt(previous: object, source: str, settings: dict[str, PyTree], sampler: S
                 else f" ({state.settings.get(word)!r}, not {value!r})"
             )
             raise ValueError(f"{source} is from a run with another {word}{values}")
+    prepare(state)
     # Every stream is drawn again, but of the long and dear ones that a black box is composed into, only the first.
     names = [name for i, name in enumerate(state.tallies) if i == 0 or not _is_dear(sampler.stream(name))]
     for name, moments in sampler.replay({name: state.tallies[name].witness_count for name in names}).items():

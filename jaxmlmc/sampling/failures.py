@@ -20,7 +20,7 @@ _FINER = 8  # levels on which a failed outcome is tried again: a step 256 times 
 
 
 def not_finite(engines: Engines, stream: Stream, index: int) -> SampleError:
-    model, causes = stream.model, []
+    model, causes = stream.model, [fault] if (fault := stream.model.model._fault) else []
     if names := model.args.not_finite():
         causes.append(f"The likely cause is that {names}.")
     elif any(program.holds_nan for program in stream.programs()):

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxmlmc.common.types import Array, PyTree
+from jaxmlmc.kernels.footprint import measure
 from jaxmlmc.random.keys import Outcomes, Words, add, split_index, stream_tag, tagged_seed
 from jaxmlmc.sampling import accumulate
 from jaxmlmc.sampling.fused import Lengths, Recipe
@@ -123,7 +124,8 @@ class Group:
         moved, rows = _moved(tangents), range(len(self.members))
         lengths = dict.fromkeys(member.lengths for member in self.members)
         is_real = not any(map(jnp.iscomplexobj, moved.values()))
-        if len(lengths) > 1 and is_real and sum(tangent.size for tangent in moved.values()) <= FORWARD:
+        has_while = not all(measure(step.form.body).is_certain for step in self.recipe.steps)
+        if (len(lengths) > 1 or has_while) and is_real and sum(tangent.size for tangent in moved.values()) <= FORWARD:
             with contextlib.suppress(TypeError):  # a custom_vjp has no forward mode
                 return _by_jacobian(functools.partial(self._gram, rows, ()), constants, operands, moved)
 

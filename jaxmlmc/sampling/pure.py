@@ -3,6 +3,7 @@
 Levels that share a form run in one loop, so the time to compile does not grow with their number.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc.common.types import Array
+from jaxmlmc.kernels import cache
 from jaxmlmc.kernels.choice import Choice, choose
 from jaxmlmc.kernels.form import Form
 from jaxmlmc.kernels.platforms import profile
-from jaxmlmc.random.keys import Words
+from jaxmlmc.random.keys import Outcomes, Words, stream_seed
 from jaxmlmc.runtime import Runtime, local_devices
 from jaxmlmc.sampling import fused
 from jaxmlmc.sampling.fused import Recipe
@@ -28,11 +30,12 @@ _REPEATS = 32  # a plan is taken to be run this often, so that a level is sooner
 
 
 class Request(NamedTuple):
-    """Samples ``start`` to ``stop`` of a stream."""
+    """Samples ``start`` to ``stop`` of a stream, which are drawn with some ``chance`` and weighted by its inverse."""
 
     stream: Stream
     start: int
     stop: int
+    chance: float = 1.0
 
 
 class Arrangement(NamedTuple):
@@ -40,15 +43,53 @@ class Arrangement(NamedTuple):
 
     Attributes:
         places: For each request, its group and its row in that.
+        chances: For each group. One that may not run has one member.
     """
 
     groups: tuple[Group, ...]
     places: tuple[tuple[int, int], ...]
+    chances: tuple[float, ...]
 
     def moments(self, operands: Sequence[list[Array]], root: Words) -> list[Moments]:
         """For each request, in memory that does not grow with the number of samples."""
-        stacked = [group.moments(own, root) for group, own in zip(self.groups, operands, strict=True)]
+        stacked = [_by_chance(*each, root) for each in zip(self.groups, self.chances, operands, strict=True)]
         return [jax.tree.map(lambda x, row=row: x[row], stacked[group]) for group, row in self.places]
+
+
+def _by_chance(group: Group, chance: float, operands: list[Array], root: Words) -> Moments:
+    """A level that does not run counts as one sample of 0."""
+    if chance == 1:
+        return group.moments(operands, root)
+
+    def run() -> Moments:
+        found = group.moments(operands, root)
+        return dataclasses.replace(found, shift=found.shift / chance, unit=found.unit / chance)
+
+    def skip() -> Moments:
+        zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return dataclasses.replace(
+            zero, gram=zero.gram.at[:, 0, 0].set(1), unit=zero.unit + jnp.finfo(zero.unit.dtype).tiny
+        )
+
+    word, shapes = stream_seed(root, ("chance", *group.members[0].seed[1:]))[0], jax.eval_shape(run)
+    return jax.lax.cond(word < np.uint32(chance * 2**32), run, skip)
+
+
+def outputs(stream: Stream, samples: int, root: Words, runtime: Runtime) -> jax.Array:
+    """The first variable of the first few samples, of shape ``(m, samples)``."""
+    device = local_devices(runtime)[0]
+    choices = [choose(call, True, 0, runtime, device, staged=False) for call in stream.calls]
+    recipe, last = Recipe.of(stream, choices, lanes := min(choices[0].lanes, samples))
+
+    def run(root: Words, operands: list[list[Array]]) -> jax.Array:
+        def batch(low: jax.Array) -> jax.Array:
+            return recipe.sample(operands, Outcomes(stream_seed(root, stream.seed), np.uint32(0), low))[0]
+
+        indices = jnp.arange(-(-samples // lanes) * lanes, dtype=np.uint32).reshape(-1, lanes)
+        return jnp.moveaxis(values := jax.lax.map(batch, indices), 0, 1).reshape(values.shape[1], -1)[:, :samples]
+
+    operands = jax.lax.stop_gradient([*(choice.form.operands(choice.program) for choice in choices), last])
+    return cache.jitted(("outputs", recipe, stream.seed, samples), run, root, operands)
 
 
 def arrange(requests: Sequence[Request], runtime: Runtime) -> tuple[Arrangement, list[list[Array]]]:
@@ -56,17 +97,19 @@ def arrange(requests: Sequence[Request], runtime: Runtime) -> tuple[Arrangement,
     devices = local_devices(runtime)[: 1 if runtime.devices is None else None]
     for request in requests:
         request.stream.programs()
-    alike, places = dict[tuple, list[tuple[Request, list[Choice]]]](), []
+    alike, places = dict[tuple, list[tuple[Request, list[Choice]]]](), list[tuple[int, int]]()
     for request in requests:
         stream, count = request.stream, request.stop - request.start
         choices = [choose(call, stream.points.is_random, 0, runtime, devices[0], staged=False) for call in stream.calls]
-        if _REPEATS * count * stream.operations() > profile(devices[0]).much_work:
+        if request.chance < 1 or _REPEATS * count * stream.operations() > profile(devices[0]).much_work:
             choices = [each._replace(form=Form.of([each.program])) if each.form.loops else each for each in choices]
-        members = alike.setdefault(name := (fused.steps(stream, choices), stream.products), [])
+        name = fused.steps(stream, choices), stream.products, request.chance < 1 and len(places), request.chance
+        members = alike.setdefault(name, [])
         places.append((list(alike).index(name), len(members)))
         members.append((request, choices))
     found = [_group(members, runtime, devices) for members in alike.values()]
-    return Arrangement(tuple(group for group, _ in found), tuple(places)), [operands for _, operands in found]
+    groups, operands = zip(*found, strict=True)
+    return Arrangement(groups, tuple(places), tuple(name[-1] for name in alike)), list(operands)
 
 
 def _group(
@@ -77,7 +120,7 @@ def _group(
     widest = runtime.batch_size or math.ceil(max(min(choice.lanes for choice in own) for _, own in alike) / copies)
     work = [(-(-(each.stop - each.start) // len(devices)), each.stream.operations()) for each, _ in alike]
     recipe, last = Recipe.of(first.stream, choices, _best_width(widest, work, copies) * len(devices))
-    for (stream, start, stop), own in alike:
+    for (stream, start, stop, _), own in alike:
         values = [choice.form.operands(choice.program) for choice in own]
         lengths = tuple(
             tuple(int(each[place]) for place in form.loops) for each, form in zip(values, forms, strict=True)

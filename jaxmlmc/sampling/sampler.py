@@ -89,6 +89,16 @@ class Sampler:
         """Of the first samples of a stream, along the first axis."""
         return self._engines.inputs(stream, np.arange(samples))
 
+    def outputs(self, stream: Stream, samples: int) -> tuple[np.ndarray, float]:
+        """The first variable of the first samples that are not dropped, of shape ``(m, n)``; and their cost."""
+        self._engines.expect([(stream, samples)])
+        values, seconds = self._evaluate(stream, np.arange(samples))
+        return values[0][:, np.isfinite(values[0]).all(0)], _charge(stream, samples, seconds)
+
+    def restart(self) -> None:
+        """Forget the streams, whose meaning has changed."""
+        self.stream.cache_clear()
+
     def _expect(self, pieces: list[Piece]) -> None:
         """What a composite stream will evaluate is not known yet, so its parts are only traced."""
         requests: list[tuple[Stream, int]] = []

@@ -35,23 +35,23 @@ class SobolIndices(Quadratic):
 
     def __init__(self, factors: PyTree, widths: Sequence[int], groups: Groups | None) -> None:
         self.size = len(widths)
-        self.columns: list[dict[frozenset[int], int]] = [{frozenset([i]): 1} for i in range(self.size)]
+        self.sums: list[dict[frozenset[int], int]] = [{frozenset([i]): 1} for i in range(self.size)]
         self.parts = {"first": factors}
         """The column of each index; -1 for one that is not computed."""
         if groups is not None:
             members = {name: _members(factors, name, group) for name, group in _named(groups).items()}
             self.parts["closed"] = {name: self._column({_union(sets): 1}) for name, sets in members.items()}
             self.parts["interaction"] = {name: self._interaction(sets) for name, sets in members.items()}
-        self.subsets = list(dict.fromkeys(subset for column in self.columns for subset in column))
+        self.subsets = list(dict.fromkeys(subset for column in self.sums for subset in column))
         from_b = ((), range(self.size), *self.subsets)
         self.mixtures = tuple(tuple(i in subset for i in np.repeat(range(self.size), widths)) for subset in from_b)
-        extra = [sorted((sorted(s), sign) for s, sign in column.items()) for column in self.columns[self.size :]]
+        extra = [sorted((sorted(s), sign) for s, sign in column.items()) for column in self.sums[self.size :]]
         self.settings = {"groups": repr(extra)}
 
     def _column(self, column: dict[frozenset[int], int]) -> np.ndarray:
-        if column not in self.columns:
-            self.columns.append(column)
-        return np.array(self.columns.index(column))
+        if column not in self.sums:
+            self.sums.append(column)
+        return np.array(self.sums.index(column))
 
     def _interaction(self, sets: list[frozenset[int]]) -> np.ndarray:
         """By inclusion and exclusion over the closed indices of the subsets."""
@@ -65,9 +65,9 @@ class SobolIndices(Quadratic):
         xp, size = namespace(output), require_real(layout, "sobol").size
         runs = output.reshape(size, len(self.mixtures), -1).swapaxes(0, 1)
         change = runs[2:] - runs[:1]
-        sums = [sum(sign * change[self.subsets.index(s)] for s, sign in c.items()) for c in self.columns[self.size :]]
+        sums = [sum(sign * change[self.subsets.index(s)] for s, sign in c.items()) for c in self.sums[self.size :]]
         columns = xp.concatenate([change[: self.size], xp.stack(sums)]) if sums else change
-        return [*(xp.tile(runs[i], (len(self.columns), 1)) for i in (0, 1)), columns.reshape(-1, runs.shape[-1])]
+        return [*(xp.tile(runs[i], (len(self.sums), 1)) for i in (0, 1)), columns.reshape(-1, runs.shape[-1])]
 
     def terms(self, moments: Moments, corners: int) -> Terms:
         """A rare value may have come up in only one of the two draws."""
@@ -116,7 +116,7 @@ class SobolIndices(Quadratic):
 
         def place(row: int, tree: PyTree) -> PyTree:
             def leaf(column: np.ndarray) -> PyTree:
-                start = np.where(column < 0, 3 * len(self.columns), row * len(self.columns) + column) * layout.size
+                start = np.where(column < 0, 3 * len(self.sums), row * len(self.sums) + column) * layout.size
                 return layout.unravel(start[..., None] + np.arange(layout.size))
 
             return jax.tree.map(leaf, tree)

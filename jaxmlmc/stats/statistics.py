@@ -5,14 +5,14 @@ each level. Its value is a function of their totals, and the delta method carrie
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmlmc.common.layout import Layout
-from jaxmlmc.common.types import Array, Tolerance
+from jaxmlmc.common.types import Array, PyTree, Tolerance
 from jaxmlmc.stats.arrays import divide, namespace, quadratic_form
 from jaxmlmc.stats.moments import Moments, Products
 
@@ -43,6 +43,8 @@ class Table(NamedTuple):
         variance: The variance of that correction times the number of samples.
         kurtosis: Of the difference of the outputs.
         resolution: The error that rounding the outputs can cause.
+        misfit: That of the :class:`Reading`.
+        proposal: That of the reading too, by column.
     """
 
     value: Array
@@ -50,6 +52,38 @@ class Table(NamedTuple):
     variance: Array
     kurtosis: Array
     resolution: Array
+    misfit: Array = 0.0
+    proposal: Array = None
+
+
+class Noise(NamedTuple):
+    """How far the totals of the components can be relied on.
+
+    Attributes:
+        covariance: Theirs, of shape ``(c, c, m)``.
+        last: The finest correction to them, or zeros.
+        count: The samples of the first term.
+    """
+
+    covariance: Array
+    last: Array
+    count: Array
+
+
+class Reading(NamedTuple):
+    """A statistic, from the totals of its components.
+
+    Attributes:
+        value: Shape ``(p, m)``.
+        gradient: With respect to the totals, of shape ``(p, c, m)``.
+        misfit: The error of any interpolation or smoothing.
+        proposal: An anchor that would make it smaller.
+    """
+
+    value: Array
+    gradient: Array
+    misfit: Array = 0.0
+    proposal: Array = None
 
 
 def transform(corners: Sequence[Array]) -> list[Array]:
@@ -74,6 +108,46 @@ class Statistic:
     """What a saved run must share besides the name."""
     has_one_unit = False
     """Whether the errors of all entries can be compared as they are."""
+    is_homogeneous = True
+    """Whether scaling the output only scales the statistic."""
+    is_probability, may_be_unseen = False, True
+    """Whether its entries are probabilities; and whether one that never varies may be hiding a rare event."""
+    is_discontinuous = False
+    """Whether its features need an anchor to have a derivative."""
+    depth, rows = 1, 1
+    """The number of its series, and of the values that each column gives."""
+    pilot, fewest = 0, 0
+    """The outputs that place its ``anchor``, and the fewest samples that it can be read from."""
+    anchor: Array = None
+    """Where its features lie, of shape ``(3, columns)``."""
+
+    @functools.cached_property
+    def given(self) -> Hashable:
+        """As the user names it."""
+        return self.name
+
+    def columns(self, layout: Layout) -> int:
+        return self.layout(layout).size
+
+    def first_anchor(self, outputs: Array, layout: Layout) -> Array:
+        return namespace(outputs).zeros((3, self.columns(layout)))
+
+    def moved(self, table: "Table", is_wrong: Array, layout: Layout) -> Array:
+        """The anchor, with the table's proposal in the columns of some entries."""
+        xp, columns = namespace(table.value), self.anchor.shape[1]
+        column = (np.arange(self.rows * columns) % columns)[self.select(layout)]
+        wrong = np.bincount(column, is_wrong, columns) if xp is np else xp.zeros(columns).at[column].add(is_wrong)
+        return xp.where(wrong[None] > 0, table.proposal, self.anchor)
+
+    def description(self) -> dict[str, PyTree]:
+        """Details that do not depend on the samples."""
+        return {}
+
+    def prepare(self) -> None:
+        """Called on the run's own thread, once the layout of the output is known."""
+
+    def identity(self) -> Hashable:
+        """What its reading depends on, besides what is ``given``."""
 
     def series(self, output: Array, layout: Layout) -> list[Array]:
         """The arrays ``(m, batch)`` that the components are made from, given one level's flat output."""
@@ -105,6 +179,9 @@ class Statistic:
         """Values ``(p, m)`` and their gradient ``(p, c, m)``, from the totals ``(c, m)``."""
         return total, namespace(total).ones_like(total)[None]
 
+    def read(self, total: Array, noise: Noise) -> Reading:
+        return Reading(*self.combine(total))
+
     def select(self, layout: Layout) -> np.ndarray | slice:
         """Which of the ``p * m`` values stand in the result, and in what order."""
         return slice(None)
@@ -121,32 +198,46 @@ class Statistic:
         """Why the variance cannot be trusted to size a run, however many samples there are."""
         return None
 
-    def details(self, coarsest: Moments) -> dict[str, float]:
-        return {}
+    def objections(self, table: Table, layout: Layout) -> list[str]:
+        """Why the value does not exist."""
+        return []
+
+    def details(self, coarsest: Moments) -> dict[str, PyTree]:
+        return self.description()
 
     def doubts(self, table: Table, coarsest: Moments, layout: Layout) -> list[str]:
         """Warnings about the value."""
         return []
 
-    def table(self, terms: Sequence[Terms], coarsest: Moments, layout: Layout) -> Table:
+    def table(self, terms: Sequence[Terms], counts: Sequence[Array], coarsest: Moments, layout: Layout) -> Table:
         xp = namespace(coarsest.gram)
         chosen = _selection(self, layout) if xp is np else self.select(layout)
         estimate, covariance, kurtosis = (xp.asarray(column) for column in zip(*terms, strict=True))
         size = xp.abs(coarsest.mean) + xp.sqrt(xp.nan_to_num(coarsest.variance))
         rounding = self.resolution(size * (layout.eps / 2))
-        value, gradient = self.combine(self.significant(estimate.sum(0), rounding))
+        noise = Noise(
+            (covariance / xp.stack(counts)[:, None, None, None]).sum(0), estimate[-1] * (len(terms) > 1), counts[0]
+        )
+        value, gradient, misfit, proposal = self.read(self.significant(estimate.sum(0), rounding), noise)
         variance = xp.maximum(quadratic_form(gradient[None], covariance[:, None]), 0)
         finer = (gradient[None] * estimate[1:, None]).sum(-2)
         mean = xp.concatenate([(value - finer.sum(0))[None], finer])
         resolution = (xp.abs(gradient) * rounding[None]).sum(-2)
-        columns = value, mean, variance, xp.broadcast_to(kurtosis[:, None], mean.shape), resolution
-        return Table(*(x.reshape(*x.shape[:-2], -1)[..., chosen] for x in columns))
+        columns = (
+            value,
+            mean,
+            variance,
+            xp.broadcast_to(kurtosis[:, None], mean.shape),
+            resolution,
+            misfit + xp.zeros_like(value),
+        )
+        return Table._make([*(x.reshape(*x.shape[:-2], -1)[..., chosen] for x in columns), proposal])
 
 
 class Ratio(Statistic):
     """The mean of a numerator over the mean of a denominator."""
 
-    name = "ratio"
+    name, depth = "ratio", 2
     min_samples = 2
     _ENOUGH = 50  # effective samples, from which the delta method's error bar holds
     _DEGENERATE, _GIVE_UP = 20, 2**20  # with fewer effective samples than this, out of that many, more will not help

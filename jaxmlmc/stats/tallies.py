@@ -49,16 +49,31 @@ class State:
     settings: dict[str, PyTree]
     tallies: Tallies = dataclasses.field(default_factory=dict)
     wanted: dict[Name, int] = dataclasses.field(default_factory=dict)
+    anchor: np.ndarray | None = None
+    """That of the statistic."""
+    earlier: float = 0.0
+    """The cost of samples that no tally holds."""
     finished: dict[Hashable, PyTree] = dataclasses.field(default_factory=dict)
     """Calls of a black box that were made for samples that are not counted yet. They are not saved."""
 
     def copy(self) -> "State":
-        return State(dict(self.settings), dict(self.tallies), dict(self.wanted), dict(self.finished))
+        settings, tallies, wanted = dict(self.settings), dict(self.tallies), dict(self.wanted)
+        return State(settings, tallies, wanted, self.anchor, self.earlier, dict(self.finished))
+
+    @property
+    def cost(self) -> float:
+        return spent(self.tallies) + self.earlier
 
     def record(self) -> dict[str, PyTree]:
         """What a file holds of it."""
         tallies = {name: fields_of(t) | {"moments": fields_of(t.moments)} for name, t in self.tallies.items()}
-        return {"settings": self.settings, "tallies": tallies, "wanted": self.wanted}
+        return {
+            "settings": self.settings,
+            "tallies": tallies,
+            "wanted": self.wanted,
+            "anchor": self.anchor,
+            "earlier": self.earlier,
+        }
 
 
 def spent(tallies: Tallies) -> float:

@@ -8,21 +8,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.common.types import PyTree
+from jaxmlmc.common.types import Level, PyTree
 from jaxmlmc.control import unvaried
 from jaxmlmc.control.decide import rare_pilot
 from jaxmlmc.control.design import RARE_PILOT, Assessment, Counts, Design, Pace, Summary
 from jaxmlmc.control.reasons import COST_LIMIT
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs.ensemble import statistics
 from jaxmlmc.designs.ensemble.members import Members, known_covariance
+from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.result import Levels
 from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.statistic import Wanted
 from jaxmlmc.stats import groups
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.groups import Group, GroupCounts, Weights
 from jaxmlmc.stats.guards import upper_variance
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.rates import Bias
+from jaxmlmc.stats.statistics import Noise, Table
 from jaxmlmc.stats.tallies import Name, Tallies
 
 _PILOT, _PILOT_PER_MODEL = 32, 8  # the first pilot, which gives a correlation to about a fifth of what it leaves
@@ -53,10 +57,15 @@ class Ensemble(Design[Combination]):
 
     pace = Pace(stage=math.inf, pilots_rare_events=False)  # the pilot of all models does both
 
-    def __init__(self, estimator: Estimator, members: Members, target: Target, covariance: PyTree) -> None:
+    def __init__(
+        self, estimator: Estimator, members: Members, target: Target, covariance: PyTree, statistic: Wanted
+    ) -> None:
         self.estimator, self.method, self.members, self.costs = estimator, estimator.method, members, members.costs
         self.model = members.all[0][0]
         self.known = None if covariance is None else known_covariance(covariance, len(members))
+        self.statistic = resolve(statistic, self.model, of_means=True)
+        if self.known is not None and statistic != "mean":
+            raise ValueError("covariance is that of the outputs, so it serves the mean only; leave it out")
         self.fixed = None if target.samples is None else members.by_group(target.samples, self.method != "mfmc")
         self.pilot = tuple(sorted(set[int]().union(*self.fixed) if self.fixed else range(len(members))))
         if self.model.has_layout:
@@ -71,10 +80,15 @@ class Ensemble(Design[Combination]):
 
     @property
     def settings(self) -> dict[str, PyTree]:
-        return {"method": self.method, "costs": self.costs.tolist(), "covariance": self.known is not None}
+        return {"method": self.method, "costs": self.costs.tolist(), "covariance": self.known is not None} | (
+            super().settings if self.statistic.name != "mean" else {}
+        )
 
     def stream(self, name: Name) -> Stream:
-        return self.members.stream(name)
+        return self.members.stream(name, self.statistic)
+
+    def typical_level(self, target: Target) -> Level:
+        return self.members.all[0][1]
 
     def sample_cost(self, now: Assessment, name: Name) -> float:
         return float(self.costs[list(name[1:])].sum())
@@ -101,25 +115,32 @@ class Ensemble(Design[Combination]):
     def assess(self, tallies: Tallies, target: Target) -> Combination:
         """Weights come from the pilot, but each group's variance from its own samples, so poor weights show."""
         self._check_covariance()
-        rows, layout = sorted(tallies, key=lambda name: name[1:] != self.pilot), self.layout
+        rows, layout = sorted(tallies, key=lambda name: name[1:] != self.pilot), self.model.layout
         moments = {name[1:]: tallies[name].moments for name in rows}
         kept, count = np.array([[tallies[name].moments.count, tallies[name].drawn] for name in rows]).T
-        rounding = max(8 * layout.eps, 1e-14) if layout.eps else 1e-6
-        own = {g: groups.covariance(each, len(g), rounding) for g, each in moments.items() if each.count > 1}
-        if (covariance := self.known) is None:
-            covariance = np.zeros((layout.size, len(self.members), len(self.members)))
-            covariance[:, np.array(self.pilot)[:, None], np.array(self.pilot)] = own[self.pilot]
-        weights = self.estimator.weights(covariance, dict(zip(moments, kept, strict=True)))
-        # The weights of each model but the first add up to 0, so a common origin changes only the rounding.
-        origin = {i: each.mean[position] for g, each in moments.items() for position, i in enumerate(g)}
-        means = {g: each.mean[: len(g)] - [origin[i] for i in g] for g, each in moments.items()}
-        value = origin[0] + sum((weights[g] * means[g].T).sum(1) for g in moments)
-
-        seen = np.stack([groups.spread(weights[g], own[g]) if g in own else 0 * value for g in moments])
-        kurtosis = np.stack([groups.kurtosis(each, len(g)) for g, each in moments.items()])
-        variance, doubts = self._guarded(seen, groups.predicted(weights, covariance), kurtosis, kept[:, None], weights)
         best = self._pooled(moments, 0)
-        table = self.statistic.table([self.statistic.terms(best, 1)], best, layout)
+        alone = self.statistic.read(best.mean, Noise(best.covariance / best.count, 0 * best.mean, best.count))
+        own, covariance = self._covariances(moments, alone.gradient)
+        by_column = self.estimator.weights(statistics.for_weights(covariance), dict(zip(moments, kept, strict=True)))
+        total, noise = statistics.totals(moments, by_column)
+        reading = self.statistic.read(total, Noise(noise, 0 * total, best.count))
+        if not np.array_equal(reading.gradient, alone.gradient):
+            own, covariance = self._covariances(moments, reading.gradient)
+
+        def by_entry(x: np.ndarray) -> np.ndarray:
+            """From the statistic's rows and columns."""
+            return x.reshape(-1, *x.shape[2:])[self.statistic.select(layout)]
+
+        value, covariance, rows_of = by_entry(reading.value), by_entry(covariance), np.ones((self.statistic.rows, 1, 1))
+        weights = {group: by_entry(rows_of * weight) for group, weight in by_column.items()}
+        seen = np.stack(
+            [groups.spread(weights[g], by_entry(own[g])) if g in own else np.zeros_like(value) for g in moments]
+        )
+        kurtosis = np.stack([by_entry(rows_of[..., 0] * self._kurtosis(each, len(g))) for g, each in moments.items()])
+        variance, doubts = self._guarded(seen, groups.predicted(weights, covariance), kurtosis, kept[:, None], weights)
+        table = self._table(best)._replace(
+            misfit=by_entry(reading.misfit + np.zeros_like(reading.value)), proposal=reading.proposal
+        )
         return Combination(
             rows=rows,
             table=table,
@@ -134,6 +155,27 @@ class Ensemble(Design[Combination]):
             weights=weights,
             doubts=doubts,
         )
+
+    def _covariances(self, moments: dict[Group, Moments], gradient: np.ndarray) -> tuple[dict, np.ndarray]:
+        """Within each group, and of all models. The statistic's rows and columns are the first two axes."""
+        rounding = max(8 * self.model.layout.eps, 1e-14) if self.model.layout.eps else 1e-6
+        own = {
+            g: statistics.covariance(each, len(g), gradient, rounding) for g, each in moments.items() if each.count > 1
+        }
+        if self.known is not None:
+            return own, self.known[None]
+        covariance = np.zeros((*own[self.pilot].shape[:2], len(self.members), len(self.members)))
+        covariance[..., np.array(self.pilot)[:, None], np.array(self.pilot)] = own[self.pilot]
+        return own, covariance
+
+    def _kurtosis(self, moments: Moments, members: int) -> np.ndarray:
+        tracked = (statistics.feature(moments, members, number) for number, _ in self.statistic.products(1))
+        return np.max([groups.kurtosis(each, members) for each in tracked], axis=0)
+
+    def _table(self, moments: Moments) -> Table:
+        """Of one model alone."""
+        with np.errstate(invalid="ignore"):  # a model that has not been run is all NaN
+            return self.statistic.table([self.statistic.terms(moments, 1)], [moments.count], moments, self.model.layout)
 
     def _guarded(
         self, seen: np.ndarray, expected: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, weights: Weights
@@ -152,15 +194,22 @@ class Ensemble(Design[Combination]):
         return np.where(wrong, seen, expected), [doubt] * bool(wrong.any())
 
     def _pooled(self, moments: dict[Group, Moments], model: int) -> Moments:
-        """The moments of one model over all its runs."""
-        parts = [each.select([g.index(model)], ((0, 0),)) for g, each in moments.items() if model in g]
-        return functools.reduce(Moments.merge, parts, Moments.of(np.zeros((1, self.layout.size, 0)), ((0, 0),)))
+        """The moments of one model's features over all its runs."""
+        products, shape = (
+            self.statistic.products(1),
+            (self.statistic.depth, self.statistic.columns(self.model.layout), 0),
+        )
+        runs = (
+            (each, statistics.positions(each, len(g))[:, g.index(model)]) for g, each in moments.items() if model in g
+        )
+        parts = (each.select(at.tolist(), products) for each, at in runs)
+        return functools.reduce(Moments.merge, parts, Moments.of(np.zeros(shape), products))
 
     def summarise(self, now: Combination, tallies: Tallies) -> Summary:
         found, layout, models = super().summarise(now, tallies), self.layout, range(len(self.members))
         drawn = {name[1:]: tally.drawn for name, tally in sorted(tallies.items())}
-        pooled = (self._pooled(now.moments, model) for model in models)
-        mean, variance, kurtosis = np.stack([(m.mean[0], m.variance[0], m.kurtosis(0)) for m in pooled], axis=1)
+        tables = (self._table(self._pooled(now.moments, model)) for model in models)
+        mean, variance, kurtosis = np.concatenate([table[1:4] for table in tables], axis=1)
         plain = now.covariance[:, 0, 0] * self.costs[0] / (now.count @ now.cost)
         details = {
             "groups": drawn,
@@ -173,7 +222,7 @@ class Ensemble(Design[Combination]):
             samples=groups.evaluations(drawn, len(models)),
             levels=Levels(mean, variance, kurtosis, self.costs),
             degrees=found.degrees if self.known is None else np.inf,
-            details=details,
+            details=details | self.statistic.details(self._pooled(now.moments, 0)),
             labels=tuple(f"model {i}" for i in models),
             notes=self._notes(now),
             doubts=now.doubts,

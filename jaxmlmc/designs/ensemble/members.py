@@ -11,11 +11,13 @@ import numpy as np
 from jaxmlmc.common.checks import positive, whole
 from jaxmlmc.common.types import Args, Array, Function, Laws, Level, PyTree, Samples
 from jaxmlmc.control.loop import Run
+from jaxmlmc.designs.ensemble import statistics
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.kernels.simulator import Simulator
 from jaxmlmc.model import Model, coarsest, is_measured, nominal_cost, single_index
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats import groups
+from jaxmlmc.stats.statistics import Statistic
 from jaxmlmc.stats.tallies import Name
 
 Models = Model | Sequence[Model | Function]
@@ -59,16 +61,22 @@ class Members:
             raise ValueError("samples must include the first model, whose mean is wanted")
         return {group: n for group, n in counts.items() if n}
 
-    def stream(self, name: Name) -> Stream:
+    def stream(self, name: Name, statistic: Statistic) -> Stream:
         """The models ``name[1:]`` on common outcomes."""
         group = name[1:]
 
         def variables(outputs: Sequence[Array]) -> Sequence[Array]:
             self._check_layouts()
-            return groups.variables(outputs)
+            return statistics.variables([statistic.series(output, self.all[group[0]][0].layout) for output in outputs])
 
         calls = tuple(model.single(level) for model, level in (self.all[i] for i in group))
-        return Stream(name, calls, float(self.costs[list(group)].sum()), variables, groups.products(len(group)))
+        return Stream(
+            name,
+            calls,
+            float(self.costs[list(group)].sum()),
+            variables,
+            statistics.products(len(group), statistic.depth),
+        )
 
     def _check_layouts(self) -> None:
         known = [(i, member.layout) for i, (member, _) in enumerate(self.all) if member.has_layout]

@@ -7,7 +7,7 @@ import math
 import jax
 import numpy as np
 
-from jaxmlmc.common.types import PyTree
+from jaxmlmc.common.types import Level, PyTree
 from jaxmlmc.control.design import Assessment, Counts, Design, Pace, Stop, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.forecast import EVERY, Forecast
@@ -67,6 +67,9 @@ class Randomised(Design[RandomSum]):
 
     def stream(self, name: Name) -> Stream | Composite:
         return self.terms.stream(name)
+
+    def typical_level(self, target: Target) -> Level:
+        return self.terms.typical_level(dataclasses.replace(target, samples=None, budget=1))
 
     def sample_cost(self, now: RandomSum, name: Name) -> float:
         return float(self.terms.cost(name[1:]) * now.forecast.cost[name[1:]] / self.sizing.cost[name[1:]])

@@ -74,7 +74,8 @@ class Pilots:
             # Pilots overstate the bias of a cap, so they may give it half of the squared error at most.
             room = np.maximum(tolerance**2 - bias**2, tolerance**2 / 2)
             room = np.where(bias < tolerance, room, np.maximum(tolerance, bias / 2) ** 2)
-            draws = max(float((safety * forecast.variance(law.masses, draws) / room).max()), _FEWEST)
+            variance = self.target.pool(self.terms.layout, tolerance, safety * forecast.variance(law.masses, draws))
+            draws = max(float((variance / room).max()), _FEWEST)
         return math.ceil(draws)
 
     def more(self, tallies: Tallies, words: tuple[str, ...], *, rough: bool) -> Counts | Stop:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmlmc.common.types import Array, PyTree
+from jaxmlmc.common.types import Array, Level, PyTree
 from jaxmlmc.control import unvaried
 from jaxmlmc.control.decide import FAINT, first_counts, rare_pilot
 from jaxmlmc.control.design import RARE_PILOT, Allowance, Counts, Design, Goal, Prospects, Stop, Summary
@@ -26,7 +26,7 @@ from jaxmlmc.stats.arrays import namespace
 from jaxmlmc.stats.guards import welch
 from jaxmlmc.stats.index_sets import Index, ordered
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.statistics import STATISTICS, Statistic
+from jaxmlmc.stats.statistics import Statistic
 from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, drawn, spent
 
 _YOUNG = 2 * RARE_PILOT  # a start is questioned only while it has no more samples than this
@@ -77,6 +77,11 @@ class Telescope(Design[Sum]):
         if name[0] == AHEAD:
             return self.points.copies * ahead.cost(self.model, *ahead.ends(name, self.index_set.ndim))
         return self.cost((index_set := self.index_set.home(name)).index(name), index_set)
+
+    def typical_level(self, target: Target) -> Level:
+        index_set = self.index_set
+        depth = 0 if target.samples is not None and np.size(target.samples) == 1 else 2 if index_set.ndim == 1 else 1
+        return index_set.level(tuple(min(depth, n) for n in index_set.limit))
 
     def sample_cost(self, now: Sum, name: Name) -> float:
         """A measured cost goes on growing as it did at the end of each axis."""
@@ -205,10 +210,10 @@ class Telescope(Design[Sum]):
     def plan(self, index_set: IndexSet, samples: Array) -> Plan | None:
         if max(samples) > self.pace.most:
             raise ValueError(f"samples must be at most 2**32, the length of the Sobol' sequence; got {max(samples)}")
-        if self.statistic.name not in STATISTICS:
+        if self.statistic.mixtures:
             return None
-        options = {"statistic": self.statistic.name, "replicates": self.point_set.replicates, **index_set.plan_options}
-        return Plan(tuple(map(int, samples)), **options)
+        options = {"statistic": self.statistic.given, "replicates": self.point_set.replicates, **index_set.plan_options}
+        return Plan(tuple(samples), **options)
 
     def requests(self, counts: dict[Index, int]) -> list[Request]:
         """What ``estimate`` samples for fixed counts."""

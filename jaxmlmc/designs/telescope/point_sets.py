@@ -63,7 +63,7 @@ class ScrambledPoints(PointSet):
     _GAIN = 3.0  # what a doubling is hoped to divide a variance by; the next round checks it
 
     def __init__(self, replicates: int) -> None:
-        self.replicates = replicates
+        self.replicates, self.pace = replicates, self.pace._replace(points=replicates)
 
     def variables(self, variables: Sequence[Array]) -> Sequence[Array]:
         """Each scrambling has entries of its own."""

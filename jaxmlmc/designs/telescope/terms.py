@@ -44,7 +44,8 @@ class Tabulator:
     def table(self, index_set: IndexSet, moments: Sequence[Moments], *further: Moments) -> Table:
         """``further`` are differences of two levels, to follow the terms of the set."""
         terms = self._all_terms(index_set, moments) + [self.point_set.terms(self.statistic, m, 2) for m in further]
-        return self.statistic.table(terms, self.point_set.of_one_point(moments[0]), self.model.layout)
+        counts = [each.count for each in (*moments, *further)]
+        return self.statistic.table(terms, counts, self.point_set.of_one_point(moments[0]), self.model.layout)
 
     def _all_terms(self, index_set: IndexSet, moments: Sequence[Moments]) -> list[Terms]:
         corners = [len(index_set.corners(index)) for index in index_set.indices]
@@ -65,21 +66,26 @@ class Tabulator:
         """Of one point, in units of the tolerance; or of each output's own size, if the tolerance is relative."""
         moments = [self.point_set.of_one_point(tallies[name].moments) for name in names]
         corners = [len((home := index_set.home(name)).corners(home.index(name))) for name in names]
-        table = self.statistic.table(list(map(self.statistic.terms, moments, corners)), moments[0], self.model.layout)
+        table = self._of_points(moments, corners)
         layout = self.statistic.layout(self.model.layout)
         unit = target.tolerance(layout, np.ones(layout.size), self.statistic.tolerance) if target.has_tolerance else 1.0
         if target.rmse is None:
             first = self.point_set.of_one_point(next(iter(tallies.values())).moments)
-            unit = unit * np.sqrt(
-                self.statistic.table([self.statistic.terms(first, 1)], first, self.model.layout).variance[0]
-            )
+            unit = unit * np.sqrt(self._of_points([first], [1]).variance[0])
         return np.sqrt(np.nan_to_num(divide(table.variance, unit**2)).sum(1))
+
+    def _of_points(self, moments: list[Moments], corners: list[int]) -> Table:
+        terms, counts = list(map(self.statistic.terms, moments, corners)), [each.count for each in moments]
+        return self.statistic.table(terms, counts, moments[0], self.model.layout)
 
     def in_own_units(self, moments: list[Moments], *, has_ratios: bool) -> tuple[list[Moments], Array]:
         """The moments of variables scaled to near 1, and what that divides each entry of the result by.
 
         In float32, the square of an output of 1e-20 or 1e25 would be 0 or infinite.
         """
+
+        if not self.statistic.is_homogeneous:
+            return moments, np.ones(1)
 
         def dimensional(m: Moments) -> int:
             """With ``has_ratios``, pure numbers follow the corrections, each of which has its square."""

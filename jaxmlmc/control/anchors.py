@@ -1,0 +1,51 @@
+"""Places a statistic whose features depend on where the distribution lies, and moves it if it was placed badly."""
+
+import math
+
+import numpy as np
+
+from jaxmlmc.control.decide import COMPILATION
+from jaxmlmc.control.design import Design
+from jaxmlmc.control.target import Target
+from jaxmlmc.sampling.sampler import Sampler
+from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.stats.tallies import State, spent
+
+_DEAR_PILOT = 32  # a pilot of dear samples is this many times smaller
+_MISFIT = 0.3  # of the error, that an anchor may cause: a tenth of its square
+_LATE = 0.3  # of a budget, after which it is too late to start again
+
+
+def place(design: Design, target: Target, state: State, sampler: Sampler) -> None:
+    """From the outputs of a pilot, unless the run has an anchor already."""
+    statistic, stream = design.statistic, Stream.of_output(design.model, design.typical_level(target), ("anchor",))
+    if state.anchor is None and (count := statistic.pilot):
+        if stream.is_black_box or count * stream.operations() > 4 * COMPILATION:
+            count = max(count // _DEAR_PILOT, min(count, 16))
+        if target.budget is not None:
+            count = min(count, 16 if design.model.measured else max(int(target.budget / 8 / stream.cost), 2))
+        outputs, cost = sampler.outputs(stream, count)
+        state.anchor, state.earlier = statistic.first_anchor(outputs, design.model.layout), state.earlier + cost
+    elif statistic.pilot and not design.model.has_layout:  # a black box shows it by a call
+        sampler.outputs(stream, 1)
+    statistic.anchor = state.anchor
+
+
+def move(design: Design, target: Target, state: State) -> bool:
+    """If the anchor's error would matter after the next round, take a better one and give up the samples so far."""
+    statistic, tallies = design.statistic, state.tallies
+    if state.anchor is None or target.samples is not None or not tallies or design.pilots(target, tallies):
+        return False
+    now, share = design.assess(tallies, target), (spent(tallies) + state.earlier) / (target.budget or math.inf)
+    if now.table.proposal is None or share > _LATE or now.count[0] * design.pace.points < statistic.fewest:
+        return False
+    error = design.tolerance(target, now.value) if target.has_tolerance else now.stderr * math.sqrt(share)
+    is_wrong = now.table.misfit > _MISFIT * np.maximum(error, now.stderr / 4)
+    anchor = statistic.moved(now.table, is_wrong, design.model.layout)
+    if np.allclose(anchor[1], state.anchor[1], rtol=0.1, atol=0) or not np.isfinite(anchor).all():
+        return False
+    state.anchor = statistic.anchor = anchor
+    state.earlier, state.wanted = state.earlier + spent(tallies), {}
+    tallies.clear()
+    design.model.tried.clear()
+    return True

@@ -1,0 +1,190 @@
+"""Takes the steps of a stochastic differential equation."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc.common.types import Array, Function, PyTree
+
+_UNSTACKED = 8  # a state of up to this many numbers is carried as scalars, so that the batch axis is vectorised
+
+
+class Step(NamedTuple):
+    """One time step, as ``track`` sees it.
+
+    Attributes:
+        t: The time at its start.
+        dt: Its length.
+        x: The state at its start.
+        x_next: The state at its end.
+        vol: The diffusion that it was taken with.
+        u: With ``bridge=True``, a uniform number for sampling what happened within the step.
+    """
+
+    t: Array
+    dt: Array
+    x: Array
+    x_next: Array
+    vol: Array
+    u: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equation:
+    """The arguments of ``sde``."""
+
+    drift: Function
+    diffusion: Function
+    x0: PyTree
+    payoff: Function
+    t1: float
+    steps: int
+    refinement: int
+    scheme: str
+    track: tuple[PyTree, Function] | None
+    bridge: bool
+    smoothed: Function | None
+
+
+class Paths:
+    """Steps a problem's paths for given ``args``. A path is ``(state, memory)``."""
+
+    def __init__(self, problem: Equation, args: tuple[PyTree, ...]) -> None:
+        self.problem, self.args = problem, args
+        x0 = _inexact(problem.x0(*args) if callable(problem.x0) else problem.x0)
+        slope, noise = jax.eval_shape(
+            lambda x: [_inexact(f(0.0, x, *args)) for f in (problem.drift, problem.diffusion)], x0
+        )
+        is_complex = any(jnp.iscomplexobj(x) for x in (x0, slope, noise))
+        self.x0, shape, vol = x0.astype(complex if is_complex else float), x0.shape, noise.shape
+        self.matrix = len(vol) == 2
+        if len(shape) > 1 or (vol[:1] != shape if self.matrix else vol not in ((), shape)):
+            raise ValueError(
+                f"x0 must be a scalar or a vector (d,), and diffusion must give a scalar, (d,) or (d, m); "
+                f"got {shape} and {vol}"
+            )
+        if problem.smoothed is not None and shape:
+            raise ValueError(f"smoothed needs a scalar state, but x0 has shape {shape}")
+        self.noise_shape = vol[1:] if self.matrix else shape
+
+    def single(self, noise: jax.Array, within: PyTree) -> PyTree:
+        n = len(noise)
+        dt = jnp.asarray(self.problem.t1 / n, float)
+
+        def step(path: PyTree, given: PyTree) -> PyTree:
+            i, z, u = given
+            return self.advance(path, i * dt, dt, [z.reshape(self.noise_shape) * jnp.sqrt(dt)], [u], kept=0), None
+
+        given = jnp.arange(n, dtype=float), noise, within
+        return self.finish(lax.scan(step, self.start(), given, unroll=n if n <= 2 else 1)[0])
+
+    def pair(self, noise: Array, n: Array) -> tuple[PyTree, PyTree]:
+        """Fine and coarse payoffs after ``n`` coarse steps.
+
+        ``noise(i)`` gives the fine noise of the i-th. Or ``noise`` holds that of all, along its first axes.
+        An antithetic twin of the fine path takes the increments of each coarse step in the opposite order.
+        """
+        m, is_antithetic = self.problem.refinement, self.problem.scheme == "antithetic"
+        start = [self.start()] * (2 + is_antithetic)
+        dt = self.problem.t1 / (m * jnp.asarray(n, float))
+
+        def step(paths: PyTree, i: Array, z: Array, u: Array) -> PyTree:
+            (fine, coarse, *twins), t = paths, jnp.asarray(i, float) * (m * dt)
+            dw = [z[k].reshape(self.noise_shape) * jnp.sqrt(dt) for k in range(m)]
+            us = [None if u is None else u[k] for k in range(m)]
+            for k in range(m):
+                fine = self.advance(fine, t + k * dt, dt, dw[k : k + 1], us[k : k + 1], kept=0)
+                twins = [self.advance(x, t + k * dt, dt, [dw[~k]], [None], kept=0) for x in twins]
+            return [fine, self.advance(coarse, t, m * dt, dw, us, kept=m - 1), *twins]
+
+        if callable(noise):
+            ends = lax.fori_loop(0, n, lambda i, paths: step(paths, i, *noise(i)), start)
+        else:
+            ends = lax.scan(lambda paths, given: (step(paths, *given), None), start, (jnp.arange(n), *noise))[0]
+        fine, coarse, *twins = map(self.finish, ends)
+        return jax.tree.map(lambda a, b: 0.5 * a + 0.5 * b, fine, *twins) if twins else fine, coarse
+
+    def start(self) -> PyTree:
+        problem = self.problem
+        memory = (0.0, 0.0) if problem.smoothed else problem.track[0] if problem.track else ()
+        return _unstack(self.x0), jax.tree.map(
+            lambda x: jnp.asarray(x) if np.asarray(x).dtype == bool else _inexact(x), memory
+        )
+
+    def finish(self, path: PyTree) -> PyTree:
+        problem, (x, memory) = self.problem, path
+        if problem.smoothed is not None:
+            return problem.smoothed(*memory, *self.args)
+        return problem.payoff(_stack(x), *[memory] * (problem.track is not None), *self.args)
+
+    def advance(self, path: PyTree, t: Array, dt: Array, parts: list[PyTree], us: list[PyTree], kept: int) -> PyTree:
+        """One step over the Brownian increments ``parts``. A smoothed payoff conditions on the first ``kept``."""
+        problem, x, memory, dw = self.problem, _stack(path[0]), path[1], sum(parts[1:], parts[0])
+        vol, mean = self.vol(t, x), x + _inexact(problem.drift(t, x, *self.args)) * dt
+        if mean.shape != x.shape:
+            raise ValueError(f"drift must have the shape of the state, {x.shape}, but the sum has {mean.shape}")
+        end = mean + self.times(vol, dw)
+        if problem.scheme != "euler":
+            end += self.milstein_term(t, dt, x, vol, dw)
+        if problem.smoothed is not None:
+            memory = mean + vol * sum(parts[:kept]), jnp.abs(vol) * jnp.sqrt(dt / len(parts))
+        elif problem.track is not None:
+            points, pieces = [x], len(parts) if problem.bridge else 1
+            for k in range(1, pieces):
+                points.append(x + (end - x) * (k / pieces) + self.times(vol, sum(parts[:k]) - dw * (k / pieces)))
+            for k, (a, b) in enumerate(zip(points, [*points[1:], end], strict=True)):
+                memory = problem.track[1](
+                    memory, Step(t + dt * (k / pieces), dt / pieces, a, b, vol, us[k]), *self.args
+                )
+        return _unstack(end), memory
+
+    def jumped(self, path: PyTree, t: Array, jump: Function, key: jax.Array) -> PyTree:
+        """``track`` sees a jump as a step of no length."""
+        x, memory = _stack(path[0]), path[1]
+        if (after := jnp.asarray(jump(key, t, x, *self.args), x.dtype)).shape != x.shape:
+            raise ValueError(f"jump must give the state after a jump, of shape {x.shape}; got {after.shape}")
+        if self.problem.track is not None:
+            memory = self.problem.track[1](memory, Step(t, 0 * t, x, after, self.vol(t, x), None), *self.args)
+        return _unstack(after), memory
+
+    def vol(self, t: Array, x: Array) -> jax.Array:
+        return _inexact(self.problem.diffusion(t, x, *self.args))
+
+    def times(self, vol: Array, dw: Array) -> PyTree:
+        if not self.matrix:
+            return vol * dw
+        return (
+            sum(vol[:, j] * dw[j] for j in range(len(dw)))
+            if len(dw) <= _UNSTACKED
+            else jnp.matmul(vol, dw, precision="highest")
+        )
+
+    def milstein_term(self, t: Array, dt: Array, x: Array, vol: Array, dw: Array) -> PyTree:
+        """``sum_jk (b_j . grad) b_k (dW_j dW_k - dt [j = k]) / 2``, by forward differentiation of the diffusion."""
+
+        def along(w: Array) -> PyTree:
+            """Where a square root has reached 0 its slope is infinite, but no noise moves along it."""
+            direction = self.times(vol, w).astype(x.dtype)
+            slope = jax.jvp(lambda y: self.times(self.vol(t, y), w), (x,), (direction,))[1]
+            return jnp.where((direction == 0).any() & ~jnp.isfinite(slope), 0, slope)
+
+        if not self.noise_shape:
+            return along(jnp.ones_like(dw)) * (dw * dw - dt) / 2
+        return (along(dw) - dt * jax.vmap(along)(jnp.eye(len(dw), dtype=dw.dtype)).sum(0)) / 2
+
+
+def _inexact(x: PyTree) -> jax.Array:
+    array = jnp.asarray(x)
+    return array.astype(complex if jnp.iscomplexobj(array) else float)
+
+
+def _unstack(x: jax.Array) -> PyTree:
+    return tuple(x) if x.ndim and len(x) <= _UNSTACKED else x
+
+
+def _stack(x: Array) -> jax.Array:
+    return jnp.stack(x) if isinstance(x, tuple) else x
