@@ -5,7 +5,10 @@ import sys
 import time
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from scipy import integrate, linalg, optimize, stats
 
 from tests.toys import free_port, within
 
@@ -37,6 +40,30 @@ def test_greeks():
 
 def test_calibration():
     assert abs(run("calibrate_volatility")["sigma"] - 0.2) < 4 * 0.05 / 37.5  # the price's error over its vega
+
+
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield tmp_path
+    plt.close("all")
+
+
+def test_a_neural_sde_fits_the_prices(elsewhere):
+    found = run("neural_sde")
+    assert np.abs(found["fitted"].value - found["MARKET"]).max() < 2e-3  # a hundredth of a volatility moves them 4e-3
+    assert (elsewhere / "neural_sde.png").exists()
+
+
+def test_the_design_has_the_least_cvar(elsewhere):
+    def exact(damping):
+        drift = np.array([[0, 1], [-4, -damping]])
+        variance = integrate.quad(lambda t: linalg.expm(drift * t)[0, 1] ** 2, 0, 2)[0]
+        return np.sqrt(variance) * stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05 + 0.05 * damping
+
+    found = run("cvar_design")
+    assert within(found["least"], reached := exact(float(found["best"]["damping"])))
+    assert reached - optimize.minimize_scalar(exact, bounds=(1, 8)).fun < found["least"].rmse
 
 
 def test_diffrax():
