@@ -27,7 +27,7 @@ def loss(x, args):
 
 
 def shortfall(x, args):
-    """Its mean is least when `edge` is the quantile, and is then the CVaR. Being a mean, it has an unbiased gradient."""
+    """Its mean is least when `edge` is the quantile, and is then the CVaR. A mean has an unbiased gradient."""
     return args["edge"] + jnp.maximum(loss(x, args) - args["edge"], 0) / (1 - P)
 
 

@@ -32,7 +32,7 @@ optimiser = optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
 
 def loss(net, key):
     """The square of one estimate would be too large by its variance. The product of two independent ones is not."""
-    first, second = (ml.estimate(model, each, plan, net).value - MARKET for each in jax.random.split(key))
+    first, second = jax.lax.map(lambda each: ml.estimate(model, each, plan, net).value - MARKET, jax.random.split(key))
     return first @ second
 
 

@@ -1,9 +1,12 @@
+import gc
+
 import jax
 import pytest
 from hypothesis import settings
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+gc.set_threshold(100_000)  # tracing makes many objects that live on in caches, and each collection would visit them all
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -60,6 +60,8 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
     count = np.clip(4 * COMPILATION / each / stream.operations(), *_COMPARED)
     if target.budget is not None and not design.model.measured:
         count = min(count, _SHARE * target.budget / each / stream.cost)
+    if target.samples is not None:
+        count = min(count, max(design.pilots(target, {}).values()) * design.pace.points / each)
     if (count := int(count)) < 32:
         return []
     sampler, cost = Sampler(design.stream, root, dataclasses.replace(runtime, on_nonfinite="drop")), 0.0

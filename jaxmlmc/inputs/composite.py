@@ -84,6 +84,8 @@ class Truncated(FromNormal):
 
     def __init__(self, law: Law, low: Array = -math.inf, high: Array = math.inf) -> None:
         self.law, self.low, self.high = law, numbers("Truncated: low", low), numbers("Truncated: high", high)
+        if isinstance(law, Truncated) and not is_traced([self.low, self.high, law.low, law.high]):
+            law, self.low, self.high = law.law, np.maximum(self.low, law.low), np.minimum(self.high, law.high)
         self._whole = whole = as_law(law, "Truncated: law")
         if is_joint(whole) or (isinstance(whole, Choice) and getattr(whole.values, "ndim", 0) != 1):
             raise ValueError("Truncated: law must give independent numbers; truncate each law inside Correlated")

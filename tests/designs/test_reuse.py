@@ -51,7 +51,7 @@ def test_reported_variance_is_the_variance_over_keys(key, options):
 def test_extrapolation_is_unbiased_and_the_covariances_are_the_corrected_ones(key):
     def values(**options):
         plan = ml.Plan((16, 8, 4, 2), reuse_from=1, **options)
-        return np.asarray(jax.vmap(lambda key: ml.estimate(ml.models.idealized(1.5), key, plan).value)(keys))
+        return np.asarray(jax.jit(jax.vmap(lambda key: ml.estimate(ml.models.idealized(1.5), key, plan).value))(keys))
 
     keys = jax.random.split(key, 100_000)
     plain, extrapolated = values(), values(extrapolate=True)

@@ -42,8 +42,8 @@ def test_derivatives_match_finite_differences(key, float64):
 
     low, middle, high = (float(value(0.7 + step)) for step in (-1e-4, 0, 1e-4))
     assert jax.grad(value)(0.7) == pytest.approx((high - low) / 2e-4, rel=1e-6)
-    assert jax.jvp(value, (0.7,), (1.0,))[1] == pytest.approx((high - low) / 2e-4, rel=1e-6)
-    assert jax.hessian(value)(0.7) == pytest.approx((high - 2 * middle + low) / 1e-8, rel=1e-5)
+    assert jax.jit(jax.jacfwd(value))(0.7) == pytest.approx((high - low) / 2e-4, rel=1e-6)
+    assert jax.jit(jax.hessian(value))(0.7) == pytest.approx((high - 2 * middle + low) / 1e-8, rel=1e-5)
 
 
 def test_vmap_scan_and_closures_together(key):
@@ -60,9 +60,13 @@ def test_vmap_scan_and_closures_together(key):
 
 def test_gradient_of_a_variance_and_of_a_constant(key):
     plan = ml.Plan(samples=(100_000,), statistic="variance")
-    value, (scale, offset) = jax.value_and_grad(lambda a: ml.estimate(LINEAR, key, plan, a).value)((2.0, 100.0))
+    value, (scale, offset) = jax.jit(jax.value_and_grad(lambda a: ml.estimate(LINEAR, key, plan, a).value))(
+        (2.0, 100.0)
+    )
     assert scale == pytest.approx(float(value), rel=1e-4) and abs(offset) < 1e-4
-    assert jax.grad(lambda a: ml.estimate(lambda key, level, a: 3 * a, key, PLAN, a).value)(1.0) == pytest.approx(3)
+    assert jax.jit(jax.grad(lambda a: ml.estimate(lambda key, level, a: 3 * a, key, PLAN, a).value))(
+        1.0
+    ) == pytest.approx(3)
 
 
 def test_padded_lanes_leave_the_gradient_finite(key):

@@ -57,7 +57,8 @@ def test_many_jumps_in_a_step_are_the_same_on_both_levels(key, precision):
     result = ml.mlmc(model, key, samples=[4000, 200], args=0.0)
     assert within(result, [20, 1]) and (result.levels.variance[1] == 0).all()
     assert abs(result.levels.variance[0, 0] / 20 - 1) < 4 * np.sqrt(2.05 / 4000)
-    assert jax.grad(lambda p: ml.estimate(model, key, ml.Plan((8, 4)), p).value[0])(0.5) == pytest.approx(1, abs=1e-4)
+    slope = jax.jit(jax.grad(lambda p: ml.estimate(model, key, ml.Plan((8, 4)), p).value[0]))
+    assert slope(0.5) == pytest.approx(1, abs=1e-4)
 
 
 def test_counts_stay_whole_and_never_go_below_zero(key):
