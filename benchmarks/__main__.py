@@ -12,6 +12,7 @@ from pathlib import Path
 from benchmarks.common import QUICK, ROW, apart
 
 SPEED = ["first_call", "step", "qmcpy_peer", "salib_peer", "startup", "scaling", "gradient", "darcy", "lasso", "laws"]
+SPEED += ["risk", "training", "builders"]
 
 
 def device():
