@@ -44,6 +44,7 @@ def main():
     name = "`jaxmlmc run european_call --rmse 0.01` beyond importing JAX"
     row(f"{name}: no cache", least("--no-cache"), at_most=1.5, unit="s")
     with tempfile.TemporaryDirectory() as os.environ["JAX_COMPILATION_CACHE_DIR"]:
+        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "true"
         apart(command)
         row(f"{name}: cached", least(), at_most=0.3, unit="s")
     del os.environ["JAX_COMPILATION_CACHE_DIR"]
