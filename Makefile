@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench calibrate reference
+.PHONY: demo test lint bench calibrate gpu-check on-cuda reference
 
 demo: $(VENV)/.with-plot
 	$(BIN)/jaxmlmc run european_call --rmse 0.01
@@ -20,6 +20,17 @@ bench: $(VENV)/.with-bench
 
 calibrate: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.calibration $(ARGS)
+
+gpu-check:
+	$(MAKE) on-cuda VENV=.venv-gpu
+
+on-cuda: $(VENV)/.with-gpu
+	$(BIN)/python -m benchmarks.gpu
+	if JAX_PLATFORMS=cuda $(BIN)/python -c "import jax; jax.devices()" 2>/dev/null; then \
+	  XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest -q; tests=$$?; \
+	  XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m benchmarks && \
+	  JAX_PLATFORMS=cpu $(BIN)/python -m benchmarks && exit $$tests; \
+	else echo "No GPU was found, so nothing was run on one."; fi
 
 reference: $(VENV)/.with-dev
 	$(BIN)/python docs/make_reference.py > docs/reference.md

@@ -1,5 +1,6 @@
 """How a run is carried out."""
 
+import contextlib
 import dataclasses
 import os
 from typing import Any
@@ -14,7 +15,8 @@ class Runtime:
     """How a run is carried out. Apart from ``on_nonfinite="drop"``, nothing here changes which samples are drawn.
 
     Args:
-        devices: A list of local JAX devices, or how many to use. All of them by default.
+        devices: A list of local JAX devices, or how many to use. By default those of ``jax.set_mesh`` or
+            ``jax.default_device``, and otherwise all.
         batch_size: Samples evaluated together. By default it suits the device and shrinks as levels get dearer.
         memory: Bytes that one batch may use, 256 MiB on a CPU and 2 GiB elsewhere by default. It also bounds the
             outputs that sample reuse keeps.
@@ -59,11 +61,25 @@ def as_runtime(runtime: object) -> Runtime:
 def local_devices(runtime: Runtime) -> tuple[jax.Device, ...]:
     """The devices of this process that the run uses."""
     available = jax.local_devices()
-    if isinstance(runtime.devices, tuple):
-        own = tuple(device for device in runtime.devices if device.process_index == jax.process_index())
-        if not own:
-            raise ValueError(f"devices holds no device of this process, which has {available}")
-        return own
-    if runtime.devices is not None and runtime.devices > len(available):
+    if isinstance(runtime.devices, int) and runtime.devices > len(available):
         raise ValueError(f"devices={runtime.devices}, but this process has only {len(available)}")
-    return tuple(available[: runtime.devices])
+    if isinstance(runtime.devices, int):
+        return tuple(available[: runtime.devices])
+    own = tuple(d for d in runtime.devices or _set_in_jax() or available if d.process_index == jax.process_index())
+    if not own:
+        raise ValueError(f"devices holds no device of this process, which has {available}")
+    return own
+
+
+def without_mesh() -> contextlib.AbstractContextManager:
+    """For code that runs on one device at a time, whatever ``jax.set_mesh`` has set."""
+    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+
+
+def _set_in_jax() -> list[jax.Device]:
+    """Those of ``jax.set_mesh``, or else that of ``jax.default_device``."""
+    with contextlib.suppress(ValueError):  # under a trace, a mesh has no devices
+        if not (mesh := jax.sharding.get_mesh()).empty:
+            return list(mesh.devices.flat)
+    default = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=default)[:1] if isinstance(default, str) else [default] if default else []

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmlmc.common.layout import unpack
 from jaxmlmc.common.types import Args, Array
 from jaxmlmc.control.decide import COMPILATION
-from jaxmlmc.control.design import Assessment, Design
+from jaxmlmc.control.design import Assessment, Design, Stop
 from jaxmlmc.control.target import Target
 from jaxmlmc.errors import SampleError
 from jaxmlmc.kernels.args import Arguments
@@ -20,6 +20,7 @@ from jaxmlmc.random.keys import Words
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.stats.arrays import namespace
 from jaxmlmc.stats.tallies import State
 from jaxmlmc.wrappers import Gradient, parameters
 
@@ -60,8 +61,8 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
     count = np.clip(4 * COMPILATION / each / stream.operations(), *_COMPARED)
     if target.budget is not None and not design.model.measured:
         count = min(count, _SHARE * target.budget / each / stream.cost)
-    if target.samples is not None:
-        count = min(count, max(design.pilots(target, {}).values()) * design.pace.points / each)
+    if target.samples is not None and not isinstance(given := design.pilots(target, {}), Stop):
+        count = min(count, max(given.values()) * design.pace.points / each)
     if (count := int(count)) < 32:
         return []
     sampler, cost = Sampler(design.stream, root, dataclasses.replace(runtime, on_nonfinite="drop")), 0.0
@@ -74,7 +75,9 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
         values = [BoundModel(model.primal, side) for side in sides]
         calls = [bound.single(level) for bound in (*values, *(BoundModel(model, side) for side in sides), design.model)]
         with contextlib.suppress(SampleError):  # a step may leave the range in which the model is defined
-            every = Stream(stream.seed, tuple(calls), 5 * stream.cost, lambda outputs: [np.concatenate(outputs)])
+            every = Stream(
+                stream.seed, tuple(calls), 5 * stream.cost, lambda outputs: [namespace(outputs[0]).concatenate(outputs)]
+            )
             outputs, taken = sampler.outputs(every, count)
             cost += taken
             if outputs.shape[1] == count:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import Args, Key
-from jaxmlmc.control import anchors, audits, gradient_check, unvaried
+from jaxmlmc.control import anchors, audits, gradient_check, reasons, unvaried
 from jaxmlmc.control.decide import next_step
 from jaxmlmc.control.design import Design, Stop
 from jaxmlmc.control.report import announced, report, without_estimate
@@ -22,7 +22,7 @@ from jaxmlmc.kernels.bound import BoundModel, under_transformation
 from jaxmlmc.model import Model, inputs_at
 from jaxmlmc.random.keys import key_data, key_words
 from jaxmlmc.result import Result
-from jaxmlmc.runtime import Runtime, as_runtime
+from jaxmlmc.runtime import Runtime, as_runtime, local_devices, without_mesh
 from jaxmlmc.sampling import failures
 from jaxmlmc.sampling.checkpoint import Checkpoint, adopt
 from jaxmlmc.sampling.progress import Progress
@@ -39,7 +39,10 @@ class Run:
         data, self.args, self.runtime = key_data(key), Arguments.of(args), as_runtime(runtime)
         if any(isinstance(x, jax.core.Tracer) for x in (data, *self.args.arrays, jax.device_put(np.float32(0)))):
             raise under_transformation()
-        self._key = np.asarray(data)
+        self._key, self.runtime = (
+            np.asarray(data),
+            dataclasses.replace(self.runtime, devices=local_devices(self.runtime)),
+        )
         self.root, self._faults = key_words(self._key), list[str]()
 
     def bind(self, model: Model) -> BoundModel:
@@ -51,6 +54,10 @@ class Run:
 
     def solve_quietly(self, design: Design, target: Target, resume: Result | None = None) -> Result:
         """An exception on the way carries the partial result as ``error.result``."""
+        with without_mesh():
+            return self._solve(design, target, resume)
+
+    def _solve(self, design: Design, target: Target, resume: Result | None) -> Result:
         if design.model.has_layout:
             design.tolerance(target, np.ones(design.layout.size))  # a wrong shape fails before any sampling
         sampler, checkpoint = Sampler(design.stream, self.root, self.runtime), Checkpoint(self.runtime)
@@ -62,6 +69,7 @@ class Run:
         saved = [(checkpoint.read(), f"checkpoint {checkpoint.path}"), (resume, "resume")]
         states = [adopt(each, source, settings, sampler, prepare) for each, source in saved if each is not None]
         prepare(state := max(states, key=lambda state: state.cost, default=State(settings)))
+        state.accelerated |= not sampler.devices.suits.is_host
         self._jumps = gradient_check.differences(design, target, state, self.root, self.runtime)
         sampler.finished.update(state.finished)
         state.finished, progress = sampler.finished, Progress(self.runtime.progress, design.method)
@@ -108,6 +116,8 @@ class Run:
         else:
             found = dataclasses.replace(found, doubts=[*found.doubts, *self._faults])
         found = dataclasses.replace(found, notes=[*found.notes, *notes], objections=[*found.objections, *objections])
+        if state.accelerated and (rough := reasons.rough_products(design, now, stop)):
+            found = dataclasses.replace(found, doubts=[*found.doubts, rough])
         if not stop.converged or found.objections:
             unknown, least = now.bias.stalled & (found.bias > 0), now.table.resolution
             found = dataclasses.replace(found, bias=np.where(unknown, np.inf, np.maximum(found.bias, least)))

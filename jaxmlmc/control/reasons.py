@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmlmc.control.design import Assessment, Counts, Design, Stop
 from jaxmlmc.control.target import Target
+from jaxmlmc.kernels import tf32
 from jaxmlmc.stats.arrays import divide
 
 REACHED = Stop(True, "reached the tolerance")
@@ -55,6 +56,18 @@ def rounding(design: Design, entries: np.ndarray) -> Stop:
     if design.model.layout.eps < np.finfo(np.float32).eps:
         return Stop(False, f"{start} of float64; loosen the tolerance, or subtract a known offset inside the model")
     return Stop(False, f'{start} of its type; compute in float64, with jax.config.update("jax_enable_x64", True)')
+
+
+def rough_products(design: Design, now: Assessment, stop: Stop) -> str | None:
+    """For a run on an accelerator that has failed, or whose error bar is below what TF32 may do to its value."""
+    is_fine = np.hypot(now.stderr, now.bias.size) < tf32.EPS / 2 * np.abs(now.value)
+    if (stop.converged and not is_fine.any()) or not design.model.allows_tf32():
+        return None
+    return (
+        "the model has float32 matrix products, which an accelerator rounds to about three digits (TF32). The error "
+        "bar leaves that out, and it can hide the differences between levels; call "
+        'jax.config.update("jax_default_matmul_precision", "highest")'
+    )
 
 
 def stalled(design: Design, entries: np.ndarray, level: int, where: str = "") -> Stop:

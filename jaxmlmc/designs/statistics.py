@@ -13,10 +13,12 @@ from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, Function, PyTree
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.kernels.choice import Choice
+from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.form import Form
 from jaxmlmc.kernels.kernel import Kernel
 from jaxmlmc.kernels.program import Program, read
 from jaxmlmc.kernels.tracing import Tracing
+from jaxmlmc.runtime import Runtime
 from jaxmlmc.stats.arrays import namespace
 from jaxmlmc.stats.distribution import Densities, Probabilities, Quantiles, TailMeans
 from jaxmlmc.stats.of_means import Centred, OfMeans, Several
@@ -145,4 +147,4 @@ def _program(function: Function, size: int) -> Program:
 
 
 def _kernel(program: Program, lanes: int) -> Kernel:
-    return Kernel(Choice(program, Form.of([program]), lanes, quick=lanes == 1), jax.local_devices()[0])
+    return Kernel(Choice(program, Form.of([program]), lanes, quick=lanes == 1), Devices(Runtime()))

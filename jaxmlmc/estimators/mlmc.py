@@ -8,11 +8,11 @@ from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.levels import Levels
 from jaxmlmc.designs.telescope.reuse import Reusing
-from jaxmlmc.kernels.platforms import memory_limit
+from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.model import ModelLike, as_model, single_index
 from jaxmlmc.plan import rate_option
 from jaxmlmc.result import Result
-from jaxmlmc.runtime import Runtime, local_devices
+from jaxmlmc.runtime import Runtime
 from jaxmlmc.statistic import Wanted, checked
 
 
@@ -76,5 +76,4 @@ def mlmc(
     bound = run.bind(model)
     if reuse_from is None and rate is None:
         return run.solve(Telescope("mlmc", Levels(bound), resolve(statistic, bound)), target, resume)
-    memory = memory_limit(run.runtime, local_devices(run.runtime)[0])
-    return run.solve(Reusing(bound, reuse_from, rate, memory), target, resume)
+    return run.solve(Reusing(bound, reuse_from, rate, Devices(run.runtime).memory), target, resume)

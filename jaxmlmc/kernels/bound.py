@@ -1,5 +1,6 @@
 """A model with its ``args``, for the length of one call. Each level that is used is traced afresh."""
 
+import contextlib
 import functools
 from typing import Literal, NamedTuple
 
@@ -10,7 +11,7 @@ from jaxmlmc import inputs as laws
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, Function, Level, PyTree
 from jaxmlmc.errors import SampleError
-from jaxmlmc.kernels import footprint
+from jaxmlmc.kernels import footprint, tf32
 from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.footprint import Footprint
 from jaxmlmc.kernels.form import Families
@@ -20,6 +21,7 @@ from jaxmlmc.kernels.readings import Readings
 from jaxmlmc.kernels.simulator import Simulator
 from jaxmlmc.kernels.tracing import Tracing
 from jaxmlmc.model import Model, coarsest, corners, inputs_at, inputs_grow, is_measured, nominal_cost
+from jaxmlmc.runtime import without_mesh
 
 Role = Literal["single", "pair", "inputs"]
 """What a program gives: the output at a level, ``coupled``'s fine and coarse outputs, or the model's inputs."""
@@ -48,6 +50,7 @@ class BoundModel:
         self._any_level = not derivatives and model._shares_kernel(args.value)
         self._first: tuple[Level, Layout] | None = None
         self._programs: dict[tuple[Level, Role, bool], Program] = {}
+        self._at_known_level: dict[tuple[Level, Role, bool], Program] = {}
         self._standards: dict[Level, laws.Standards] = {}
         self._costs: dict[Level, float] = {}
         self.readings = Readings()
@@ -100,6 +103,10 @@ class BoundModel:
         if self.simulator is None:
             self.program(self.single(coarsest(self.model) if level is None else level), random)
 
+    def allows_tf32(self) -> bool:
+        """In any level that has been traced."""
+        return any(tf32.is_allowed(program.body) for program in self._programs.values())
+
     def is_deterministic(self, level: Level) -> bool:
         """Whether the output provably does not depend on the outcome."""
         return self.simulator is None and not any(footprint.measure(self.program(self.single(level), True).body).random)
@@ -138,6 +145,14 @@ class BoundModel:
             self.families.add(self._programs[name])
         return self._programs[name]
 
+    def at_known_level(self, call: Call, random: bool) -> Program:
+        """:meth:`program`, with loops of known length even if the model can take its level as an operand."""
+        if not self.has_any_level(call):
+            return self.program(call, random)
+        if (name := (call.level, call.role, random and self.draws_for_itself)) not in self._at_known_level:
+            self._at_known_level[name] = self._trace(*name)
+        return self._at_known_level[name]
+
     def check(self, layout: Layout, level: Level) -> None:
         first_level, first = self._first = self._first or (level, layout)
         if not first.matches(layout):
@@ -163,7 +178,9 @@ class BoundModel:
 
         floats = jax.dtypes.canonicalize_dtype(float)
         sample = [key_type()] if from_key else [jax.ShapeDtypeStruct(s, floats) for s in self.standards(level).shapes]
-        traced, outputs = self._tracing.trace(function, sample, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in given])
+        types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in given]
+        with contextlib.nullcontext() if self._derivatives else without_mesh():
+            traced, outputs = self._tracing.trace(function, sample, types)
         if role != "inputs":
             for output, at in zip(outputs, ["1 and above"] * 2 if level is None else corners(level), strict=False):
                 self.check(Layout.of(output), at)

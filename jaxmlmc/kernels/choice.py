@@ -7,20 +7,16 @@ is cached, so the same call gives the same bits, first time or second.
 import math
 from typing import NamedTuple
 
-import jax
-
 from jaxmlmc.kernels import footprint
 from jaxmlmc.kernels.bound import Call
+from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.form import Family, Form
-from jaxmlmc.kernels.platforms import CPU, memory_limit, profile
+from jaxmlmc.kernels.platforms import CPU
 from jaxmlmc.kernels.program import Program
-from jaxmlmc.runtime import Runtime
 
 _VECTOR = 8  # lanes that fill a vector register
 _LIVE_ARRAYS = 8  # a batch's memory, in copies of its largest array
 _QUICK_LANES = 32  # unoptimised code is not vectorised, so more lanes would only be more padding
-
-
 _FEW, _PADDING = 64, 4  # so few samples keep a batch up to this many times too dear, since a narrower one must compile
 WIDEST_SHARED = _PADDING * CPU.operations / (CPU.lanes // 4)
 """The most operations in a sample for which, on a CPU, a few samples keep the batch width of the coarse levels."""
@@ -35,11 +31,9 @@ class Choice(NamedTuple):
     quick: bool = False
 
 
-def choose(
-    call: Call, random: bool, samples: float, runtime: Runtime, device: jax.Device, *, staged: bool = True
-) -> Choice:
+def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged: bool = True) -> Choice:
     """For ``samples`` evaluations in all. Only a kernel that is ``staged`` from the host takes inputs of any length."""
-    model, suits = call.model, profile(device)
+    model, suits = call.model, devices.suits
     program, own = model.program(call, random), model.footprint(call, random)
 
     def is_shared(family: Family) -> bool:
@@ -48,27 +42,29 @@ def choose(
     def width_of(family: Family) -> int:
         is_uneven = family.is_uneven or (is_shared(family) and not own.is_certain)
         operations = own.operations / (_PADDING if is_uneven and samples <= _FEW and not model.measured else 1)
-        return width(own._replace(operations=operations, largest=family.smallest), runtime, device, is_uneven=is_uneven)
+        return width(own._replace(operations=operations, largest=family.smallest), devices, is_uneven=is_uneven)
 
-    family, work = model.families.of(program, width_of), samples * own.operations
+    family, work = model.families.of(program, width_of if suits.is_host else None), samples * own.operations
+    if work > suits.much_work and suits.block > 1 and (family.form.loops or model.has_any_level(call)):
+        family = Family.of([program := model.at_known_level(call, random)])
     if (family.form.is_rolled and work > suits.much_work) or (family.form.has_rolled_inputs and not staged):
         family = Family.of([program])
     form, lanes = family.form, width_of(family)
     # The first level to be traced, and any that share, will get most of the samples sooner or later.
     is_minor = not is_shared(family) and not model.families.is_first(program)
     if is_minor and work < suits.little_work and staged and not model.measured:
-        return Choice(program, form, runtime.batch_size or min(lanes, _QUICK_LANES), quick=True)
+        return Choice(program, form, devices.runtime.batch_size or min(lanes, _QUICK_LANES), quick=True)
     return Choice(program, form, lanes)
 
 
-def width(needs: footprint.Footprint, runtime: Runtime, device: jax.Device, *, is_uneven: bool = False) -> int:
+def width(needs: footprint.Footprint, devices: Devices, *, is_uneven: bool = False) -> int:
     """Wide batches for cheap samples; narrow ones where a wide batch would waste work or memory.
 
     Levels of one form whose work ``is_uneven`` have few widths, and narrower ones, since the finest need few samples.
     """
-    suits, operations, largest = profile(device), max(needs.operations, 1), max(needs.largest, 1)
+    suits, operations, largest = devices.suits, max(needs.operations, 1), max(needs.largest, 1)
     widest, stride = (suits.lanes // 4, 3) if is_uneven else (suits.lanes, 1)
     lanes = max(min(widest, suits.cache / largest, suits.operations / operations), _VECTOR)
-    lanes = min(lanes, 16 * suits.operations / operations, memory_limit(runtime, device) / (_LIVE_ARRAYS * largest))
+    lanes = min(lanes, 16 * suits.operations / operations, devices.memory / (_LIVE_ARRAYS * largest))
     halvings = stride * math.ceil(math.log2(widest / max(lanes, 1)) / stride)
-    return runtime.batch_size or max(widest >> halvings, 1)
+    return devices.runtime.batch_size or max(widest >> halvings, 1)

@@ -200,10 +200,10 @@ class Families:
     def is_shared(self, program: Program) -> bool:
         return program in self._chosen and self._chosen[program].size > 1
 
-    def of(self, program: Program, lanes: Callable[[Family], int]) -> Family:
+    def of(self, program: Program, lanes: Callable[[Family], int] | None) -> Family:
         """A family that it fits, or else the one that serves most of the programs so far.
 
-        ``lanes`` gives the batch width that a family would run at.
+        ``lanes`` gives the batch width that a family would run at. Without it, no array is made into a loop.
         """
         if program not in self._chosen:
             structure = program.body.structure
@@ -213,11 +213,12 @@ class Families:
                 self._shared[structure] = family
         return self._chosen[program]
 
-    def _widest(self, program: Program, lanes: Callable[[Family], int]) -> Family:
+    def _widest(self, program: Program, lanes: Callable[[Family], int] | None) -> Family:
         kin = self._members[program.body.structure]
         alike = [member for member in kin if member.sizes == program.sizes]
         short = [member for member in kin if _is_short(member, kin[0])]
-        if len(short) > len(alike) and program in short and (rolled := Family.of(short)).form.can_run(lanes(rolled)):
+        gains = len(short) > len(alike) and program in short
+        if lanes and gains and (rolled := Family.of(short)).form.can_run(lanes(rolled)):
             return rolled
         return Family.of(alike)
 

@@ -1,6 +1,7 @@
 """Runs a body as a JAX function, with operands in place of some of its numbers and lengths."""
 
 import functools
+from collections.abc import Callable
 from collections.abc import Sequence as Many
 from typing import NamedTuple
 
@@ -8,8 +9,10 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.loops import while_in_blocks
 from jaxmlmc.common.types import Array, PyTree, Shape
-from jaxmlmc.kernels import callbacks
+from jaxmlmc.kernels import callbacks, platforms
+from jaxmlmc.kernels.footprint import measure
 from jaxmlmc.kernels.powers import integer_power
 from jaxmlmc.kernels.program import Body, Operation, Part
 from jaxmlmc.kernels.rolling import Site, Value, roll, varying_axis, window
@@ -84,12 +87,12 @@ def _apply(scope: Scope, operation: Operation, values: list[Value], reader: Read
     varies = any(n < 0 for shape in takes + gives for n in shape)
     parts, name = list(map(scope.inner, operation.parts)), operation.primitive.name
     is_set = not any(isinstance(setting, Operand) for setting in settings)
-    if is_set and not varies and all(part.is_fixed for part in parts):
+    if is_set and not varies and all(part.is_fixed for part in parts) and not _holds_light_loop(operation):
         return operation.bind(*values)
     if name == "scan":
         return _scan(parts[0], operation, values, settings[0], takes, gives, scope.lengths)
     if name == "while":
-        return _while(parts[0], parts[1], values)
+        return _while(parts[0], parts[1], values, _is_light(operation))
     if name == "cond":
         return lax.switch(values[0], [functools.partial(_closed, part, values[1:]) for part in parts])
     if name == "remat2" and not varies:
@@ -120,13 +123,41 @@ def _closed(scope: Scope, values: Many[Value]) -> list[Array]:
     return _plain(_run(scope, values, Reader()))
 
 
-def _while(test: Scope, step: Scope, values: list[Value]) -> list[Array]:
+def _is_light(loop: Operation) -> bool:
+    """Whether it is a loop that an accelerator should take several steps of at a time. One that ends on a condition is
+    not, since it may be as short as a rejection sampler."""
+    if loop.primitive.name == "while":
+        test = loop.parts[0].body
+        counts = [each.primitive.name for each in test.operations] == ["lt"]
+        if not counts or test.types[test.operations[0].inputs[0]].dtype.kind not in "iu":
+            return False
+    elif loop.primitive.name != "scan":
+        return False
+    needs = [measure(part.body) for part in loop.parts]
+    return not loop.has_effects and all(each.is_certain and each.operations <= platforms.LIGHT for each in needs)
+
+
+def _holds_light_loop(operation: Operation) -> bool:
+    is_short = operation.params.get("length", 2) < 2 if operation.primitive.name == "scan" else False
+    inner = (each for part in operation.parts for each in part.body.operations if each.parts)
+    return (not is_short and _is_light(operation)) or any(map(_holds_light_loop, inner))
+
+
+def _until(test: Callable[[PyTree], Array], step: Callable[[PyTree], PyTree], carry: PyTree, is_light: bool) -> PyTree:
+    if not is_light:
+        return lax.while_loop(test, step, carry)
+    test, step = jax.jit(test), jax.jit(step)  # so that they are traced once for all platforms
+    return platforms.as_compiled(lambda suits: while_in_blocks(test, step, carry, suits.block, suits.unroll))
+
+
+def _while(test: Scope, step: Scope, values: list[Value], is_light: bool) -> list[Array]:
     carried = len(step.body.outputs)
     for_test, start = len(test.body.inputs) - carried, len(values) - carried
-    return lax.while_loop(
+    return _until(
         lambda carry: _closed(test, values[:for_test] + carry)[0],
         lambda carry: _closed(step, values[for_test:start] + carry),
         _plain(values[start:]),
+        is_light,
     )
 
 
@@ -150,10 +181,23 @@ def _scan(
         results = _plain(_run(step, shared + carry + row, reader))
         return results[:carried], results[carried:]
 
+    def alone(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+        return advance(Reader(), carry, row)
+
     if not isinstance(length, Operand):
-        options = {"length": int(length), "reverse": reverse, "unroll": operation.params["unroll"]}
-        carry, stacked = lax.scan(lambda carry, row: advance(Reader(), carry, row), carry, _plain(rows), **options)
+        scan = functools.partial(lax.scan, init=carry, xs=_plain(rows), length=int(length), reverse=reverse)
+        if (unroll := operation.params["unroll"]) != 1 or int(length) < 2 or not _is_light(operation):
+            carry, stacked = scan(alone, unroll=unroll)
+        else:
+            once = jax.jit(alone)
+            carry, stacked = platforms.as_compiled(lambda suits: scan(once, unroll=suits.unroll))
         return carry + stacked
+    if not any(n < 0 for shape in takes + gives for n in shape) and len(gives) == carried and not rows:
+
+        def counted(state: PyTree) -> PyTree:
+            return state[0] + np.int32(1), alone(state[1], [])[0]
+
+        return _until(lambda state: state[0] < length.value, counted, (np.int32(0), carry), _is_light(operation))[1]
     if any(varying_axis(shape) for shape in takes[end:] + gives[carried:]):
         raise CannotRoll
     steps = length.value

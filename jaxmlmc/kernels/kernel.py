@@ -12,14 +12,13 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmlmc.common.types import Array, Shape
-from jaxmlmc.kernels import cache, platforms
 from jaxmlmc.kernels.choice import Choice
+from jaxmlmc.kernels.devices import Devices, on_each_device
 from jaxmlmc.kernels.form import INPUT_ROWS, Form
 from jaxmlmc.kernels.sequences import Rows
 from jaxmlmc.random.keys import Outcomes, Words
 
 _SAMPLES, _BYTES = 2**17, 2**20  # the most in one dispatch: enough to hide its cost, and little enough to stay in cache
-_SENT_ONCE = 2**12  # bytes from which an operand is put on the device, and not sent with every dispatch
 _ALIGNMENT = 64  # bytes; XLA then reads a host array in place
 
 
@@ -37,17 +36,17 @@ Batch = Numbered | list[np.ndarray]
 class Kernel:
     """Make it on the calling thread, where JAX's settings are. It may be called on any."""
 
-    def __init__(self, choice: Choice, device: jax.Device) -> None:
-        form, self.lanes, self._device = choice.form, choice.lanes, device
+    def __init__(self, choice: Choice, devices: Devices) -> None:
+        form, self.lanes = choice.form, choice.lanes
         self._form, self._program = form, choice.program  # the program keeps its callbacks alive
-        self._operands = [placed(operand, device) for operand in form.operands(choice.program)]
-        self._batches = _batches(form, self.lanes)
-        self._compiled = cache.compiled(
-            ("batches", form, self.lanes, cache.settings()),
+        self._operands = on_each_device(form.operands(choice.program))
+        self._batches = _batches(form, self.lanes) if devices.suits.is_host else 1  # the whole buffer is fetched
+        self._compiled = devices.compile(
+            ("batches", form, self.lanes, self._batches),
             functools.partial(_run, form, self.lanes, self._batches),
             lambda: (list(form.types), *self._types()),
-            device,
-            platforms.options(device, self.lanes, quick=choice.quick),
+            self.lanes,
+            choice.quick,
         )
 
     @property
@@ -59,11 +58,15 @@ class Kernel:
         parts, seconds = [], 0.0
         for count, given in self._keys(batch) if isinstance(batch, Numbered) else self._arrays(batch):
             batches = -(-count // self.lanes)
-            outputs, taken = self._compiled(self._operands, np.int32(batches), given)
+            outputs, taken = self._compiled(functools.partial(self._on, np.int32(batches), given))
             seconds += taken * count / (batches * self.lanes)
             parts.append([output[..., :count] for output in outputs])
         leaves = parts[0] if len(parts) == 1 else [np.concatenate(leaf, axis=-1) for leaf in zip(*parts, strict=True)]
         return leaves, seconds
+
+    def _on(self, batches: Array, given: list, device: jax.Device) -> tuple:
+        """``None`` stands for the offsets of consecutive samples, which are on the device already."""
+        return self._operands(device), batches, [_counting(self.capacity, device) if x is None else x for x in given]
 
     def _types(self) -> tuple[Array, list]:
         word, form = np.uint32(0), self._form
@@ -77,7 +80,7 @@ class Kernel:
             origin = ((int(batch.seed[0]) << 32) + int(batch.seed[1]) + int(indices[0])) % 2**64
             words = map(np.uint32, (origin >> 32, origin % 2**32, indices[-1] - indices[0]))
             if isinstance(indices, range):
-                yield len(indices), [*words, _counting(self.capacity, self._device)]
+                yield len(indices), [*words, None]
             else:
                 yield len(indices), [*words, self._filled(indices - indices[0], np.uint32)]
 
@@ -106,11 +109,6 @@ class Kernel:
         if spare:
             blocks[whole, ..., :spare], blocks[whole, ..., spare:] = values[..., -spare:], values[..., -1:]
         return Rows(buffer, np.int32(length))
-
-
-def placed(operand: Array, device: jax.Device) -> Array:
-    is_small = isinstance(operand, np.generic | np.ndarray) and operand.nbytes < _SENT_ONCE
-    return operand if is_small else jax.device_put(operand, device)
 
 
 @functools.lru_cache(maxsize=64)

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.loops import while_in_blocks
 from jaxmlmc.random.bits import stored
 
 _DAMPING = 0.8  # of Jacobi's method: the best smoother of the five-point stencil
 _DENSE = 100  # up to this many nodes, one matrix product beats a transform along each axis
+_SMALL, _BLOCK = 65, 4  # up to this many nodes a side, an accelerator takes so many iterations before its host waits
 
 
 class Stiffness(NamedTuple):
@@ -139,7 +141,9 @@ def _conjugate_gradients(stiffness: Stiffness, load: jax.Array, options: Options
     zero, one = jnp.zeros_like(load), jnp.ones_like(unit)
     count, going = jnp.zeros(unit.shape, np.int32), jnp.ones(unit.shape, bool)
     start: tuple[jax.Array, ...] = zero, load / unit, zero, one, one, count, going
-    u, *_, count, going = lax.while_loop(unfinished, step, start)
+    loop = functools.partial(while_in_blocks, unfinished, jax.jit(step), start)
+    block = _BLOCK if max(load.shape[:2]) <= _SMALL else 1
+    u, *_, count, going = lax.platform_dependent(cpu=lambda: loop(1), default=lambda: loop(block))
     return u * jnp.where(going, jnp.nan, unit), count
 
 

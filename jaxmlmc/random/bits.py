@@ -35,7 +35,7 @@ def threefry(key: Words, counter: Words) -> Words:
     return x0, x1
 
 
-def tabulate(entry: Callable[[Array], jax.Array], size: int) -> jax.Array:
+def tabulate(entry: Callable[[Array], jax.Array], size: int, on_cpu: bool) -> jax.Array:
     """``entry(j)`` for ``j < size``, each computed once however many operations read it.
 
     XLA's CPU backend copies a fused producer into every consumer, and so runs the generator again for each. It
@@ -47,15 +47,21 @@ def tabulate(entry: Callable[[Array], jax.Array], size: int) -> jax.Array:
     def whole() -> jax.Array:
         return entry(positions[0])[None] if size == 1 else entry(positions)
 
-    if 1 < size <= _SHORT and jax.default_backend() == "cpu":
-        return lax.map(jax.jit(entry), positions)
-    return stored(whole)
+    if not on_cpu:
+        return whole()
+    return lax.map(jax.jit(entry), positions) if 1 < size <= _SHORT else stored(whole)
 
 
 def stored(compute: Callable[[], Array]) -> Array:
-    """``compute()``, written to memory once and in its own shape, by way of a branch that is always taken."""
-    if jax.default_backend() != "cpu":
-        return compute()
+    """``compute()``, written to memory once and in its own shape, by way of a branch that is always taken.
+
+    On an accelerator, XLA sees that it is, and drops the branch.
+    """
     traced = jax.jit(compute)  # vmap goes over a branch several times, but over this only once
     shapes = traced.eval_shape()
-    return lax.cond(lax.optimization_barrier(True), traced, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    return lax.cond(_is_taken(), traced, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+@jax.jit
+def _is_taken() -> jax.Array:
+    return lax.platform_dependent(cpu=lambda: lax.optimization_barrier(True), default=lambda: True)

@@ -83,14 +83,16 @@ def _draw(data: jax.Array, index: Array, kind: np.uint32, shape: tuple[int, ...]
     return noise_p.bind(data, index, kind=kind, shape=shape, dtype=dtype, mapped=())
 
 
-def _numbers(data: jax.Array, index: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+def _numbers(
+    data: jax.Array, index: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype, on_cpu: bool
+) -> jax.Array:
     size, key = math.prod(shape), key_words(data)
     if size == 0:
         return jnp.zeros(shape, dtype)
     if not _is_paired(kind, dtype):
-        values = tabulate(lambda j: _generate(key, index, j, kind, dtype), size)
+        values = tabulate(lambda j: _generate(key, index, j, kind, dtype), size, on_cpu)
     else:
-        pairs = tabulate(lambda j: _generate(key, index, j, kind, dtype), (size + 1) // 2)
+        pairs = tabulate(lambda j: _generate(key, index, j, kind, dtype), (size + 1) // 2, on_cpu)
         if size <= 8:  # as single numbers, which XLA hands straight to whatever indexes the result
             values = jnp.stack([part for z in pairs for part in (z.real, z.imag)][:size])
         else:
@@ -185,14 +187,16 @@ def _vmapped(function: Callable[..., jax.Array], mapped: _Mapped) -> Callable[..
     return functools.reduce(jax.vmap, mapped, function)
 
 
-@functools.partial(jax.jit, static_argnames=("kind", "shape", "dtype", "mapped"))
+@functools.partial(jax.jit, static_argnames=("kind", "shape", "dtype", "mapped", "on_cpu"))
 def _implementation(data: jax.Array, index: jax.Array, *, mapped: _Mapped, **options: Any) -> jax.Array:
     with jax.enable_x64(True) if options["dtype"] == np.float64 else contextlib.nullcontext():
         return _vmapped(functools.partial(_numbers, **options), mapped)(data, index)
 
 
 @functools.lru_cache(maxsize=1024)
-def _result_type(*operands: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype, mapped: _Mapped) -> Array:
+def _result_type(
+    mesh: object, *operands: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype, mapped: _Mapped
+) -> Array:
     """That of a trivial function of the operands, so that JAX's own rules say how the result is sharded."""
     stand_in = _vmapped(lambda data, index: lax.broadcast(lax.add(data[0], index), shape), mapped)
     return jax.make_jaxpr(stand_in)(*operands).out_avals[0].update(dtype=dtype)
@@ -202,7 +206,16 @@ def _batched(operands: Sequence[jax.Array], axes: Sequence[int | None], *, mappe
     return noise_p.bind(*operands, mapped=(*mapped, tuple(axes)), **options), 0
 
 
-noise_p.def_impl(_implementation)
-noise_p.def_abstract_eval(_result_type)
+@functools.partial(jax.jit, static_argnames=("kind", "shape", "dtype", "mapped"))
+def _eagerly(*operands: jax.Array, **options: Any) -> jax.Array:
+    if jax.config.values["jax_disable_jit"]:
+        return _implementation(*operands, on_cpu=False, **options)
+    return noise_p.bind(*operands, **options)
+
+
+noise_p.def_impl(_eagerly)
+noise_p.def_abstract_eval(lambda *x, **options: _result_type(jax.sharding.get_abstract_mesh(), *x, **options))
 batching.primitive_batchers[noise_p] = _batched
-mlir.register_lowering(noise_p, mlir.lower_fun(_implementation, multiple_results=False))
+for _platform in (None, "cpu"):
+    _rule = mlir.lower_fun(functools.partial(_implementation, on_cpu=_platform == "cpu"), multiple_results=False)
+    mlir.register_lowering(noise_p, _rule, _platform)

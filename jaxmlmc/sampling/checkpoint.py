@@ -10,12 +10,15 @@ import numpy as np
 from jaxmlmc import storage
 from jaxmlmc.common import archive
 from jaxmlmc.common.types import PyTree
+from jaxmlmc.kernels import tf32
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling import hosts
 from jaxmlmc.sampling.sampler import Sampler
-from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
 from jaxmlmc.stats.tallies import State, label
+
+_ON_A_CPU, _BETWEEN_DEVICES = 1e-6, 1e-4  # the relative change that another batch size or device may make in an output
 
 
 class Checkpoint:
@@ -78,11 +81,15 @@ def adopt(
     prepare(state)
     # Every stream is drawn again, but of the long and dear ones that a black box is composed into, only the first.
     names = [name for i, name in enumerate(state.tallies) if i == 0 or not _is_dear(sampler.stream(name))]
-    for name, moments in sampler.replay({name: state.tallies[name].witness_count for name in names}).items():
+    replayed = sampler.replay({name: state.tallies[name].witness_count for name in names})
+    state.accelerated |= not sampler.devices.suits.is_host
+    is_rough = any(plain_streams(sampler.stream(name))[0].model.allows_tf32() for name in names)
+    precision = _ON_A_CPU if not state.accelerated else 4 * tf32.EPS if is_rough else _BETWEEN_DEVICES
+    for name, moments in replayed.items():
         tally = state.tallies[name]
         now, then = moments.mean, tally.witness_mean
         spread = np.sqrt(np.nan_to_num(tally.moments.variance) / tally.witness_count)
-        if now.shape != then.shape or (np.abs(now - then) > 0.02 * spread + _rounding(state, then)).any():
+        if now.shape != then.shape or (np.abs(now - then) > 0.02 * spread + precision * _size(state, then)).any():
             raise ValueError(f"{source} is from a run with another model: its samples of {label(name)} differ now")
     return state
 
@@ -91,8 +98,8 @@ def _is_dear(stream: Stream | Composite) -> bool:
     return isinstance(stream, Composite) and stream.parts[0].is_black_box
 
 
-def _rounding(state: State, mean: np.ndarray) -> np.ndarray:
-    """What another device, batch size or precision may change in a mean."""
+def _size(state: State, mean: np.ndarray) -> np.ndarray:
+    """Of the outputs behind a mean, which sets their rounding error."""
     first = next(iter(state.tallies.values())).moments
     size = np.nan_to_num(np.abs(first.mean) + np.sqrt(np.nan_to_num(first.variance))).max(0)
-    return 1e-6 * (np.abs(mean) + (size if size.shape == mean.shape[1:] else size.max()))
+    return np.abs(mean) + (size if size.shape == mean.shape[1:] else size.max())

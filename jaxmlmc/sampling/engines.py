@@ -4,41 +4,41 @@ import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
-import jax
 import numpy as np
 
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.kernels.choice import Choice, choose, width
+from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.footprint import Footprint
 from jaxmlmc.kernels.kernel import Kernel
-from jaxmlmc.kernels.platforms import profile
 from jaxmlmc.kernels.program import Program
 from jaxmlmc.kernels.simulator import Finished
 from jaxmlmc.random.keys import Words, stream_seed
-from jaxmlmc.runtime import Runtime
-from jaxmlmc.sampling.fused import Fused
+from jaxmlmc.sampling.fused import Fused, FusedValues
 from jaxmlmc.sampling.staged import Staged
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.tallies import Name
 
+Engine = TypeVar("Engine", Staged, Fused, FusedValues)
 _ON_HOST = 200  # operations that NumPy's passes over one feature of one sample are worth, times the least share of the
 # work that they must be for a fused kernel to pay
 
 
 class Engines:
-    """Of one sampler."""
+    """Of one sampler. Each is chosen for a task of so many ``samples``."""
 
-    def __init__(self, root: Words, runtime: Runtime, devices: tuple[jax.Device, ...], finished: Finished) -> None:
-        self._runtime, self._devices, self._finished = runtime, devices, finished
+    def __init__(self, root: Words, devices: Devices, finished: Finished) -> None:
+        self._devices, self._finished = devices, finished
         self.seed = functools.cache(functools.partial(stream_seed, root))
         self._evaluations = collections.Counter[Program]()
         self._samples = collections.Counter[Name]()
-        self._widest: dict[Program, int] = {}
+        self._room: dict[Program, int] = {}
         self._kernel = functools.cache(Kernel)
-        self._engines: dict[tuple, Staged | Fused] = {}
+        self._engines: dict[tuple, Staged | Fused | FusedValues] = {}
         self._choices: dict[tuple, list[Choice]] = {}
 
     def expect(self, requests: Iterable[tuple[Stream, int]]) -> None:
@@ -50,52 +50,69 @@ class Engines:
                 self._evaluations[program] += samples * stream.points.copies
         self._choices.clear()
 
-    def staged(self, stream: Stream, task: int) -> Staged:
-        device, choices = self._devices[task % len(self._devices)], self._choose(stream, staged=True)
-        if (name := (stream, device, *choices)) not in self._engines:
-            kernels = [self._kernel(choice, device) for choice in choices]
-            self._engines[name] = Staged(stream, self.seed(stream.seed), kernels, self._runtime, device, self._finished)
-        return self._engines[name]  # type: ignore[return-value]
-
-    def best(self, stream: Stream, like: Moments | None, task: int) -> Staged | Fused:
+    def for_moments(self, stream: Stream, samples: int, like: Moments | None) -> Staged | Fused:
         """``like`` shows how large the moments are."""
-        device = self._devices[task % len(self._devices)]
-        if like is None or self._samples[stream.seed] * like.shift.size < profile(device).many_numbers:
-            return self.staged(stream, task)
-        if device.platform == "cpu" and _ON_HOST * like.gram[0].size < stream.operations():
-            return self.staged(stream, task)
-        choices, copies = self._choose(stream, staged=False), stream.points.copies
-        most = width(Footprint(like.gram.size, 4 * like.gram[0].size, True, ()), self._runtime, device)
-        lanes = self._runtime.batch_size or min(most, math.ceil(min(choice.lanes for choice in choices) / copies))
-        lanes = min([lanes, *(self._widest.get(choice.program, lanes) for choice in choices)])
-        if (name := (stream, device, lanes, *choices)) not in self._engines:
-            drop = self._runtime.on_nonfinite == "drop"
-            self._engines[name] = Fused(stream, self.seed(stream.seed), choices, lanes, device, drop=drop)
-        return self._engines[name]
+        suits = self._devices.suits
+        if like is None or self._samples[stream.seed] * like.shift.size < suits.many_numbers:
+            return self.staged(stream, samples)
+        if suits.is_host and _ON_HOST * like.gram[0].size < stream.operations():
+            return self.staged(stream, samples)
+        most = width(Footprint(like.gram.size, 4 * like.gram[0].size, True, ()), self._devices)
+        return self._fused(Fused, stream, samples, most)
+
+    def for_values(self, stream: Stream, samples: int) -> Staged | FusedValues:
+        if self._devices.suits.is_host or stream.is_black_box:
+            return self.staged(stream, samples)
+        return self._fused(FusedValues, stream, samples, self._devices.suits.lanes)
+
+    def staged(self, stream: Stream, samples: int) -> Staged:
+        choices = [
+            choice._replace(lanes=self._fitted(stream, choice.lanes, samples * stream.points.copies))
+            for choice in self._choose(stream, staged=True)
+        ]
+
+        def build() -> Staged:
+            kernels = [self._kernel(choice, self._devices) for choice in choices]
+            return Staged(stream, self.seed(stream.seed), kernels, self._devices, self._finished)
+
+        return self._kept((stream, *choices), build)
 
     def inputs(self, stream: Stream, indices: np.ndarray) -> PyTree:
         """What the first call of these samples is given."""
         asked = dataclasses.replace(stream, calls=(stream.calls[0]._replace(role="inputs"),))
-        return self.staged(asked, 0).inputs(indices)
+        return self.staged(asked, len(indices)).inputs(indices)
 
     def widest(self, stream: Stream) -> int:
+        """Whatever memory this process has run out of, so that all processes cut a request alike."""
         return max(choice.lanes for choice in self._choose(stream, staged=True))
 
     def narrow(self, stream: Stream, lanes: int) -> None:
         """From now on, and for this call only."""
         for program in stream.programs():
-            self._widest[program] = min(self._widest.get(program, lanes), lanes)
-        self._choices.clear()
+            self._room[program] = min(self._room.get(program, lanes), lanes)
+
+    def _fitted(self, stream: Stream, lanes: int, samples: int) -> int:
+        lanes = self._devices.runtime.batch_size or self._devices.suits.fitted(lanes, samples)
+        return min([lanes, *(self._room.get(program, lanes) for program in stream.programs() if self._room)])
+
+    def _fused(self, kind: Callable[..., Engine], stream: Stream, samples: int, most: int) -> Engine:
+        choices: list[Choice] = self._choose(stream, staged=False)
+        copies = stream.points.copies
+        lanes = self._fitted(stream, min(most * copies, *(choice.lanes for choice in choices)), samples * copies)
+        lanes = lanes if self._devices.runtime.batch_size else math.ceil(lanes / copies)
+        build = functools.partial(kind, stream, self.seed(stream.seed), choices, lanes, self._devices)
+        return self._kept((kind, stream, lanes, *choices), build)
+
+    def _kept(self, name: tuple, build: Callable[[], Engine]) -> Engine:
+        if name not in self._engines:
+            self._engines[name] = build()
+        self._devices.spread()
+        return self._engines[name]  # type: ignore[return-value]
 
     def _choose(self, stream: Stream, *, staged: bool) -> list[Choice]:
         if (stream, staged) not in self._choices:
-            random, where = stream.points.is_random, (self._runtime, self._devices[0])
-            choices = [
-                choose(call, random, self._evaluations[program], *where, staged=staged)
-                for call, program in zip(stream.calls, stream.programs(), strict=True)
-            ]
             self._choices[stream, staged] = [
-                choice._replace(lanes=min(choice.lanes, self._widest.get(choice.program, choice.lanes)))
-                for choice in choices
+                choose(call, stream.points.is_random, self._evaluations[program], self._devices, staged=staged)
+                for call, program in zip(stream.calls, stream.programs(), strict=True)
             ]
         return self._choices[stream, staged]

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import logging
+import re
 from collections.abc import Callable, Iterator
 
 import jax
@@ -14,9 +15,16 @@ from jaxmlmc.model import coarsest, parts
 from jaxmlmc.random.keys import Outcomes, split_index
 from jaxmlmc.sampling.engines import Engines
 from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.sampling.workers import Job, Results
 from jaxmlmc.stats.tallies import AHEAD
 
 _FINER = 8  # levels on which a failed outcome is tried again: a step 256 times as short tames most stiffness
+# cuFFT and cuBLAS allocate for themselves, and XLA reports that as a failure to make a plan or a handle.
+_NO_MEMORY = re.compile(
+    r"resource.exhausted|out.of.memory|alloc_failed|resource allocation failed"
+    r"|failed to (create|make|initialize) .{0,12}(cufft|blas)|(no|unable to get|without) blas support",
+    re.IGNORECASE,
+)
 
 
 def not_finite(engines: Engines, stream: Stream, index: int) -> SampleError:
@@ -32,11 +40,36 @@ def not_finite(engines: Engines, stream: Stream, index: int) -> SampleError:
     return _error(engines, stream, index, what, " ".join(causes))
 
 
-def raised(engines: Engines, stream: Stream, indices: np.ndarray, cause: Exception) -> SampleError:
+def guarded(
+    engines: Engines,
+    stream: Stream,
+    indices: range | np.ndarray,
+    lanes: int,
+    run: Callable[[], Results],
+    again: Callable[[], Job],
+) -> Job:
+    """A job that names the sample if the model raises, and is made ``again``, narrower, if memory runs out."""
+
+    def recover(error: Exception) -> Job:
+        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+            if "callback" in str(error).lower():
+                raise _raised(engines, stream, np.asarray(indices), error) from error
+            raise error
+        if lanes == 1:
+            raise MemoryError(
+                f"one sample at level {stream.level} does not fit in the device's memory; set max_level below it"
+            ) from error
+        engines.narrow(stream, lanes // 2)
+        return again()
+
+    return Job(run, inline=True) if stream.is_black_box else Job(run, recover)
+
+
+def _raised(engines: Engines, stream: Stream, indices: np.ndarray, cause: Exception) -> SampleError:
     """The model raised on one of these samples, inside compiled code. Halving finds the first."""
 
     def fails(some: np.ndarray) -> bool:
-        return _attempt(lambda: engines.staged(stream, 0).values(some)) is None
+        return _attempt(lambda: engines.staged(stream, len(some)).values(some)) is None
 
     while len(indices) > 1 and stream.seed[0] != AHEAD:
         first, second = np.array_split(indices, 2)
@@ -78,7 +111,7 @@ def _finer_start(engines: Engines, stream: Stream, index: int) -> str | None:
 
     def values(level: int) -> tuple[np.ndarray, float]:
         alone = dataclasses.replace(Stream.of_output(bound, level, stream.seed), points=stream.points)
-        return engines.staged(alone, 0).values(np.array([index]))
+        return engines.staged(alone, 1).values(np.array([index]))
 
     for level in range(stream.level, int(top) + 1):
         if (found := _attempt(functools.partial(values, level))) is None:

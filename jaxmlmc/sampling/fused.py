@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,11 +12,10 @@ from jax import lax
 
 from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Standards
-from jaxmlmc.kernels import cache, platforms
 from jaxmlmc.kernels.bound import Call
 from jaxmlmc.kernels.choice import Choice
+from jaxmlmc.kernels.devices import Devices, on_each_device
 from jaxmlmc.kernels.form import Form
-from jaxmlmc.kernels.kernel import placed
 from jaxmlmc.kernels.program import read
 from jaxmlmc.random.keys import Outcomes, Words, split_index
 from jaxmlmc.sampling import accumulate
@@ -100,38 +99,72 @@ def _in_turn(call: functools.partial, operands: Operands, count: int) -> list[li
     return [[leaf[i] for leaf in stacked] for i in range(count)]
 
 
-class Fused:
-    """A stream's kernel, from which only moments come back. Make it on the calling thread; it may run on any."""
+class _Whole:
+    """A stream as one kernel. Make it on the calling thread; it may run on any."""
 
-    def __init__(
-        self, stream: Stream, seed: Words, choices: Sequence[Choice], lanes: int, device: jax.Device, *, drop: bool
-    ) -> None:
-        recipe, last = Recipe.of(stream, choices, lanes)
+    def __init__(self, stream: Stream, seed: Words, choices: Sequence[Choice], lanes: int, devices: Devices) -> None:
+        self.lanes, self._seed = lanes, seed
+        self._programs = [choice.program for choice in choices]  # they keep their callbacks alive
+        self._recipe, last = Recipe.of(stream, choices, lanes)
         operands = [*(choice.form.operands(choice.program) for choice in choices), last]
-        self._operands = jax.tree.map(lambda operand: placed(operand, device), operands)
-        self._seed, self._choices, self._products, self.chunk = seed, choices, stream.products, lanes
-        self._compiled = cache.compiled(
-            (recipe, drop, cache.settings()),
-            functools.partial(_moments, recipe, drop),
-            lambda: (operands, *self._control(0, 1)),
-            device,
-            platforms.options(device, lanes * stream.points.copies),
+        self._operands, drop = on_each_device(operands), devices.runtime.on_nonfinite == "drop"
+        self._compiled = devices.compile(
+            (type(self).__name__, self._recipe, drop),
+            functools.partial(self._run, self._recipe, drop),
+            lambda: (operands, seed, *self._control(range(1))),
+            lanes * stream.points.copies,
         )
 
-    def _control(self, start: int, stop: int) -> tuple[Words, Words, Array, Array]:
-        return self._seed, split_index(start), np.uint32(stop - start), np.int32(-(-(stop - start) // self.chunk))
+    _run: Callable[..., list[jax.Array]]
+
+    def _control(self, indices: Array) -> tuple:
+        raise NotImplementedError
+
+    def _call(self, indices: Array, *, fetch: bool = True) -> tuple[list[Array], float]:
+        """With the seconds that are not due to padding."""
+        control = self._control(indices)
+        arrays, seconds = self._compiled(lambda device: (self._operands(device), self._seed, *control), fetch=fetch)
+        return arrays, seconds * len(indices) / (-(-len(indices) // self.lanes) * self.lanes)
+
+
+class Fused(_Whole):
+    """Only moments come back."""
 
     def moments(self, start: int, stop: int, like: Moments | None) -> tuple[Moments, float]:
         """Of a range of samples, and the seconds that they took."""
-        control = self._control(start, stop)
-        arrays, seconds = self._compiled(self._operands, *control)
+        arrays, seconds = self._call(range(start, stop))
         gram, shift, unit = (np.asarray(x, float) for x in arrays)
-        return Moments(gram, shift, unit, self._products), seconds * (stop - start) / (int(control[-1]) * self.chunk)
+        return Moments(gram, shift, unit, self._recipe.products), seconds
+
+    def _control(self, indices: range) -> tuple[Words, Array, Array]:
+        return split_index(indices.start), np.uint32(len(indices)), np.int32(-(-len(indices) // self.lanes))
+
+    @staticmethod
+    def _run(
+        recipe: Recipe, drop: bool, operands: Operands, seed: Words, start: Words, count: Array, batches: Array
+    ) -> list[jax.Array]:
+        sample = functools.partial(recipe.sample, operands)
+        batch = accumulate.batches(sample, seed, start, count, recipe.lanes, drop=drop)
+        moments = accumulate.moments(batch, batches, recipe.products, drop=drop)
+        return [moments.gram, moments.shift, moments.unit]
 
 
-def _moments(
-    recipe: Recipe, drop: bool, operands: Operands, seed: Words, start: Words, count: Array, batches: Array
-) -> list[jax.Array]:
-    batch = accumulate.batches(functools.partial(recipe.sample, operands), seed, start, count, recipe.lanes, drop=drop)
-    moments = accumulate.moments(batch, batches, recipe.products, drop=drop)
-    return [moments.gram, moments.shift, moments.unit]
+class FusedValues(_Whole):
+    """The variables of chosen samples come back, but not their inputs."""
+
+    def values(self, indices: np.ndarray) -> tuple[np.ndarray, float]:
+        """Of shape ``(k, m, n)``, and the seconds that they took."""
+        batches, seconds = self.batches(indices, fetch=True)
+        return np.concatenate(batches, axis=-1, dtype=float)[..., : len(indices)], seconds
+
+    def batches(self, indices: np.ndarray, *, fetch: bool = False) -> tuple[list[Array], float]:
+        """The same, in arrays of ``lanes`` samples that stay on their device."""
+        found = [self._call(indices[at : at + self.lanes], fetch=fetch) for at in range(0, len(indices), self.lanes)]
+        return [arrays[0] for arrays, _ in found], sum(seconds for _, seconds in found)
+
+    def _control(self, indices: np.ndarray) -> Words:
+        return split_index(np.pad(indices, (0, self.lanes - len(indices)), "edge"))
+
+    @staticmethod
+    def _run(recipe: Recipe, drop: bool, operands: Operands, seed: Words, high: Array, low: Array) -> list[jax.Array]:
+        return [recipe.sample(operands, Outcomes(seed, high, low))]

@@ -49,7 +49,7 @@ class Slot(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """``slots`` has the operands of each form of the recipe."""
+    """``slots`` has the operands of each form of the recipe. Without ``devices``, JAX chooses where it runs."""
 
     recipe: Recipe
     members: tuple[Member, ...]
@@ -224,7 +224,7 @@ def _advanced(start: Words, batches: Array, lanes: int) -> Words:
 
 
 def _sharded(outcomes: Outcomes, devices: tuple[jax.Device, ...]) -> Outcomes:
-    if len(devices) == 1:
+    if not devices:
         return outcomes
     across = jax.NamedSharding(jax.sharding.Mesh(np.array(devices), ("samples",)), jax.P("samples"))
     return Outcomes(outcomes.seed, *lax.with_sharding_constraint((outcomes.high, outcomes.low), across))

@@ -12,9 +12,10 @@ from jax import lax
 
 from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Standards
-from jaxmlmc.kernels import cache, platforms
+from jaxmlmc.kernels import cache
 from jaxmlmc.kernels.bound import key_type
 from jaxmlmc.kernels.choice import Choice, width
+from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.footprint import measure
 from jaxmlmc.kernels.form import Form
 from jaxmlmc.kernels.kernel import Kernel, Numbered
@@ -22,7 +23,6 @@ from jaxmlmc.kernels.program import Program, read
 from jaxmlmc.random import sobol
 from jaxmlmc.random.bits import stored
 from jaxmlmc.random.keys import Outcomes
-from jaxmlmc.runtime import Runtime
 from jaxmlmc.stats.arrays import namespace
 
 _ROW, _STEP, _STEPS = 512, 8, 64  # Sobol' numbers in a row, rows in a step of the loop, and steps in a dispatch
@@ -61,19 +61,18 @@ class Points:
         numbers = stored(lambda: _standard(points, normal[:, None, None], set(drawn.normal)))
         return self._mixed(_by_law(numbers.reshape(len(order), -1), drawn), standards)
 
-    def on_host(
-        self, standards: Standards, runtime: Runtime, device: jax.Device
-    ) -> Callable[[Numbered], list[np.ndarray]]:
+    def on_host(self, standards: Standards, devices: Devices, samples: int) -> Callable[[Numbered], list[np.ndarray]]:
         """The same as a function on the host, but with replicates last; see :meth:`by_replicate`.
 
         Its kernel holds nothing of the model, and so serves any model.
         """
         drawn = self._drawn(standards)
         if self.replicates is not None:
-            generate = _SobolKernel(drawn, self.replicates, device)
+            generate = _SobolKernel(drawn, self.replicates, devices)
             return lambda batch: self._mixed(_by_law(generate(batch), drawn), standards)
         program = cache.keep((drawn, cache.settings()), lambda: _random_program(drawn))
-        kernel = Kernel(Choice(program, Form.of([program]), width(measure(program.body), runtime, device)), device)
+        lanes = devices.suits.fitted(width(measure(program.body), devices), samples)
+        kernel = Kernel(Choice(program, Form.of([program]), lanes), devices)
         return lambda batch: self._mixed(kernel(batch)[0], standards)
 
     def by_replicate(self, outputs: np.ndarray) -> np.ndarray:
@@ -136,19 +135,18 @@ class _SobolKernel:
     A row holds the unscrambled points, the two words of each scrambling, and whether the numbers are to be normal.
     """
 
-    def __init__(self, standards: Standards, replicates: int, device: jax.Device) -> None:
+    def __init__(self, standards: Standards, replicates: int, devices: Devices) -> None:
         (self.order, self.normal), self.replicates = _dimensions(standards), replicates
         self.points = max(_ROW // replicates, 1)
-        self.shape = _STEPS * _STEP, self.points + 2 * replicates + 1
+        self.shape = (_STEPS if devices.suits.is_host else 1) * _STEP, self.points + 2 * replicates + 1
         self.scramblings = functools.cache(
             lambda seed: np.c_[*sobol.scramblings(seed, self.order, replicates), self.normal]
         )
-        self.compiled = cache.compiled(
-            ("sobol", replicates, frozenset(standards.normal), cache.settings()),
+        self.compiled = devices.compile(
+            ("sobol", replicates, frozenset(standards.normal), self.shape),
             functools.partial(self._run, set(standards.normal)),
             lambda: (np.int32(0), jax.ShapeDtypeStruct(self.shape, np.uint32)),
-            device,
-            platforms.options(device, _ROW),
+            _ROW,
         )
 
     def _run(self, kinds: set[bool], steps: Array, tasks: Array) -> list[Array]:
@@ -172,6 +170,6 @@ class _SobolKernel:
         rows[..., : self.points] = points.reshape(len(self.order), blocks, -1)
         rows[..., self.points :] = self.scramblings(batch.seed)[:, None]
         steps = {at: np.int32(-(-min(most, total - at) // _STEP)) for at in range(0, total, most)}
-        parts = [self.compiled(number, tasks[at : at + most])[0][0] for at, number in steps.items()]
+        parts = [self.compiled(lambda _, at=at: (steps[at], tasks[at : at + most]))[0][0] for at in steps]  # type: ignore[misc]
         numbers = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return numbers[:total].reshape(len(self.order), -1)[:, : count * self.replicates]

@@ -15,10 +15,10 @@ import numpy as np
 from jaxmlmc.common.types import Array
 from jaxmlmc.kernels import cache
 from jaxmlmc.kernels.choice import Choice, choose
+from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.form import Form
-from jaxmlmc.kernels.platforms import profile
 from jaxmlmc.random.keys import Outcomes, Words, stream_seed
-from jaxmlmc.runtime import Runtime, local_devices
+from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling import fused
 from jaxmlmc.sampling.fused import Recipe
 from jaxmlmc.sampling.group import Group, Member, Slot
@@ -77,8 +77,7 @@ def _by_chance(group: Group, chance: float, operands: list[Array], root: Words) 
 
 def outputs(stream: Stream, samples: int, root: Words, runtime: Runtime) -> jax.Array:
     """The first variable of the first few samples, of shape ``(m, samples)``."""
-    device = local_devices(runtime)[0]
-    choices = [choose(call, True, 0, runtime, device, staged=False) for call in stream.calls]
+    choices = [choose(call, True, 0, Devices(runtime), staged=False) for call in stream.calls]
     recipe, last = Recipe.of(stream, choices, lanes := min(choices[0].lanes, samples))
 
     def run(root: Words, operands: list[list[Array]]) -> jax.Array:
@@ -94,32 +93,31 @@ def outputs(stream: Stream, samples: int, root: Words, runtime: Runtime) -> jax.
 
 def arrange(requests: Sequence[Request], runtime: Runtime) -> tuple[Arrangement, list[list[Array]]]:
     """With the operands of each group."""
-    devices = local_devices(runtime)[: 1 if runtime.devices is None else None]
+    devices = Devices(runtime)
     for request in requests:
         request.stream.programs()
     alike, places = dict[tuple, list[tuple[Request, list[Choice]]]](), list[tuple[int, int]]()
     for request in requests:
         stream, count = request.stream, request.stop - request.start
-        choices = [choose(call, stream.points.is_random, 0, runtime, devices[0], staged=False) for call in stream.calls]
-        if request.chance < 1 or _REPEATS * count * stream.operations() > profile(devices[0]).much_work:
+        choices = [choose(call, stream.points.is_random, 0, devices, staged=False) for call in stream.calls]
+        if request.chance < 1 or _REPEATS * count * stream.operations() > devices.suits.much_work:
             choices = [each._replace(form=Form.of([each.program])) if each.form.loops else each for each in choices]
         name = fused.steps(stream, choices), stream.products, request.chance < 1 and len(places), request.chance
         members = alike.setdefault(name, [])
         places.append((list(alike).index(name), len(members)))
         members.append((request, choices))
-    found = [_group(members, runtime, devices) for members in alike.values()]
+    found = [_group(members, devices) for members in alike.values()]
     groups, operands = zip(*found, strict=True)
     return Arrangement(groups, tuple(places), tuple(name[-1] for name in alike)), list(operands)
 
 
-def _group(
-    alike: list[tuple[Request, list[Choice]]], runtime: Runtime, devices: tuple[jax.Device, ...]
-) -> tuple[Group, list[Array]]:
+def _group(alike: list[tuple[Request, list[Choice]]], available: Devices) -> tuple[Group, list[Array]]:
+    runtime, devices = available.runtime, () if available.runtime.devices is None else available.all
     (first, choices), members, rows = alike[0], [], []
-    copies, forms = first.stream.points.copies, [choice.form for choice in choices]
+    copies, forms, shards = first.stream.points.copies, [choice.form for choice in choices], len(devices) or 1
     widest = runtime.batch_size or math.ceil(max(min(choice.lanes for choice in own) for _, own in alike) / copies)
-    work = [(-(-(each.stop - each.start) // len(devices)), each.stream.operations()) for each, _ in alike]
-    recipe, last = Recipe.of(first.stream, choices, _best_width(widest, work, copies) * len(devices))
+    work = [(-(-(each.stop - each.start) // shards), each.stream.operations()) for each, _ in alike]
+    recipe, last = Recipe.of(first.stream, choices, _best_width(widest, work, copies) * shards)
     for (stream, start, stop, _), own in alike:
         values = [choice.form.operands(choice.program) for choice in own]
         lengths = tuple(

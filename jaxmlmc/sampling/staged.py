@@ -14,11 +14,11 @@ from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.inputs import drawn_structure
 from jaxmlmc.kernels.bound import Call
+from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.kernel import Batch, Kernel, Numbered
 from jaxmlmc.kernels.simulator import Finished
 from jaxmlmc.model import inputs_at
 from jaxmlmc.random.keys import Words
-from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling.points import leading
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments
@@ -34,20 +34,19 @@ class Staged:
         stream: Stream,
         seed: Words,
         kernels: Sequence[Kernel],
-        runtime: Runtime,
-        device: jax.Device,
+        devices: Devices,
         finished: Finished,
     ) -> None:
         self.stream, self._seed, self._kernels, self._finished = stream, seed, kernels, finished
-        self._drop = runtime.on_nonfinite == "drop"
+        self.lanes = widest = max(kernel.lanes for kernel in kernels)
+        self._drop = devices.runtime.on_nonfinite == "drop"
         sources = [None if stream.takes_key(call) else stream.drawn_for(call) for call in stream.calls]
         self._drawn = [source and source.model.standards(source.level) for source in sources]
-        self._points = {each: stream.points.on_host(each, runtime, device) for each in set(self._drawn) if each}
+        self._points = {each: stream.points.on_host(each, devices, widest) for each in set(self._drawn) if each}
         self._own = [
             source and call.model.standards(call.level) for call, source in zip(stream.calls, sources, strict=True)
         ]
         inputs = max([sum(map(math.prod, each.shapes)) for each in self._points], default=1)
-        widest = max(kernel.lanes for kernel in kernels)
         lanes = min(*(kernel.capacity for kernel in kernels), 2 ** int(math.log2(max(_NUMBERS / max(inputs, 1), 1))))
         self.chunk = widest * max(lanes // widest, 1) // math.gcd(widest, stream.points.copies)
         """Samples that fill whole batches."""

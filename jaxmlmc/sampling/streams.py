@@ -3,13 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from jaxmlmc.common.types import Array, Level
+from jaxmlmc.common.types import Level
 from jaxmlmc.kernels.bound import BoundModel, Call
 from jaxmlmc.kernels.program import Program
 from jaxmlmc.sampling.points import Points
+from jaxmlmc.sampling.runs import Run, Variables
 from jaxmlmc.stats.moments import Moments, Products
 from jaxmlmc.stats.tallies import Name
 
@@ -31,7 +33,7 @@ class Stream:
     seed: Name
     calls: tuple[Call, ...]
     cost: float
-    variables: Callable[[list[Array]], Sequence[Array]] = list
+    variables: Variables = list
     products: Products = ()
     points: Points = dataclasses.field(default_factory=Points)
 
@@ -51,6 +53,10 @@ class Stream:
     @property
     def is_black_box(self) -> bool:
         return any(call.model.simulator for call in self.calls)
+
+    def charge(self, samples: int, seconds: float) -> float:
+        """The cost of so many samples, which took so long."""
+        return float(seconds) if self.model.measured else samples * self.cost
 
     def programs(self) -> list[Program]:
         """Traced from the coarsest up."""
@@ -73,13 +79,23 @@ class Stream:
 
 _DRAWING = 100  # operations that an input number costs, and any evaluation for its key and for handing its output on
 
-Evaluate = Callable[[Stream, np.ndarray], np.ndarray]
-"""``evaluate(stream, indices)``: those samples as a float64 array ``(k, m, len(indices))``, run in dense batches."""
+
+class Evaluate(Protocol):
+    """What a composite stream may ask for."""
+
+    def __call__(self, stream: Stream, indices: np.ndarray) -> np.ndarray:
+        """Those samples as a float64 array ``(k, m, len(indices))`` on the host, run in dense batches."""
+
+    def runs(self, stream: Stream, start: int, stop: int) -> list[Run]:
+        """Samples of a stream with one variable, left where they are made."""
+
+    def moments(self, columns: list[list[Run]], variables: Variables, products: Products) -> Moments:
+        """Of the samples that are being composed, given runs that cover them."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Composite:
-    """Samples put together on the host from other streams, for methods that choose or keep single evaluations.
+    """Samples put together from other streams, for methods that choose or keep single evaluations.
 
     Attributes:
         parts: The streams that it may evaluate.
@@ -87,13 +103,13 @@ class Composite:
             consecutive ``indices``. Whatever it evaluates is charged to this stream. A NaN marks a dropped sample.
             It may give their moments instead, where it has a quicker way to those.
         products: The products of variables that the moments follow.
-        width: The numbers per sample that ``compose`` holds in memory, if it gives moments.
+        width: The numbers per sample that ``compose`` holds in memory, if not those of its variables.
     """
 
     parts: Sequence[Stream]
     compose: Callable[[Evaluate, np.ndarray], Sequence[np.ndarray] | np.ndarray | Moments]
     products: Products = ()
-    width: int = 1
+    width: int | None = None
 
 
 def plain_streams(stream: Stream | Composite) -> Sequence[Stream]:

@@ -4,13 +4,15 @@ import collections
 import concurrent.futures
 import functools
 import itertools
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 import jax
+import numpy as np
 
 from jaxmlmc.common.types import Array
-from jaxmlmc.kernels.cache import cores
+from jaxmlmc.kernels.devices import Devices, cores
 from jaxmlmc.sampling import hosts
 
 T = TypeVar("T")
@@ -18,6 +20,7 @@ Results = tuple[Array, ...]
 """Host arrays and numbers."""
 _AHEAD = 4  # jobs queued per thread
 _WAVE = 16  # jobs per process between two exchanges
+_TELLING = 4  # jobs from which a process's time tells its pace
 
 
 class Job(NamedTuple):
@@ -34,8 +37,8 @@ class Job(NamedTuple):
     inline: bool = False
 
 
-Task = tuple[T, Callable[[int], Job]]
-"""A label, and a function from the task's number in this process to its job."""
+Task = tuple[T, Callable[[], Job]]
+"""A label, and what makes the job in the process that is to run it."""
 
 
 @functools.cache
@@ -46,9 +49,9 @@ def _pool(threads: int) -> concurrent.futures.Executor:
 class Workers:
     """One thread per core on a CPU, where XLA makes poor use of cores by itself; two per accelerator."""
 
-    def __init__(self, devices: tuple[jax.Device, ...]) -> None:
-        self.threads = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-        self._numbers = itertools.count()
+    def __init__(self, devices: Devices) -> None:
+        self.threads = max(cores(), len(devices.all)) if devices.suits.is_host else 2 * len(devices.all)
+        self._pace = np.ones(jax.process_count())  # relative seconds for a job, as all processes know them
 
     def map(self, tasks: Iterable[Task[T]]) -> Iterator[tuple[T, Results]]:
         """Each label with its result. Every process must give the same tasks, and each gets all results."""
@@ -58,15 +61,21 @@ class Workers:
             return
         tasks = iter(tasks)
         while wave := list(itertools.islice(tasks, _WAVE * processes)):
-            shares = hosts.gather([result for _, result in self._map_here(wave[rank::processes])])
-            for i, (label, _) in enumerate(wave):
-                yield label, shares[i % processes][i // processes]
+            owners, start = deal(len(wave), self._pace), time.perf_counter()
+            own = [result for _, result in self._map_here(itertools.compress(wave, owners == rank))]
+            shares = [iter(share) for share in hosts.gather([(time.perf_counter() - start,), *own])]
+            seconds, counts = np.array([next(share)[0] for share in shares]), np.bincount(owners, minlength=processes)
+            if counts.min() >= _TELLING:
+                pace = np.sqrt(self._pace * seconds / counts)
+                self._pace = np.minimum(pace / pace.min(), _WAVE / _TELLING)
+            for (label, _), owner in zip(wave, owners, strict=True):
+                yield label, next(shares[owner])
 
     def _map_here(self, tasks: Iterable[Task[T]]) -> Iterator[tuple[T, Results]]:
         queue: collections.deque[tuple[T, Job, concurrent.futures.Future | None]] = collections.deque()
         try:
             for label, make in tasks:
-                job = make(next(self._numbers))
+                job = make()
                 queue.append((label, job, None if job.inline else _pool(self.threads).submit(job.run)))
                 while queue and (job.inline or len(queue) > _AHEAD * self.threads):
                     yield _finish(*queue.popleft())
@@ -76,6 +85,12 @@ class Workers:
             for _, _, future in queue:
                 if future is not None:
                     future.cancel()
+
+
+def deal(jobs: int, pace: np.ndarray) -> np.ndarray:
+    """For each job, the process that will be free first, given the time that each takes for one."""
+    ends = np.outer(np.arange(1, jobs + 1), pace)
+    return np.argsort(ends, axis=None, kind="stable")[:jobs] % len(pace)
 
 
 def _finish(label: T, job: Job, future: concurrent.futures.Future | None) -> tuple[T, Results]:

@@ -53,12 +53,14 @@ class State:
     """That of the statistic."""
     earlier: float = 0.0
     """The cost of samples that no tally holds."""
+    accelerated: bool = False
+    """Whether any sample was drawn on an accelerator, which rounds otherwise than a CPU."""
     finished: dict[Hashable, PyTree] = dataclasses.field(default_factory=dict)
     """Calls of a black box that were made for samples that are not counted yet. They are not saved."""
 
     def copy(self) -> "State":
         settings, tallies, wanted = dict(self.settings), dict(self.tallies), dict(self.wanted)
-        return State(settings, tallies, wanted, self.anchor, self.earlier, dict(self.finished))
+        return State(settings, tallies, wanted, self.anchor, self.earlier, self.accelerated, dict(self.finished))
 
     @property
     def cost(self) -> float:
@@ -73,6 +75,7 @@ class State:
             "wanted": self.wanted,
             "anchor": self.anchor,
             "earlier": self.earlier,
+            "accelerated": self.accelerated,
         }
 
 

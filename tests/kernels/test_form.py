@@ -12,6 +12,7 @@ import jaxmlmc as ml
 from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.kernels.choice import choose
+from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.kernel import Kernel, Numbered
 from jaxmlmc.random.keys import Outcomes, split_index
 
@@ -22,11 +23,11 @@ KEYS = Outcomes(SEED, *split_index(np.arange(SAMPLES))).keys()
 
 def forms(model, levels):
     """Checks each level against plain JAX, and gives the number of forms that they run in."""
-    bound, device = BoundModel(ml.Model(model), Arguments.of(None)), jax.devices()[0]
+    bound, device = BoundModel(ml.Model(model), Arguments.of(None)), Devices(ml.Runtime(batch_size=4))
     calls = [bound.single(level) for level in levels]
     for call in calls:
         bound.program(call, True)
-    choices = [choose(call, True, 1, ml.Runtime(batch_size=4), device)._replace(quick=True) for call in calls]
+    choices = [choose(call, True, 1, device)._replace(quick=True) for call in calls]
     alone = jax.jit(
         lambda: [jax.vmap(lambda key, level=level: model(key, level), out_axes=-1)(KEYS) for level in levels]
     )

@@ -1,7 +1,12 @@
+import contextlib
+import os
+import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
+import distributed
 import numpy as np
 import pytest
 
@@ -87,3 +92,39 @@ def test_bad_uses(key):
         ml.mlmc(ml.blackbox(lambda x, level: 1.0, inputs=INPUTS, vectorised=True), key, samples=[9])
     with pytest.raises(ml.SampleError, match=r"NaN.*inputs"):
         ml.mlmc(ml.blackbox(lambda x, level: np.nan, inputs=INPUTS), key, samples=[9])
+
+
+def test_a_dask_cluster_loses_a_worker_halfway(key, tmp_path):
+    def simulate(x, level):
+        with contextlib.suppress(FileExistsError):
+            if level == 1:
+                os.close(os.open(tmp_path / "killed", os.O_CREAT | os.O_EXCL))
+                os.kill(os.getpid(), signal.SIGKILL)
+        return x * x * (1 + 4.0**-level)
+
+    def run(**options):
+        return ml.mlmc(ml.blackbox(simulate, inputs=ml.Normal(), **options), key, samples=[40, 40])
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **loopback) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        found = run(executor=client.get_executor())
+    assert (tmp_path / "killed").exists()
+    assert found.samples == (40, 40) and found.value == pytest.approx(run().value, rel=1e-12)
+
+
+def test_chunks_grow_to_fill_a_large_pool(key):
+    running, most = set(), [0]
+
+    def simulate(x, level):
+        running.add(float(x))
+        time.sleep(0.2)
+        most[0] = max(most[0], len(running))
+        running.discard(float(x))
+        return x
+
+    with ThreadPoolExecutor(40) as pool:
+        ml.mc(ml.blackbox(simulate, inputs=ml.Normal(), executor=pool), key, level=0, samples=150)
+    assert most[0] > 30

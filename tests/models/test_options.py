@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import cache
+from jaxmlmc.kernels import cache, devices
 from tests.toys import within
 
 PRICES = {
@@ -91,7 +91,8 @@ def test_time_dependence_tracking_and_args(key):
 def test_kernels_lower_for_cuda_with_no_callback(key, monkeypatch):
     modules = []
 
-    def export(function, types, where):
+    def export(function, operands, device):
+        types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype), operands)
         modules.append(jax.export.export(jax.jit(function), platforms=["cuda"])(*types).mlir_module())
 
     class Stop:
@@ -105,15 +106,15 @@ def test_kernels_lower_for_cuda_with_no_callback(key, monkeypatch):
     calls += [(ml.mlmc, m.growth_ode(), {"statistic": "variance"}, 1), (ml.mlmc, m.kl_field(), {"reuse_from": 0}, 1)]
     calls += [(ml.sobol, m.ishigami(), {}, 1), (ml.mlqmc, m.asian_call(), {}, 3), (ml.mlmc, m.darcy(), {}, 1)]
     calls += [(ml.mlmc, ml.grad(m.european_call()), {"args": {"spot": 1.0}}, 1)]
-    monkeypatch.setattr(cache, "lower", export)
-    monkeypatch.setattr(cache, "Compiled", lambda *_: Stop())
+    monkeypatch.setattr(devices, "lower", export)
+    monkeypatch.setattr(devices, "Executable", lambda *_: Stop())
     for estimator, model, options, levels in calls:
         monkeypatch.setattr(cache, "_kept", type(cache._kept)())
         modules.clear()
         with pytest.raises(StopAsyncIteration):
             estimator(model, key, samples=[4] * levels, **options)
         assert len(modules) >= min(levels, 2)
-        assert all("stablehlo.while" in text and "callback" not in text.replace("no_callback", "") for text in modules)
+        assert all("callback" not in text.replace("no_callback", "") for text in modules)
 
 
 def test_bad_equations(key):

@@ -8,8 +8,11 @@ import warnings
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 
 import jaxmlmc as ml
+from jaxmlmc.kernels import devices
+from tests.toys import LINEAR, compilations
 
 INPUTS = ml.Normal(shape=2)
 
@@ -46,6 +49,40 @@ def methods(**options):
     return found | {"estimate": list(map(float, slope(1.0)))}
 
 
+def conventions():
+    """Where work runs under JAX's ways of choosing a device, and the value that it gives."""
+    key, plan, found, every = jax.random.key(0), ml.Plan((100, 10)), {}, jax.devices()
+    call, used = devices.Executable.__call__, set()
+
+    def spy(self, operands, fetch):
+        used.add(self.device.id)
+        return call(self, operands, fetch)
+
+    def run(name, **options):
+        weights, runtime = jnp.ones(3), ml.Runtime(**options)
+        model = ml.Model(lambda x, level, a: fn(x, level, a) * (weights + 1).mean(), inputs=INPUTS)
+        used.clear()
+        adaptive = ml.mlmc(model, key, samples=plan.samples, args=jnp.ones(()), runtime=runtime).value
+        value = lambda a: ml.estimate(model, key, plan, a, runtime=runtime).value  # noqa: E731
+        pure = value(1.0), jax.jit(jax.value_and_grad(value))(1.0)[0]
+        found[name] = [adaptive, *map(float, pure)], sorted(used), [sorted(d.id for d in x.devices()) for x in pure]
+
+    with mock.patch.object(devices.Executable, "__call__", spy):
+        run("named", devices=[every[2]])
+        with jax.default_device(every[1]):
+            run("default")
+        for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+            with jax.set_mesh(jax.make_mesh((2,), ("x",), (kind,), devices=every[1:])):
+                run(kind.name)
+        with compilations() as compiled:
+            run_on = lambda n, **options: ml.mc(LINEAR, key, level=0, samples=n, runtime=ml.Runtime(**options)).value  # noqa: E731
+            run_on(10**4)
+        with mock.patch.object(devices.Executable, "has_paid", True):
+            while len(used) < len(every):  # until the other devices' code is ready
+                spread = run_on(10**7)
+    return found, len(compiled), bool(spread == run_on(10**7, devices=1))
+
+
 def measured():
     """The decisions of a run whose costs come from the clock."""
     result = ml.mlmc(
@@ -56,8 +93,6 @@ def measured():
 
 def checkpointed(path=None, kill_at=None):
     """A run of many pieces that saves after each. It is killed at a given call of `fsync`, in the middle of a save."""
-    from tests.toys import LINEAR
-
     fsync, calls = os.fsync, []
 
     def counted(descriptor):

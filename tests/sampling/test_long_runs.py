@@ -65,6 +65,16 @@ def test_devices_and_batch_sizes_change_nothing(alone):
             assert_same(found, alone)
 
 
+def test_jax_chooses_the_device_and_more_devices_compile_no_more():
+    with started("conventions", cpus=3) as process:
+        ((found, compiled, is_same),) = answer(process)
+    for name, where in {"named": [2], "default": [1], "Auto": [1, 2], "Explicit": [1, 2]}.items():
+        values, used, placed = found[name]
+        assert values == pytest.approx([found["named"][0][0]] * 3, rel=1e-5)
+        assert used and set(used) <= set(where) and placed == [where, where]
+    assert compiled == 1 and is_same
+
+
 def test_two_processes_agree_with_one_and_with_each_other(alone):
     port, job = free_port(), "methods+measured"
     with started(job, cluster=[port, 0]) as first, started(job, cluster=[port, 1]) as second:

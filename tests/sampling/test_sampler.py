@@ -131,18 +131,30 @@ def test_dropping_counts_and_warns(key):
     assert abs(result.levels.mean[1] - 0.5 * 0.055248) < 4 * 0.5 / np.sqrt(1e5)  # the mean of a normal below 2
 
 
-def test_out_of_memory_halves_the_batch(key, monkeypatch):
+@pytest.mark.parametrize(
+    "message",
+    [
+        "RESOURCE_EXHAUSTED: Out of memory while trying to allocate",
+        "INTERNAL: Failed to create cuFFT batched plan with scratch allocator",
+        "INTERNAL: Failed to initialize BLAS support",
+    ],
+)
+def test_out_of_memory_halves_the_batch(key, monkeypatch, message):
     expected, run, widths, limit = ml.mlmc(LINEAR, key, samples=[50]), kernel.Kernel.__call__, set(), 3
 
     def tight(self, batch):
         widths.add(self.lanes)
         if self.lanes > limit:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+            raise jax.errors.JaxRuntimeError(message)
         return run(self, batch)
 
     monkeypatch.setattr(kernel.Kernel, "__call__", tight)
     result = ml.mlmc(LINEAR, key, samples=[50], runtime=ml.Runtime(batch_size=6))
     assert result.value == pytest.approx(expected.value, rel=1e-6) and sorted(widths) == [3, 6]
+    limit = 6
+    widths.clear()
+    ml.mlmc(LINEAR, key, samples=[50], runtime=ml.Runtime(batch_size=6))
+    assert widths == {6}  # the halving ended with its run
     limit = 0
     with pytest.raises(MemoryError, match="one sample at level 0"):
         ml.mlmc(LINEAR, key, samples=[50], runtime=ml.Runtime(batch_size=6))

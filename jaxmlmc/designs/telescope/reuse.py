@@ -81,13 +81,16 @@ class Reusing(Telescope):
             return super().stream(name)
         parts = {row: Stream.of_output(self.model, self.index_set.level((row,)), _SEED) for row in self.chain(top)}
 
-        def compose(evaluate: Evaluate, indices: np.ndarray) -> list[np.ndarray]:
-            def fetch(level: int, missing: np.ndarray) -> np.ndarray:
-                return evaluate(parts[level], missing)[0]
+        products = ((top - self.first,) * 2,)
 
-            return self.corrections([self.store.get(at, indices, functools.partial(fetch, at)) for at in parts])
+        def compose(evaluate: Evaluate, indices: np.ndarray) -> Moments:
+            span = int(indices[0]), int(indices[-1]) + 1
+            columns = [
+                self.store.get(row, *span, functools.partial(evaluate.runs, part)) for row, part in parts.items()
+            ]
+            return evaluate.moments(columns, self.corrections, products)
 
-        return Composite(list(parts.values()), compose, ((top - self.first,) * 2,))
+        return Composite(list(parts.values()), compose, products)
 
     def pilots(self, target: Target, tallies: Tallies) -> Counts:
         counts = super().pilots(target, tallies)

@@ -1,8 +1,11 @@
-"""Outputs kept on the host, so that sample reuse evaluates each outcome once on each level."""
+"""Outputs that are kept, so that sample reuse evaluates each outcome once on each level."""
 
+import bisect
 from collections.abc import Callable
 
 import numpy as np
+
+from jaxmlmc.sampling.runs import Run
 
 
 class Store:
@@ -13,44 +16,41 @@ class Store:
     """
 
     def __init__(self, memory: int, coarsest: int) -> None:
-        self._memory, self._coarsest = memory, coarsest
-        self._values: dict[int, np.ndarray] = {}
-        self._known: dict[int, np.ndarray] = {}
+        self._memory, self._coarsest, self._entries = memory, coarsest, 1
+        self._runs: dict[int, list[Run]] = {}
 
-    def get(self, level: int, indices: np.ndarray, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The outputs ``(m, n)`` of consecutive samples. ``evaluate`` is called for those that are not kept."""
-        start, stop = int(indices[0]), int(indices[-1]) + 1
-        known = self._mask(level, start, stop)
-        if known.all():
-            return self._values[level][:, start:stop]
-        values = evaluate(indices[~known])
-        if known.any():
-            fresh, values = values, np.empty((len(values), len(indices)))
-            values[:, ~known], values[:, known] = fresh, self._values[level][:, indices[known]]
-        self._keep(level, start, values)
-        return values
+    def get(self, level: int, start: int, stop: int, evaluate: Callable[[int, int], list[Run]]) -> list[Run]:
+        """Runs that cover these samples, in order. ``evaluate`` is called for those that are not kept."""
+        found = list[Run]()
+        for run in self._overlapping(level, start, stop):
+            found += [*evaluate(start, run.start), run] if start < run.start else [run]
+            start = run.stop
+        found += evaluate(start, stop) if start < stop else []
+        for run in found:
+            self._keep(level, run)
+        return found
 
     def lost(self, level: int, start: int, stop: int, drawn: float) -> int:
         """How many of these samples will have to be evaluated again, on a level that has ``drawn`` so far."""
         edge = min(max(self._capacity(level), start), stop)
-        return stop - edge + int((~self._mask(level, start, max(min(edge, int(drawn)), start))).sum())
+        old = max(min(edge, int(drawn)), start)
+        kept = sum(min(run.stop, old) - max(run.start, start) for run in self._overlapping(level, start, old))
+        return stop - edge + old - start - kept
 
-    def _mask(self, level: int, start: int, stop: int) -> np.ndarray:
-        known = self._known.get(level, np.zeros(0, bool))[start:stop]
-        return np.pad(known, (0, stop - start - len(known)))
+    def _overlapping(self, level: int, start: int, stop: int) -> list[Run]:
+        runs = self._runs.get(level, [])
+        first = bisect.bisect_right(runs, start, key=lambda run: run.stop)
+        return runs[first : bisect.bisect_left(runs, stop, key=lambda run: run.start)]
 
     def _capacity(self, level: int) -> int:
-        i, entries = level - self._coarsest, max(map(len, self._values.values()), default=1)
-        return 2 * self._memory // ((i + 2) * (i + 3) * (8 * entries + 1))
+        i = level - self._coarsest
+        return 2 * self._memory // ((i + 2) * (i + 3) * 8 * self._entries)
 
-    def _keep(self, level: int, start: int, values: np.ndarray) -> None:
-        held = self._values.setdefault(level, values[:, :0]).shape[1]
-        self._known.setdefault(level, np.zeros(0, bool))
-        stop = min(start + values.shape[1], self._capacity(level))
-        if stop <= start:
+    def _keep(self, level: int, run: Run) -> None:
+        self._entries = run.values.shape[1]
+        stop = min(run.stop, self._capacity(level))
+        if stop <= run.start or self._overlapping(level, run.start, stop):
             return
-        if stop > held:
-            more = min(2 * stop, self._capacity(level)) - held
-            self._values[level] = np.pad(self._values[level], ((0, 0), (0, more)))
-            self._known[level] = np.pad(self._known[level], (0, more))
-        self._values[level][:, start:stop], self._known[level][start:stop] = values[:, : stop - start], True
+        if stop < run.stop and isinstance(run.values, np.ndarray):
+            run = run._replace(values=run.values[..., : stop - run.start].copy())
+        bisect.insort(self._runs.setdefault(level, []), run._replace(stop=stop), key=lambda run: run.start)
