@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.common import QUICK, best, one_core, row, seconds
 
-LEVEL, BLOCK, SAMPLES = 5, 8192, 2**14 if QUICK else 2**18
+LEVEL, BLOCK, SAMPLES = 5, 8192, 2**14 if QUICK else 2**20
 
 
 def partial_information(generator):
@@ -82,7 +82,7 @@ def dimerisation(generator):
     return fine[1] - coarse[1]
 
 
-def compare(name, with_numpy):
+def compare(name, with_numpy, samples):
     import jax
 
     import jaxmlmc as ml
@@ -91,11 +91,11 @@ def compare(name, with_numpy):
     model, generator = getattr(cases_builders, with_numpy.__name__)(), np.random.default_rng(0)
 
     def ours():
-        levels = ml.mlmc(model, jax.random.key(0), samples=[2] * LEVEL + [SAMPLES]).levels
+        levels = ml.mlmc(model, jax.random.key(0), samples=[2] * LEVEL + [max(samples, 2 * BLOCK)]).levels
         return levels.variance[-1] + levels.mean[-1] ** 2
 
     def theirs():
-        return np.mean([with_numpy(generator) ** 2 for _ in range(SAMPLES // BLOCK)])
+        return np.mean([with_numpy(generator) ** 2 for _ in range(max(samples // BLOCK, 2))])
 
     first = seconds(ours)
     np.testing.assert_allclose(ours(), theirs(), rtol=0.3 if QUICK else 0.1)
@@ -109,19 +109,19 @@ def poisson():
 
     import jaxmlmc as ml
 
-    keys = jax.random.split(jax.random.key(0), SAMPLES)
+    keys = jax.random.split(jax.random.key(0), size := SAMPLES // 4)
     draws = [jax.jit(jax.vmap(draw)) for draw in (ml.random.poisson, jax.random.poisson)]
     for rate in (0.1, 5, 1000):
-        rates = jax.numpy.full(SAMPLES, rate, float)
+        rates = jax.numpy.full(size, rate, float)
         mine, other = best(*(lambda draw=draw, rates=rates: draw(keys, rates).block_until_ready() for draw in draws))
-        note = f"{1e9 * mine / SAMPLES:.0f} ns against {1e9 * other / SAMPLES:.0f} ns"
+        note = f"{1e9 * mine / size:.0f} ns against {1e9 * other / size:.0f} ns"
         row(f"`poisson` at rate {rate}, over `jax.random.poisson`", other / mine, at_least=3, note=note)
 
 
 if __name__ == "__main__":
     one_core()
     poisson()
-    compare("`nested`", partial_information)
-    compare("Antithetic `sde`, Heston", heston)
-    compare("`sde` with jumps, Merton", merton)
-    compare("`reactions`, dimerisation", dimerisation)
+    compare("`nested`", partial_information, SAMPLES)
+    compare("Antithetic `sde`, Heston", heston, SAMPLES // 4)
+    compare("`sde` with jumps, Merton", merton, SAMPLES)
+    compare("`reactions`, dimerisation", dimerisation, SAMPLES // 16)

@@ -50,6 +50,8 @@ def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged
     if (family.form.is_rolled and work > suits.much_work) or (family.form.has_rolled_inputs and not staged):
         family = Family.of([program])
     form, lanes = family.form, width_of(family)
+    if work > suits.much_work and model.has_any_level(call) and width(own, devices) == suits.lanes:
+        lanes = suits.lanes
     # The first level to be traced, and any that share, will get most of the samples sooner or later.
     is_minor = not is_shared(family) and not model.families.is_first(program)
     if is_minor and work < suits.little_work and staged and not model.measured:

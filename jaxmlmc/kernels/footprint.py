@@ -13,6 +13,7 @@ PER_UNIT_OF_COST = 2000
 """The operations that the stated cost of the coarsest level is taken to stand for, where a program does not tell."""
 _PER_ENTRY = {
     **dict.fromkeys(["jaxmlmc_noise", "random_bits", "random_split", "random_fold_in", "threefry2x32", "fft"], 100),
+    "jaxmlmc_poisson": 200,
     **dict.fromkeys(["exp", "expm1", "log", "log1p", "tanh", "logistic", "erf", "erfc", "erf_inv"], 25),
     **dict.fromkeys(["sin", "cos", "tan", "pow", "atan2", "lgamma", "gather", "scatter", "sort"], 100),
     **dict.fromkeys(["jaxmlmc_bridge", "cumsum", "tridiagonal_solve", "div", "sqrt"], 10),

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxmlmc.common.loops import while_in_blocks
 from jaxmlmc.common.types import Array, PyTree, Shape
 from jaxmlmc.kernels import callbacks, platforms
 from jaxmlmc.kernels.footprint import measure
+from jaxmlmc.kernels.loops import while_in_blocks
 from jaxmlmc.kernels.powers import integer_power
 from jaxmlmc.kernels.program import Body, Operation, Part
 from jaxmlmc.kernels.rolling import Site, Value, roll, varying_axis, window
@@ -87,6 +87,9 @@ def _apply(scope: Scope, operation: Operation, values: list[Value], reader: Read
     varies = any(n < 0 for shape in takes + gives for n in shape)
     parts, name = list(map(scope.inner, operation.parts)), operation.primitive.name
     is_set = not any(isinstance(setting, Operand) for setting in settings)
+    if name == "div" and not varies and _is_plain_number(scope, operation.inputs[1]):
+        # As XLA does for a constant. A division is slower, and is never fused into more than one of its users.
+        return [lax.mul(values[0], lax.div(lax.full_like(values[1], 1), values[1]))]
     if is_set and not varies and all(part.is_fixed for part in parts) and not _holds_light_loop(operation):
         return operation.bind(*values)
     if name == "scan":
@@ -107,6 +110,13 @@ def _apply(scope: Scope, operation: Operation, values: list[Value], reader: Read
         raise CannotRoll
     dtype = scope.body.types[operation.outputs[0]].dtype
     return roll(Site(operation, values, known, takes, gives, dtype, scope.lengths, reader, apply))
+
+
+def _is_plain_number(scope: Scope, variable: int) -> bool:
+    """Whether it is a float that was written in the model."""
+    kind = scope.body.types[variable]
+    is_written = variable in scope.body.number_at and variable > min(scope.body.inputs, default=-1)  # args come first
+    return is_written and not kind.shape and kind.dtype in (np.float32, np.float64)
 
 
 def _with_settings(operation: Operation, settings: list[Array], shape: Shape, *values: Array) -> list[Array]:

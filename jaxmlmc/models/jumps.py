@@ -1,5 +1,6 @@
 """Paths with jumps, on a grid that is split at the jump times."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -10,63 +11,69 @@ from jax import lax
 from jaxmlmc import random
 from jaxmlmc.common.types import Array, Function, PyTree
 from jaxmlmc.models.stepping import Paths
-from jaxmlmc.random.keys import key_data
+from jaxmlmc.random.keys import as_key, key_data
 
 _JUMP = np.uint32(0xC2B2AE35)  # any constant keeps the keys of the jumps apart from that of the path
 
 
 class _Walk(NamedTuple):
-    """Both paths, and where they are. Times count from the last event, which float32 can resolve on any level.
+    """Both paths, and where they are. Times count from the last grid point, which float32 can resolve on any level.
 
     Attributes:
-        pieces: Taken so far.
-        steps: Of the fine grid, that are finished.
-        jumps: So far.
-        left: Of the present fine step.
+        moves: Made so far.
+        steps: Of the coarse grid, that are finished.
+        into: The time since the last of those.
         wait: Until the next jump.
-        span: Since the coarse path last moved.
-        noise: The Brownian increment over that span.
     """
 
     fine: PyTree
     coarse: PyTree
-    pieces: Array
+    moves: Array
     steps: Array
-    jumps: Array
-    left: Array
+    into: Array
     wait: Array
-    span: Array
-    noise: Array
 
 
 def pair(paths: Paths, key: jax.Array, steps: Array, rate: Array, jump: Function) -> tuple[PyTree, PyTree]:
-    """Fine and coarse payoffs. Both paths step to each jump and then take it, so the scheme keeps its order."""
+    """Fine and coarse payoffs, for ``steps`` fine steps. Both paths step to each jump and then take it, so the scheme
+    keeps its order.
+
+    A batch pays for a jump whenever one lane has one. So lanes wait at their jumps for a few moves, and take them
+    together. That changes no sample.
+    """
     (high, low), problem, rate = key_data(key), paths.problem, jnp.asarray(rate, float)
-    dt, zero = problem.t1 / jnp.asarray(steps, float), jnp.zeros((), float)
+    m = 1 if isinstance(steps, int) and steps == problem.steps else problem.refinement
+    dt, zero, n = problem.t1 / jnp.asarray(steps, float), jnp.zeros((), float), steps // m
 
     def wait(number: Array) -> jax.Array:
         return -jnp.log(random.uniform(jnp.stack([high, low]), index=number)) / jnp.maximum(rate, 1e-30)
 
-    def piece(at: _Walk) -> _Walk:
-        length, is_jump = jnp.minimum(at.left, at.wait), at.wait < at.left
-        start = (at.steps + 1).astype(float) * dt - at.left
-        dw = random.normal(jnp.stack([high, low]), paths.noise_shape, index=at.pieces) * jnp.sqrt(length)
-        steps, span, noise = at.steps + ~is_jump, at.span + length, at.noise + dw
-        moves = is_jump | (steps % problem.refinement == 0)
-        fine = paths.advance(at.fine, start, length, [dw], [None], kept=0)
-        coarse = _either(moves, paths.advance(at.coarse, start - at.span, span, [noise], [None], kept=0), at.coarse)
-        own = jax.random.wrap_key_data(jnp.stack([high ^ _JUMP, low + at.jumps.astype(np.uint32)]), impl="threefry2x32")
-        fine, coarse = (_either(is_jump, paths.jumped(x, start + length, jump, own), x) for x in (fine, coarse))
-        jumps, left = at.jumps + is_jump, jnp.where(is_jump, at.left - length, dt)
-        waits = jnp.where(is_jump, wait(jumps), at.wait - length)
-        return _Walk(fine, coarse, at.pieces + 1, steps, jumps, left, waits, span * ~moves, noise * ~moves)
+    def move(_: Array, at: _Walk) -> _Walk:
+        """To the end of the coarse step, or to a jump before it."""
+        left = m * dt - at.into
+        span, ends = jnp.where(at.steps < n, jnp.minimum(left, at.wait), 0), (left <= at.wait) & (at.steps < n)
+        z = paths.normals(jnp.stack([high, low]), m, at.moves)
+        edges = [zero, *(jnp.clip(k * dt - at.into, 0, span) for k in range(1, m)), span]
+        fine, t, parts = at.fine, at.steps.astype(float) * (m * dt) + at.into, []
+        for k, (start, stop) in enumerate(itertools.pairwise(edges)):
+            parts.append(paths.increment(z[k], stop - start))
+            fine = _either(stop > start, paths.advance(fine, t + start, stop - start, parts[-1:], [None], kept=0), fine)
+        coarse = _either(span > 0, paths.advance(at.coarse, t, span, parts, [None], kept=0), at.coarse)
+        into = jnp.where(ends, 0, at.into + span)
+        return _Walk(fine, coarse, at.moves + (span > 0), at.steps + ends, into, at.wait - span)
 
-    counters = [jnp.zeros((), np.int32)] * 3
-    first = _Walk._make(
-        [paths.start(), paths.start(), *counters, dt, wait(0), zero, jnp.zeros(paths.noise_shape, float)]
-    )
-    is_valid = (rate >= 0) & (rate < jnp.inf)
-    last = lax.while_loop(lambda at: (at.steps < steps) & is_valid, piece, first)
+    def moves_and_jump(state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
+        at, jumps = lax.fori_loop(0, patience, move, state[0]), state[1]
+        is_due, t = (at.wait <= 0) & (at.steps < n), at.steps.astype(float) * (m * dt) + at.into
+        own = as_key(high ^ _JUMP, low + jumps.astype(np.uint32))
+        fine, coarse = (_either(is_due, paths.jumped(x, t, jump, own), x) for x in (at.fine, at.coarse))
+        return at._replace(fine=fine, coarse=coarse, wait=jnp.where(is_due, wait(jumps + 1), at.wait)), jumps + is_due
+
+    is_valid, none = (rate >= 0) & (rate < jnp.inf), jnp.zeros((), np.int32)
+    expected = lax.stop_gradient(rate) * problem.t1
+    patience = jnp.sqrt(2 * n / (1 + expected + 3 * jnp.sqrt(expected))).astype(np.int32).clip(1)
+    first = _Walk(paths.start(), paths.start(), none, none, zero, wait(0))
+    last = lax.while_loop(lambda state: (state[0].steps < n) & is_valid, moves_and_jump, (first, none))[0]
     return jax.tree.map(lambda y: jnp.where(is_valid, y, jnp.nan), (paths.finish(last.fine), paths.finish(last.coarse)))
 
 

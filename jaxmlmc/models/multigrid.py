@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.common.loops import while_in_blocks
 from jaxmlmc.random.bits import stored
 
 _DAMPING = 0.8  # of Jacobi's method: the best smoother of the five-point stencil
@@ -141,9 +140,9 @@ def _conjugate_gradients(stiffness: Stiffness, load: jax.Array, options: Options
     zero, one = jnp.zeros_like(load), jnp.ones_like(unit)
     count, going = jnp.zeros(unit.shape, np.int32), jnp.ones(unit.shape, bool)
     start: tuple[jax.Array, ...] = zero, load / unit, zero, one, one, count, going
-    loop = functools.partial(while_in_blocks, unfinished, jax.jit(step), start)
-    block = _BLOCK if max(load.shape[:2]) <= _SMALL else 1
-    u, *_, count, going = lax.platform_dependent(cpu=lambda: loop(1), default=lambda: loop(block))
+    # XLA knows the length of a block, and on a CPU drops that loop. A lane that has finished stays as it is.
+    block = lax.platform_dependent(cpu=lambda: 1, default=lambda: _BLOCK if max(load.shape[:2]) <= _SMALL else 1)
+    u, *_, count, going = lax.while_loop(unfinished, lambda x: lax.fori_loop(0, block, lambda _, x: step(x), x), start)
     return u * jnp.where(going, jnp.nan, unit), count
 
 

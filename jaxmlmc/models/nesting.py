@@ -10,9 +10,10 @@ from jax import lax
 from jaxmlmc.common.checks import whole
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.model import Model
-from jaxmlmc.random.keys import key_data
+from jaxmlmc.random.keys import as_key, key_data
 
 _INNER = np.uint32(0x85EBCA6B)  # any constant keeps the inner keys apart from the outer one
+_BLOCK = 32  # times the draws of level 0: a plain sum of so many loses no more than a few roundings
 
 
 def nested(outer: Function, inner: Function, payoff: Function, *, samples: int = 2) -> Model:
@@ -64,23 +65,26 @@ class _Nested:
         return self.payoff(x, _average(*halves), *args), _average(*(self.payoff(x, half, *args) for half in halves))
 
     def _means(self, key: jax.Array, x: PyTree, count: Array, parts: int, args: tuple) -> list[PyTree]:
-        """Of successive runs of ``count`` inner draws. The sums are compensated, or float32 would drift."""
+        """Of successive runs of ``count`` inner draws. Sums of blocks are compensated, or float32 would drift."""
         high, low = key_data(key)
 
         def draw(i: Array) -> PyTree:
-            own = jax.random.wrap_key_data(
-                jnp.stack([high ^ _INNER, low + jnp.asarray(i, np.uint32)]), impl="threefry2x32"
-            )
+            own = as_key(high ^ _INNER, low + jnp.asarray(i, np.uint32))
             return jax.tree.map(lambda y: jnp.asarray(y, jnp.result_type(y, float)), self.inner(own, x, *args))
 
-        def add(i: Array, sums: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            new = jax.tree.map(jnp.subtract, [draw(i + part * count) for part in range(parts)], sums[1])
+        def add(i: Array, sums: PyTree) -> PyTree:
+            return jax.tree.map(jnp.add, sums, [draw(i + part * count) for part in range(parts)])
+
+        def add_block(i: Array, sums: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            new = lax.fori_loop(0, block, lambda j, x: add(i * block + j, x), jax.tree.map(jnp.negative, sums[1]))
             total = jax.tree.map(jnp.add, sums[0], new)
             return total, jax.tree.map(lambda after, before, y: (after - before) - y, total, sums[0], new)
 
+        block = (min if isinstance(count, int) else jnp.minimum)(count, self.samples * _BLOCK)
         zero = [jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), jax.eval_shape(draw, 0))] * parts
         return jax.tree.map(
-            lambda total: total / jnp.asarray(count, float), lax.fori_loop(0, count, add, (zero, zero))[0]
+            lambda total: total / jnp.asarray(count, float),
+            lax.fori_loop(0, count // block, add_block, (zero, zero))[0],
         )
 
 

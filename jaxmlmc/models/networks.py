@@ -1,6 +1,7 @@
 """Reaction networks by tau-leaping, with the split coupling."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import lax
 from jaxmlmc.common.checks import positive, whole
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.model import Model
+from jaxmlmc.models import scalars
 from jaxmlmc.random.counts import poisson
 from jaxmlmc.random.keys import key_data
 
@@ -98,32 +100,33 @@ class _Network:
         def shaped(state: tuple) -> jax.Array:
             return jnp.stack(state).reshape(x0.shape).astype(float)
 
-        def rates(state: tuple) -> list[jax.Array]:
+        def rates_at(state: tuple) -> list[jax.Array]:
             found = jnp.asarray(self.propensities(shaped(state), *args), float)
             if found.size != size or found.ndim > 1:
                 raise ValueError(f"propensities gives the shape {found.shape}, but changes has {size} reactions")
             return list(found.reshape(size) * dt)
 
+        rates = functools.partial(scalars.apart, rates_at)
+
         def leap(i: Array, paths: tuple) -> tuple:
             """The coarse path keeps its rates for two leaps of the fine one, and is held at zero only after both."""
             fine, coarse, frozen, is_valid = paths
-            own, is_first = jnp.stack(rates(fine)), i % 2 == 0
-            other = own if is_alone else jnp.where(is_first, jnp.stack(rates(coarse)), jnp.stack(frozen))
-            means = own if is_alone else jnp.concatenate([jnp.minimum(own, other), abs(own - other)])
-            fired = poisson(jnp.stack([high, low]), means, index=i)
-            shared, extra = fired[:size], 0 * fired if is_alone else fired[size:]
-            fine = tuple(jnp.maximum(x, 0) for x in self._fired(fine, shared + extra * (own > other)))
-            coarse = tuple(
-                jnp.where(is_first, x, jnp.maximum(x, 0)) for x in self._fired(coarse, shared + extra * (own < other))
-            )
-            return fine, coarse, tuple(other), is_valid & (fired >= 0).all()
+            own, is_first = rates(fine), i % 2 == 0
+            other = own if is_alone else [jnp.where(is_first, *x) for x in zip(rates(coarse), frozen, strict=True)]
+            means = own if is_alone else [*map(jnp.minimum, own, other), *map(jnp.abs, map(jnp.subtract, own, other))]
+            fired = list(poisson(jnp.stack([high, low]), jnp.stack(means), index=i))
+            each = list(zip(own, other, fired, fired[-size:], strict=False))
+            fine = tuple(jnp.maximum(x, 0) for x in self._fired(fine, [n + more * (a > b) for a, b, n, more in each]))
+            coarse = self._fired(coarse, [n + more * (a < b) for a, b, n, more in each])
+            coarse = tuple(jnp.where(is_first, x, jnp.maximum(x, 0)) for x in coarse)
+            return fine, coarse, tuple(other), is_valid & (functools.reduce(jnp.minimum, fired) >= 0)
 
         start = tuple(x0.astype(np.int32).reshape(-1))
         fine, coarse, _, is_valid = lax.fori_loop(0, self.size(level), leap, (start, start, tuple(rates(start)), True))
         fine, coarse = (self.payoff(shaped(state), *args) for state in (fine, coarse))
         return jax.tree.map(lambda y: jnp.where(is_valid, y, jnp.nan), (fine, coarse))
 
-    def _fired(self, state: tuple, counts: jax.Array) -> list[jax.Array]:
+    def _fired(self, state: tuple, counts: list[jax.Array]) -> list[jax.Array]:
         columns = self.changes.reshape(len(self.changes), -1).T
         return [
             x + sum(n * counts[j] for j, n in enumerate(column) if n) for x, column in zip(state, columns, strict=True)

@@ -115,7 +115,7 @@ class _Problem(Equation):
 
         def noise(i: Array) -> tuple[PyTree, PyTree]:
             key = jnp.stack(words)  # the words cross into the loop apart, and so each stays contiguous over a batch
-            z = random.normal(key, (self.refinement, *paths.noise_shape), index=i)
+            z = paths.normals(key, self.refinement, i)
             return z, random.uniform(key, self.refinement, index=i) if self.bridge else None
 
         return paths.pair(noise, self.size(level - 1))

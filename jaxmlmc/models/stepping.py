@@ -1,6 +1,8 @@
 """Takes the steps of a stochastic differential equation."""
 
 import dataclasses
+import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc import random
 from jaxmlmc.common.types import Array, Function, PyTree
+from jaxmlmc.models import scalars
 
 _UNSTACKED = 8  # a state of up to this many numbers is carried as scalars, so that the batch axis is vectorised
+_FEW_MOTIONS = 3  # up to this many, Milstein's term has its own code for each
 
 
 class Step(NamedTuple):
@@ -77,7 +82,7 @@ class Paths:
 
         def step(path: PyTree, given: PyTree) -> PyTree:
             i, z, u = given
-            return self.advance(path, i * dt, dt, [z.reshape(self.noise_shape) * jnp.sqrt(dt)], [u], kept=0), None
+            return self.advance(path, i * dt, dt, [self.increment(z, dt)], [u], kept=0), None
 
         given = jnp.arange(n, dtype=float), noise, within
         return self.finish(lax.scan(step, self.start(), given, unroll=n if n <= 2 else 1)[0])
@@ -94,7 +99,7 @@ class Paths:
 
         def step(paths: PyTree, i: Array, z: Array, u: Array) -> PyTree:
             (fine, coarse, *twins), t = paths, jnp.asarray(i, float) * (m * dt)
-            dw = [z[k].reshape(self.noise_shape) * jnp.sqrt(dt) for k in range(m)]
+            dw = [self.increment(z[k], dt) for k in range(m)]
             us = [None if u is None else u[k] for k in range(m)]
             for k in range(m):
                 fine = self.advance(fine, t + k * dt, dt, dw[k : k + 1], us[k : k + 1], kept=0)
@@ -107,6 +112,14 @@ class Paths:
             ends = lax.scan(lambda paths, given: (step(paths, *given), None), start, (jnp.arange(n), *noise))[0]
         fine, coarse, *twins = map(self.finish, ends)
         return jax.tree.map(lambda a, b: 0.5 * a + 0.5 * b, fine, *twins) if twins else fine, coarse
+
+    def normals(self, key: jax.Array, steps: int, index: Array) -> list[jax.Array]:
+        """For each of some steps. They are cut from a flat draw, so that XLA can hand them over one by one."""
+        return jnp.split(random.normal(key, steps * math.prod(self.noise_shape), index=index), steps)
+
+    def increment(self, z: Array, dt: Array) -> PyTree:
+        """Of the Brownian motions, from standard normal numbers."""
+        return jax.tree.map(lambda each: each * jnp.sqrt(dt), _unstack(z.reshape(self.noise_shape)))
 
     def start(self) -> PyTree:
         problem = self.problem
@@ -123,13 +136,20 @@ class Paths:
 
     def advance(self, path: PyTree, t: Array, dt: Array, parts: list[PyTree], us: list[PyTree], kept: int) -> PyTree:
         """One step over the Brownian increments ``parts``. A smoothed payoff conditions on the first ``kept``."""
-        problem, x, memory, dw = self.problem, _stack(path[0]), path[1], sum(parts[1:], parts[0])
-        vol, mean = self.vol(t, x), x + _inexact(problem.drift(t, x, *self.args)) * dt
+        if isinstance(path[0], tuple):
+            return scalars.apart(functools.partial(self._advance, kept=kept), path, t, dt, parts, us)
+        return self._advance(path, t, dt, parts, us, kept)
+
+    def _advance(self, path: PyTree, t: Array, dt: Array, parts: list[PyTree], us: list[PyTree], kept: int) -> PyTree:
+        problem, x, memory, parts = self.problem, _stack(path[0]), path[1], list(map(_stack, parts))
+        dw = sum(parts[1:], parts[0])
+        diffusion, mean = functools.partial(self.vol, t), x + _inexact(problem.drift(t, x, *self.args)) * dt
+        vol, slope = (diffusion(x), None) if problem.scheme == "euler" else jax.linearize(diffusion, x)
         if mean.shape != x.shape:
             raise ValueError(f"drift must have the shape of the state, {x.shape}, but the sum has {mean.shape}")
         end = mean + self.times(vol, dw)
-        if problem.scheme != "euler":
-            end += self.milstein_term(t, dt, x, vol, dw)
+        if slope is not None:
+            end += self.milstein_term(dt, x, vol, slope, dw)
         if problem.smoothed is not None:
             memory = mean + vol * sum(parts[:kept]), jnp.abs(vol) * jnp.sqrt(dt / len(parts))
         elif problem.track is not None:
@@ -163,18 +183,23 @@ class Paths:
             else jnp.matmul(vol, dw, precision="highest")
         )
 
-    def milstein_term(self, t: Array, dt: Array, x: Array, vol: Array, dw: Array) -> PyTree:
-        """``sum_jk (b_j . grad) b_k (dW_j dW_k - dt [j = k]) / 2``, by forward differentiation of the diffusion."""
+    def milstein_term(self, dt: Array, x: Array, vol: Array, slope: Function, dw: Array) -> PyTree:
+        """``sum_jk (b_j . grad) b_k (dW_j dW_k - dt [j = k]) / 2``, where ``slope`` is the diffusion's derivative."""
 
-        def along(w: Array) -> PyTree:
+        def along(column: Array, weights: Array) -> PyTree:
             """Where a square root has reached 0 its slope is infinite, but no noise moves along it."""
-            direction = self.times(vol, w).astype(x.dtype)
-            slope = jax.jvp(lambda y: self.times(self.vol(t, y), w), (x,), (direction,))[1]
-            return jnp.where((direction == 0).any() & ~jnp.isfinite(slope), 0, slope)
+            term = self.times(slope(column.astype(x.dtype)), weights)
+            return jnp.where((column == 0).any() & ~jnp.isfinite(term), 0, term)
+
+        def of_motion(j: Array) -> PyTree:
+            unit = jnp.arange(len(dw)) == j if isinstance(j, jax.Array) else np.arange(len(dw)) == j
+            return along(vol[:, j] if self.matrix else vol * unit, dw[j] * dw - dt * unit)
 
         if not self.noise_shape:
-            return along(jnp.ones_like(dw)) * (dw * dw - dt) / 2
-        return (along(dw) - dt * jax.vmap(along)(jnp.eye(len(dw), dtype=dw.dtype)).sum(0)) / 2
+            return 0.5 * along(vol, dw * dw - dt)
+        if len(dw) <= _FEW_MOTIONS:
+            return 0.5 * sum(map(of_motion, range(len(dw))))
+        return 0.5 * jax.vmap(of_motion)(jnp.arange(len(dw))).sum(0)
 
 
 def _inexact(x: PyTree) -> jax.Array:

@@ -1,11 +1,14 @@
 """Threefry written out, and the control over XLA's fusion that makes it fast on a CPU."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from jaxmlmc.common.types import Array, Function
 from jaxmlmc.random.keys import Words
@@ -65,3 +68,20 @@ def stored(compute: Callable[[], Array]) -> Array:
 @jax.jit
 def _is_taken() -> jax.Array:
     return lax.platform_dependent(cpu=lambda: lax.optimization_barrier(True), default=lambda: True)
+
+
+def implement(primitive: Primitive, function: Function) -> None:
+    """By ``function(*operands, on_cpu, **parameters)``, which is traced only once the platform is known."""
+    for platform in (None, "cpu"):
+        own = functools.partial(function, on_cpu=platform == "cpu")
+        mlir.register_lowering(primitive, mlir.lower_fun(own, primitive.multiple_results), platform)
+
+    @functools.cache
+    def jitted(**parameters: Hashable) -> Function:
+        return jax.jit(functools.partial(primitive.bind, **parameters))
+
+    def eagerly(*operands: Array, **parameters: Hashable) -> Array:
+        with jax.disable_jit(False):
+            return jitted(**parameters)(*operands)
+
+    primitive.def_impl(eagerly)

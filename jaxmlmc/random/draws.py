@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching
 from jax.typing import DTypeLike
 
 from jaxmlmc.common.checks import whole
 from jaxmlmc.common.types import Array
-from jaxmlmc.random.bits import stored, tabulate, threefry
+from jaxmlmc.random.bits import implement, stored, tabulate, threefry
 from jaxmlmc.random.keys import Words, key_data, key_words
 
 _u32, _f32 = np.uint32, np.float32
@@ -71,6 +71,10 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(whole("shape", n) for n in (shape if isinstance(shape, Sequence) else (shape,)))
 
 
+def as_index(index: Array) -> Array:
+    return _u32(index % 2**32) if isinstance(index, int) else jnp.asarray(index).astype(_u32).reshape(())
+
+
 def _float_type(dtype: DTypeLike | None) -> np.dtype:
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if not jnp.issubdtype(dtype, jnp.floating):
@@ -79,8 +83,7 @@ def _float_type(dtype: DTypeLike | None) -> np.dtype:
 
 
 def _draw(data: jax.Array, index: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
-    index = _u32(index % 2**32) if isinstance(index, int) else jnp.asarray(index).astype(_u32).reshape(())
-    return noise_p.bind(data, index, kind=kind, shape=shape, dtype=dtype, mapped=())
+    return noise_p.bind(data, as_index(index), kind=kind, shape=shape, dtype=dtype, mapped=())
 
 
 def _numbers(
@@ -91,10 +94,12 @@ def _numbers(
         return jnp.zeros(shape, dtype)
     if not _is_paired(kind, dtype):
         values = tabulate(lambda j: _generate(key, index, j, kind, dtype), size, on_cpu)
+    elif size == 1:
+        values = tabulate(lambda j: _generate(key, index, j, kind, dtype).real, 1, on_cpu)
     else:
         pairs = tabulate(lambda j: _generate(key, index, j, kind, dtype), (size + 1) // 2, on_cpu)
         if size <= 8:  # as single numbers, which XLA hands straight to whatever indexes the result
-            values = jnp.stack([part for z in pairs for part in (z.real, z.imag)][:size])
+            values = jnp.concatenate([part[None] for z in pairs for part in (z.real, z.imag)][:size])
         else:
             values = jnp.stack([pairs.real, pairs.imag], axis=-1).reshape(-1)[:size]
     return _rounded(values.reshape(shape), kind, dtype)
@@ -206,16 +211,6 @@ def _batched(operands: Sequence[jax.Array], axes: Sequence[int | None], *, mappe
     return noise_p.bind(*operands, mapped=(*mapped, tuple(axes)), **options), 0
 
 
-@functools.partial(jax.jit, static_argnames=("kind", "shape", "dtype", "mapped"))
-def _eagerly(*operands: jax.Array, **options: Any) -> jax.Array:
-    if jax.config.values["jax_disable_jit"]:
-        return _implementation(*operands, on_cpu=False, **options)
-    return noise_p.bind(*operands, **options)
-
-
-noise_p.def_impl(_eagerly)
 noise_p.def_abstract_eval(lambda *x, **options: _result_type(jax.sharding.get_abstract_mesh(), *x, **options))
 batching.primitive_batchers[noise_p] = _batched
-for _platform in (None, "cpu"):
-    _rule = mlir.lower_fun(functools.partial(_implementation, on_cpu=_platform == "cpu"), multiple_results=False)
-    mlir.register_lowering(noise_p, _rule, _platform)
+implement(noise_p, _implementation)

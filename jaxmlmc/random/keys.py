@@ -38,6 +38,11 @@ def key_words(data: Array) -> Words:
     return high, low
 
 
+def as_key(high: Array, low: Array) -> jax.Array:
+    """Of one sample. Under ``vmap``, XLA sees through this concatenation, and would not through a stack."""
+    return jax.random.wrap_key_data(jax.numpy.concatenate([high[None], low[None]]), impl="threefry2x32")
+
+
 def _avalanche(x: Array) -> Array:
     x = (x ^ (x >> _u32(16))) * _u32(0x9E3779B1)
     x = (x ^ (x >> _u32(15))) * _u32(0x85EBCA77)
