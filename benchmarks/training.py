@@ -99,12 +99,12 @@ def main():
     model = ml.models.sde(lambda t, x: x, lambda t, x: 0.3 * x, 1.0, lambda x: jnp.stack([x, x * x]) / WANTED)
     levels = ml.mlmc(model, jax.random.key(1), samples=[4000] * (FINEST + 1)).levels
     plans = []
-    for start in (2, 3):
+    for start, size in ((4, 512), (3, 1024), (3, 512)):
         variance = np.r_[0.5, levels.variance[start + 1 :].sum(1)]  # a whole level's is about 0.5
         counts = np.sqrt(variance / levels.cost[start:])
-        plan = ml.Plan(tuple(np.round(1e6 * counts / counts[0]).astype(int)), min_level=start).scaled(256e-6)
+        plan = ml.Plan(tuple(np.round(1e6 * counts / counts[0]).astype(int)), min_level=start).scaled(size * 1e-6)
         plans.append((f"counts {plan.samples[0]} to {plan.samples[-1]:.2g}", by_plan(plan)))
-    choices = itertools.product(filter(can_reach, range(FINEST + 1)), (1024, 256, 64))
+    choices = itertools.product(filter(can_reach, range(FINEST + 1)), (512, 256, 128))
     ours = quickest(plans[: 1 if QUICK else None])
     theirs = quickest((f"level {level}, batch {size}", by_batch(level, size)) for level, size in choices)
     note = " against ".join(

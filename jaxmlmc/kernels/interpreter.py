@@ -89,7 +89,8 @@ def _apply(scope: Scope, operation: Operation, values: list[Value], reader: Read
     is_set = not any(isinstance(setting, Operand) for setting in settings)
     if name == "div" and not varies and _is_plain_number(scope, operation.inputs[1]):
         # As XLA does for a constant. A division is slower, and is never fused into more than one of its users.
-        return [lax.mul(values[0], lax.div(lax.full_like(values[1], 1), values[1]))]
+        top, bottom = _plain(values)
+        return [lax.mul(top, lax.div(lax.full_like(bottom, 1), bottom))]
     if is_set and not varies and all(part.is_fixed for part in parts) and not _holds_light_loop(operation):
         return operation.bind(*values)
     if name == "scan":

@@ -7,7 +7,7 @@ kept apart each become one contiguous array over the batch.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -47,8 +47,12 @@ Value = Any
 def apart(function: Function, *operands: PyTree) -> PyTree:
     """``function(*operands)``. It gains most where the operands and the results are scalars."""
     leaves, structure = jax.tree.flatten(operands)
-    traced, results = jax.make_jaxpr(lambda *x: function(*structure.unflatten(x)), return_shape=True)(*leaves)
-    return jax.tree.structure(results).unflatten(list(map(_whole, _run(traced, leaves))))
+
+    def flat(*leaves: Array) -> PyTree:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    traced, results = cast(Any, jax.make_jaxpr)(flat, return_shape=True)(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(results), list(map(_whole, _run(traced, leaves))))
 
 
 def _run(traced: ClosedJaxpr, inputs: list[Value]) -> list[Value]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,7 +28,7 @@ from jaxmlmc.stats.guards import welch
 from jaxmlmc.stats.index_sets import Index, ordered
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import Statistic
-from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, drawn, spent
+from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, Tally, drawn, spent
 
 _YOUNG = 2 * RARE_PILOT  # a start is questioned only while it has no more samples than this
 _TRIAL = 32, 256  # samples that try a start: up to a kurtosis of 10, they tell its spread to a quarter and to a tenth
@@ -48,6 +49,7 @@ class Telescope(Design[Sum]):
         self.points = Points(point_set.replicates, statistic.mixtures)
         self.result_type = SobolResult if statistic.name == "sobol" else Result
         self.tabulator = Tabulator(self.model, statistic, point_set)
+        self._start: tuple[list[Tally], IndexSet] = [], index_set  # the last choice, and the tallies behind it
         self.model.prepare(index_set.level(index_set.indices[0]), random=self.points.is_random)
 
     @property
@@ -135,9 +137,11 @@ class Telescope(Design[Sum]):
     def _chosen(self, target: Target, tallies: Tallies) -> IndexSet:
         if not self.chooses_start or target.samples is not None:
             return self.index_set
-        return start.chosen(
-            self.index_set, tallies, functools.partial(self.tabulator.spreads, self.index_set, target, tallies)
-        )
+        known, index_set = self._start
+        if len(known) != len(tallies) or not all(map(operator.is_, known, tallies.values())):
+            spreads = functools.partial(self.tabulator.spreads, self.index_set, target, tallies)
+            self._start = list(tallies.values()), (index_set := start.chosen(self.index_set, tallies, spreads))
+        return index_set
 
     def assess(self, tallies: Tallies, target: Target) -> Sum:
         index_set = self._chosen(target, tallies).within(tallies)

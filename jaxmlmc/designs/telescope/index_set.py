@@ -1,7 +1,6 @@
 """The terms of a telescoping sum: what any downward-closed set of indices has in common, a chain of levels included."""
 
 import abc
-import copy
 import functools
 import itertools
 import math
@@ -49,7 +48,7 @@ class IndexSet(abc.ABC):
 
     def from_level(self, origin: Index) -> Self:
         """The same kind of set, with only its first term, at another level."""
-        other = self.on(self.indices[:1])
+        other = self.on(self.indices[:1], keep_order=True)
         other.origin = origin
         return other
 
@@ -68,7 +67,8 @@ class IndexSet(abc.ABC):
 
     def on(self, indices: Iterable[Index], *, keep_order: bool = False) -> Self:
         """The same kind of set, with other indices."""
-        other = copy.copy(self)
+        other = object.__new__(type(self))  # as copy.copy, which takes ten times as long
+        other.__dict__.update(self.__dict__)
         other.indices = tuple(indices) if keep_order else ordered(indices)
         return other
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc.common.recent import Recent
 from jaxmlmc.common.types import Array
 from jaxmlmc.control.design import Assessment
 from jaxmlmc.control.target import Target
@@ -40,6 +41,7 @@ class Tabulator:
     def __init__(self, model: BoundModel, statistic: Statistic, point_set: PointSet) -> None:
         self.model, self.statistic, self.point_set = model, statistic, point_set
         self._terms: dict[int, tuple[Moments, Terms]] = {}
+        self._variance, self._of_one_point = Recent(self._variance_of_points), Recent(self._terms_of_one_point)
 
     def table(self, index_set: IndexSet, moments: Sequence[Moments], *further: Moments) -> Table:
         """``further`` are differences of two levels, to follow the terms of the set."""
@@ -64,19 +66,22 @@ class Tabulator:
 
     def spreads(self, index_set: IndexSet, target: Target, tallies: Tallies, names: list[Name]) -> np.ndarray:
         """Of one point, in units of the tolerance; or of each output's own size, if the tolerance is relative."""
-        moments = [self.point_set.of_one_point(tallies[name].moments) for name in names]
         corners = [len((home := index_set.home(name)).corners(home.index(name))) for name in names]
-        table = self._of_points(moments, corners)
+        variance = self._variance([tallies[name].moments for name in names], corners)
         layout = self.statistic.layout(self.model.layout)
         unit = target.tolerance(layout, np.ones(layout.size), self.statistic.tolerance) if target.has_tolerance else 1.0
         if target.rmse is None:
-            first = self.point_set.of_one_point(next(iter(tallies.values())).moments)
-            unit = unit * np.sqrt(self._of_points([first], [1]).variance[0])
-        return np.sqrt(np.nan_to_num(divide(table.variance, unit**2)).sum(1))
+            unit = unit * np.sqrt(self._variance([next(iter(tallies.values())).moments], [1])[0])
+        return np.sqrt(np.nan_to_num(divide(variance, unit**2)).sum(1))
 
-    def _of_points(self, moments: list[Moments], corners: list[int]) -> Table:
-        terms, counts = list(map(self.statistic.terms, moments, corners)), [each.count for each in moments]
-        return self.statistic.table(terms, counts, moments[0], self.model.layout)
+    def _variance_of_points(self, moments: list[Moments], corners: list[int]) -> np.ndarray:
+        points, terms = zip(
+            *(self._of_one_point([own], [size]) for own, size in zip(moments, corners, strict=True)), strict=True
+        )
+        return self.statistic.table(list(terms), [each.count for each in points], points[0], self.model.layout).variance
+
+    def _terms_of_one_point(self, moments: list[Moments], corners: list[int]) -> tuple[Moments, Terms]:
+        return (point := self.point_set.of_one_point(moments[0])), self.statistic.terms(point, corners[0])
 
     def in_own_units(self, moments: list[Moments], *, has_ratios: bool) -> tuple[list[Moments], Array]:
         """The moments of variables scaled to near 1, and what that divides each entry of the result by.
