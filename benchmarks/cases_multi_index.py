@@ -90,3 +90,7 @@ def cases():
         for scheme in ("independent", "coupled"):
             least = functools.partial(model.least_unbiased, scheme, "diagonal")
             yield model.case(f"unbiased {scheme}", ml.unbiased, (5e-2, 5e-3), least, scheme=scheme)
+    for family in ("product", "general"):
+        least = functools.partial(skewed.least_unbiased, "independent", family)
+        yield skewed.case(f"unbiased, {family} law", ml.unbiased, (5e-2, 5e-3), least, stopping=family)
+    yield skewed.case("unbiased, given law", ml.unbiased, (5e-2, 5e-3), None, stopping=lambda at: 0.3 ** sum(at))

@@ -17,7 +17,7 @@ import jaxmlmc as ml
 from benchmarks.common import QUICK, row, seconds
 
 FINEST, START, TRUE = 9, np.array([0.5, 0.2]), np.array([1.0, 0.3])
-GOAL, KEYS = (1e-3, 2) if QUICK else (2e-6, 8)
+GOAL, KEYS = (1e-3, 2) if QUICK else (2e-6, 12)
 """For the sum of the squared relative errors of the two moments."""
 
 
@@ -55,7 +55,7 @@ def trainer(moments):
     """Preconditioned descent with a falling step. The gradient and the error come from independent estimates."""
 
     def train(key, steps):
-        optimiser = optax.sgd(lambda i: 2 / (i + 20))
+        optimiser = optax.sgd(lambda i: 3 / (i + 6))
 
         def step(i, carry):
             (p, state), (first, second) = carry, jax.random.split(jax.random.fold_in(key, i))
@@ -73,12 +73,12 @@ def time_to_goal(moments, limit):
     """Seconds for one training, its steps, and seconds to compile; or infinity, if it would pass the limit."""
     train, keys = trainer(moments), jax.random.split(jax.random.key(0), KEYS)
     compiling = seconds(lambda: train(keys[0], 0).block_until_ready())
-    steps, losses = 400, []
+    steps, losses = 50, []
     while True:
         taken = seconds(lambda steps=steps: losses.append(np.mean([finest_loss(train(key, steps)) for key in keys])))
         if losses[-1] <= GOAL:
             return taken / KEYS, steps, compiling
-        growth = float(np.clip(np.nan_to_num(losses[-1] / GOAL, nan=4), 1.25, 4))
+        growth = float(np.clip(np.nan_to_num(losses[-1] / GOAL, nan=4), 1.25, 2.5))
         if taken / KEYS * growth > limit:
             return np.inf, steps, compiling
         steps = int(steps * growth)
@@ -99,12 +99,12 @@ def main():
     model = ml.models.sde(lambda t, x: x, lambda t, x: 0.3 * x, 1.0, lambda x: jnp.stack([x, x * x]) / WANTED)
     levels = ml.mlmc(model, jax.random.key(1), samples=[4000] * (FINEST + 1)).levels
     plans = []
-    for start, size in ((4, 512), (3, 1024), (3, 512)):
+    for start, size in ((4, 4096), (4, 2048)):
         variance = np.r_[0.5, levels.variance[start + 1 :].sum(1)]  # a whole level's is about 0.5
         counts = np.sqrt(variance / levels.cost[start:])
         plan = ml.Plan(tuple(np.round(1e6 * counts / counts[0]).astype(int)), min_level=start).scaled(size * 1e-6)
         plans.append((f"counts {plan.samples[0]} to {plan.samples[-1]:.2g}", by_plan(plan)))
-    choices = itertools.product(filter(can_reach, range(FINEST + 1)), (512, 256, 128))
+    choices = itertools.product(filter(can_reach, range(FINEST + 1)), (4096, 1024, 256))
     ours = quickest(plans[: 1 if QUICK else None])
     theirs = quickest((f"level {level}, batch {size}", by_batch(level, size)) for level, size in choices)
     note = " against ".join(
