@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench calibrate gpu-check on-cuda reference
+.PHONY: demo test lint bench calibrate gpu-check on-cuda docs
 
 demo: $(VENV)/.with-plot
 	$(BIN)/jaxmlmc run european_call --rmse 0.01
@@ -32,8 +32,8 @@ on-cuda: $(VENV)/.with-gpu
 	  JAX_PLATFORMS=cpu $(BIN)/python -m benchmarks && exit $$tests; \
 	else echo "No GPU was found, so nothing was run on one."; fi
 
-reference: $(VENV)/.with-dev
-	$(BIN)/python docs/make_reference.py > docs/reference.md
+docs: $(VENV)/.with-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -117,7 +117,7 @@ def draw(rows):
             ax.annotate(row[1].strip("`"), (x, y), (-5, -3), textcoords="offset points", ha="right", fontsize=8)
     ax.set(xlabel="realised RMSE / tolerance", ylabel="coverage of the 95% interval, %", xlim=0, ylim=(None, 100.5))
     ax.legend(loc="lower left")
-    ax.figure.savefig(pages.DOCS / "calibration.png", dpi=110)
+    ax.figure.savefig(pages.DOCS / "figures/calibration.png", dpi=110)
 
 
 def main():

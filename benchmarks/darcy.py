@@ -1,9 +1,12 @@
 """The Darcy solver against SciPy's banded Cholesky, and selective against full refinement. One core each.
 
-python -m benchmarks.darcy [--quick]
+    python -m benchmarks.darcy [--quick] [table]
+
+`table` gives the spread of the failure probability over many keys instead.
 """
 
 import functools
+import sys
 
 from benchmarks.common import QUICK, best, one_core, row, seconds
 
@@ -89,6 +92,17 @@ def refinement(rmse, keys):
     print(results[True][0], results[True][0].details["refinement"], sep="\n")
 
 
-if __name__ == "__main__":
+def spread(keys):
+    """Table 4 of Elfverson, Hellman and Målqvist."""
+    print("| Tolerance | Mean | Standard deviation | Tolerance / √2 |", "|---" * 4 + "|", sep="\n")
+    for rmse in 10 ** -np.array([1] if QUICK else [1, 1.5, 2]):
+        options = {"threshold": 1.5, "rmse": rmse, "error_bound": "estimate"}
+        values = [ml.failure_probability(ml.models.darcy(), jax.random.key(k), **options).value for k in range(keys)]
+        print(f"| {rmse:.3g} | {np.mean(values):.4f} | {np.std(values, ddof=1):.3g} | {rmse / 2**0.5:.3g} |")
+
+
+if __name__ == "__main__" and "table" in sys.argv:
+    spread(2 if QUICK else 100)
+elif __name__ == "__main__":
     solves(*((8, 16, 1) if QUICK else (64, 256, 5)))
     refinement(*((0.1, 1) if QUICK else (0.005, 3)))

@@ -1,6 +1,6 @@
 """Cost and time against RMSE for MC, MLMC, MIMC and unbiased MIMC: Figures 2 and 4 of Crisan, Houssineau and Jasra.
 
-    python -m benchmarks.multi_index [--quick] [elliptic | smoothing | laws ...]
+    python -m benchmarks.multi_index [--quick] [elliptic | caps | smoothing | laws ...]
 
 The RMSE is that of the values over several keys. A run that compiles is repeated, and the difference is shown apart.
 As in the paper, the unbiased estimator is the independent sum with a diagonal law, capped at index (5, 5). Plain Monte
@@ -99,6 +99,26 @@ def elliptic(quick):
     compare("elliptic", estimators, ELLIPTIC, (0.2,) if quick else (1.6e-2, 5e-3, 1.6e-3, 5e-4), 1 if quick else 4)
 
 
+def caps(quick):
+    """The paper's Figure 2 itself: MIMC beside the unbiased estimator with three greatest indices."""
+    model, keys = ml.models.elliptic(), 2 if quick else 50
+    tolerances = (0.2,) if quick else (2e-2, 1e-2, 5e-3, 2.5e-3)
+    runs = {"MIMC": (ml.mimc, model)}
+    runs |= {f"unbiased, up to ({n}, {n})": (ml.unbiased, dataclasses.replace(model, max_level=n)) for n in (3, 4, 5)}
+    figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+    for name, (estimator, capped) in runs.items():
+        points = []
+        for number, rmse in enumerate(tolerances):
+            results = [estimator(capped, jax.random.key(number * keys + k), rmse=rmse) for k in range(keys)]
+            points.append(np.mean([((result.value - ELLIPTIC) ** 2, result.cost) for result in results], axis=0))
+            print(f"{name} at {rmse:g}: RMSE {points[-1][0] ** 0.5:.2g}, cost {points[-1][1]:.3g}", flush=True)
+        squares, costs = np.transpose(points)
+        ax.errorbar(squares**0.5, costs, xerr=(squares / 2 / keys) ** 0.5, fmt="o-", capsize=2, label=name)
+    ax.set(xscale="log", yscale="log", xlabel=f"RMSE over {keys} keys", ylabel="cost, in solves at index (0, 0)")
+    ax.legend(frameon=False)
+    save(figure, "multi_index_caps.png")
+
+
 def smoothing(quick):
     model, key = ml.models.spde_smoothing(), jax.random.key(0)
     single = ml.Model(lambda key, level: model.fn(key, (level, level)), cost=lambda level: 4**level)
@@ -128,7 +148,7 @@ def main():
     parser.add_argument("parts", nargs="*")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ml.ConvergenceWarning)  # the smoothing problem allows no law without a cap
-    for part in (laws, smoothing, elliptic):
+    for part in (laws, smoothing, elliptic, caps):
         if not options.parts or part.__name__ in options.parts:
             part(options.quick)
 

@@ -1,6 +1,7 @@
-"""One coupled Euler step through the public `sde` builder, against vectorised C and blocked NumPy, on one core."""
+"""One coupled Euler step by `sde`, against vectorised C and blocked NumPy in the same precision, on one core."""
 
 import ctypes
+import functools
 import shutil
 import subprocess
 import tempfile
@@ -13,21 +14,21 @@ from benchmarks.common import QUICK, best, one_core, row, seconds
 LEVEL, STEPS, PATHS = 6, 64, 2**14 if QUICK else 2**20
 
 
-def with_c(folder):
-    flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-fPIC"]
+def with_c(folder, real):
+    flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-fPIC", f"-DREAL={real}"]
     subprocess.run(["cc", *flags, "-c", Path(__file__).with_suffix(".c"), "-o", f"{folder}/step.o"], check=True)
-    subprocess.run(["cc", "-shared", f"{folder}/step.o", "-o", f"{folder}/step.so", "-lm"], check=True)
-    function = ctypes.CDLL(f"{folder}/step.so").mean_square
+    subprocess.run(["cc", "-shared", f"{folder}/step.o", "-o", f"{folder}/{real}.so", "-lm"], check=True)
+    function = ctypes.CDLL(f"{folder}/{real}.so").mean_square
     function.restype = ctypes.c_double
     return lambda: function(PATHS, STEPS)
 
 
-def with_numpy(block=8192):
+def with_numpy(dtype, block=8192):
     generator, squares = np.random.default_rng(0), []
     for _ in range(PATHS // block):
         fine = coarse = 100.0
         for _ in range(STEPS // 2):
-            a, b = 0.05 / STEPS + 0.2 / STEPS**0.5 * generator.standard_normal((2, block))
+            a, b = 0.05 / STEPS + 0.2 / STEPS**0.5 * generator.standard_normal((2, block), dtype)
             fine, coarse = fine * (1 + a) * (1 + b), coarse * (1 + a + b)
         squares.append(np.mean((np.maximum(fine, 100) - np.maximum(coarse, 100)) ** 2))
     return np.mean(squares)
@@ -52,22 +53,24 @@ def with_sde(x64):
 def main():
     one_core()
     with tempfile.TemporaryDirectory() as folder:
-        runs = {"float32": with_sde(False), "float64": with_sde(True), "NumPy": with_numpy}
-        runs |= {"C": with_c(folder)} if shutil.which("cc") else {}
+        runs = {}
+        for precision, real in (("float32", "float"), ("float64", "double")):
+            runs["sde", precision] = with_sde(precision == "float64")
+            runs["NumPy", precision] = functools.partial(with_numpy, precision)
+            runs |= {("C", precision): with_c(folder, real)} if shutil.which("cc") else {}
         first = {name: seconds(run) for name, run in runs.items()}
-        np.testing.assert_allclose([run() for run in runs.values()], with_numpy(), rtol=0.1)
-        taken = dict(zip(runs, best(*runs.values(), repeats=7), strict=True))
+        np.testing.assert_allclose([run() for run in runs.values()], with_numpy(float), rtol=0.1)
+        taken = dict(zip(runs, best(*runs.values(), repeats=5), strict=True))
     ns = {name: f"{time / PATHS / STEPS * 1e9:.2f} ns" for name, time in taken.items()}
-    for ours in ("float32", "float64"):
-        note = f"{ns[ours]} against {{}}; compiling {first[ours] - taken[ours]:.1f} s"
-        if "C" in runs:
-            row(f"Euler step in {ours}: time over C", taken[ours] / taken["C"], at_most=1.25, note=note.format(ns["C"]))
-        row(
-            f"Euler step in {ours}: speed over NumPy",
-            taken["NumPy"] / taken[ours],
-            at_least=4,
-            note=note.format(ns["NumPy"]),
+    for precision in ("float32", "float64"):
+        ours, c, numpy = (("sde", precision), ("C", precision), ("NumPy", precision))
+        name, note = (
+            f"Euler step in {precision}",
+            f"{ns[ours]} against {{}}; compiling {first[ours] - taken[ours]:.1f} s",
         )
+        if c in runs:
+            row(f"{name}: time over C", taken[ours] / taken[c], at_most=1.25, note=note.format(ns[c]))
+        row(f"{name}: speed over NumPy", taken[numpy] / taken[ours], at_least=4, note=note.format(ns[numpy]))
 
 
 if __name__ == "__main__":

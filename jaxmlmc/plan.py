@@ -140,8 +140,8 @@ class Plan:
             Plan(samples=(5810, 213, 38, 7))
 
         Reference:
-            Barth, *Multilevel Monte Carlo Estimation of Unbiased Expectation via Sample Reuse and the Low Variance
-            Estimation of Asymptotic Rates*, sections 2.2.6 and 3.2.4.
+            Barth (2019), *Multilevel Monte Carlo Estimation of Unbiased Expectation via Sample Reuse and the Low
+            Variance Estimation of Asymptotic Rates*, sections 2.2.6 and 3.2.4.
         """
         top = whole("max_level", max_level, int(extrapolate))
         first = top + 1 if reuse_from is None else whole("reuse_from", reuse_from)

@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 import time
+import types
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, optimize, stats
 
+from benchmarks.cases_builders import merton_price
 from tests.toys import free_port, within
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -64,6 +66,40 @@ def test_the_design_has_the_least_cvar(elsewhere):
     found = run("cvar_design")
     assert within(found["least"], reached := exact(float(found["best"]["damping"])))
     assert reached - optimize.minimize_scalar(exact, bounds=(1, 8)).fun < found["least"].rmse
+
+
+def test_the_flood_model_agrees_with_scipy(elsewhere):
+    scope = run("river_flood")
+    laws, gumbel = dict(scope["river"]), stats.gumbel_r(1013, 558)
+    laws["flow"] = types.SimpleNamespace(
+        ppf=lambda u: gumbel.ppf(gumbel.cdf(500) + u * np.diff(gumbel.cdf([500, 3000])))
+    )
+    laws["strickler"] = stats.truncnorm(-15 / 8, np.inf, 30, 8)
+    peer = stats.sobol_indices(
+        func=lambda x: np.array(scope["overflow"](dict(zip(laws, x, strict=True))), float),
+        n=2**15,
+        dists=list(laws.values()),
+        rng=0,
+    )
+    for ours, theirs in ((scope["result"].first, peer.first_order), (scope["result"].total, peer.total_order)):
+        np.testing.assert_allclose([ours.value[name] for name in laws], theirs, atol=4 * 2e-3)
+
+
+def test_the_option_has_mertons_price(elsewhere):
+    result = run("option_risk")["result"]
+    assert abs(result.value["price"] - 100 * merton_price()) < 4 * result.rmse["price"]
+
+
+def test_the_aquifer_is_lowest_at_its_wells(elsewhere):
+    result = run("groundwater")["result"]
+    assert np.abs(np.subtract(np.unravel_index(result.value.argmin(), (17, 17)), (0.35 * 16, 0.6 * 16))).max() < 1
+    assert not result.value[0].any() and np.sqrt(np.mean(result.rmse**2)) <= 4e-3
+
+
+def test_the_gene_makes_the_mean_of_its_rate_equations(elsewhere):
+    result = run("gene_expression")["result"]
+    mean = linalg.expm(2 * np.array([[0, 0, 0], [3, -1, 0], [0, 8, -0.2]]))[2, 0]
+    assert abs(result.value["mean"] - mean) < 4 * result.rmse["mean"]
 
 
 def test_diffrax():

@@ -125,7 +125,7 @@ def diagnose(
         ([], 2)
 
     Reference:
-        Giles, *Multilevel Monte Carlo methods*.
+        Giles (2015), *Multilevel Monte Carlo methods*.
     """
     model, levels, counts = single_index(as_model(model), "diagnose"), whole("levels", levels, 3), as_counts(samples, 8)
     if len(counts) not in (1, levels):
@@ -178,7 +178,8 @@ def _start(now: Sum, variance: np.ndarray, design: Telescope) -> tuple[int, str 
     """The best first level, and a warning if coarser ones are unstable. ``variance`` is that of the fine outputs."""
     unit, levels = variance.min(0), [now.index_set.level(index) for index in now.index_set.indices]
     spread, change = (np.sqrt(divide(x, unit).sum(1)) for x in (variance, now.table.variance))
-    best = Line(spread, np.array(list(map(design.model.cost, levels))), change, now.cost).best(len(levels) - 2)
+    line = Line(spread, np.array(list(map(design.model.cost, levels))), change, now.cost)
+    best = 0 if (change[1:] > spread[1:] / 2).all() and line.has_settled else line.best(len(levels) - 2)
     if spread.max() <= _UNSTABLE * (spread[best:].min() if best else spread.min()):
         return levels[best], None
     remedy = (

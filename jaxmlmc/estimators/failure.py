@@ -70,7 +70,7 @@ def failure_probability(
         (True, True)
 
     Reference:
-        Elfverson, Hellman and Målqvist, *A multilevel Monte Carlo method for computing failure probabilities*.
+        Elfverson, Hellman and Målqvist (2016), *A multilevel Monte Carlo method for computing failure probabilities*.
     """
     model, target = single_index(as_model(model), "failure_probability"), Target(rmse, rtol, budget, samples, norm)
     upper = one_of("tail", tail, ("lower", "upper")) == "upper"

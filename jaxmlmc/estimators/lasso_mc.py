@@ -45,7 +45,7 @@ def lasso_mc(
         True
 
     Reference:
-        Albà, Boiger, Rochman and Adelmann, *Lasso Monte Carlo*.
+        Albà, Boiger, Rochman and Adelmann (2023), *Lasso Monte Carlo*.
     """
     folds, surrogate = whole("folds", folds, 2), as_surrogate(surrogate)
     runs = Labelled(x, y, z, statistic, least=4)

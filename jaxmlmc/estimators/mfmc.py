@@ -56,7 +56,8 @@ def mfmc(
         True
 
     Reference:
-        Peherstorfer, Willcox and Gunzburger, *Optimal model management for multifidelity Monte Carlo estimation*.
+        Peherstorfer, Willcox and Gunzburger (2016), *Optimal model management for multifidelity Monte Carlo
+        estimation*.
     """
     target, run = Target(rmse, rtol, budget, samples, norm), Run(key, args, runtime)
     members, estimator = Members(run, models, costs, inputs), Estimator("mfmc", nested.weights, nested.plan)

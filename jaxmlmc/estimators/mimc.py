@@ -54,7 +54,7 @@ def mimc(
         (True, True)
 
     Reference:
-        Haji-Ali, Nobile and Tempone, *Multi-index Monte Carlo: when sparsity meets sampling*.
+        Haji-Ali, Nobile and Tempone (2016), *Multi-index Monte Carlo: when sparsity meets sampling*.
     """
     model, target = as_model(model), Target(rmse, rtol, budget, samples, norm)
     shape, points, run = one_of("index_set", index_set, SHAPES), point_set(replicates), Run(key, args, runtime)

@@ -47,7 +47,7 @@ def mlblue(
         [(0, 1), (1,)]
 
     Reference:
-        Schaden and Ullmann, *On multilevel best linear unbiased estimators*.
+        Schaden and Ullmann (2020), *On multilevel best linear unbiased estimators*.
     """
     target, run = Target(rmse, rtol, budget, samples, norm), Run(key, args, runtime)
     members, estimator = Members(run, models, costs, inputs), Estimator("mlblue", blue.weights, blue.plan)

@@ -67,8 +67,8 @@ def mlmc(
         (True, True)
 
     Reference:
-        Giles, *Multilevel Monte Carlo path simulation*. Barth, *Multilevel Monte Carlo Estimation of Unbiased
-        Expectation via Sample Reuse and the Low Variance Estimation of Asymptotic Rates*.
+        Giles (2008), *Multilevel Monte Carlo path simulation*. Barth (2019), *Multilevel Monte Carlo Estimation of
+        Unbiased Expectation via Sample Reuse and the Low Variance Estimation of Asymptotic Rates*.
     """
     model, target = single_index(as_model(model), "mlmc"), Target(rmse, rtol, budget, samples, norm)
     reuse_from = None if reuse_from is None else whole("reuse_from", reuse_from)

@@ -49,7 +49,7 @@ def mlqmc(
         1.000
 
     Reference:
-        Giles and Waterhouse, *Multilevel quasi-Monte Carlo path simulation*.
+        Giles and Waterhouse (2009), *Multilevel quasi-Monte Carlo path simulation*.
     """
     model, target = (
         on_inputs(single_index(as_model(model), "mlqmc"), "mlqmc"),

@@ -58,7 +58,7 @@ def sobol(
         0.8
 
     Reference:
-        Mycek and De Lozzo, *Multilevel Monte Carlo covariance estimation for the computation of Sobol' indices*.
+        Mycek and De Lozzo (2019), *Multilevel Monte Carlo covariance estimation for the computation of Sobol' indices*.
     """
     model, target = (
         on_inputs(single_index(as_model(model), "sobol"), "sobol"),

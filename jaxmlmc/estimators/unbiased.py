@@ -63,8 +63,8 @@ def unbiased(
         (True, 0.0)
 
     Reference:
-        Crisan, Houssineau and Jasra, *Unbiased multi-index Monte Carlo*. With one index, Rhee and Glynn, *Unbiased
-        estimation with square root convergence for SDE models*.
+        Crisan, Houssineau and Jasra (2017), *Unbiased multi-index Monte Carlo*. With one index, Rhee and Glynn (2015),
+        *Unbiased estimation with square root convergence for SDE models*.
     """
     model, target = as_model(model), Target(rmse, rtol, budget, samples, norm)
     if samples is not None:

@@ -35,7 +35,7 @@ def elliptic(*, single_index: bool = False) -> Model:
         0.62
 
     Reference:
-        Crisan, Houssineau and Jasra, *Unbiased multi-index Monte Carlo*, section 4.2.
+        Crisan, Houssineau and Jasra (2017), *Unbiased multi-index Monte Carlo*, section 4.2.
     """
     inputs = Uniform(-1.0, 1.0, shape=(2,))
     if single_index:

@@ -3,8 +3,8 @@
 Each model takes its parameters through ``args``, a dict with any of ``spot``, ``strike``, ``rate`` and ``sigma``.
 Those left out keep their defaults: 100, 100, 0.05 and 0.2 unless stated. All options expire at time 1.
 
-Reference: Giles, *Multilevel Monte Carlo path simulation*, and *Improved multilevel Monte Carlo convergence using the
-Milstein scheme*.
+Reference: Giles (2008), *Multilevel Monte Carlo path simulation*, and *Improved multilevel Monte Carlo convergence
+using the Milstein scheme*.
 """
 
 import functools

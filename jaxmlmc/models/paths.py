@@ -72,7 +72,7 @@ def sde(
         0.4
 
     Reference:
-        Giles, *Improved multilevel Monte Carlo convergence using the Milstein scheme*. Giles and Szpruch
+        Giles (2008), *Improved multilevel Monte Carlo convergence using the Milstein scheme*. Giles and Szpruch
         (2014), *Antithetic multilevel Monte Carlo estimation for multi-dimensional SDEs without Lévy area simulation*.
         Xia and Giles (2012), *Multilevel path simulation for jump-diffusion SDEs*.
     """

@@ -32,7 +32,7 @@ def darcy(*, sigma: float = 1.0, length: float = 0.1) -> Model:
         True
 
     Reference:
-        Elfverson, Hellman and Målqvist, *A multilevel Monte Carlo method for computing failure probabilities*,
+        Elfverson, Hellman and Målqvist (2016), *A multilevel Monte Carlo method for computing failure probabilities*,
         section 8.2.
     """
     return _model(positive("sigma", sigma), positive("length", length))

@@ -21,7 +21,7 @@ def growth_ode() -> Model:
     Their first-order indices are 0.373573 and 0.602334.
 
     Reference:
-        Mycek and De Lozzo, *Multilevel Monte Carlo covariance estimation for the computation of Sobol' indices*.
+        Mycek and De Lozzo (2019), *Multilevel Monte Carlo covariance estimation for the computation of Sobol' indices*.
     """
 
     def fn(x: Array, level: Level) -> Array:

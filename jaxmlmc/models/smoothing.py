@@ -1,6 +1,6 @@
 """Smoothing of a stochastic heat equation that is observed with noise at a few points.
 
-Reference: Crisan, Houssineau and Jasra, *Unbiased multi-index Monte Carlo*, section 4.3.
+Reference: Crisan, Houssineau and Jasra (2017), *Unbiased multi-index Monte Carlo*, section 4.3.
 """
 
 import functools

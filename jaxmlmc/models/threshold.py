@@ -25,7 +25,7 @@ def noisy_normal(*, q: float = 2) -> Model:
         (True, 64.0)
 
     Reference:
-        Elfverson, Hellman and Målqvist, *A multilevel Monte Carlo method for computing failure probabilities*,
+        Elfverson, Hellman and Målqvist (2016), *A multilevel Monte Carlo method for computing failure probabilities*,
         section 8.1.
     """
     return _model(positive("q", q))

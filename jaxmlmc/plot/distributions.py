@@ -51,5 +51,6 @@ def field(result: Result, ax: Axes = None) -> Axes:
     if min(value.shape) > 1 and np.isfinite(error).all() and np.ptp(error) > 0:
         ax.clabel(ax.contour(error.T, 3, colors="white", linewidths=0.7), fmt="±%.2g", fontsize="x-small")
     ax.set(xlabel="first axis", ylabel="second axis", title=f"rmse up to {np.nanmax(error):.2g}")
+    ax.locator_params(integer=True)
     ax.grid(False)
     return ax

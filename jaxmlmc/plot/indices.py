@@ -18,7 +18,7 @@ def sobol(result: SobolResult, ax: Axes = None, *, confidence: float = 0.95) -> 
         reach = np.array([high for _, high in labelled(part.interval(confidence)[1])]) - values
         ax.bar(np.arange(len(names)) + offset, values, 0.4, yerr=reach, capsize=3, label=label)
     shown = [literal(name.replace("['", " ").replace("']", "").strip()) for name in names]
-    ax.set_xticks(range(len(names)), shown, rotation=90 if sum(map(len, shown)) > 50 else 0)
+    ax.set_xticks(range(len(names)), shown, rotation=90 if len(shown) * max(map(len, shown)) > 60 else 0)
     ax.set_ylabel("Sobol' index")
     ax.grid(False, axis="x")
     ax.legend()

@@ -45,8 +45,8 @@ def gaussian_field(key: jax.Array, shape: int | Sequence[int], *, length: Array,
         True
 
     Reference:
-        Dietrich and Newsam, *Fast and exact simulation of stationary Gaussian processes through circulant embedding
-        of the covariance matrix*.
+        Dietrich and Newsam (1997), *Fast and exact simulation of stationary Gaussian processes through circulant
+        embedding of the covariance matrix*.
     """
     shape = as_shape(shape)
     if not 1 <= len(shape) <= 3 or min(shape) < 2:

@@ -113,8 +113,8 @@ def scrambled(x: Array, offset: Array, factor: Array) -> jax.Array:
     """:func:`points` under :func:`scramblings`, as 32-bit integers. The arguments must broadcast.
 
     It is a nested scrambling in Owen's sense, from a hash in which every digit depends only on the digits before it
-    (Burley, *Practical Hash-based Owen Scrambling*). Sums and products carry upwards only, so they are such a hash of
-    the reversed digits. The first step adds a uniform word, which makes each point exactly uniform.
+    (Burley (2020), *Practical Hash-based Owen Scrambling*). Sums and products carry upwards only, so they are such a
+    hash of the reversed digits. The first step adds a uniform word, which makes each point exactly uniform.
     """
 
     def hashed() -> jax.Array:

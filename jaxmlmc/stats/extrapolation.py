@@ -1,7 +1,7 @@
 """The error of a weighted sum of corrections that share samples, and removal of the bias by extrapolation.
 
-Reference: Barth, *Multilevel Monte Carlo Estimation of Unbiased Expectation via Sample Reuse and the Low Variance
-Estimation of Asymptotic Rates*.
+Reference: Barth (2019), *Multilevel Monte Carlo Estimation of Unbiased Expectation via Sample Reuse and the Low
+Variance Estimation of Asymptotic Rates*.
 """
 
 from collections.abc import Sequence

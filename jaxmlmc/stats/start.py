@@ -61,7 +61,12 @@ class Line(NamedTuple):
         return bool(2 * self.change[-1] > np.nanmin(self.spread) > 0) and not self.is_uncoupled
 
     @property
+    def has_settled(self) -> bool:
+        """Whether the output's spread is about the same on the last three levels."""
+        spread = self.spread[-3:]
+        return bool(len(spread) == 3 and spread.max() <= _STEADY * spread.min())
+
+    @property
     def is_uncoupled(self) -> bool:
         """Whether the output's spread has settled, and the corrections are still as large."""
-        spread, change = self.spread[-3:], self.change[-2:]
-        return bool(len(spread) == 3 and spread.max() <= _STEADY * spread.min() and (change > spread[1:]).all())
+        return self.has_settled and bool((self.change[-2:] > self.spread[-2:]).all())

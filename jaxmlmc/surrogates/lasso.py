@@ -50,7 +50,7 @@ class Lasso(Surrogate):
         array([[2., 0., 0.]])
 
     Reference:
-        Tibshirani, *Regression shrinkage and selection via the lasso*.
+        Tibshirani (1996), *Regression shrinkage and selection via the lasso*.
     """
 
     features: Callable[[np.ndarray], Array] | None = None

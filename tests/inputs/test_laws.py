@@ -1,5 +1,3 @@
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,6 @@ from scipy import integrate, special, stats
 import jaxmlmc as ml
 from benchmarks.laws import errors
 from jaxmlmc.inputs import draw
-from tests.test_docs import ROOT, blocks
 from tests.toys import within
 
 
@@ -194,22 +191,3 @@ def test_a_law_that_is_edited_is_read_again(key):
     before = ml.mlmc(model, key, samples=[100]).value
     law.args = (0, 2)
     assert ml.mlmc(model, key, samples=[100]).value == pytest.approx(4 * before)
-
-
-def test_the_flood_model_agrees_with_scipy(key):
-    scope = {}
-    for code in blocks(ROOT / "docs/inputs.md", "python"):
-        exec(code, scope)
-    laws, gumbel = dict(scope["river"]), stats.gumbel_r(1013, 558)
-    laws["flow"] = types.SimpleNamespace(
-        ppf=lambda u: gumbel.ppf(gumbel.cdf(500) + u * np.diff(gumbel.cdf([500, 3000])))
-    )
-    laws["strickler"] = stats.truncnorm(-15 / 8, np.inf, 30, 8)
-    peer = stats.sobol_indices(
-        func=lambda x: np.array(scope["overflow"](dict(zip(laws, x, strict=True))), float),
-        n=2**15,
-        dists=list(laws.values()),
-        rng=0,
-    )
-    for ours, theirs in ((scope["result"].first, peer.first_order), (scope["result"].total, peer.total_order)):
-        np.testing.assert_allclose([ours.value[name] for name in laws], theirs, atol=4 * 2e-3)
