@@ -14,6 +14,9 @@ from jaxmlmc.stats.tallies import State, spent
 _DEAR_PILOT = 32  # a pilot of dear samples is this many times smaller
 _MISFIT = 0.3  # of the error, that an anchor may cause: a tenth of its square
 _LATE = 0.3  # of a budget, after which it is too late to start again
+_RESTARTS = (
+    16  # times its own cost that a run may have given up: the same few samples could move it to and fro for ever
+)
 
 
 def place(design: Design, target: Target, state: State, sampler: Sampler) -> None:
@@ -38,6 +41,8 @@ def move(design: Design, target: Target, state: State) -> bool:
         return False
     now, share = design.assess(tallies, target), (spent(tallies) + state.earlier) / (target.budget or math.inf)
     if now.table.proposal is None or share > _LATE or now.count[0] * design.pace.points < statistic.fewest:
+        return False
+    if state.earlier > _RESTARTS * spent(tallies):
         return False
     error = design.tolerance(target, now.value) if target.has_tolerance else now.stderr * math.sqrt(share)
     is_wrong = now.table.misfit > _MISFIT * np.maximum(error, now.stderr / 4)

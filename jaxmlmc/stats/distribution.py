@@ -83,7 +83,7 @@ class AroundQuantile(AtEach):
     def _proposal(self, centre: Array, side: Array, is_on_atom: Array) -> Array:
         """A narrower anchor about ``centre``, or a wider one on the ``side`` where the quantile turned out to be."""
         xp, (old, width, is_atom) = namespace(centre), self.anchor
-        wider = xp.stack([old + side * width * _KNOTS[-1] * _ZOOM, width * _ZOOM, 0 * width])
+        wider = xp.stack([old + side * width * _KNOTS[-1], width * _ZOOM, 0 * width])
         narrower = xp.stack(
             [xp.where(is_on_atom, old, centre), xp.maximum(width / _ZOOM, _least_width(centre)), is_atom * is_on_atom]
         )
@@ -170,7 +170,7 @@ class Quantiles(AroundQuantile):
         unfitted = xp.maximum(abs(((fitted - finer) * total).sum(0)) - 2 * deviation(fitted - finer), 0) * per_mass
 
         doubt = xp.maximum(doubt, 3 * xp.sqrt(p * (1 - p) / noise.count) * (deviation(weights) == 0))
-        side = 1.0 * (p > rising[-1] + doubt / 3) - 1.0 * (p < rising[0] - doubt / 3)
+        side = 1.0 * (p > rising[-1] + 2 * doubt / 3) - 1.0 * (p < rising[0] - 2 * doubt / 3)
         value = xp.where(is_smooth, centre + place * width, straight)
         gradient = -xp.where(is_smooth[None], fitted * per_mass[None], weights * run[None])
         misfit = xp.where(is_smooth, unfitted, cell * crooked * (1 + 3 * crooked) / 8)
@@ -206,7 +206,7 @@ class TailMeans(AroundQuantile):
         weights = weights + _one_hot(middle) * (1 - place**2)
         # Past the last knot it may go on falling at the same rate, unless that fall is noise.
         outward = (_one_hot(middle) - _one_hot(least)) / tail[None]
-        fall = here - _pick(excess, least) - _root(quadratic_form(outward, xp.nan_to_num(noise.covariance)))
+        fall = here - _pick(excess, least) - 2 * _root(quadratic_form(outward, xp.nan_to_num(noise.covariance)))
         side = xp.where(fall > 0, least - middle, 0) * 1.0
         misfit = xp.where(side != 0, fall * _KNOTS[-1] * _ZOOM, abs(before - 2 * here + after) / 8 * ~is_on_atom)
         proposal = self._proposal(centre + (middle - _CENTRE + place[0]) * width, side, is_on_atom)

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxmlmc as ml
 from benchmarks.cases_statistics import PRICE, call, price, tail_mean
 from jaxmlmc import cli
+from jaxmlmc.stats import distribution
 from tests.toys import flat, shared, within
 
 SKEW = ml.Statistic(
@@ -165,3 +166,15 @@ def test_the_command(capsys, monkeypatch):
     monkeypatch.setattr(cli, "_configure", lambda options: None)
     assert cli.main(["run", "ishigami", "--rmse", "0.05", "--statistic", "quantile:0.5", "--json"]) == 0
     assert abs(json.loads(capsys.readouterr().out)["value"] - 3.5) < 0.2
+
+
+def test_an_anchor_that_moves_to_and_fro_comes_to_rest(key, monkeypatch):
+    def restless(self, total, noise):
+        reading, (centre, width, is_atom) = read(self, total, noise), self.anchor
+        other = np.where(width > 0.1, 0.08, 0.16)
+        return reading._replace(misfit=1 + 0 * reading.misfit, proposal=np.stack([centre, other, is_atom]))
+
+    read = distribution.TailMeans.read
+    monkeypatch.setattr(distribution.TailMeans, "read", restless)
+    with pytest.warns(ml.ConvergenceWarning, match="too sharply"):
+        ml.mc(lambda key, level: ml.random.normal(key), key, level=0, rmse=0.2, statistic=ml.CVaR(0.9))
