@@ -1,5 +1,6 @@
 """A whole stream as one JAX function, from outcomes to variables: for streams with much work, and for ``estimate``."""
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -99,7 +100,7 @@ def _in_turn(call: functools.partial, operands: Operands, count: int) -> list[li
     return [[leaf[i] for leaf in stacked] for i in range(count)]
 
 
-class _Whole:
+class _Whole(abc.ABC):
     """A stream as one kernel. Make it on the calling thread; it may run on any."""
 
     def __init__(self, stream: Stream, seed: Words, choices: Sequence[Choice], lanes: int, devices: Devices) -> None:
@@ -116,9 +117,11 @@ class _Whole:
         )
 
     _run: Callable[..., list[jax.Array]]
+    """``_run(recipe, drop, operands, seed, *control)`` is what is compiled."""
 
+    @abc.abstractmethod
     def _control(self, indices: Array) -> tuple:
-        raise NotImplementedError
+        """The operands that tell it which samples to draw."""
 
     def _call(self, indices: Array, *, fetch: bool = True) -> tuple[list[Array], float]:
         """With the seconds that are not due to padding."""

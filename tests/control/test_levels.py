@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmlmc as ml
 from benchmarks import cases_misleading as misleading
+from benchmarks.cases_statistics import heavy_tail
 from tests.toys import LINEAR, compilations, shared, within
 
 SOURCE = 1 / 3 + 0.24 * np.sqrt(np.pi)
@@ -177,3 +179,13 @@ def test_the_look_ahead_respects_max_level_and_compiles_nothing_where_levels_sha
     with compilations() as compiled:
         assert ml.mlmc(LINEAR, key, rmse=0.02).details["checks_cost"] > 0
     assert not compiled
+
+
+@pytest.mark.parametrize("seed", [29, 43, 115])
+def test_a_start_is_not_won_by_missing_a_rare_outcome(seed):
+    """With these keys, a trial of 32 samples on a fine level has no output near the point."""
+    point = stats.lognorm(1).ppf(0.9)
+    result = ml.mlmc(
+        heavy_tail(), jax.random.key(seed), rmse=0.12 * stats.lognorm(1).pdf(point), statistic=ml.Density(point)
+    )
+    assert within(result, stats.lognorm(1).pdf(point))

@@ -30,6 +30,7 @@ from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import Statistic
 from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, Tally, drawn, spent
 
+_SIGHTINGS = 8  # samples for each unit of kurtosis: they miss every extreme outcome in one run of 3,000
 _YOUNG = 2 * RARE_PILOT  # a start is questioned only while it has no more samples than this
 _TRIAL = 32, 256  # samples that try a start: up to a kurtosis of 10, they tell its spread to a quarter and to a tenth
 _TRIAL_SHARES = 0.01, 0.1  # of the run's cost, that trials usually take, and that they may take
@@ -115,10 +116,19 @@ class Telescope(Design[Sum]):
         missing = [name for name in names if name not in tallies]
         if unfinished or names[0] not in tallies:
             return unfinished | dict.fromkeys(missing, 2)
+        if index_set.origin != self.index_set.origin and (more := self._enough_to_start(target, tallies, names[0])):
+            return more
         is_young = self.chooses_start and drawn(tallies, names[0]) * (self.point_set.replicates or 1) <= _YOUNG
         spreads = functools.partial(self.tabulator.spreads, self.index_set, target, tallies)
         trials = start.wanted(self.index_set, tallies, spreads) if is_young else []
         return self._trials(target, tallies, trials, is_optional=True) or self._trials(target, tallies, missing)
+
+    def _enough_to_start(self, target: Target, tallies: Tallies, name: Name) -> Counts:
+        """A trial may have won only by missing the rare outcomes that the coarsest level has shown."""
+        needed = min(_SIGHTINGS * np.nan_to_num(self.tabulator.first(tallies).kurtosis).max(), RARE_PILOT)
+        count, tally = 2 ** math.ceil(math.log2(max(needed / self.pace.points, 2))), tallies[name]
+        fits = count * tally.spent / tally.drawn <= (target.budget or math.inf) / 2 - spent(tallies)
+        return {name: count} if fits and count > tally.drawn else {}
 
     def _trials(self, target: Target, tallies: Tallies, names: list[Name], *, is_optional: bool = False) -> Counts:
         """Pilots that take a small share of what the run would cost from its present start."""

@@ -41,7 +41,7 @@ class Tabulator:
     def __init__(self, model: BoundModel, statistic: Statistic, point_set: PointSet) -> None:
         self.model, self.statistic, self.point_set = model, statistic, point_set
         self._terms: dict[int, tuple[Moments, Terms]] = {}
-        self._variance, self._of_one_point = Recent(self._variance_of_points), Recent(self._terms_of_one_point)
+        self._of_points, self._of_one_point = Recent(self._table_of_points), Recent(self._terms_of_one_point)
 
     def table(self, index_set: IndexSet, moments: Sequence[Moments], *further: Moments) -> Table:
         """``further`` are differences of two levels, to follow the terms of the set."""
@@ -67,18 +67,22 @@ class Tabulator:
     def spreads(self, index_set: IndexSet, target: Target, tallies: Tallies, names: list[Name]) -> np.ndarray:
         """Of one point, in units of the tolerance; or of each output's own size, if the tolerance is relative."""
         corners = [len((home := index_set.home(name)).corners(home.index(name))) for name in names]
-        variance = self._variance([tallies[name].moments for name in names], corners)
+        variance = self._of_points([tallies[name].moments for name in names], corners).variance
         layout = self.statistic.layout(self.model.layout)
         unit = target.tolerance(layout, np.ones(layout.size), self.statistic.tolerance) if target.has_tolerance else 1.0
         if target.rmse is None:
-            unit = unit * np.sqrt(self._variance([next(iter(tallies.values())).moments], [1])[0])
+            unit = unit * np.sqrt(self.first(tallies).variance[0])
         return np.sqrt(np.nan_to_num(divide(variance, unit**2)).sum(1))
 
-    def _variance_of_points(self, moments: list[Moments], corners: list[int]) -> np.ndarray:
+    def first(self, tallies: Tallies) -> Table:
+        """Of one point of the first stream that the run sampled."""
+        return self._of_points([next(iter(tallies.values())).moments], [1])
+
+    def _table_of_points(self, moments: list[Moments], corners: list[int]) -> Table:
         points, terms = zip(
             *(self._of_one_point([own], [size]) for own, size in zip(moments, corners, strict=True)), strict=True
         )
-        return self.statistic.table(list(terms), [each.count for each in points], points[0], self.model.layout).variance
+        return self.statistic.table(list(terms), [each.count for each in points], points[0], self.model.layout)
 
     def _terms_of_one_point(self, moments: list[Moments], corners: list[int]) -> tuple[Moments, Terms]:
         return (point := self.point_set.of_one_point(moments[0])), self.statistic.terms(point, corners[0])
