@@ -195,6 +195,9 @@ def _scan(
     def alone(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         return advance(Reader(), carry, row)
 
+    is_counted = not any(n < 0 for shape in takes + gives for n in shape) and len(gives) == carried and not rows
+    if is_counted and isinstance(length, Operand) and isinstance(length.value, np.generic):
+        length = length.value  # as reverse mode needs it
     if not isinstance(length, Operand):
         scan = functools.partial(lax.scan, init=carry, xs=_plain(rows), length=int(length), reverse=reverse)
         if (unroll := operation.params["unroll"]) != 1 or int(length) < 2 or not _is_light(operation):
@@ -203,7 +206,7 @@ def _scan(
             once = jax.jit(alone)
             carry, stacked = platforms.as_compiled(lambda suits: scan(once, unroll=suits.unroll))
         return carry + stacked
-    if not any(n < 0 for shape in takes + gives for n in shape) and len(gives) == carried and not rows:
+    if is_counted:
 
         def counted(state: PyTree) -> PyTree:
             return state[0] + np.int32(1), alone(state[1], [])[0]

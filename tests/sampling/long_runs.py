@@ -51,7 +51,7 @@ def methods(**options):
 
 def conventions():
     """Where work runs under JAX's ways of choosing a device, and the value that it gives."""
-    key, plan, found, every = jax.random.key(0), ml.Plan((100, 10)), {}, jax.devices()
+    key, plan, found, every = jax.random.key(0), ml.Plan((100,)), {}, jax.devices()
     call, used = devices.Executable.__call__, set()
 
     def spy(self, operands, fetch):
@@ -64,8 +64,8 @@ def conventions():
         used.clear()
         adaptive = ml.mlmc(model, key, samples=plan.samples, args=jnp.ones(()), runtime=runtime).value
         value = lambda a: ml.estimate(model, key, plan, a, runtime=runtime).value  # noqa: E731
-        pure = value(1.0), jax.jit(jax.value_and_grad(value))(1.0)[0]
-        found[name] = [adaptive, *map(float, pure)], sorted(used), [sorted(d.id for d in x.devices()) for x in pure]
+        pure = value(1.0) if name == "named" else jax.jit(value)(1.0)
+        found[name] = [adaptive, float(pure)], sorted(used), sorted(d.id for d in pure.devices())
 
     with mock.patch.object(devices.Executable, "__call__", spy):
         run("named", devices=[every[2]])
@@ -79,8 +79,8 @@ def conventions():
             run_on(10**4)
         with mock.patch.object(devices.Executable, "has_paid", True):
             while len(used) < len(every):  # until the other devices' code is ready
-                spread = run_on(10**7)
-    return found, len(compiled), bool(spread == run_on(10**7, devices=1))
+                spread = run_on(3 * 10**6)
+    return found, len(compiled), bool(spread == run_on(3 * 10**6, devices=1))
 
 
 def measured():

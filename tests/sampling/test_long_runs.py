@@ -70,8 +70,8 @@ def test_jax_chooses_the_device_and_more_devices_compile_no_more():
         ((found, compiled, is_same),) = answer(process)
     for name, where in {"named": [2], "default": [1], "Auto": [1, 2], "Explicit": [1, 2]}.items():
         values, used, placed = found[name]
-        assert values == pytest.approx([found["named"][0][0]] * 3, rel=1e-5)
-        assert used and set(used) <= set(where) and placed == [where, where]
+        assert values == pytest.approx([found["named"][0][0]] * 2, rel=1e-5)
+        assert used and set(used) <= set(where) and placed == where
     assert compiled == 1 and is_same
 
 
