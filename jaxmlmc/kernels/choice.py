@@ -17,6 +17,7 @@ from jaxmlmc.kernels.program import Program
 _VECTOR = 8  # lanes that fill a vector register
 _LIVE_ARRAYS = 8  # a batch's memory, in copies of its largest array
 _QUICK_LANES = 32  # unoptimised code is not vectorised, so more lanes would only be more padding
+_WIDENING = 16  # times much work: the widest batch saves about a sixth, which must pay for compiling it
 _FEW, _PADDING = 64, 4  # so few samples keep a batch up to this many times too dear, since a narrower one must compile
 WIDEST_SHARED = _PADDING * CPU.operations / (CPU.lanes // 4)
 """The most operations in a sample for which, on a CPU, a few samples keep the batch width of the coarse levels."""
@@ -50,7 +51,7 @@ def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged
     if (family.form.is_rolled and work > suits.much_work) or (family.form.has_rolled_inputs and not staged):
         family = Family.of([program])
     form, lanes = family.form, width_of(family)
-    if work > suits.much_work and model.has_any_level(call) and width(own, devices) == suits.lanes:
+    if work > _WIDENING * suits.much_work and model.has_any_level(call) and width(own, devices) == suits.lanes:
         lanes = suits.lanes
     # The first level to be traced, and any that share, will get most of the samples sooner or later.
     is_minor = not is_shared(family) and not model.families.is_first(program)
