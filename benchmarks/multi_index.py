@@ -102,16 +102,16 @@ def elliptic(quick):
 def caps(quick):
     """The paper's Figure 2 itself: MIMC beside the unbiased estimator with three greatest indices."""
     model, keys = ml.models.elliptic(), 2 if quick else 50
-    tolerances = (0.2,) if quick else (2e-2, 1e-2, 5e-3, 2.5e-3)
+    budgets = (2e3,) if quick else (3e3, 1e4, 3e4, 1e5)
     runs = {"MIMC": (ml.mimc, model)}
     runs |= {f"unbiased, up to ({n}, {n})": (ml.unbiased, dataclasses.replace(model, max_level=n)) for n in (3, 4, 5)}
     figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
     for name, (estimator, capped) in runs.items():
         points = []
-        for number, rmse in enumerate(tolerances):
-            results = [estimator(capped, jax.random.key(number * keys + k), rmse=rmse) for k in range(keys)]
+        for number, budget in enumerate(budgets):
+            results = [estimator(capped, jax.random.key(number * keys + k), budget=budget) for k in range(keys)]
             points.append(np.mean([((result.value - ELLIPTIC) ** 2, result.cost) for result in results], axis=0))
-            print(f"{name} at {rmse:g}: RMSE {points[-1][0] ** 0.5:.2g}, cost {points[-1][1]:.3g}", flush=True)
+            print(f"{name} at {budget:g}: RMSE {points[-1][0] ** 0.5:.2g}, cost {points[-1][1]:.3g}", flush=True)
         squares, costs = np.transpose(points)
         ax.errorbar(squares**0.5, costs, xerr=(squares / 2 / keys) ** 0.5, fmt="o-", capsize=2, label=name)
     ax.set(xscale="log", yscale="log", xlabel=f"RMSE over {keys} keys", ylabel="cost, in solves at index (0, 0)")
