@@ -10,7 +10,6 @@ import os
 import platform
 import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
 from benchmarks import pages
@@ -44,8 +43,7 @@ def line(name, figure, at_least, at_most, unit, note):
 
 
 def main():
-    for folder in (Path(__file__).parent.parent / "jaxmlmc", sysconfig.get_path("purelib")):
-        compileall.compile_dir(folder, quiet=2, workers=0)  # or a whole process would spend a second on its imports
+    compileall.compile_dir(Path(__file__).parent.parent / "jaxmlmc", quiet=1)
     rows, failed = [], []
     for name in [word for word in sys.argv[1:] if not word.startswith("--")] or SPEED:
         print(f"running {name}", file=sys.stderr)
