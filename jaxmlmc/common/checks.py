@@ -34,3 +34,9 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
     return value
+
+
+def require_functions(**given: object) -> None:
+    for name, value in given.items():
+        if not callable(value):
+            raise TypeError(f"{name} must be a function, got {value!r}")

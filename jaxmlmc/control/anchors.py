@@ -14,9 +14,8 @@ from jaxmlmc.stats.tallies import State, spent
 _DEAR_PILOT = 32  # a pilot of dear samples is this many times smaller
 _MISFIT = 0.3  # of the error, that an anchor may cause: a tenth of its square
 _LATE = 0.3  # of a budget, after which it is too late to start again
-_RESTARTS = (
-    16  # times its own cost that a run may have given up: the same few samples could move it to and fro for ever
-)
+# The same few samples could move an anchor to and fro for ever.
+_RESTARTS = 16  # times its own cost that a run may have given up
 
 
 def place(design: Design, target: Target, state: State, sampler: Sampler) -> None:

@@ -39,10 +39,8 @@ class Run:
         data, self.args, self.runtime = key_data(key), Arguments.of(args), as_runtime(runtime)
         if any(isinstance(x, jax.core.Tracer) for x in (data, *self.args.arrays, jax.device_put(np.float32(0)))):
             raise under_transformation()
-        self._key, self.runtime = (
-            np.asarray(data),
-            dataclasses.replace(self.runtime, devices=local_devices(self.runtime)),
-        )
+        self._key = np.asarray(data)
+        self.runtime = dataclasses.replace(self.runtime, devices=local_devices(self.runtime))  # while any mesh is set
         self.root, self._faults = key_words(self._key), list[str]()
 
     def bind(self, model: Model) -> BoundModel:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.common.checks import whole
+from jaxmlmc.common.checks import require_functions, whole
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.model import Model
 from jaxmlmc.random.keys import as_key, key_data
@@ -38,9 +38,7 @@ def nested(outer: Function, inner: Function, payoff: Function, *, samples: int =
     Reference:
         Giles and Goda (2019), *Decision-making under uncertainty: using MLMC for efficient estimation of EVPPI*.
     """
-    for name, function in {"outer": outer, "inner": inner, "payoff": payoff}.items():
-        if not callable(function):
-            raise TypeError(f"{name} must be a function, got {function!r}")
+    require_functions(outer=outer, inner=inner, payoff=payoff)
     problem = _Nested(outer, inner, payoff, whole("samples", samples, 1))
     return Model(problem.single, coupled=problem.pair, cost=problem.size, traced_level=True)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.common.checks import positive, whole
+from jaxmlmc.common.checks import positive, require_functions, whole
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.model import Model
 from jaxmlmc.models import scalars
@@ -44,9 +44,7 @@ def reactions(
         Anderson and Higham (2012), *Multilevel Monte Carlo for continuous time Markov chains, with applications in
         biochemical kinetics*.
     """
-    for name, function in {"propensities": propensities, "payoff": payoff}.items():
-        if not callable(function):
-            raise TypeError(f"{name} must be a function, got {function!r}")
+    require_functions(propensities=propensities, payoff=payoff)
     changes = _whole_numbers("changes", changes)
     if changes.ndim not in (1, 2) or not changes.size:
         raise ValueError(

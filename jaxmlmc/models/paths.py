@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc import random
-from jaxmlmc.common.checks import one_of, positive, whole
+from jaxmlmc.common.checks import one_of, positive, require_functions, whole
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model
@@ -76,9 +76,7 @@ def sde(
         (2014), *Antithetic multilevel Monte Carlo estimation for multi-dimensional SDEs without Lévy area simulation*.
         Xia and Giles (2012), *Multilevel path simulation for jump-diffusion SDEs*.
     """
-    for name, function in {"drift": drift, "diffusion": diffusion, "payoff": payoff}.items():
-        if not callable(function):
-            raise TypeError(f"{name} must be a function, got {function!r}")
+    require_functions(drift=drift, diffusion=diffusion, payoff=payoff)
     if track is not None and not (isinstance(track, tuple) and len(track) == 2 and callable(track[1])):
         raise TypeError(f"track must be the pair (start, update), got {track!r}")
     if (bridge and track is None) or (smoothed is not None and track is not None):
