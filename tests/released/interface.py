@@ -1,4 +1,4 @@
-"""Describes the public interface as plain data. `data/interface.json` is that of release 0.1.0."""
+"""Describes the public interface as plain data. `data/interface.json` is that of the releases."""
 
 import dataclasses
 import importlib

@@ -1,4 +1,4 @@
-"""A run of every method that can save. `data` holds what release 0.1.0 wrote for each, in format 1."""
+"""A run of every method that can save. `data` holds what a release wrote for each, in format 1."""
 
 import functools
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from scipy import stats
 
 import jaxmlmc as ml
 
@@ -32,6 +33,20 @@ SMOOTH, GRID = ml.Model(smooth, inputs=INPUTS), ml.Model(smooth, inputs=INPUTS, 
 SERIES = ml.Model(series, inputs=growing)
 ENSEMBLE = {"costs": [1, 0.05], "inputs": ml.Uniform()}
 POWERS = [lambda x: x**5, lambda x: x**4]
+STIFF = ml.Model(lambda x, level: x["a"] + x["b"][0] * (1e3 * (level < 2) + 8.0**-level), inputs=INPUTS)
+LAWS = [
+    stats.gamma(2.5),
+    stats.poisson(3),
+    ml.Choice([1.0, 4.0], [0.3, 0.7]),
+    ml.Truncated(stats.gumbel_r(), 0, 3),
+    ml.Correlated([ml.Normal(), ml.Uniform()], [[1, 0.5], [0.5, 1]]),
+]
+DISTRIBUTION = {"q": ml.Quantile(0.7), "tail": ml.CVaR(0.7), "cdf": ml.CDF([1.0, 2.0]), "pdf": ml.Density(2.0)}
+NESTED = ml.models.nested(ml.random.normal, lambda key, x: x + ml.random.normal(key), lambda x, y: y * y)
+BIRTHS = ml.models.reactions(lambda x: jnp.array([40.0, x[0]]), [[1], [-1]], [0], lambda x: x[0], steps=2)
+JUMPS = ml.models.sde(
+    lambda t, x: -x, lambda t, x: 0.5, 1.0, jnp.abs, jump_rate=2.0, jump=lambda key, t, x: x + ml.random.normal(key)
+)
 KEY = jax.random.PRNGKey(7)
 
 
@@ -68,6 +83,11 @@ FIXED = {
     "failure": fixed([300, 90], [400, 99], ml.failure_probability, SMOOTH, threshold=2.5, error_bound="estimate"),
     "mfmc": fixed([20, 300], [30, 400], ml.mfmc, POWERS, **ENSEMBLE),
     "mlblue": fixed({(0, 1): 20, (1,): 300}, {(0, 1): 30, (1,): 400}, ml.mlblue, POWERS, **ENSEMBLE),
+    "distribution": fixed([900, 90], [999, 99], ml.mlmc, SMOOTH, statistic=DISTRIBUTION),
+    "laws": fixed(300, 400, ml.mc, ml.Model(lambda x, level: x, inputs=LAWS), level=0),
+    "nested": fixed([300, 40], [400, 50], ml.mlmc, NESTED),
+    "reactions": fixed([300], [400], ml.mlmc, BIRTHS),
+    "jumps": fixed([300], [400], ml.mlmc, JUMPS),
 }
 ADAPTIVE = {
     "mc-rmse": adaptive(0.02, ml.mc, SMOOTH, level=1),
@@ -83,4 +103,6 @@ ADAPTIVE = {
     "failure-rmse": adaptive(0.02, ml.failure_probability, SMOOTH, threshold=2.5, error_bound=lambda n: 2 * 4.0**-n),
     "mfmc-rmse": adaptive(0.005, ml.mfmc, POWERS, **ENSEMBLE),
     "mlblue-rmse": adaptive(0.005, ml.mlblue, POWERS, **ENSEMBLE),
+    "start-rmse": adaptive(0.05, ml.mlmc, STIFF),
+    "quantile-rmse": adaptive(0.05, ml.mlmc, SMOOTH, statistic=ml.Quantile(0.7)),
 }
