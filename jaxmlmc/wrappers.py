@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc.common.types import Args, Function, Laws, Level, PyTree
+from jaxmlmc.kernels.args import FORWARD
 from jaxmlmc.kernels.simulator import Simulator
 from jaxmlmc.model import Model, ModelLike, as_model
-
-_FORWARD = 8  # up to this many parameters, forward mode is the faster, and it stores nothing
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +23,7 @@ class Gradient(Model):
 
     def _shares_kernel(self, args: Args) -> bool:
         """Reverse mode needs the number of steps to be static."""
-        return self.primal._shares_kernel(args) and sum(map(np.size, parameters(args)[0])) <= _FORWARD
+        return self.primal._shares_kernel(args) and sum(map(np.size, parameters(args)[0])) <= FORWARD
 
 
 def grad(model: ModelLike) -> Model:
@@ -76,7 +75,7 @@ def _derivative(function: Function) -> Function:
         def output(numbers: list[PyTree]) -> PyTree:
             return jax.tree.map(lambda y: _Box(_inexact(y)), function(x, level, rebuild(numbers, True)))
 
-        first, second = (jax.jacfwd, jax.jacrev)[:: 1 if sum(map(np.size, numbers)) <= _FORWARD else -1]
+        first, second = (jax.jacfwd, jax.jacrev)[:: 1 if sum(map(np.size, numbers)) <= FORWARD else -1]
         try:
             boxed = first(output)(numbers)
         except (TypeError, ValueError):  # a custom_vjp has no forward mode, and a while loop no reverse mode

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.layout import labelled
+from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Array, PyTree
 
 Block = str | list[list[str]]
@@ -98,7 +99,7 @@ def level_table(result: Any) -> list[list[str]]:
 def _is_printable(result: Any) -> bool:
     leaves = jax.tree.leaves(result)
     numbers = all(isinstance(x, np.ndarray | np.generic | jax.Array | int | float | complex | str) for x in leaves)
-    return numbers and not any(isinstance(x, jax.core.Tracer) for x in leaves) and result.value is not None
+    return numbers and not is_traced(leaves) and result.value is not None
 
 
 def _footer(result: Any) -> list[Block]:
@@ -110,7 +111,7 @@ def _footer(result: Any) -> list[Block]:
         blocks += rates_line(result.rates) if result.rates is not None else []
     if result.rate is not None:
         used = sorted({f"{x:.4g}" for _, x in labelled(result.rate) if np.isfinite(x)})
-        blocks.append(f"extrapolated with rate {', '.join(used[:4])}{', ...' * (len(used) > 4)}")
+        blocks.append(f"extrapolated with rate {', '.join(used[:4])}{', ...' if len(used) > 4 else ''}")
     return blocks
 
 

@@ -1,4 +1,4 @@
-"""Pytrees as JSON: once for people and other programs, once without loss for saved files."""
+"""Pytrees: whether they are traced, and as JSON, once for people and programs and once without loss for saved files."""
 
 import collections
 import dataclasses
@@ -10,6 +10,10 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import PyTree
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def fields_of(instance: Any) -> dict[str, PyTree]:

@@ -21,9 +21,10 @@ from jaxmlmc.result import Levels, Rates, Result
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.estimand import Bounds, Estimand, Table
 from jaxmlmc.stats.guards import degrees_of_freedom, welch
 from jaxmlmc.stats.rates import Bias
-from jaxmlmc.stats.statistics import STATISTICS, Bounds, Statistic, Table
+from jaxmlmc.stats.statistics import STATISTICS
 from jaxmlmc.stats.tallies import Name, Tallies
 
 Counts = Mapping[Name, float]
@@ -110,6 +111,14 @@ class Assessment:
         bias = Bias(whole, np.sqrt(pool(least**2)), divide(whole, later, 2.0), 2 * pool(size**2 * stalled) > whole**2)
         table = self.table._replace(misfit=np.sqrt(pool(self.table.misfit**2 + 0 * size)))
         return dataclasses.replace(self, variance=variance, kurtosis=kurtosis, bias=bias, table=table)
+
+    def least_cost(self, tolerance: np.ndarray) -> float:
+        """Of these rows, if their samples are independent."""
+        return float((divide(self.effort, tolerance) ** 2).max())
+
+    def cost_with(self, more: float | None) -> float | None:
+        """That of the samples in the rows and ``more``, which is ``None`` where there is no budget."""
+        return None if more is None else self.count @ self.cost + more
 
     def by_row(self, counts: np.ndarray) -> Counts:
         return dict(zip(self.rows, counts, strict=True))
@@ -211,7 +220,7 @@ class Design(abc.ABC, Generic[Now]):
     method: str
     model: BoundModel
     """The one whose statistic is wanted."""
-    statistic: Statistic = STATISTICS["mean"]
+    statistic: Estimand = STATISTICS["mean"]
     result_type: type[Result] = Result
     pace = Pace()
 
@@ -274,8 +283,7 @@ class Design(abc.ABC, Generic[Now]):
     def allocate(self, now: Now, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
         """The cheapest counts, of ``least`` or more in each row, that bring each variance within ``allowed``. With
         ``budget``, those that cost at most that much more and make the largest multiple of ``allowed`` least."""
-        total = None if budget is None else now.count @ now.cost + budget
-        return now.by_row(allocate(now.variance / allowed, now.cost, least, budget=total))
+        return now.by_row(allocate(now.variance / allowed, now.cost, least, budget=now.cost_with(budget)))
 
     def affordable(self, now: Now, counts: Counts, left: float) -> Counts:
         """The part of a step that surely fits, for a design whose samples may cost more than expected."""
@@ -283,7 +291,7 @@ class Design(abc.ABC, Generic[Now]):
 
     def least_cost(self, now: Now, tolerance: np.ndarray) -> float:
         """Of the whole run, on the rows that it has."""
-        return float((divide(now.effort, tolerance) ** 2).max())
+        return now.least_cost(tolerance)
 
     def emphasis(self, now: Now) -> np.ndarray:
         """With a budget and no tolerance, the unit in which each entry's error counts: the least it could have."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Args, Key
 from jaxmlmc.control import anchors, audits, gradient_check, reasons, unvaried
 from jaxmlmc.control.decide import next_step
@@ -37,7 +38,7 @@ class Run:
 
     def __init__(self, key: Key, args: Args, runtime: Runtime | None) -> None:
         data, self.args, self.runtime = key_data(key), Arguments.of(args), as_runtime(runtime)
-        if any(isinstance(x, jax.core.Tracer) for x in (data, *self.args.arrays, jax.device_put(np.float32(0)))):
+        if is_traced([data, self.args.arrays, jax.device_put(np.float32(0))]):  # under jit, even a constant is
             raise under_transformation()
         self._key = np.asarray(data)
         self.runtime = dataclasses.replace(self.runtime, devices=local_devices(self.runtime))  # while any mesh is set

@@ -114,10 +114,10 @@ class Labelled:
         stderr = np.where(unseen, 1 / runs, estimate.stderr)
         ratio = divide(estimate.stderr**2, estimate.plain, 1.0)
         low, high = (f"{x:.2g}" for x in (ratio.min(), ratio.max()))
-        message = f"{summary}; {low}{f' to {high}' * (low != high)} times the variance of plain Monte Carlo"
+        message = f"{summary}; {low}{'' if low == high else f' to {high}'} times the variance of plain Monte Carlo"
         if (table.variance[0] / estimate.count[0] > estimate.stderr**2 / 2).any():
             message += f", most of which a longer {self._names[1]} would remove"
-        doubts, seen = list(self.doubts), [describe(layout, unseen, runs, "runs")] * bool(unseen.any())
+        doubts, seen = list(self.doubts), [describe(layout, unseen, runs, "runs")] if unseen.any() else []
         if self.statistic == "variance" and (table.value < 0).any():
             doubts.append(f"the estimated variance of {layout.names(table.value < 0)} is negative; it needs more runs")
         probability = ((0.0, 1.0),) * len(layout.shapes) if self._boolean else None

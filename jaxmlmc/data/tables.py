@@ -165,7 +165,7 @@ def _numbers(array: np.ndarray, columns: Columns, first_row: int) -> np.ndarray:
 
 def _cell(columns: Columns, row: int, column: int) -> str:
     named = columns.size > 1 or columns.labels is not None
-    return f"row {row}{f', {columns.label(column)}' * named} of {columns.name}"
+    return f"row {row}{f', {columns.label(column)}' if named else ''} of {columns.name}"
 
 
 def _tables(data: TableLike, like: Columns) -> Iterator[TableLike]:

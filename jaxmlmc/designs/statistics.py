@@ -12,25 +12,27 @@ from jaxmlmc import statistic as wanted
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, Function, PyTree
 from jaxmlmc.kernels.bound import BoundModel
-from jaxmlmc.kernels.choice import Choice
+from jaxmlmc.kernels.choice import KernelChoice
 from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.form import Form
 from jaxmlmc.kernels.kernel import Kernel
-from jaxmlmc.kernels.program import Program, read
+from jaxmlmc.kernels.parsing import read
+from jaxmlmc.kernels.program import Program
 from jaxmlmc.kernels.tracing import Tracing
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.stats.arrays import namespace
 from jaxmlmc.stats.distribution import Densities, Probabilities, Quantiles, TailMeans
+from jaxmlmc.stats.estimand import Estimand, Table, require_real
 from jaxmlmc.stats.of_means import Centred, OfMeans, Several
-from jaxmlmc.stats.statistics import STATISTICS, Quadratic, Statistic, Table, require_real
+from jaxmlmc.stats.statistics import STATISTICS, Quadratic
 
 _MOST_FEATURES = 512  # their covariance then takes a million products for each sample
 _LANES = 512
 
 
-def resolve(given: wanted.Wanted, model: BoundModel, *, of_means: bool = False) -> Statistic:
+def resolve(given: wanted.Wanted, model: BoundModel, *, of_means: bool = False) -> Estimand:
     """With ``of_means``, a variance too is a function of means, and no longer an unbiased sample variance."""
-    found: Statistic
+    found: Estimand
     match given := wanted.checked(given):
         case str():
             found = STATISTICS[given]
@@ -124,13 +126,15 @@ class Custom(OfMeans):
         if namespace(total) is np:
             value, jacobian = self._kernels[1]([total])[0]
             return value, np.nan_to_num(jacobian, posinf=0, neginf=0)
-        return _flat(self._combined(total[:, 0]))[:, None], jax.jacfwd(lambda x: _flat(self._combined(x)))(total[:, 0])[
-            ..., None
-        ]
+
+        def combined(means: jax.Array) -> jax.Array:
+            return _flat(self._combined(means))
+
+        return combined(total[:, 0])[:, None], jax.jacfwd(combined)(total[:, 0])[..., None]
 
     def objections(self, table: Table, layout: Layout) -> list[str]:
         names = self.layout(layout).names(is_undefined := ~np.isfinite(table.value))
-        return [f"combine gives NaN or infinity for {names} at the estimated means"] * bool(is_undefined.any())
+        return [f"combine gives NaN or infinity for {names} at the estimated means"] if is_undefined.any() else []
 
 
 def _vector(size: int) -> jax.ShapeDtypeStruct:
@@ -147,4 +151,4 @@ def _program(function: Function, size: int) -> Program:
 
 
 def _kernel(program: Program, lanes: int) -> Kernel:
-    return Kernel(Choice(program, Form.of([program]), lanes, quick=lanes == 1), Devices(Runtime()))
+    return Kernel(KernelChoice(program, Form.of([program]), lanes, quick=lanes == 1), Devices(Runtime()))

@@ -128,4 +128,5 @@ def _summary(names: list[str], chosen: np.ndarray, training: np.ndarray) -> str:
     if not training.any():
         return "no surrogate pays, so this is plain Monte Carlo"
     used = " and ".join(name for i, name in enumerate(names) if i in chosen)
-    return f"trained {used} on {f'{training.min()} to ' * int(np.ptp(training) > 0)}{training.max()} runs"
+    sizes = f"{training.min()} to {training.max()}" if np.ptp(training) else training.max()
+    return f"trained {used} on {sizes} runs"

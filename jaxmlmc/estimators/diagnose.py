@@ -16,16 +16,16 @@ from jaxmlmc.control.loop import Run
 from jaxmlmc.control.report import warnings_of
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Levels
+from jaxmlmc.designs.telescope.levels import Chain
 from jaxmlmc.designs.telescope.terms import Sum
 from jaxmlmc.model import ModelLike, as_model, single_index
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Rates
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.estimand import Estimand, Terms
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.start import Line
-from jaxmlmc.stats.statistics import Statistic, Terms
 
 _UNSTABLE = 5  # levels of a stable scheme do not differ by this factor in the standard deviation of the output
 
@@ -133,7 +133,7 @@ def diagnose(
     if model.max_level is not None and model.min_level + levels > model.max_level + 1:
         raise ValueError(f"levels={levels} goes beyond the model's max_level, {model.max_level}")
     run, target = Run(key, args, runtime), Target(samples=counts * (levels // len(counts)))
-    result = run.solve_quietly(design := Telescope("diagnose", Levels(run.bind(model)), _WithFine()), target)
+    result = run.solve_quietly(design := Telescope("diagnose", Chain(run.bind(model)), _WithFine()), target)
     assert result.levels is not None and result.rates is not None and result._state is not None
     now, layout = design.assess(result._state.tallies, target), design.layout
     mean, variance = (np.array([getattr(m, name)[1] for m in now.moments]) for name in ("mean", "variance"))
@@ -153,7 +153,7 @@ def diagnose(
     )
 
 
-class _WithFine(Statistic):
+class _WithFine(Estimand):
     """The mean, with the fine output followed beside the correction."""
 
     def variables(self, corners: Sequence[Array], layout: Layout) -> list[Array]:

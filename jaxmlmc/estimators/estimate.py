@@ -12,7 +12,7 @@ from jaxmlmc.control.report import report
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Levels, OneLevel
+from jaxmlmc.designs.telescope.levels import Chain, OneLevel
 from jaxmlmc.designs.telescope.multi_indices import MultiIndices
 from jaxmlmc.designs.telescope.point_sets import point_set
 from jaxmlmc.designs.telescope.reuse import Reusing
@@ -135,7 +135,7 @@ def _design(bound: BoundModel, plan: Plan) -> Telescope:
     within_top(single_index(model, "a plan without indices"), model.min_level + len(plan.samples) - 1)
     if plan.reuse_from is not None or plan.extrapolate:
         return Reusing(bound, plan.reuse_from, plan.rate, memory=0)
-    return Telescope("mlqmc" if plan.replicates else "mlmc", Levels(bound), statistic, point_set(plan.replicates))
+    return Telescope("mlqmc" if plan.replicates else "mlmc", Chain(bound), statistic, point_set(plan.replicates))
 
 
 def _samples(plan: Plan) -> Samples:

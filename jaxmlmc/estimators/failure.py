@@ -45,7 +45,7 @@ def failure_probability(
         rmse: The root-mean-square error to reach: a scalar, or shaped like ``threshold``.
         rtol: The same, relative to the probability. Given both, the looser counts.
         budget: The most to spend, in the model's cost units. Alone, it is spent for the least error.
-        samples: Fixed numbers of outcomes to follow up to level 0, up to level 1, and so on.
+        samples: Fixed numbers of outcomes to follow up to the first level, up to the second, and so on.
         error_bound: A bound on ``|X - X_l|``, in the units of the output. It is a function of the level; or
             ``"model"``, if the model returns ``(value, error)``; or ``"estimate"``, which takes 3 times the
             root-mean-square error that a pilot suggests, and doubles that if it proves too small. A model with one

@@ -6,7 +6,7 @@ from jaxmlmc.control.loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Levels
+from jaxmlmc.designs.telescope.levels import Chain
 from jaxmlmc.designs.telescope.reuse import Reusing
 from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.model import ModelLike, as_model, single_index
@@ -44,7 +44,7 @@ def mlmc(
         rmse: The root-mean-square error to reach: a scalar, or shaped like the output. ``inf`` frees one output.
         rtol: The same, relative to the estimate. Given both, the looser counts.
         budget: The most to spend, in the model's cost units. Alone, it is spent for the least error.
-        samples: Fixed counts for levels 0, 1, and so on.
+        samples: Fixed counts, one for each level from the model's ``min_level`` up.
         statistic: ``"mean"``, ``"variance"``, ``"covariance"`` (the matrix of all outputs), ``"ratio"`` (of the
             means of an output ``(numerator, denominator)``), a :class:`Quantile`, :class:`CVaR`, :class:`CDF`,
             :class:`Density` or :class:`Statistic`, or a dict of any of these.
@@ -59,6 +59,10 @@ def mlmc(
         args: Passed to the model as its last argument. New values need no new compilation.
         resume: An earlier result for the same model, key and ``args``. All its samples are kept.
         runtime: Devices, batch size, checkpoints and progress.
+
+    Returns:
+        A result whose ``details`` hold ``"min_level"``, the level that the sum starts at, and ``"checks_cost"``, the
+        part of ``cost`` that went into trying other starts and finer levels.
 
     Example:
         >>> import jax, jaxmlmc as ml
@@ -75,5 +79,5 @@ def mlmc(
     rate, run = rate_option(checked(statistic), reuse_from, extrapolate, rate), Run(key, args, runtime)
     bound = run.bind(model)
     if reuse_from is None and rate is None:
-        return run.solve(Telescope("mlmc", Levels(bound), resolve(statistic, bound)), target, resume)
+        return run.solve(Telescope("mlmc", Chain(bound), resolve(statistic, bound)), target, resume)
     return run.solve(Reusing(bound, reuse_from, rate, Devices(run.runtime).memory), target, resume)

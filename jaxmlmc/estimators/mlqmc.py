@@ -6,7 +6,7 @@ from jaxmlmc.control.loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Levels
+from jaxmlmc.designs.telescope.levels import Chain
 from jaxmlmc.designs.telescope.point_sets import ScrambledPoints
 from jaxmlmc.model import ModelLike, as_model, on_inputs, single_index
 from jaxmlmc.result import Result
@@ -57,4 +57,4 @@ def mlqmc(
     )
     points, run = ScrambledPoints(whole("replicates", replicates, 2)), Run(key, args, runtime)
     bound = run.bind(model)
-    return run.solve(Telescope("mlqmc", Levels(bound), resolve(statistic, bound), points), target, resume)
+    return run.solve(Telescope("mlqmc", Chain(bound), resolve(statistic, bound), points), target, resume)

@@ -9,7 +9,7 @@ from jaxmlmc.common.types import Args, Key, PyTree, Samples, Shape, Tolerance
 from jaxmlmc.control.loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Levels
+from jaxmlmc.designs.telescope.levels import Chain
 from jaxmlmc.designs.telescope.point_sets import point_set
 from jaxmlmc.inputs import flatten_laws, is_joint, law_shape
 from jaxmlmc.model import Model, ModelLike, as_model, coarsest, inputs_at, inputs_grow, on_inputs, single_index
@@ -65,7 +65,7 @@ def sobol(
         Target(rmse, rtol, budget, samples, norm),
     )
     indices, run = SobolIndices(*_factors(model), groups), Run(key, args, runtime)
-    result = run.solve(Telescope("sobol", Levels(run.bind(model)), indices, point_set(replicates)), target, resume)
+    result = run.solve(Telescope("sobol", Chain(run.bind(model)), indices, point_set(replicates)), target, resume)
     assert isinstance(result, SobolResult)
     return result
 

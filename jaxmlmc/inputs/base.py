@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Array, Law, PyTree, Shape
 
 _BISECTIONS, _REACH = 48, 13.0  # of the search for a normal score, and its range: float32 has no smaller probability
@@ -38,9 +39,14 @@ class FromNormal(abc.ABC):
 
     def icdf(self, u: Array) -> PyTree:
         """The quantile function."""
-        from jax.scipy.special import ndtri
+        return self._from_normal(scores(u, self.shape))
 
-        return self._from_normal(jnp.broadcast_to(ndtri(u), np.broadcast_shapes(jnp.shape(u), self.shape)))
+
+def scores(u: Array, shape: Shape) -> jax.Array:
+    """The normal numbers with these probabilities, broadcast with the shape of a law."""
+    from jax.scipy.special import ndtri
+
+    return jnp.broadcast_to(ndtri(u), np.broadcast_shapes(jnp.shape(u), shape))
 
 
 def from_normal(law: Law, z: jax.Array) -> PyTree:
@@ -56,7 +62,7 @@ def probability(z: jax.Array) -> jax.Array:
     return lax.erfc(z * -math.sqrt(0.5)) / 2
 
 
-def score(law: Law, x: Array, *, upper: bool) -> jax.Array:
+def score_of(law: Law, x: Array, *, upper: bool) -> jax.Array:
     """The least normal number that gives a draw of ``x`` or more; or, if ``upper``, the greatest that gives at most
     ``x``. It is found by bisection, and has the derivative of an implicit function."""
 
@@ -73,10 +79,6 @@ def score(law: Law, x: Array, *, upper: bool) -> jax.Array:
     is_smooth = (slope > 0) & (abs(z) < _REACH - 1)
     step = jnp.where(is_smooth, x - value, 0) / lax.stop_gradient(jnp.where(is_smooth, slope, 1))
     return z + step - lax.stop_gradient(step)
-
-
-def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def numbers(name: str, value: Array) -> Array:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Array, Law, PyTree
-from jaxmlmc.inputs.base import FromNormal, from_normal, is_traced, narrowed, numbers, score, square_root
+from jaxmlmc.inputs.base import FromNormal, from_normal, narrowed, numbers, score_of, square_root
 from jaxmlmc.inputs.laws import Normal, Uniform
 from jaxmlmc.inputs.scipy_laws import converted, is_scipy
 from jaxmlmc.inputs.standards import as_law, is_joint, law_shape, parameters_of
@@ -116,7 +117,7 @@ class Truncated(FromNormal):
         if isinstance(self._whole, Normal):
             return self._whole._score(self.low, _FAR), self._whole._score(self.high, _FAR)
         low, high = (jnp.broadcast_to(narrowed(x), self.shape) for x in (self.low, self.high))
-        return score(self._whole, low, upper=False), score(self._whole, high, upper=True)
+        return score_of(self._whole, low, upper=False), score_of(self._whole, high, upper=True)
 
     def _parameters(self) -> list[Array]:
         return [*parameters_of(self._whole), self.low, self.high]

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Array, Law
-from jaxmlmc.inputs.base import is_traced
+from jaxmlmc.inputs.base import scores
 from jaxmlmc.random.draws import as_shape
 
 
@@ -29,7 +30,7 @@ def _settle(law: Law, first: str, second: str) -> tuple[Array, Array]:
         object.__setattr__(law, "shape", np.broadcast_shapes(*shapes))
     except ValueError:
         raise ValueError(f"{type(law).__name__}: shape, {first} and {second} do not broadcast: {shapes}") from None
-    return (0, 1) if any(isinstance(v, jax.core.Tracer) for v in values) else (values[0], values[1])
+    return (0, 1) if is_traced(values) else (values[0], values[1])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,9 +58,7 @@ class Normal:
 
     def icdf(self, u: Array) -> jax.Array:
         """The quantile function."""
-        from jax.scipy.special import ndtri
-
-        return self._from_normal(jnp.broadcast_to(ndtri(u), np.broadcast_shapes(jnp.shape(u), self.shape)))
+        return self._from_normal(scores(u, as_shape(self.shape)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

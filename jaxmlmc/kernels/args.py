@@ -10,6 +10,9 @@ import numpy as np
 
 from jaxmlmc.common.types import Args, Array, TreeDef
 
+FORWARD = 8
+"""Up to this many parameters, forward mode is as fast as reverse mode. It needs neither storage nor loop lengths."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Arguments:
@@ -65,7 +68,7 @@ class Arguments:
             is_known = hasattr(leaf, "dtype") and not (_is_key(leaf) or isinstance(leaf, jax.core.Tracer))
             if is_known and (x := np.asarray(leaf)).dtype.kind in "fc" and not np.isfinite(x).all():
                 what = "NaN" if np.isnan(x).any() else "infinite"
-                said.append(f"args{jax.tree_util.keystr(path)} is {what}{' in places' * bool(x.ndim)}")
+                said.append(f"args{jax.tree_util.keystr(path)} is {what}{' in places' if x.ndim else ''}")
         return " and ".join(said)
 
     def digest(self) -> str:

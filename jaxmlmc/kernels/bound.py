@@ -16,7 +16,8 @@ from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.footprint import Footprint
 from jaxmlmc.kernels.form import Families
 from jaxmlmc.kernels.nans import compares_nan
-from jaxmlmc.kernels.program import Program, read
+from jaxmlmc.kernels.parsing import read
+from jaxmlmc.kernels.program import Program
 from jaxmlmc.kernels.readings import Readings
 from jaxmlmc.kernels.simulator import Simulator
 from jaxmlmc.kernels.tracing import Tracing

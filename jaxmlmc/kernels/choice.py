@@ -23,7 +23,7 @@ WIDEST_SHARED = _PADDING * CPU.operations / (CPU.lanes // 4)
 """The most operations in a sample for which, on a CPU, a few samples keep the batch width of the coarse levels."""
 
 
-class Choice(NamedTuple):
+class KernelChoice(NamedTuple):
     """A program, the form and the batch width to run it in, and whether to skip optimisation."""
 
     program: Program
@@ -32,7 +32,7 @@ class Choice(NamedTuple):
     quick: bool = False
 
 
-def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged: bool = True) -> Choice:
+def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged: bool = True) -> KernelChoice:
     """For ``samples`` evaluations in all. Only a kernel that is ``staged`` from the host takes inputs of any length."""
     model, suits = call.model, devices.suits
     program, own = model.program(call, random), model.footprint(call, random)
@@ -56,8 +56,8 @@ def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged
     # The first level to be traced, and any that share, will get most of the samples sooner or later.
     is_minor = not is_shared(family) and not model.families.is_first(program)
     if is_minor and work < suits.little_work and staged and not model.measured:
-        return Choice(program, form, devices.runtime.batch_size or min(lanes, _QUICK_LANES), quick=True)
-    return Choice(program, form, lanes)
+        return KernelChoice(program, form, devices.runtime.batch_size or min(lanes, _QUICK_LANES), quick=True)
+    return KernelChoice(program, form, lanes)
 
 
 def width(needs: footprint.Footprint, devices: Devices, *, is_uneven: bool = False) -> int:

@@ -113,7 +113,8 @@ class Devices:
             )
 
         compiled = Compiled(self, load)
-        self._compiled += [compiled] * (len(self.all) > 1)
+        if len(self.all) > 1:
+            self._compiled.append(compiled)
         return compiled
 
     def spread(self) -> None:

@@ -1,7 +1,6 @@
 """Runs a body as a JAX function, with operands in place of some of its numbers and lengths."""
 
 import functools
-from collections.abc import Callable
 from collections.abc import Sequence as Many
 from typing import NamedTuple
 
@@ -10,9 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.types import Array, PyTree, Shape
-from jaxmlmc.kernels import callbacks, platforms
-from jaxmlmc.kernels.footprint import measure
-from jaxmlmc.kernels.loops import while_in_blocks
+from jaxmlmc.kernels import callbacks, loops, platforms
 from jaxmlmc.kernels.powers import integer_power
 from jaxmlmc.kernels.program import Body, Operation, Part
 from jaxmlmc.kernels.rolling import Site, Value, roll, varying_axis, window
@@ -91,12 +88,12 @@ def _apply(scope: Scope, operation: Operation, values: list[Value], reader: Read
         # As XLA does for a constant. A division is slower, and is never fused into more than one of its users.
         top, bottom = _plain(values)
         return [lax.mul(top, lax.div(lax.full_like(bottom, 1), bottom))]
-    if is_set and not varies and all(part.is_fixed for part in parts) and not _holds_light_loop(operation):
+    if is_set and not varies and all(part.is_fixed for part in parts) and not loops.holds_light_loop(operation):
         return operation.bind(*values)
     if name == "scan":
         return _scan(parts[0], operation, values, settings[0], takes, gives, scope.lengths)
     if name == "while":
-        return _while(parts[0], parts[1], values, _is_light(operation))
+        return _while(parts[0], parts[1], values, loops.is_light(operation))
     if name == "cond":
         return lax.switch(values[0], [functools.partial(_closed, part, values[1:]) for part in parts])
     if name == "remat2" and not varies:
@@ -134,37 +131,10 @@ def _closed(scope: Scope, values: Many[Value]) -> list[Array]:
     return _plain(_run(scope, values, Reader()))
 
 
-def _is_light(loop: Operation) -> bool:
-    """Whether it is a loop that an accelerator should take several steps of at a time. One that ends on a condition is
-    not, since it may be as short as a rejection sampler."""
-    if loop.primitive.name == "while":
-        test = loop.parts[0].body
-        counts = [each.primitive.name for each in test.operations] == ["lt"]
-        if not counts or test.types[test.operations[0].inputs[0]].dtype.kind not in "iu":
-            return False
-    elif loop.primitive.name != "scan":
-        return False
-    needs = [measure(part.body) for part in loop.parts]
-    return not loop.has_effects and all(each.is_certain and each.operations <= platforms.LIGHT for each in needs)
-
-
-def _holds_light_loop(operation: Operation) -> bool:
-    is_short = operation.params.get("length", 2) < 2 if operation.primitive.name == "scan" else False
-    inner = (each for part in operation.parts for each in part.body.operations if each.parts)
-    return (not is_short and _is_light(operation)) or any(map(_holds_light_loop, inner))
-
-
-def _until(test: Callable[[PyTree], Array], step: Callable[[PyTree], PyTree], carry: PyTree, is_light: bool) -> PyTree:
-    if not is_light:
-        return lax.while_loop(test, step, carry)
-    test, step = jax.jit(test), jax.jit(step)  # so that they are traced once for all platforms
-    return platforms.as_compiled(lambda suits: while_in_blocks(test, step, carry, suits.block, suits.unroll))
-
-
 def _while(test: Scope, step: Scope, values: list[Value], is_light: bool) -> list[Array]:
     carried = len(step.body.outputs)
     for_test, start = len(test.body.inputs) - carried, len(values) - carried
-    return _until(
+    return loops.until(
         lambda carry: _closed(test, values[:for_test] + carry)[0],
         lambda carry: _closed(step, values[for_test:start] + carry),
         _plain(values[start:]),
@@ -200,7 +170,7 @@ def _scan(
         length = length.value  # as reverse mode needs it
     if not isinstance(length, Operand):
         scan = functools.partial(lax.scan, init=carry, xs=_plain(rows), length=int(length), reverse=reverse)
-        if (unroll := operation.params["unroll"]) != 1 or int(length) < 2 or not _is_light(operation):
+        if (unroll := operation.params["unroll"]) != 1 or int(length) < 2 or not loops.is_light(operation):
             carry, stacked = scan(alone, unroll=unroll)
         else:
             once = jax.jit(alone)
@@ -211,7 +181,9 @@ def _scan(
         def counted(state: PyTree) -> PyTree:
             return state[0] + np.int32(1), alone(state[1], [])[0]
 
-        return _until(lambda state: state[0] < length.value, counted, (np.int32(0), carry), _is_light(operation))[1]
+        return loops.until(
+            lambda state: state[0] < length.value, counted, (np.int32(0), carry), loops.is_light(operation)
+        )[1]
     if any(varying_axis(shape) for shape in takes[end:] + gives[carried:]):
         raise CannotRoll
     steps = length.value

@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmlmc.common.types import Array, Shape
-from jaxmlmc.kernels.choice import Choice
+from jaxmlmc.kernels.choice import KernelChoice
 from jaxmlmc.kernels.devices import Devices, on_each_device
 from jaxmlmc.kernels.form import INPUT_ROWS, Form
 from jaxmlmc.kernels.sequences import Rows
@@ -36,7 +36,7 @@ Batch = Numbered | list[np.ndarray]
 class Kernel:
     """Make it on the calling thread, where JAX's settings are. It may be called on any."""
 
-    def __init__(self, choice: Choice, devices: Devices) -> None:
+    def __init__(self, choice: KernelChoice, devices: Devices) -> None:
         form, self.lanes = choice.form, choice.lanes
         self._form, self._program = form, choice.program  # the program keeps its callbacks alive
         self._operands = on_each_device(form.operands(choice.program))

@@ -4,22 +4,16 @@ Levels of a model usually have one structure. ``form.py`` turns what differs bet
 """
 
 import dataclasses
-import hashlib
-import weakref
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
+from jax.extend.core import Primitive
 
-from jaxmlmc.common.types import Array, PyTree
+from jaxmlmc.common.types import Array
 from jaxmlmc.kernels import callbacks
 
-CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
-"""Primitives that only call a jaxpr, and the parameter that holds it."""
-CUSTOM_DERIVATIVES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 SHAPE_PARAMETERS = {
     "broadcast_in_dim": "shape",
     "dynamic_slice": "slice_sizes",
@@ -30,9 +24,6 @@ SHAPE_PARAMETERS = {
     "slice": "limit_indices",
 }
 """Parameters that follow from the shape of the result, and so are no part of the structure."""
-_NUMBER_PARAMETERS = {"integer_pow": "y", "scan": "length", "slice": "start_indices"}
-_BEST_KNOWN = frozenset({"pow", "pad"})  # XLA has much better code for these if it knows their second operand
-_LONGEST_RULE = 64  # equations of a function whose custom derivative is still worth tracing, to recognise it
 
 
 class Digest:
@@ -138,7 +129,7 @@ class Program:
         return any(is_nan(number.value) for number in self.numbers if number.mark is None)
 
     def with_first(self, value: Array) -> "Program":
-        """With another value for the first of those ``given`` to :func:`read`."""
+        """With another value for the first of those ``given`` to ``parsing.read``."""
         return dataclasses.replace(self, numbers=(Number(value, None), *self.numbers[1:]))
 
 
@@ -146,231 +137,3 @@ def is_nan(value: Array) -> bool:
     """Whether all of it is known to be."""
     is_float = isinstance(value, float | np.floating) or (isinstance(value, np.ndarray) and value.dtype.kind == "f")
     return is_float and np.size(value) > 0 and bool(np.ravel(value)[0] != np.ravel(value)[0] and np.isnan(value).all())
-
-
-Snapshot = Callable[[np.ndarray], np.ndarray]
-_known: weakref.WeakKeyDictionary[Any, dict[bool, Program]] = weakref.WeakKeyDictionary()
-
-
-def read(traced: ClosedJaxpr, snapshot: Snapshot, given: Sequence[Array] = (), *, derivatives: bool = False) -> Program:
-    """Take a jaxpr apart.
-
-    Args:
-        snapshot: Gives the values of a NumPy constant, safe from later edits.
-        given: Values for the last inputs, which become the first numbers.
-        derivatives: Whether the program may be differentiated. Custom rules are then part of its structure.
-    """
-    return _Reader(snapshot, derivatives).read(traced, given)
-
-
-def _read_fixed(traced: ClosedJaxpr | Jaxpr, derivatives: bool) -> Program:
-    """For a jaxpr that cannot change, which is read only once."""
-    known = _known.setdefault(traced, {})
-    if derivatives not in known:
-        known[derivatives] = _Reader(None, derivatives).read(traced)
-    return known[derivatives]
-
-
-class _Reader:
-    """Reads one jaxpr. Without ``snapshot``, it is one that cannot change."""
-
-    def __init__(self, snapshot: Snapshot | None, derivatives: bool) -> None:
-        self.snapshot, self.derivatives = snapshot, derivatives
-        self.places: dict[Var, int] = {}
-        self.types, self.size_at, self.number_at = list[jax.core.ShapedArray](), list[int](), dict[int, int]()
-        self.numbers, self.sizes, self.tickets = list[Number](), list[int](), list[callbacks.Ticket]()
-        self.structure: list[Hashable] = []
-
-    def read(self, traced: ClosedJaxpr | Jaxpr, given: Sequence[Array] = ()) -> Program:
-        jaxpr, free = getattr(traced, "jaxpr", traced), len(traced.invars) - len(given)
-        for variable, value in zip(jaxpr.invars[free:], given, strict=True):
-            self.places[variable] = self.number(variable.aval, value, None)
-        inputs = tuple(map(self.variable, jaxpr.invars[:free]))
-        self.constants = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True))
-        operations = tuple(map(self.operation, _needed(cast(Jaxpr, jaxpr))))
-        outputs = tuple(map(self.operand, jaxpr.outvars))
-        kinds = tuple((getattr(aval, "dtype", None), len(getattr(aval, "shape", ()))) for aval in self.types)
-        structure = Digest(inputs, outputs, kinds, tuple(self.number_at), *self.structure)
-        body = Body(structure, inputs, operations, outputs, tuple(self.types), tuple(self.size_at), self.number_at)
-        return Program(body, tuple(self.numbers), tuple(self.sizes), tuple(self.tickets))
-
-    def declare(self, aval: Any) -> int:
-        self.types.append(aval)
-        self.size_at.append(len(self.sizes))
-        self.sizes += getattr(aval, "shape", ())
-        return len(self.types) - 1
-
-    def variable(self, variable: Var) -> int:
-        self.places[variable] = place = self.declare(variable.aval)
-        return place
-
-    def number(self, aval: Any, value: Array, mark: Hashable | None, *, is_length: bool = False) -> int:
-        self.number_at[place := self.declare(aval)] = len(self.numbers)
-        self.numbers.append(Number(value, None if mark and is_nan(value) else mark, is_length))
-        return place
-
-    def operand(self, atom: Var | Literal, *, best_known: bool = False) -> int:
-        if isinstance(atom, Literal):
-            return self.constant(atom.aval, atom.val, best_known)
-        if atom not in self.places:
-            self.places[atom] = self.constant(atom.aval, self.constants[atom], best_known)
-        return self.places[atom]
-
-    def constant(self, aval: Any, value: Array, best_known: bool) -> int:
-        if isinstance(value, jax.core.Tracer):
-            return self.number(aval, value, None)
-        if jax.dtypes.canonicalize_dtype(aval.dtype, allow_extended_dtype=True) != aval.dtype:
-            self.structure.append(mark := _mark(value))  # as an operand, it would lose its 64 bits
-            return self.number(aval, value, mark)
-        if self.snapshot is not None and isinstance(value, np.ndarray):
-            value = self.snapshot(value)
-        elif not isinstance(value, jax.Array):
-            value = np.array(value, aval.dtype)
-        is_whole = not aval.shape and isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "biu"
-        is_edited = self.snapshot is not None and not is_whole and not (best_known and not aval.shape)
-        return self.number(aval, value, None if is_edited else _mark(value))
-
-    def operation(self, equation: JaxprEqn) -> Operation:
-        name, params = equation.primitive.name, equation.params
-        inputs = tuple(
-            self.operand(atom, best_known=name in _BEST_KNOWN and i == 1) for i, atom in enumerate(equation.invars)
-        )
-        settings, apart = self.settings(equation)
-        opened = self.opened(equation)
-        parts = tuple(self.part(body, fixed=name == "jit") for body in opened)
-        if name in CALLS and not (name == "remat2" and self.derivatives):
-            described: Hashable = "call"
-        elif name in CUSTOM_DERIVATIVES:
-            described = _derivative(equation) if self.derivatives else "call"
-        elif name in {"scan", "while", "cond", "remat2"} and opened:
-            described = tuple(_frozen(params.get(word), False) for word in ("reverse", "unroll", "policy"))
-        else:
-            kept = (item for item in params.items() if item[0] not in (apart, SHAPE_PARAMETERS.get(name)))
-            described = tuple((word, _frozen(value, self.derivatives)) for word, value in kept)
-        outputs = tuple(map(self.variable, equation.outvars))
-        closed = () if opened else tuple(_read_fixed(each, False).body for each in _jaxprs(params))
-        self.structure.append(
-            (equation.primitive, equation.ctx, described, inputs, outputs, *(part.body.structure for part in parts))
-        )
-        return Operation(
-            equation.primitive, params, equation.ctx, inputs, outputs, settings, parts, closed, bool(equation.effects)
-        )
-
-    def settings(self, equation: JaxprEqn) -> tuple[tuple[int, ...], str | None]:
-        """Variables for the parameter that counts as numbers, and its name."""
-        name, whole = equation.primitive.name, jax.core.ShapedArray((), np.int32)
-        if name in callbacks.PRIMITIVES and not self.derivatives:
-            self.tickets.append(ticket := callbacks.Ticket(equation.params["callback"]))
-            return (self.number(whole, np.int32(ticket.number), None),), "callback"
-        if (word := _NUMBER_PARAMETERS.get(name)) is None:
-            return (), None
-        values = equation.params[word] if name == "slice" else (equation.params[word],)
-        numbers = (self.number(whole, np.int32(value), int(value), is_length=name == "scan") for value in values)
-        return tuple(numbers), word
-
-    def opened(self, equation: JaxprEqn) -> Sequence[ClosedJaxpr | Jaxpr]:
-        name, params = equation.primitive.name, equation.params
-        if name in CALLS or (name in CUSTOM_DERIVATIVES and not self.derivatives):
-            return [params[(CALLS | CUSTOM_DERIVATIVES)[name]]]
-        if name == "cond" and params.get("branches_platforms") is None:
-            return params["branches"]
-        return [params[word] for word in {"scan": ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"]}.get(name, [])]
-
-    def part(self, traced: ClosedJaxpr | Jaxpr, *, fixed: bool) -> Part:
-        if fixed or self.snapshot is None:
-            program = _read_fixed(traced, self.derivatives)
-        else:
-            program = _Reader(self.snapshot, self.derivatives).read(traced)
-        numbers, sizes = len(self.numbers), len(self.sizes)
-        self.numbers += program.numbers
-        self.sizes += program.sizes
-        self.tickets += program.tickets
-        return Part(program.body, slice(numbers, len(self.numbers)), slice(sizes, len(self.sizes)))
-
-
-def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The equations that an output or an effect depends on."""
-    live, needed = {id(atom) for atom in jaxpr.outvars}, []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
-            live.update(map(id, equation.invars))
-            needed.append(equation)
-    return needed[::-1]
-
-
-def _jaxprs(params: dict[str, Any]) -> list[ClosedJaxpr | Jaxpr]:
-    values = (each for value in params.values() for each in (value if isinstance(value, tuple) else (value,)))
-    return [value for value in values if isinstance(value, ClosedJaxpr | Jaxpr)]
-
-
-def _mark(value: Array) -> bytes:
-    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-    data = np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
-    return data if len(data) <= 32 else hashlib.blake2b(data, digest_size=32).digest()
-
-
-class _Identity:
-    """Equal only for the same object, which it keeps alive."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
-
-
-def _frozen(value: Any, derivatives: bool) -> Hashable:
-    """A parameter as a key. What cannot be compared by its content counts as the same only if it is one object."""
-    if value is None or type(value) in (int, str):
-        return value
-    if isinstance(value, tuple | list):
-        return type(value), *(_frozen(each, derivatives) for each in value)
-    if isinstance(value, ClosedJaxpr | Jaxpr):
-        program = _read_fixed(value, derivatives)
-        if program.is_traced:
-            return _Identity(value)
-        called = (_frozen(ticket.callback, derivatives) for ticket in program.tickets)
-        return Digest(program.body.structure, program.sizes, *(number.mark for number in program.numbers), *called)
-    if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
-        return np.result_type(value), np.shape(value), _mark(value)
-    try:
-        return type(value).__name__, hash(value), value
-    except TypeError:
-        return _Identity(value)
-
-
-def _derivative(equation: JaxprEqn) -> Hashable:
-    """A function with a custom derivative, known by the programs of both. The rule itself is only a closure."""
-    name, params, unknown = equation.primitive.name, equation.params, _Identity(equation.params)
-    if _length(params["call_jaxpr"].jaxpr) > _LONGEST_RULE:
-        return unknown
-    takes, gives = ([cast(Any, variable.aval) for variable in side] for side in (equation.invars, equation.outvars))
-    varied, smooth = (
-        [i for i, x in enumerate(side) if jnp.issubdtype(x.dtype, jnp.inexact)] for side in (takes, gives)
-    )
-    varied = [i for i in varied if i >= params["num_consts"]]
-
-    def derivative(values: list[Array], tangents: list[Array], cotangents: list[Array]) -> PyTree:
-        def function(*chosen: Array) -> list[Array]:
-            given = dict(enumerate(values)) | dict(zip(varied, chosen, strict=True))
-            results = equation.primitive.bind(*given.values(), **equation.primitive.get_bind_params(params))
-            return [results[i] for i in smooth]
-
-        point = [values[i] for i in varied]
-        if name == "custom_jvp_call":
-            return jax.jvp(function, point, tangents)
-        results, pull_back = jax.vjp(function, *point)
-        return results, pull_back(cotangents)
-
-    try:
-        rule = jax.make_jaxpr(derivative)(takes, [takes[i] for i in varied], [gives[i] for i in smooth])
-    except Exception:  # a rule may refuse some of its arguments, which is an error only once they are differentiated
-        return unknown
-    return _frozen(params["call_jaxpr"], False), _frozen(rule, False)
-
-
-def _length(jaxpr: Jaxpr) -> int:
-    return sum(1 + sum(map(_length, jaxprs_in_params(equation.params))) for equation in jaxpr.eqns)

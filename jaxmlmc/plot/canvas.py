@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jaxmlmc.common.types import Axes
+
 
 def pyplot() -> Any:
     try:
@@ -13,7 +15,7 @@ def pyplot() -> Any:
     return plt
 
 
-def axes(ax: Any = None) -> Any:
+def axes(ax: Axes = None) -> Axes:
     """``ax``, or the axes of a new figure, with a light grid."""
     ax = pyplot().subplots(figsize=(5.5, 3.8), layout="constrained")[1] if ax is None else ax
     ax.grid(alpha=0.25)

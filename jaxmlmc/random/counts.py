@@ -10,6 +10,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
+from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Array
 from jaxmlmc.random.bits import implement, stored, threefry
 from jaxmlmc.random.draws import as_index, as_shape, midpoint
@@ -49,7 +50,7 @@ def poisson(key: jax.Array, rate: Array, shape: int | Sequence[int] | None = Non
     Reference:
         Giles (2016), *Algorithm 955: approximation of the inverse Poisson cumulative distribution function*.
     """
-    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(rate)) and not (np.asarray(rate) >= 0).all():
+    if not is_traced(rate) and not (np.asarray(rate) >= 0).all():
         raise ValueError(f"poisson: rate must not be negative or NaN, got {rate}")
     rate = lax.stop_gradient(jnp.asarray(rate, float))
     shape = rate.shape if shape is None else as_shape(shape)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.checks import positive
+from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Array
 from jaxmlmc.random.draws import as_shape, normal
 
@@ -51,7 +52,7 @@ def gaussian_field(key: jax.Array, shape: int | Sequence[int], *, length: Array,
     shape = as_shape(shape)
     if not 1 <= len(shape) <= 3 or min(shape) < 2:
         raise ValueError(f"shape must have one to three axes, each of at least 2 points; got {shape}")
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((length, smoothness))):
+    if is_traced([length, smoothness]):
         raise TypeError("length and smoothness set the size of the embedding, so they cannot be traced or come in args")
     lengths = tuple(positive("length", x) for x in (length if np.ndim(length) else [length] * len(shape)))
     if len(lengths) != len(shape):

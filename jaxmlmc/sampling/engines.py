@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from jaxmlmc.common.types import PyTree
-from jaxmlmc.kernels.choice import Choice, choose, width
+from jaxmlmc.kernels.choice import KernelChoice, choose, width
 from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.footprint import Footprint
 from jaxmlmc.kernels.kernel import Kernel
@@ -24,8 +24,9 @@ from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.tallies import Name
 
 Engine = TypeVar("Engine", Staged, Fused, FusedValues)
-_ON_HOST = 200  # operations that NumPy's passes over one feature of one sample are worth, times the least share of the
-# work that they must be for a fused kernel to pay
+_ON_HOST = 200
+"""Operations of the model for each feature of a sample, beyond which the moments on the host add too little time for a
+fused kernel to pay."""
 
 
 class Engines:
@@ -39,7 +40,7 @@ class Engines:
         self._room: dict[Program, int] = {}
         self._kernel = functools.cache(Kernel)
         self._engines: dict[tuple, Staged | Fused | FusedValues] = {}
-        self._choices: dict[tuple, list[Choice]] = {}
+        self._choices: dict[tuple, list[KernelChoice]] = {}
 
     def expect(self, requests: Iterable[tuple[Stream, int]]) -> None:
         """Note streams with their numbers of new samples. All are traced before any is given a kernel, so that the
@@ -96,7 +97,7 @@ class Engines:
         return min([lanes, *(self._room.get(program, lanes) for program in stream.programs() if self._room)])
 
     def _fused(self, kind: Callable[..., Engine], stream: Stream, samples: int, most: int) -> Engine:
-        choices: list[Choice] = self._choose(stream, staged=False)
+        choices: list[KernelChoice] = self._choose(stream, staged=False)
         copies = stream.points.copies
         lanes = self._fitted(stream, min(most * copies, *(choice.lanes for choice in choices)), samples * copies)
         lanes = lanes if self._devices.runtime.batch_size else math.ceil(lanes / copies)
@@ -109,7 +110,7 @@ class Engines:
         self._devices.spread()
         return self._engines[name]  # type: ignore[return-value]
 
-    def _choose(self, stream: Stream, *, staged: bool) -> list[Choice]:
+    def _choose(self, stream: Stream, *, staged: bool) -> list[KernelChoice]:
         if (stream, staged) not in self._choices:
             self._choices[stream, staged] = [
                 choose(call, stream.points.is_random, self._evaluations[program], self._devices, staged=staged)

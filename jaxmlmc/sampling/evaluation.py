@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from jaxmlmc.kernels.devices import Devices
-from jaxmlmc.sampling import failures, runs
+from jaxmlmc.sampling import failures, stretches
 from jaxmlmc.sampling.engines import Engines
 from jaxmlmc.sampling.fused import FusedValues
-from jaxmlmc.sampling.runs import Run, Variables
 from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.sampling.stretches import Stretch, Variables
 from jaxmlmc.sampling.workers import Job, Results, Workers
 from jaxmlmc.stats.moments import Moments, Products
 
@@ -48,26 +48,26 @@ class Evaluator:
             values[..., ~finite] = np.nan
         return values
 
-    def runs(self, stream: Stream, start: int, stop: int) -> list[Run]:
+    def stretches(self, stream: Stream, start: int, stop: int) -> list[Stretch]:
         """They stay on an accelerator, unless several processes must exchange them."""
         indices = np.arange(start, stop)
         if self.devices.suits.is_host or stream.is_black_box or jax.process_count() > 1:
-            return [Run(start, stop, self(stream, indices))]
+            return [Stretch(start, stop, self(stream, indices))]
 
         def job(share: np.ndarray) -> Job:
             engine = cast(FusedValues, self.engines.for_values(stream, len(share)))
             run = functools.partial(engine.batches, share)
             return failures.guarded(self.engines, stream, share, engine.lanes, run, lambda: job(share))
 
-        found = list[Run]()
+        found = list[Stretch]()
         for share, batches in self._map(stream, indices, job):
             edges = [*share[:: batches[0].shape[-1]].tolist(), int(share[-1]) + 1]
-            found += map(Run, edges, edges[1:], batches)
+            found += map(Stretch, edges, edges[1:], batches)
         return found
 
-    def moments(self, columns: list[list[Run]], variables: Variables, products: Products) -> Moments:
+    def moments(self, columns: list[list[Stretch]], variables: Variables, products: Products) -> Moments:
         assert self.span is not None
-        return runs.moments(columns, self.span.start, self.span.stop, variables, products, self.devices)
+        return stretches.moments(columns, self.span.start, self.span.stop, variables, products, self.devices)
 
     def explain(self, streams: Sequence[Stream], indices: np.ndarray) -> NoReturn:
         """Why the moments of these samples are not finite."""

@@ -36,7 +36,8 @@ def not_finite(engines: Engines, stream: Stream, index: int) -> SampleError:
     if not names and (remedy := _finer_start(engines, stream, index)):
         causes.append(remedy)
     causes.append('To leave such samples out, at the price of a bias, pass runtime=ml.Runtime(on_nonfinite="drop").')
-    what = f"is {'missing, ' * stream.is_black_box}NaN or infinite (at that level or the coarser one paired with it)"
+    faults = "missing, NaN or infinite" if stream.is_black_box else "NaN or infinite"
+    what = f"is {faults} (at that level or the coarser one paired with it)"
     return _error(engines, stream, index, what, " ".join(causes))
 
 

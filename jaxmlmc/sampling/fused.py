@@ -14,10 +14,10 @@ from jax import lax
 from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Standards
 from jaxmlmc.kernels.bound import Call
-from jaxmlmc.kernels.choice import Choice
+from jaxmlmc.kernels.choice import KernelChoice
 from jaxmlmc.kernels.devices import Devices, on_each_device
 from jaxmlmc.kernels.form import Form
-from jaxmlmc.kernels.program import read
+from jaxmlmc.kernels.parsing import read
 from jaxmlmc.random.keys import Outcomes, Words, split_index
 from jaxmlmc.sampling import accumulate
 from jaxmlmc.sampling.points import Points, leading
@@ -30,7 +30,7 @@ Lengths = tuple[tuple[int, ...], ...]
 """For each call, the ``lengths`` of :meth:`Form.function`."""
 
 
-class Step(NamedTuple):
+class Ingredient(NamedTuple):
     """A call: its form and, unless it takes a key, the numbers that are drawn and those of them that it takes."""
 
     form: Form
@@ -38,14 +38,14 @@ class Step(NamedTuple):
     own: Standards | None
 
 
-def steps(stream: Stream, choices: Sequence[Choice]) -> tuple[Step, ...]:
-    def step(call: Call, form: Form) -> Step:
+def ingredients(stream: Stream, choices: Sequence[KernelChoice]) -> tuple[Ingredient, ...]:
+    def ingredient(call: Call, form: Form) -> Ingredient:
         if stream.takes_key(call):
-            return Step(form, None, None)
+            return Ingredient(form, None, None)
         finest = stream.drawn_for(call)
-        return Step(form, finest.model.standards(finest.level), call.model.standards(call.level))
+        return Ingredient(form, finest.model.standards(finest.level), call.model.standards(call.level))
 
-    return tuple(map(step, stream.calls, (choice.form for choice in choices)))
+    return tuple(map(ingredient, stream.calls, (choice.form for choice in choices)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,13 +53,13 @@ class Recipe:
     """A stream without its numbers, for batches of ``lanes`` samples. Equal recipes are the same code."""
 
     points: Points
-    steps: tuple[Step, ...]
+    ingredients: tuple[Ingredient, ...]
     variables: Form
     products: Products
     lanes: int
 
     @classmethod
-    def of(cls, stream: Stream, choices: Sequence[Choice], lanes: int) -> tuple["Recipe", list[Array]]:
+    def of(cls, stream: Stream, choices: Sequence[KernelChoice], lanes: int) -> tuple["Recipe", list[Array]]:
         """With the operands of its ``variables``, which are known by their trace like everything else."""
 
         def variables(leaves: list[list[Array]]) -> jax.Array:
@@ -72,17 +72,17 @@ class Recipe:
         ]
         program = read(jax.make_jaxpr(variables)(types), np.array, derivatives=True)
         form = Form.of([program])
-        return cls(stream.points, steps(stream, choices), form, stream.products, lanes), form.operands(program)
+        return cls(stream.points, ingredients(stream, choices), form, stream.products, lanes), form.operands(program)
 
     def sample(self, operands: Operands, outcomes: Outcomes, lengths: Lengths = ()) -> jax.Array:
         """The variables ``(k, m, lanes)``. The last of ``operands`` are those of ``variables``."""
         draw = functools.cache(lambda standards: self.points.on_device(standards, outcomes))
 
-        def call(step: Step, known: tuple[int, ...], own: list[Array]) -> list[Array]:
-            inputs = leading(draw(step.drawn), step.own, "below") if step.own else [outcomes.keys()]
-            return step.form.function(known)(own, inputs)
+        def call(part: Ingredient, known: tuple[int, ...], own: list[Array]) -> list[Array]:
+            inputs = leading(draw(part.drawn), part.own, "below") if part.own else [outcomes.keys()]
+            return part.form.function(known)(own, inputs)
 
-        calls = list(zip(self.steps, lengths or [()] * len(self.steps), strict=True))
+        calls = list(zip(self.ingredients, lengths or [()] * len(self.ingredients), strict=True))
         if len(calls) > 2 and len(set(calls)) == 1:  # the corners of a multi-index, as one copy of the model
             leaves = _in_turn(functools.partial(call, *calls[0]), operands[:-1], len(calls))
         else:
@@ -103,7 +103,9 @@ def _in_turn(call: functools.partial, operands: Operands, count: int) -> list[li
 class _Whole(abc.ABC):
     """A stream as one kernel. Make it on the calling thread; it may run on any."""
 
-    def __init__(self, stream: Stream, seed: Words, choices: Sequence[Choice], lanes: int, devices: Devices) -> None:
+    def __init__(
+        self, stream: Stream, seed: Words, choices: Sequence[KernelChoice], lanes: int, devices: Devices
+    ) -> None:
         self.lanes, self._seed = lanes, seed
         self._programs = [choice.program for choice in choices]  # they keep their callbacks alive
         self._recipe, last = Recipe.of(stream, choices, lanes)

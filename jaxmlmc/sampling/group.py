@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxmlmc.common.types import Array, PyTree
+from jaxmlmc.kernels.args import FORWARD
 from jaxmlmc.kernels.footprint import measure
 from jaxmlmc.random.keys import Outcomes, Words, add, split_index, stream_tag, tagged_seed
 from jaxmlmc.sampling import accumulate
@@ -22,8 +23,6 @@ from jaxmlmc.sampling.fused import Lengths, Recipe
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.tallies import Name
 
-FORWARD = 8
-"""Up to this many parameters, forward mode is as fast as reverse mode, and it needs no loop's length."""
 _APART = 6  # up to this many features, each sum is taken apart, so that reverse mode needs no matrix product
 
 Operands = list[Array]
@@ -124,7 +123,7 @@ class Group:
         moved, rows = _moved(tangents), range(len(self.members))
         lengths = dict.fromkeys(member.lengths for member in self.members)
         is_real = not any(map(jnp.iscomplexobj, moved.values()))
-        has_while = not all(measure(step.form.body).is_certain for step in self.recipe.steps)
+        has_while = not all(measure(part.form.body).is_certain for part in self.recipe.ingredients)
         if (len(lengths) > 1 or has_while) and is_real and sum(tangent.size for tangent in moved.values()) <= FORWARD:
             with contextlib.suppress(TypeError):  # a custom_vjp has no forward mode
                 return _by_jacobian(functools.partial(self._gram, rows, ()), constants, operands, moved)

@@ -14,12 +14,13 @@ from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Standards
 from jaxmlmc.kernels import cache
 from jaxmlmc.kernels.bound import key_type
-from jaxmlmc.kernels.choice import Choice, width
+from jaxmlmc.kernels.choice import KernelChoice, width
 from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.footprint import measure
 from jaxmlmc.kernels.form import Form
 from jaxmlmc.kernels.kernel import Kernel, Numbered
-from jaxmlmc.kernels.program import Program, read
+from jaxmlmc.kernels.parsing import read
+from jaxmlmc.kernels.program import Program
 from jaxmlmc.random import sobol
 from jaxmlmc.random.bits import stored
 from jaxmlmc.random.keys import Outcomes
@@ -72,7 +73,7 @@ class Points:
             return lambda batch: self._mixed(_by_law(generate(batch), drawn), standards)
         program = cache.keep((drawn, cache.settings()), lambda: _random_program(drawn))
         lanes = devices.suits.fitted(width(measure(program.body), devices), samples)
-        kernel = Kernel(Choice(program, Form.of([program]), lanes), devices)
+        kernel = Kernel(KernelChoice(program, Form.of([program]), lanes), devices)
         return lambda batch: self._mixed(kernel(batch)[0], standards)
 
     def by_replicate(self, outputs: np.ndarray) -> np.ndarray:

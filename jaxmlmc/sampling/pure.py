@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmlmc.common.types import Array
 from jaxmlmc.kernels import cache
-from jaxmlmc.kernels.choice import Choice, choose
+from jaxmlmc.kernels.choice import KernelChoice, choose
 from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.form import Form
 from jaxmlmc.random.keys import Outcomes, Words, stream_seed
@@ -96,13 +96,13 @@ def arrange(requests: Sequence[Request], runtime: Runtime) -> tuple[Arrangement,
     devices = Devices(runtime)
     for request in requests:
         request.stream.programs()
-    alike, places = dict[tuple, list[tuple[Request, list[Choice]]]](), list[tuple[int, int]]()
+    alike, places = dict[tuple, list[tuple[Request, list[KernelChoice]]]](), list[tuple[int, int]]()
     for request in requests:
         stream, count = request.stream, request.stop - request.start
         choices = [choose(call, stream.points.is_random, 0, devices, staged=False) for call in stream.calls]
         if request.chance < 1 or _REPEATS * count * stream.operations() > devices.suits.much_work:
             choices = [each._replace(form=Form.of([each.program])) if each.form.loops else each for each in choices]
-        name = fused.steps(stream, choices), stream.products, request.chance < 1 and len(places), request.chance
+        name = fused.ingredients(stream, choices), stream.products, request.chance < 1 and len(places), request.chance
         members = alike.setdefault(name, [])
         places.append((list(alike).index(name), len(members)))
         members.append((request, choices))
@@ -111,7 +111,7 @@ def arrange(requests: Sequence[Request], runtime: Runtime) -> tuple[Arrangement,
     return Arrangement(groups, tuple(places), tuple(name[-1] for name in alike)), list(operands)
 
 
-def _group(alike: list[tuple[Request, list[Choice]]], available: Devices) -> tuple[Group, list[Array]]:
+def _group(alike: list[tuple[Request, list[KernelChoice]]], available: Devices) -> tuple[Group, list[Array]]:
     runtime, devices = available.runtime, () if available.runtime.devices is None else available.all
     (first, choices), members, rows = alike[0], [], []
     copies, forms, shards = first.stream.points.copies, [choice.form for choice in choices], len(devices) or 1

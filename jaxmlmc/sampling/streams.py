@@ -11,9 +11,11 @@ from jaxmlmc.common.types import Level
 from jaxmlmc.kernels.bound import BoundModel, Call
 from jaxmlmc.kernels.program import Program
 from jaxmlmc.sampling.points import Points
-from jaxmlmc.sampling.runs import Run, Variables
+from jaxmlmc.sampling.stretches import Stretch, Variables
 from jaxmlmc.stats.moments import Moments, Products
 from jaxmlmc.stats.tallies import Name
+
+_DRAWING = 100  # operations that an input number costs, and any evaluation for its key and for handing its output on
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,20 +79,17 @@ class Stream:
         return self.points.copies * (calls + _DRAWING * drawn)
 
 
-_DRAWING = 100  # operations that an input number costs, and any evaluation for its key and for handing its output on
-
-
 class Evaluate(Protocol):
     """What a composite stream may ask for."""
 
     def __call__(self, stream: Stream, indices: np.ndarray) -> np.ndarray:
         """Those samples as a float64 array ``(k, m, len(indices))`` on the host, run in dense batches."""
 
-    def runs(self, stream: Stream, start: int, stop: int) -> list[Run]:
+    def stretches(self, stream: Stream, start: int, stop: int) -> list[Stretch]:
         """Samples of a stream with one variable, left where they are made."""
 
-    def moments(self, columns: list[list[Run]], variables: Variables, products: Products) -> Moments:
-        """Of the samples that are being composed, given runs that cover them."""
+    def moments(self, columns: list[list[Stretch]], variables: Variables, products: Products) -> Moments:
+        """Of the samples that are being composed, given stretches that cover them."""
 
 
 @dataclasses.dataclass(frozen=True)

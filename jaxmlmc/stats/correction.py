@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 
 from jaxmlmc.stats.arrays import divide
-from jaxmlmc.stats.guards import upper_variance
+from jaxmlmc.stats.estimand import Table
+from jaxmlmc.stats.guards import upper_variance, welch
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.statistics import STATISTICS, Table
+from jaxmlmc.stats.statistics import STATISTICS
 
 _LARGEST_WEIGHT = 3.0  # a surrogate that needs a larger one has learnt little but noise
 
@@ -35,9 +36,8 @@ class TwoLevel:
     @property
     def degrees(self) -> np.ndarray:
         """Welch's degrees of freedom of the standard error. Heavy tails leave fewer."""
-        part = self.table.variance / self.count
         each = np.maximum((self.count - 1) * 2 / np.maximum(self.table.kurtosis - 1, 2), 1)
-        return divide(1.0, (divide(part, part.sum(0)) ** 2 / each).sum(0), np.inf)
+        return welch(self.table.variance / self.count, each)
 
 
 def centred(values: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -13,8 +13,8 @@ import numpy as np
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.stats.arrays import divide, namespace, quadratic_form
+from jaxmlmc.stats.estimand import Bounds, Noise, Reading, Table, require_real
 from jaxmlmc.stats.of_means import OfMeans
-from jaxmlmc.stats.statistics import Bounds, Noise, Reading, Table, require_real
 
 _KNOTS = np.arange(-4.0, 5)  # in widths from the centre: enough for a fit to halve the noise of a correction
 _CENTRE = 4

@@ -13,11 +13,12 @@ import numpy as np
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.stats.arrays import namespace
+from jaxmlmc.stats.estimand import Bounds, Estimand, Noise, Reading, Table, Terms, require_real
 from jaxmlmc.stats.moments import Moments, Products
-from jaxmlmc.stats.statistics import Bounds, Covariance, Noise, Reading, Statistic, Table, Terms, require_real
+from jaxmlmc.stats.statistics import Covariance
 
 
-class OfMeans(Statistic):
+class OfMeans(Estimand):
     """``series`` gives the features. Their *columns* are the entries that are estimated side by side."""
 
     tracked: tuple[int, ...] = (0,)
@@ -40,7 +41,7 @@ class Centred(OfMeans):
 
     depth, tracked, pilot = 3, (2,), 32
 
-    def __init__(self, usual: Statistic) -> None:
+    def __init__(self, usual: Estimand) -> None:
         self.usual, self.name, self.given = usual, usual.name, usual.given
 
     def _pairs(self, size: int) -> tuple[np.ndarray, ...]:
@@ -75,7 +76,7 @@ class Centred(OfMeans):
 class Several(OfMeans):
     """The columns of its parts stand side by side, and their features are padded with zeros to one number."""
 
-    def __init__(self, parts: Mapping[str, Statistic]) -> None:
+    def __init__(self, parts: Mapping[str, Estimand]) -> None:
         self.parts = dict(sorted(parts.items()))
         self.pilot, self.fewest = (max(getattr(part, name) for part in parts.values()) for name in ("pilot", "fewest"))
         self.is_discontinuous = any(part.is_discontinuous for part in parts.values())
@@ -85,7 +86,7 @@ class Several(OfMeans):
     def tracked(self) -> tuple[int, ...]:  # type: ignore[override]
         return tuple(sorted({a for part in self.parts.values() for a, _ in part.products(1)}))
 
-    def _placed(self, layout: Layout | None = None) -> Iterator[tuple[Statistic, slice]]:
+    def _placed(self, layout: Layout | None = None) -> Iterator[tuple[Estimand, slice]]:
         """Each part, with its share of the anchor, and its columns. It remembers the output's layout."""
         self._layout = layout = layout or self._layout
         assert layout is not None
@@ -127,14 +128,8 @@ class Several(OfMeans):
             proposal = (
                 xp.zeros((3, value.shape[1])) if self.anchor is None else part.anchor if proposal is None else proposal
             )
-            found.append(
-                (
-                    xp.pad(value, (rows, (0, 0))),
-                    gradient,
-                    xp.pad(misfit + xp.zeros_like(value), (rows, (0, 0))),
-                    proposal,
-                )
-            )
+            misfit = xp.pad(misfit + xp.zeros_like(value), (rows, (0, 0)))
+            found.append(Reading(xp.pad(value, (rows, (0, 0))), gradient, misfit, proposal))
         return Reading(*(xp.concatenate(field, -1) for field in zip(*found, strict=True)))
 
     @property
@@ -162,7 +157,7 @@ class Several(OfMeans):
         whole = ((-np.inf, np.inf),)
         return sum((part.bounds(layout) or whole * len(part.layout(layout).shapes) for part in self.parts.values()), ())
 
-    def _by_part(self, flat: np.ndarray, layout: Layout) -> Iterator[tuple[str, Statistic, np.ndarray]]:
+    def _by_part(self, flat: np.ndarray, layout: Layout) -> Iterator[tuple[str, Estimand, np.ndarray]]:
         ends = np.cumsum([part.layout(layout).size for part in self.parts.values()])
         return zip(self.parts, self.parts.values(), np.split(flat, ends[:-1]), strict=True)
 

@@ -9,8 +9,9 @@ import numpy as np
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, PyTree, Tolerance
 from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.estimand import Bounds, Terms, require_real
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.statistics import Bounds, Quadratic, Terms, require_real
+from jaxmlmc.stats.statistics import Quadratic
 
 Groups = Sequence[Sequence[Hashable]] | Mapping[Hashable, Sequence[Hashable]]
 _MOST_MEMBERS = 5  # the interaction of n members needs 2**n - 1 evaluations

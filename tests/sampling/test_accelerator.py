@@ -12,7 +12,7 @@ from jax import lax
 
 import jaxmlmc as ml
 from jaxmlmc.kernels import cache, devices, kernel, platforms
-from jaxmlmc.sampling import fused, runs, workers
+from jaxmlmc.sampling import fused, stretches, workers
 from tests.sampling.long_runs import INPUTS, fn
 from tests.toys import LINEAR, flat
 
@@ -60,7 +60,7 @@ def accelerated(**changes):
         patch.setattr(platforms, "CPU", platforms.ACCELERATOR._replace(**changes))
         patch.setattr(cache, "_kept", _kept)
         patch.setattr(devices, "to_host", fetch)
-        patch.setattr(runs, "to_host", fetch)
+        patch.setattr(stretches, "to_host", fetch)
         patch.setattr(kernel.Kernel, "__call__", run_staged)
         patch.setattr(fused._Whole, "_call", run_whole)
         yield seen

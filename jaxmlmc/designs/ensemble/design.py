@@ -22,11 +22,11 @@ from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.statistic import Wanted
 from jaxmlmc.stats import groups
 from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.estimand import Noise, Table
 from jaxmlmc.stats.groups import Group, GroupCounts, Weights
 from jaxmlmc.stats.guards import upper_variance
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.rates import Bias
-from jaxmlmc.stats.statistics import Noise, Table
 from jaxmlmc.stats.tallies import Name, Tallies
 
 _PILOT, _PILOT_PER_MODEL = 32, 8  # the first pilot, which gives a correlation to about a fifth of what it leaves
@@ -191,7 +191,7 @@ class Ensemble(Design[Combination]):
             f"the samples of {self.layout.names(wrong.any(0))} vary more than covariance says, so the error bar "
             "follows the samples; check the order of its rows, or leave it out"
         )
-        return np.where(wrong, seen, expected), [doubt] * bool(wrong.any())
+        return np.where(wrong, seen, expected), [doubt] if wrong.any() else []
 
     def _pooled(self, moments: dict[Group, Moments], model: int) -> Moments:
         """The moments of one model's features over all its runs."""

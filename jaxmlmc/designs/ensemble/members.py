@@ -17,7 +17,7 @@ from jaxmlmc.kernels.simulator import Simulator
 from jaxmlmc.model import Model, coarsest, is_measured, nominal_cost, single_index
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats import groups
-from jaxmlmc.stats.statistics import Statistic
+from jaxmlmc.stats.estimand import Estimand
 from jaxmlmc.stats.tallies import Name
 
 Models = Model | Sequence[Model | Function]
@@ -61,7 +61,7 @@ class Members:
             raise ValueError("samples must include the first model, whose mean is wanted")
         return {group: n for group, n in counts.items() if n}
 
-    def stream(self, name: Name, statistic: Statistic) -> Stream:
+    def stream(self, name: Name, statistic: Estimand) -> Stream:
         """The models ``name[1:]`` on common outcomes."""
         group = name[1:]
 

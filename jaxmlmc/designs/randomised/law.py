@@ -29,7 +29,7 @@ class Law:
         index_set = forecast.index_set
         self.slow = forecast.slow(asked) & (not index_set.is_exact)
         if isinstance(law, str):
-            # PyTree endless tail would have infinite variance or infinite cost, so a slow direction is capped.
+            # Any endless tail would have infinite variance or infinite cost, so a slow direction is capped.
             shape = tuple(np.where(self.slow, forecast.depth + 1, forecast.cost.shape).tolist())
             law = stopping.best_law(forecast.objective(shape, asked), law, rough=rough)
         self.masses, self.reach = law, stopping.survival(law)
@@ -70,7 +70,7 @@ class Law:
             return []
         terms = self.forecast.objective(self.masses.shape, self.asked)
         gain = stopping.work(self.masses, terms) / stopping.work(stopping.best_law(terms, "general", rough=True), terms)
-        return [f"the pilots predict that stopping='general' would cost {gain:.2g} times less"] * bool(gain > _WORTH)
+        return [f"the pilots predict that stopping='general' would cost {gain:.2g} times less"] if gain > _WORTH else []
 
     def doubts(self, family: str | None) -> list[str]:
         forecast, index_set, doubts = self.forecast, self.forecast.index_set, []
@@ -83,7 +83,11 @@ class Law:
                 f"{index_set.where(i)}the second moments of the corrections fall at the rate {beta[i]:.2f}, which is "
                 f"not clearly above the rate {gamma[i]:.2f} at which the cost grows, so no law of N has both "
                 "finite variance and finite cost"
-                + f"; N was capped at {self.masses.shape[i] - 1}, and bias holds what that leaves" * is_capped
+                + (
+                    f"; N was capped at {self.masses.shape[i] - 1}, and bias holds what that leaves"
+                    if is_capped
+                    else ""
+                )
                 + (". Try stopping='product', or use" if several else ". Use a scheme of higher order, or")
                 + (" ml.mlmc" if index_set.model.ndim is None else " ml.mimc")
             )

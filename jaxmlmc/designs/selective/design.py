@@ -12,7 +12,7 @@ from jaxmlmc.control.design import Addition, Allowance, Assessment, Counts, Desi
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs import ahead
 from jaxmlmc.designs.selective.crossings import Crossings
-from jaxmlmc.designs.selective.refiner import OCTAVE, PILOT, SAFETY, Refiner
+from jaxmlmc.designs.selective.refiner import OCTAVE, PILOT_STREAM, SAFETY, Refiner
 from jaxmlmc.designs.telescope.index_set import PATIENCE, finest_level
 from jaxmlmc.model import is_exact
 from jaxmlmc.plan import as_counts
@@ -20,8 +20,8 @@ from jaxmlmc.result import Levels, Rates
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.estimand import Table
 from jaxmlmc.stats.rates import Bias, fitted_order
-from jaxmlmc.stats.statistics import Table
 from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, spent
 
 _FIRST = 10  # the paper's N: level l starts with N * 2**l outcomes
@@ -74,7 +74,9 @@ class Selective(Design[Refinement]):
             "tail": "upper" if refiner.upper else "lower",
             "selective": refiner.selective,
             **({"min_level": refiner.origin} if refiner.origin else {}),
-            "error_bound": [refiner.bound(PILOT, j) for j in range(refiner.pilot_levels)] if callable(kind) else kind,
+            "error_bound": [refiner.bound(PILOT_STREAM, j) for j in range(refiner.pilot_levels)]
+            if callable(kind)
+            else kind,
         }
 
     def stream(self, name: Name) -> Stream | Composite:
@@ -90,9 +92,9 @@ class Selective(Design[Refinement]):
 
     def pilots(self, target: Target, tallies: Tallies) -> Counts:
         pilots, first = self._first_counts(target)
-        if PILOT not in tallies:
-            return {PILOT: pilots}
-        names, calibrated = _widest(tallies), self.refiner.calibrate(tallies[PILOT].moments)
+        if PILOT_STREAM not in tallies:
+            return {PILOT_STREAM: pilots}
+        names, calibrated = _widest(tallies), self.refiner.calibrate(tallies[PILOT_STREAM].moments)
         codes = names[0][2:] if names else calibrated
         if target.samples is not None:
             return {name: tally.drawn for name, tally in tallies.items() if name not in names} | _named(first, codes)
@@ -135,7 +137,7 @@ class Selective(Design[Refinement]):
         else:
             progress = spent(tallies) / target.budget if target.budget and not target.samples else 1
             error = found.stderr * math.sqrt(progress)
-        decay, variance = self.refiner.decay(names[-1], tallies[PILOT].moments), found.central(2)
+        decay, variance = self.refiner.decay(names[-1], tallies[PILOT_STREAM].moments), found.central(2)
         size = found.bias(decay) + np.minimum(found.leak, _LEAK * error)  # no level would cure a larger leak
         surprise, escaped = self._surprise(found, size, _LEAK * error, tallies)
         stalled = found.stalled & (len(names) >= PATIENCE and decay > 0)
@@ -176,7 +178,7 @@ class Selective(Design[Refinement]):
         top, codes = self._top(now), now.rows[0][2:]
         if any(name[0] == AHEAD and name[1] >= top - 1 and name[2] > top for name in tallies) or len(now.rows) < 2:
             return []
-        last, pace = Stream.of_output(self.model, top, PILOT), now.solve[0] / self.refiner.cost(0)
+        last, pace = Stream.of_output(self.model, top, PILOT_STREAM), now.solve[0] / self.refiner.cost(0)
         options = ahead.candidates(last, 0, self.refiner.origin + self.levels - 1, allowance, pace, 0)
         return [[{(*name, *codes): count for name, count in option.items()} for option in options]]
 
@@ -184,7 +186,7 @@ class Selective(Design[Refinement]):
         return self.refiner.origin + len(now.rows) - 1
 
     def summarise(self, now: Refinement, tallies: Tallies) -> Summary:
-        found, pilot, base = now.crossings, tallies[PILOT].moments, self.model.model.refinement
+        found, pilot, base = now.crossings, tallies[PILOT_STREAM].moments, self.model.model.refinement
         audited = int(np.rint(pilot.count * pilot.mean[:, 2].sum()))
         details = {"refinement": found.table, "contradictions": int(found.events.contradictions.sum()) + audited}
         details["min_level"] = self.refiner.origin
@@ -222,7 +224,7 @@ class Selective(Design[Refinement]):
         seen = f"{count:,} of {refinements:,} refinements contradict the error bound"
         if self.refiner.estimated and not now.leaks:
             notes.append(f"the error bound is estimated, with a safety factor of at least {SAFETY:g}")
-            notes += [f"{seen}, which the bias allows for"] * bool(count)
+            notes += [f"{seen}, which the bias allows for"] if count else []
         elif count or now.leaks:
             harm = "Outcomes may have been left on the wrong side of the threshold; give a larger error_bound"
             harm = harm if is_selective else "Selective refinement would be biased"
@@ -242,8 +244,7 @@ class Selective(Design[Refinement]):
 
     def allocate(self, now: Refinement, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
         """The fewest new outcomes that give the best nested counts. One that is drawn keeps its top level."""
-        total = None if budget is None else now.count @ now.cost + budget
-        counts = allocate(now.variance / allowed, now.cost, least, budget=total, nested_from=0)
+        counts = allocate(now.variance / allowed, now.cost, least, budget=now.cost_with(budget), nested_from=0)
         short = np.maximum.accumulate(np.maximum(counts - now.count, 0)[::-1])[::-1]
         return now.by_row(now.crossings.drawn + np.ceil(-np.diff(short, append=0)))
 

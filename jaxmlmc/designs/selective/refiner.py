@@ -23,7 +23,7 @@ SAFETY = 3.0
 """An estimated bound is this many times the sum of the root-mean-square corrections still to come."""
 SLOWEST = 0.85
 """The largest factor by which the error is taken to fall from one level to the next."""
-PILOT: Name = ("pilot", 0)
+PILOT_STREAM: Name = ("pilot", 0)
 """Outcomes that are solved on the first three levels whatever their values, to calibrate the bound or to test it."""
 OCTAVE = 16
 """An estimated bound is rounded up to a power of ``2**(1 / OCTAVE)``, so that whole numbers in a name can hold it."""
@@ -78,8 +78,8 @@ class Refiner:
     def stream(self, name: Name) -> Stream | Composite:
         if name[0] == AHEAD:
             return ahead.stream(self.model, name, functools.partial(self._moves, name), (), Points())
-        parts = [self._part(name, level) for level in range(self.pilot_levels if name == PILOT else name[1] + 1)]
-        if name == PILOT:
+        parts = [self._part(name, level) for level in range(self.pilot_levels if name == PILOT_STREAM else name[1] + 1)]
+        if name == PILOT_STREAM:
             return Composite(parts, self._pilot)
         return Composite(parts, functools.partial(self._count, name), width=4 + len(self.thresholds) // 2)
 
@@ -143,7 +143,7 @@ class Refiner:
 
     def _pilot(self, evaluate: Evaluate, indices: np.ndarray) -> np.ndarray:
         """For each level: its bound, its difference from the level before, and whether that is a contradiction."""
-        solved = [self._solve(evaluate, PILOT, level, indices) for level in range(self.pilot_levels)]
+        solved = [self._solve(evaluate, PILOT_STREAM, level, indices) for level in range(self.pilot_levels)]
         values, bounds = map(np.stack, zip(*solved, strict=True))
         change = np.r_[0 * values[:1], self._change(values[:-1], values[1:])]
         contradicted = (change > bounds + np.roll(bounds, 1, 0)) & (not self.estimated)
@@ -183,7 +183,7 @@ class Refiner:
     def bound(self, name: Name, level: int) -> float:
         """The bound that all outcomes share at ``level``."""
         if not callable(self.error_bound):
-            return 0.0 if name == PILOT else 2.0 ** ((name[2] + level * name[3]) / OCTAVE)
+            return 0.0 if name == PILOT_STREAM else 2.0 ** ((name[2] + level * name[3]) / OCTAVE)
         given = np.asarray(self.error_bound(level := self.origin + level))
         if given.shape or given.dtype.kind not in "fiu" or not 0 <= given < math.inf:
             raise ValueError(f"error_bound({level}) must be a finite number, not below 0; got {given}")

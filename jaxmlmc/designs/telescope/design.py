@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 import math
-import operator
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmlmc.common.recent import Recent
 from jaxmlmc.common.types import Array, Level, PyTree
 from jaxmlmc.control import unvaried
 from jaxmlmc.control.decide import FAINT, first_counts, rare_pilot
@@ -24,11 +24,11 @@ from jaxmlmc.sampling.points import Points
 from jaxmlmc.sampling.pure import Request
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.arrays import namespace
+from jaxmlmc.stats.estimand import Estimand
 from jaxmlmc.stats.guards import welch
 from jaxmlmc.stats.index_sets import Index, ordered
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.statistics import Statistic
-from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, Tally, drawn, spent
+from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, drawn, spent
 
 _SIGHTINGS = 8  # samples for each unit of kurtosis: they miss every extreme outcome in one run of 3,000
 _YOUNG = 2 * RARE_PILOT  # a start is questioned only while it has no more samples than this
@@ -44,13 +44,13 @@ class Telescope(Design[Sum]):
 
     chooses_start = True
 
-    def __init__(self, method: str, index_set: IndexSet, statistic: Statistic, point_set: PointSet = RANDOM) -> None:
+    def __init__(self, method: str, index_set: IndexSet, statistic: Estimand, point_set: PointSet = RANDOM) -> None:
         self.method, self.model, self.statistic = method, index_set.bound, statistic
         self.index_set, self.point_set, self.pace = index_set, point_set, point_set.pace
         self.points = Points(point_set.replicates, statistic.mixtures)
         self.result_type = SobolResult if statistic.name == "sobol" else Result
         self.tabulator = Tabulator(self.model, statistic, point_set)
-        self._start: tuple[list[Tally], IndexSet] = [], index_set  # the last choice, and the tallies behind it
+        self._start = Recent[IndexSet]()
         self.model.prepare(index_set.level(index_set.indices[0]), random=self.points.is_random)
 
     @property
@@ -147,11 +147,8 @@ class Telescope(Design[Sum]):
     def _chosen(self, target: Target, tallies: Tallies) -> IndexSet:
         if not self.chooses_start or target.samples is not None:
             return self.index_set
-        known, index_set = self._start
-        if len(known) != len(tallies) or not all(map(operator.is_, known, tallies.values())):
-            spreads = functools.partial(self.tabulator.spreads, self.index_set, target, tallies)
-            self._start = list(tallies.values()), (index_set := start.chosen(self.index_set, tallies, spreads))
-        return index_set
+        spreads = functools.partial(self.tabulator.spreads, self.index_set, target, tallies)
+        return self._start.get(list(tallies.values()), lambda: start.chosen(self.index_set, tallies, spreads))
 
     def assess(self, tallies: Tallies, target: Target) -> Sum:
         index_set = self._chosen(target, tallies).within(tallies)
@@ -238,8 +235,7 @@ class Telescope(Design[Sum]):
         return drawn
 
     def allocate(self, now: Sum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
-        total = None if budget is None else now.count @ now.cost + budget
-        return now.by_row(self.point_set.allocate(now, now.variance / allowed, least, total))
+        return now.by_row(self.point_set.allocate(now, now.variance / allowed, least, now.cost_with(budget)))
 
     def least_cost(self, now: Sum, tolerance: np.ndarray) -> float:
         return self.point_set.least_cost(now, tolerance)

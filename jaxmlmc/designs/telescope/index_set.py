@@ -18,10 +18,10 @@ from jaxmlmc.kernels.bound import BoundModel, Call
 from jaxmlmc.model import as_given, corners, is_exact, parts
 from jaxmlmc.result import Rates
 from jaxmlmc.stats.arrays import namespace
+from jaxmlmc.stats.estimand import Table
 from jaxmlmc.stats.guards import guard_levels
 from jaxmlmc.stats.index_sets import Index, below, lines, moved, ordered
 from jaxmlmc.stats.rates import Bias, fitted_order
-from jaxmlmc.stats.statistics import Table
 from jaxmlmc.stats.tallies import Name
 
 FINEST = 2**24

@@ -14,16 +14,16 @@ from jaxmlmc.kernels.bound import BoundModel, Call
 from jaxmlmc.model import parts
 from jaxmlmc.plan import as_counts
 from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.estimand import Table
 from jaxmlmc.stats.index_sets import Index, box
 from jaxmlmc.stats.rates import Bias, estimate_bias
-from jaxmlmc.stats.statistics import Table
 from jaxmlmc.stats.tallies import Name
 
 _AT_ONCE = 3  # levels that one round may add
 _AHEAD_SHARE = 0.02  # of the whole cost, that the pilots of a level may take if the one before has none yet
 
 
-class Levels(IndexSet):
+class Chain(IndexSet):
     """Levels 0 to L. A run starts with ``fewest`` of them: two corrections give a rate, and so a bias."""
 
     def __init__(self, bound: BoundModel, fewest: int = 3) -> None:
@@ -83,7 +83,7 @@ class Levels(IndexSet):
         return additions
 
 
-class OneLevel(Levels):
+class OneLevel(Chain):
     """A sum of one term, whose level is the target."""
 
     ndim, top, is_exact = 1, (0,), True

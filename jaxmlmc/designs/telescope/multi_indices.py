@@ -14,9 +14,9 @@ from jaxmlmc.model import as_level, parts, within_top
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Rates
 from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.estimand import Table
 from jaxmlmc.stats.index_sets import Decay, Index, Rays, below, box, moved, ordered, simplex
 from jaxmlmc.stats.rates import Bias
-from jaxmlmc.stats.statistics import Table
 
 SHAPES = ("adaptive", "tensor", "total_degree")
 _FEW = 12  # up to this many indices below an exact top are all sampled, which leaves no bias to estimate

@@ -11,8 +11,9 @@ from jaxmlmc.common.types import Array
 from jaxmlmc.control.design import Assessment, Pace
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.estimand import Estimand, Terms
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.statistics import Quadratic, Statistic, Terms
+from jaxmlmc.stats.statistics import Quadratic
 
 Guard = Callable[[np.ndarray], np.ndarray]
 """Cautious variances, given the number of points behind each."""
@@ -28,7 +29,7 @@ class PointSet:
         """What to accumulate, from the statistic's variables at all points of each sample."""
         return variables
 
-    def terms(self, statistic: Statistic, moments: Moments, corners: int) -> Terms:
+    def terms(self, statistic: Estimand, moments: Moments, corners: int) -> Terms:
         """A level's correction, with its covariance times the number of samples."""
         return statistic.terms(moments, corners)
 
@@ -48,7 +49,7 @@ class PointSet:
         return allocate(variance, now.cost, least, budget=budget)
 
     def least_cost(self, now: Assessment, tolerance: np.ndarray) -> float:
-        return float((divide(now.effort, tolerance) ** 2).max())
+        return now.least_cost(tolerance)
 
 
 class ScrambledPoints(PointSet):
@@ -69,7 +70,7 @@ class ScrambledPoints(PointSet):
         """Each scrambling has entries of its own."""
         return [x.reshape(len(x) * self.replicates, -1) for x in variables]
 
-    def terms(self, statistic: Statistic, moments: Moments, corners: int) -> Terms:
+    def terms(self, statistic: Estimand, moments: Moments, corners: int) -> Terms:
         def apart(x: Array) -> Array:
             return x.reshape(*x.shape[:-1], -1, self.replicates)
 

@@ -13,7 +13,7 @@ from jaxmlmc.control.design import Counts, Goal, Prospects
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.index_set import IndexSet
-from jaxmlmc.designs.telescope.levels import Levels
+from jaxmlmc.designs.telescope.levels import Chain
 from jaxmlmc.designs.telescope.store import Store
 from jaxmlmc.designs.telescope.terms import Sum
 from jaxmlmc.kernels.bound import BoundModel
@@ -50,7 +50,7 @@ class Reusing(Telescope):
         self.store = Store(memory, max(self.first - 1, 0))
         # Two corrections give a rate, and a third shows how good it is.
         fewest = max(4 if isinstance(rate, str) else 3, self.first + 2 if rate in ("type1", "type2") else 0)
-        super().__init__("mlmc", Levels(model, fewest), STATISTICS["mean"])
+        super().__init__("mlmc", Chain(model, fewest), STATISTICS["mean"])
 
     @property
     def settings(self) -> dict[str, PyTree]:
@@ -86,7 +86,7 @@ class Reusing(Telescope):
         def compose(evaluate: Evaluate, indices: np.ndarray) -> Moments:
             span = int(indices[0]), int(indices[-1]) + 1
             columns = [
-                self.store.get(row, *span, functools.partial(evaluate.runs, part)) for row, part in parts.items()
+                self.store.get(row, *span, functools.partial(evaluate.stretches, part)) for row, part in parts.items()
             ]
             return evaluate.moments(columns, self.corrections, products)
 
@@ -168,8 +168,9 @@ class Reusing(Telescope):
         return dataclasses.replace(plan, reuse_from=self.reuse_from, rate=self.rate)
 
     def allocate(self, now: Sum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
-        total = None if budget is None else now.count @ now.cost + budget
-        return now.by_row(allocate(now.variance / allowed, now.cost, least, budget=total, nested_from=self.first))
+        return now.by_row(
+            allocate(now.variance / allowed, now.cost, least, budget=now.cost_with(budget), nested_from=self.first)
+        )
 
     def prospects(self, now: Sum, goal: Goal) -> Prospects | None:
         """A new level takes its outcomes from the one below, so it can have no more."""

@@ -1,5 +1,6 @@
 """From the moments of a sum's streams to its terms, for one statistic on one point set."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
@@ -16,11 +17,12 @@ from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.point_sets import PointSet
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.estimand import Estimand, Table, Terms
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.statistics import Statistic, Table, Terms
 from jaxmlmc.stats.tallies import Name, Tallies
 
 _TINY = 1e-36  # an output that is smaller in every sample is 0
+_KEPT = 64  # tables and terms: more than the starts that one round compares
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,10 +40,11 @@ class Sum(Assessment):
 class Tabulator:
     """Works on NumPy and on JAX arrays, but for ``spreads``."""
 
-    def __init__(self, model: BoundModel, statistic: Statistic, point_set: PointSet) -> None:
+    def __init__(self, model: BoundModel, statistic: Estimand, point_set: PointSet) -> None:
         self.model, self.statistic, self.point_set = model, statistic, point_set
-        self._terms: dict[int, tuple[Moments, Terms]] = {}
-        self._of_points, self._of_one_point = Recent(self._table_of_points), Recent(self._terms_of_one_point)
+        self._rows = collections.defaultdict[int, Recent[Terms]](Recent)
+        self._tables = Recent[Table](_KEPT)
+        self._points = Recent[tuple[Moments, Terms]](_KEPT)
 
     def table(self, index_set: IndexSet, moments: Sequence[Moments], *further: Moments) -> Table:
         """``further`` are differences of two levels, to follow the terms of the set."""
@@ -51,11 +54,11 @@ class Tabulator:
 
     def _all_terms(self, index_set: IndexSet, moments: Sequence[Moments]) -> list[Terms]:
         corners = [len(index_set.corners(index)) for index in index_set.indices]
-        if namespace(moments[0].gram) is np:  # most rounds leave most terms as they were
-            for row, (own, size) in enumerate(zip(moments, corners, strict=True)):
-                if self._terms.get(row, [None])[0] is not own:
-                    self._terms[row] = own, self.point_set.terms(self.statistic, own, size)
-            return [self._terms[row][1] for row in range(len(moments))]
+        if namespace(moments[0].gram) is np:
+            return [
+                self._rows[row].get([own], functools.partial(self.point_set.terms, self.statistic, own, size))
+                for row, (own, size) in enumerate(zip(moments, corners, strict=True))
+            ]
         terms: dict[int, Terms] = {}
         for size in set(corners):  # under a trace, one copy of the formulas serves all terms with as many corners
             rows = [row for row, own in enumerate(corners) if own == size]
@@ -78,14 +81,19 @@ class Tabulator:
         """Of one point of the first stream that the run sampled."""
         return self._of_points([next(iter(tallies.values())).moments], [1])
 
-    def _table_of_points(self, moments: list[Moments], corners: list[int]) -> Table:
-        points, terms = zip(
-            *(self._of_one_point([own], [size]) for own, size in zip(moments, corners, strict=True)), strict=True
-        )
-        return self.statistic.table(list(terms), [each.count for each in points], points[0], self.model.layout)
+    def _of_points(self, moments: list[Moments], corners: list[int]) -> Table:
+        def table() -> Table:
+            points, terms = zip(*map(self._of_one_point, moments, corners), strict=True)
+            return self.statistic.table(terms, [each.count for each in points], points[0], self.model.layout)
 
-    def _terms_of_one_point(self, moments: list[Moments], corners: list[int]) -> tuple[Moments, Terms]:
-        return (point := self.point_set.of_one_point(moments[0])), self.statistic.terms(point, corners[0])
+        return self._tables.get(moments, table, *corners)
+
+    def _of_one_point(self, moments: Moments, corners: int) -> tuple[Moments, Terms]:
+        def terms() -> tuple[Moments, Terms]:
+            point = self.point_set.of_one_point(moments)
+            return point, self.statistic.terms(point, corners)
+
+        return self._points.get([moments], terms, corners)
 
     def in_own_units(self, moments: list[Moments], *, has_ratios: bool) -> tuple[list[Moments], Array]:
         """The moments of variables scaled to near 1, and what that divides each entry of the result by.

@@ -13,14 +13,14 @@ from jaxmlmc.common.types import Array
 from jaxmlmc.kernels import cache
 from jaxmlmc.kernels.devices import Devices, to_host
 from jaxmlmc.kernels.form import Form
-from jaxmlmc.kernels.program import read
+from jaxmlmc.kernels.parsing import read
 from jaxmlmc.sampling import accumulate
 from jaxmlmc.stats.moments import Moments, Products
 
 Variables = Callable[[list[Array]], Sequence[Array]]
 
 
-class Run(NamedTuple):
+class Stretch(NamedTuple):
     """Samples ``start`` to ``stop`` lead ``values``, of shape ``(1, m, lanes)``, on the host or a device."""
 
     start: int
@@ -29,12 +29,12 @@ class Run(NamedTuple):
 
 
 def moments(
-    columns: list[list[Run]], start: int, stop: int, variables: Variables, products: Products, devices: Devices
+    columns: list[list[Stretch]], start: int, stop: int, variables: Variables, products: Products, devices: Devices
 ) -> Moments:
-    """Of ``variables`` of one output from each column, whose runs cover these samples."""
+    """Of ``variables`` of one output from each column, whose stretches cover these samples."""
     drop = devices.runtime.on_nonfinite == "drop"
     if isinstance(columns[0][0].values, np.ndarray):
-        values = np.asarray(variables([_joined(runs, start, stop) for runs in columns]), float)
+        values = np.asarray(variables([_joined(stretches, start, stop) for stretches in columns]), float)
         finite = np.isfinite(values).all((0, 1))
         return Moments.of(values if finite.all() else values[..., finite], products)
     lanes = devices.suits.fitted(devices.suits.lanes, stop - start)
@@ -45,26 +45,29 @@ def moments(
 
     def of_window(first: int) -> Moments:
         count = np.int32(min(lanes, stop - first))
-        outputs = [_window(runs, first, lanes, devices.all[0]) for runs in columns]
+        outputs = [_window(stretches, first, lanes, devices.all[0]) for stretches in columns]
         run = functools.partial(_moments, form, products, drop)
-        found = cache.jitted(("runs", form, products, drop), run, form.operands(program), outputs, count)
+        found = cache.jitted(("stretches", form, products, drop), run, form.operands(program), outputs, count)
         return jax.tree.map(lambda x: to_host(x).astype(float), found)
 
     return functools.reduce(Moments.merge, map(of_window, range(start, stop, lanes)))
 
 
-def _joined(runs: list[Run], start: int, stop: int) -> np.ndarray:
-    parts = [run.values[0, :, max(start - run.start, 0) : min(stop, run.stop) - run.start] for run in runs]
+def _joined(stretches: list[Stretch], start: int, stop: int) -> np.ndarray:
+    parts = [
+        stretch.values[0, :, max(start - stretch.start, 0) : min(stop, stretch.stop) - stretch.start]
+        for stretch in stretches
+    ]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
-def _window(runs: list[Run], first: int, lanes: int, device: jax.Device) -> jax.Array:
+def _window(stretches: list[Stretch], first: int, lanes: int, device: jax.Device) -> jax.Array:
     """The outputs of ``lanes`` samples. Arrays have few widths, so little is compiled."""
-    window = jax.device_put(np.zeros((), runs[0].values.dtype), device)
-    for run in runs:
-        if run.start < first + lanes and run.stop > first:
-            span = np.int32(first - run.start), np.int32(run.stop - run.start)
-            window = _pasted(window, jax.device_put(run.values, device), *span, lanes)
+    window = jax.device_put(np.zeros((), stretches[0].values.dtype), device)
+    for stretch in stretches:
+        if stretch.start < first + lanes and stretch.stop > first:
+            span = np.int32(first - stretch.start), np.int32(stretch.stop - stretch.start)
+            window = _pasted(window, jax.device_put(stretch.values, device), *span, lanes)
     return window
 
 
