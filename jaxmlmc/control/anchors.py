@@ -20,7 +20,8 @@ _RESTARTS = 16  # times its own cost that a run may have given up
 
 def place(design: Design, target: Target, state: State, sampler: Sampler) -> None:
     """From the outputs of a pilot, unless the run has an anchor already."""
-    statistic, stream = design.statistic, Stream.of_output(design.model, design.typical_level(target), ("anchor",))
+    statistic = design.statistic
+    stream = Stream.of_output(design.model, design.typical_level(target), ("anchor",))
     if state.anchor is None and (count := statistic.pilot):
         if stream.is_black_box or count * stream.operations() > 4 * COMPILATION:
             count = max(count // _DEAR_PILOT, min(count, 16))
@@ -38,7 +39,8 @@ def move(design: Design, target: Target, state: State) -> bool:
     statistic, tallies = design.statistic, state.tallies
     if state.anchor is None or target.samples is not None or not tallies or design.pilots(target, tallies):
         return False
-    now, share = design.assess(tallies, target), (spent(tallies) + state.earlier) / (target.budget or math.inf)
+    now = design.assess(tallies, target)
+    share = (spent(tallies) + state.earlier) / (target.budget or math.inf)
     if now.table.proposal is None or share > _LATE or now.count[0] * design.pace.points < statistic.fewest:
         return False
     if state.earlier > _RESTARTS * spent(tallies):

@@ -42,7 +42,8 @@ def own_noise(design: Design, target: Target, sampler: Sampler, tallies: Tallies
     for model in dict.fromkeys(model for each in uses for model, count in each.items() if count >= least):
         if model.simulator is None or model.first_call is None:
             continue
-        (level, inputs, before), (name, tally) = model.first_call, next(iter(tallies.items()))
+        level, inputs, before = model.first_call
+        name, tally = next(iter(tallies.items()))
         cost = tally.spent / tally.drawn if model.measured else model.cost(level)
         if spent(tallies) + cost > (target.budget or math.inf):
             continue

@@ -82,11 +82,16 @@ class _Round:
     """One decision."""
 
     def __init__(self, design: Design, target: Target, tallies: Tallies) -> None:
-        self.design, self.target, self.tallies, self.spent = design, target, tallies, spent(tallies)
-        self.left, now = (target.budget or math.inf) - self.spent, design.assess(tallies, target)
+        self.design = design
+        self.target = target
+        self.tallies = tallies
+        self.spent = spent(tallies)
+        self.left = (target.budget or math.inf) - self.spent
+        now = design.assess(tallies, target)
         self.slack = design.pace.slack * (target.budget or 0)
         if design.model.measured:  # a round may take twice as long as expected, and still fit
-            self.left, self.slack = self.left / 2, (target.budget or 0) * _TIMING_SLACK / 2
+            self.left = self.left / 2
+            self.slack = (target.budget or 0) * _TIMING_SLACK / 2
         if target.norm == "rms":
             each = design.tolerance(target, now.value) if target.has_tolerance else np.ones(len(now.value))
             now = now.pooled(functools.partial(target.pool, design.layout, each))
@@ -168,9 +173,12 @@ class _Round:
     def checks(self, share: float) -> Counts:
         """What is drawn before a run says that it has converged: enough samples on each row to meet a rare event, and
         then a look ahead. Each may cost ``share``, or as much as the pilots."""
-        design, now, first = self.design, self.now, self.design.pilots(self.target, {})
+        design = self.design
+        now = self.now
+        first = self.design.pilots(self.target, {})
         pilots = 0 if isinstance(first, Stop) else sum(n * design.sample_cost(now, name) for name, n in first.items())
-        usual, left = max(share * _USUAL_SHARE, pilots / 2), self.left / (1 if self.target.has_tolerance else 4)
+        usual = max(share * _USUAL_SHARE, pilots / 2)
+        left = self.left / (1 if self.target.has_tolerance else 4)
         counts, work = now.count.copy(), 0.0
         for row, name in enumerate(now.rows):
             stream = design.stream(name)

@@ -105,9 +105,11 @@ class Assessment:
 
     def pooled(self, pool: Callable[[np.ndarray], np.ndarray]) -> Self:
         """With the errors of each entry replaced by their root mean square over its leaf. ``pool`` takes the mean."""
-        variance, (size, least, ratio, stalled) = np.array(list(map(pool, self.variance))), self.bias
+        variance = np.array(list(map(pool, self.variance)))
+        size, least, ratio, stalled = self.bias
         kurtosis = divide(np.array(list(map(pool, self.kurtosis * self.variance))), variance)
-        whole, later = np.sqrt(pool(size**2)), np.sqrt(pool((size / ratio) ** 2))
+        whole = np.sqrt(pool(size**2))
+        later = np.sqrt(pool((size / ratio) ** 2))
         bias = Bias(whole, np.sqrt(pool(least**2)), divide(whole, later, 2.0), 2 * pool(size**2 * stalled) > whole**2)
         table = self.table._replace(misfit=np.sqrt(pool(self.table.misfit**2 + 0 * size)))
         return dataclasses.replace(self, variance=variance, kurtosis=kurtosis, bias=bias, table=table)
@@ -267,7 +269,8 @@ class Design(abc.ABC, Generic[Now]):
 
     def summarise(self, now: Now, tallies: Tallies) -> Summary:
         """For the result."""
-        levels, freedom = Levels(*now.table[1:4], now.cost), degrees_of_freedom(now.kurtosis, now.count[:, None])
+        levels = Levels(*now.table[1:4], now.cost)
+        freedom = degrees_of_freedom(now.kurtosis, now.count[:, None])
         degrees = welch(abs(now.variance) / now.count[:, None], freedom)
         found = Summary(
             value=now.value,

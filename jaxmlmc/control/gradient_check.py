@@ -65,11 +65,10 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
         count = min(count, max(given.values()) * design.pace.points / each)
     if (count := int(count)) < 32:
         return []
-    sampler, cost = Sampler(design.stream, root, dataclasses.replace(runtime, on_nonfinite="drop")), 0.0
-    flat, unravel = (
-        np.concatenate([np.ravel(x) for x in numbers]),
-        functools.partial(unpack, shapes=[x.shape for x in numbers]),
-    )
+    sampler = Sampler(design.stream, root, dataclasses.replace(runtime, on_nonfinite="drop"))
+    cost = 0.0
+    flat = np.concatenate([np.ravel(x) for x in numbers])
+    unravel = functools.partial(unpack, shapes=[x.shape for x in numbers])
     for name, direction in directions:
         sides = [Arguments.of(rebuild(unravel((flat + s * direction).astype(flat.dtype)), True)) for s in (1, -1)]
         values = [BoundModel(model.primal, side) for side in sides]
@@ -110,7 +109,8 @@ def _compared(outputs: np.ndarray, entries: np.ndarray, direction: np.ndarray, e
     ahead, behind, middle = (
         np.einsum("opn,p->on", x[entries], direction) for x in np.split(outputs[2 * len(entries) :], 3)
     )
-    simpson, trapezoid = (ahead + 4 * middle + behind) / 6, (ahead + behind) / 2
+    simpson = (ahead + 4 * middle + behind) / 6
+    trapezoid = (ahead + behind) / 2
     gaps = (up - down) / 2 - simpson
     explained = _SIGNIFICANT * gaps.std(1) / np.sqrt(gaps.shape[1]) + 1.5 * np.abs((simpson - trapezoid).mean(1))
     return gaps.mean(1), np.abs(gaps.mean(1)) - explained - _ROUNDINGS * eps * np.abs(up).mean(1)
@@ -142,7 +142,8 @@ def objections(design: Design, now: Assessment, found: list[Difference], root: W
 
 def _zero_but_moving(design: Design, now: Assessment, root: Words, runtime: Runtime) -> list[str]:
     """Move each parameter whose derivative was zero in every sample, and see whether the output moves."""
-    model, zero = design.model.model, (now.table.mean == 0).all(0) & (now.stderr == 0)
+    model = design.model.model
+    zero = (now.table.mean == 0).all(0) & (now.stderr == 0)
     if not isinstance(model, Gradient) or design.statistic.name != "mean" or not zero.any():
         return []
     first, name = design.stream(now.rows[0]), now.rows[0]

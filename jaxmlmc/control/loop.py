@@ -37,7 +37,9 @@ class Run:
     """One call of an estimator: its key, ``args`` and ``runtime``."""
 
     def __init__(self, key: Key, args: Args, runtime: Runtime | None) -> None:
-        data, self.args, self.runtime = key_data(key), Arguments.of(args), as_runtime(runtime)
+        data = key_data(key)
+        self.args = Arguments.of(args)
+        self.runtime = as_runtime(runtime)
         if is_traced([data, self.args.arrays, jax.device_put(np.float32(0))]):  # under jit, even a constant is
             raise under_transformation()
         self._key = np.asarray(data)
@@ -59,7 +61,8 @@ class Run:
     def _solve(self, design: Design, target: Target, resume: Result | None) -> Result:
         if design.model.has_layout:
             design.tolerance(target, np.ones(design.layout.size))  # a wrong shape fails before any sampling
-        sampler, checkpoint = Sampler(design.stream, self.root, self.runtime), Checkpoint(self.runtime)
+        sampler = Sampler(design.stream, self.root, self.runtime)
+        checkpoint = Checkpoint(self.runtime)
         settings = design.settings | {"key": self._key.tolist(), "args": self.args.digest()}
         laws = inputs_at(design.model.model, design.model.model.min_level)
         if laws is not None and (digest := fingerprint(laws)):
@@ -71,7 +74,8 @@ class Run:
         state.accelerated |= not sampler.devices.suits.is_host
         self._jumps = gradient_check.differences(design, target, state, self.root, self.runtime)
         sampler.finished.update(state.finished)
-        state.finished, progress = sampler.finished, Progress(self.runtime.progress, design.method)
+        state.finished = sampler.finished
+        progress = Progress(self.runtime.progress, design.method)
         try:
             for stop in _rounds(design, target, state, sampler, self._faults):  # noqa: B007
                 progress.show(state.cost, _heading_for(state) + state.earlier)
@@ -118,7 +122,8 @@ class Run:
         if state.accelerated and (rough := reasons.rough_products(design, now, stop)):
             found = dataclasses.replace(found, doubts=[*found.doubts, rough])
         if not stop.converged or found.objections:
-            unknown, least = now.bias.stalled & (found.bias > 0), now.table.resolution
+            unknown = now.bias.stalled & (found.bias > 0)
+            least = now.table.resolution
             found = dataclasses.replace(found, bias=np.where(unknown, np.inf, np.maximum(found.bias, least)))
         if dropped := {
             label(name): tally.dropped for name, tally in tallies.items() if tally.dropped and name[0] != AHEAD
@@ -131,7 +136,8 @@ class Run:
         return report(design.method, design.layout, found, stop, state.cost, kind, parts, state.copy())
 
     def _partial(self, design: Design, target: Target, state: State) -> Result:
-        tallies, message = state.tallies, "the run has not finished; call it again with resume= or the same checkpoint"
+        tallies = state.tallies
+        message = "the run has not finished; call it again with resume= or the same checkpoint"
         needed = (name for name in state.wanted if name[0] != AHEAD)
         is_started = all(name in tallies and tallies[name].moments.count > 1 for name in needed)
         if is_started and design.can_assess(tallies):
@@ -171,7 +177,8 @@ def _rounds(design: Design, target: Target, state: State, sampler: Sampler, faul
             if tally.moments.count < min(2, tally.drawn) and name[0] != AHEAD:
                 raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {label(name)} are not finite")
         if tallies and not is_audited:
-            is_audited, fault = True, audits.own_noise(design, _left(target, state), sampler, tallies)
+            is_audited = True
+            fault = audits.own_noise(design, _left(target, state), sampler, tallies)
             faults += [fault] if fault else []
         if anchors.move(design, target, state):
             sampler.restart()

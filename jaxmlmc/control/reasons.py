@@ -82,7 +82,8 @@ def biased(design: Design, now: Assessment, tolerance: np.ndarray) -> Stop:
     """Nothing finer is to be had."""
     if stop := design.divergence(now):
         return stop
-    worst, (finest, remedy) = np.argmax(divide(now.bias.size, tolerance, np.inf)), design.limit(now)
+    worst = np.argmax(divide(now.bias.size, tolerance, np.inf))
+    finest, remedy = design.limit(now)
     entry = design.layout.names(np.arange(len(tolerance)) == worst)
     return Stop(
         False,

@@ -9,7 +9,9 @@ from jaxmlmc.control.design import Assessment, Design
 from jaxmlmc.sampling.streams import plain_streams
 
 # The longest searches: about a second's work if nothing else is asked, and otherwise no more than a small run's.
-_SEARCH_ALONE, _SEARCH_AMONG_OTHERS, _SEARCH_BLACK_BOX = 2**22, 2**14, 2**8
+_SEARCH_ALONE = 2**22
+_SEARCH_AMONG_OTHERS = 2**14
+_SEARCH_BLACK_BOX = 2**8
 _SECOND = 3e10  # operations
 _SIGHTINGS = 30  # of an event that would just matter
 UNSEEN_DEGREES = 3

@@ -40,11 +40,13 @@ class Labelled:
         least: int,
         names: tuple[str, str] = ("x", "z"),
     ) -> None:
-        self.statistic, self._names = one_of("statistic", statistic, ("mean", "variance")), names
+        self.statistic = one_of("statistic", statistic, ("mean", "variance"))
+        self._names = names
         outputs, self.outputs = tables.read("y", y)
         self.x, self.inputs = tables.read(names[0], x, None if names[0] == "x" else self.outputs)
         self.doubts = tables.same_rows((names[0], x, self.x), ("y", y, outputs), least)
-        self.y, self._boolean = outputs.T[self.outputs.order], tables.is_boolean(y)
+        self.y = outputs.T[self.outputs.order]
+        self._boolean = tables.is_boolean(y)
         like = self.outputs if names[0] != "x" and self.inputs.labels is None else self.inputs
         self._chunks = tables.chunks(names[1], z, like)
         self._ahead, enough = list[np.ndarray](), max(_AHEAD * len(self.x), ROWS)
@@ -78,7 +80,8 @@ class Labelled:
     def sweep(self, predict: Predictor, folds: int) -> Moments:
         """The moments on ``z`` of predictions that are ordered by fold and then by output. It uses ``z`` up."""
         seen, known = Reservoir(self.inputs.size), Reservoir(self.inputs.size)
-        products, rows = tuple((s, s) for s in range(folds)), max(_PREDICTIONS // (folds * len(self.y)), 256)
+        products = tuple((s, s) for s in range(folds))
+        rows = max(_PREDICTIONS // (folds * len(self.y)), 256)
 
         def moments(chunk: np.ndarray) -> Iterable[Moments]:
             seen.add(chunk)
@@ -108,7 +111,9 @@ class Labelled:
         ]
 
     def report(self, method: str, estimate: TwoLevel, summary: str, details: dict[str, PyTree]) -> Result:
-        layout, table, runs = self.outputs.layout, estimate.table, self.y.shape[1]
+        layout = self.outputs.layout
+        table = estimate.table
+        runs = self.y.shape[1]
         constant = np.ptp(self.y, axis=1) == 0
         unseen = constant & (estimate.stderr == 0) & ((self.y[:, 0] == 0) | self._boolean)
         stderr = np.where(unseen, 1 / runs, estimate.stderr)
@@ -117,7 +122,8 @@ class Labelled:
         message = f"{summary}; {low}{'' if low == high else f' to {high}'} times the variance of plain Monte Carlo"
         if (table.variance[0] / estimate.count[0] > estimate.stderr**2 / 2).any():
             message += f", most of which a longer {self._names[1]} would remove"
-        doubts, seen = list(self.doubts), [describe(layout, unseen, runs, "runs")] if unseen.any() else []
+        doubts = list(self.doubts)
+        seen = [describe(layout, unseen, runs, "runs")] if unseen.any() else []
         if self.statistic == "variance" and (table.value < 0).any():
             doubts.append(f"the estimated variance of {layout.names(table.value < 0)} is negative; it needs more runs")
         probability = ((0.0, 1.0),) * len(layout.shapes) if self._boolean else None

@@ -77,7 +77,8 @@ def read(name: str, data: TableLike, like: Columns | None = None, first_row: int
 
 def chunks(name: str, data: TableLike, like: Columns) -> Iterator[np.ndarray]:
     """A table, or an iterable of tables, in pieces that fit in memory. It is read once, from start to end."""
-    most, rows = min(max(_CHUNK_ENTRIES // like.size, _FIRST_ROWS), _CHUNK_ROWS), 0
+    most = min(max(_CHUNK_ENTRIES // like.size, _FIRST_ROWS), _CHUNK_ROWS)
+    rows = 0
     waiting: list[np.ndarray] = []
     held = 0
     for table in _tables(data, like):

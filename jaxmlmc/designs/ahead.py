@@ -87,7 +87,8 @@ def candidates(
 def _has_room(last: Stream, level: Index) -> bool:
     model = last.model
     try:
-        call, random = model.single(as_given(model.model, level)), last.points.is_random
+        call = model.single(as_given(model.model, level))
+        random = last.points.is_random
         is_light = model.footprint(call, random).operations <= WIDEST_SHARED
         return is_light and model.families.has_room(model.program(call, random))
     except Exception:  # whatever the user's model raises on a level that it does not have
@@ -96,7 +97,9 @@ def _has_room(last: Stream, level: Index) -> bool:
 
 def _reach(last: Stream, direction: int) -> tuple[int, float]:
     """How many levels further it is safe to go, and by what factor the work grows with each."""
-    model, (call, *_), random = last.model, last.calls, last.points.is_random
+    model = last.model
+    call, *_ = last.calls
+    random = last.points.is_random
     coarser: Level = as_given(model.model, moved(parts(call.level), direction, -1))
     if last.is_black_box:
         return _FURTHEST_BLACK_BOX, 1

@@ -47,10 +47,8 @@ def resolve(given: wanted.Wanted, model: BoundModel, *, of_means: bool = False) 
             found = (Probabilities if isinstance(given, wanted.CDF) else Densities)(given.points)
         case wanted.Statistic():
             found = Custom(given, model)
-    found.given, found.name = (
-        given,
-        str(wanted.described(given)) if isinstance(given, Mapping | wanted.Statistic) else repr(given),
-    )
+    found.given = given
+    found.name = str(wanted.described(given)) if isinstance(given, Mapping | wanted.Statistic) else repr(given)
     return found
 
 
@@ -58,7 +56,9 @@ class Custom(OfMeans):
     """The user's features and their combination. All features are one column, since any may meet any other."""
 
     def __init__(self, functions: wanted.Statistic, model: BoundModel) -> None:
-        self.functions, self.model, self.pilot = functions, model, int(model.simulator is not None)
+        self.functions = functions
+        self.model = model
+        self.pilot = int(model.simulator is not None)
 
     def _features(self, flat: jax.Array) -> PyTree:
         layout = require_real(self.model.layout, "ml.Statistic")

@@ -60,7 +60,8 @@ def adaptive_mfmc(
     Reference:
         Peherstorfer, *Multifidelity Monte Carlo estimation with adaptive low-fidelity models*.
     """
-    surrogates, search = as_surrogates(surrogate), one_of("search", search, _SIZES)
+    surrogates = as_surrogates(surrogate)
+    search = one_of("search", search, _SIZES)
     runs = Labelled(x, y, z, statistic, least=_LEAST_TRAINING + _LEAST_VALIDATION)
     runs.shuffle(key)
     count = len(runs.x)
@@ -94,7 +95,9 @@ def _sizes(count: int, points: int) -> np.ndarray:
 def _search(runs: Labelled, surrogate: Surrogate, sizes: np.ndarray, drawn: np.ndarray, search: str) -> Search:
     """Train on the first ``n`` runs for each size, and measure the share of the variance left on the next ones."""
     outputs, count = runs.y.shape
-    y, n, row = np.tile(runs.y, (len(sizes), 1)), np.repeat(sizes, outputs)[:, None], np.arange(count)
+    y = np.tile(runs.y, (len(sizes), 1))
+    n = np.repeat(sizes, outputs)[:, None]
+    row = np.arange(count)
     rows = row >= n if search == "curve" else (row >= n) & (row < n + np.maximum(n // 4, _LEAST_VALIDATION))
     g = runs.fit(surrogate, y, row < n)(runs.x)
     g = correction.slope(y, g, rows)[:, None] * correction.centred(g, rows)

@@ -127,15 +127,19 @@ def diagnose(
     Reference:
         Giles (2015), *Multilevel Monte Carlo methods*.
     """
-    model, levels, counts = single_index(as_model(model), "diagnose"), whole("levels", levels, 3), as_counts(samples, 8)
+    model = single_index(as_model(model), "diagnose")
+    levels = whole("levels", levels, 3)
+    counts = as_counts(samples, 8)
     if len(counts) not in (1, levels):
         raise ValueError(f"samples must be one number or {levels}, one for each level; got {len(counts)}")
     if model.max_level is not None and model.min_level + levels > model.max_level + 1:
         raise ValueError(f"levels={levels} goes beyond the model's max_level, {model.max_level}")
-    run, target = Run(key, args, runtime), Target(samples=counts * (levels // len(counts)))
+    run = Run(key, args, runtime)
+    target = Target(samples=counts * (levels // len(counts)))
     result = run.solve_quietly(design := Telescope("diagnose", Chain(run.bind(model)), _WithFine()), target)
     assert result.levels is not None and result.rates is not None and result._state is not None
-    now, layout = design.assess(result._state.tallies, target), design.layout
+    now = design.assess(result._state.tallies, target)
+    layout = design.layout
     mean, variance = (np.array([getattr(m, name)[1] for m in now.moments]) for name in ("mean", "variance"))
     gap = _consistency(now, mean, variance)
     columns = layout.unravel(mean), layout.unravel(variance, "sum"), layout.unravel(gap, "norm")
@@ -143,7 +147,8 @@ def diagnose(
     alpha, beta, gamma = (min((x for _, x in labelled(r) if np.isfinite(x)), default=np.nan) for r in result.rates)
     complexity = 2 + (max(gamma - beta, 0) / alpha if alpha > 0 else 0 if beta > gamma else np.nan)
     alone = variance[-1] * now.cost[-1] * design.model.cost(model.min_level + levels - 1) / design.cost((levels - 1,))
-    saving, warnings = divide(alone, now.effort**2, np.inf).min(), warnings_of(result) + _faults(now, gap, layout)
+    saving = divide(alone, now.effort**2, np.inf).min()
+    warnings = warnings_of(result) + _faults(now, gap, layout)
     best, instability = _start(now, variance, design)
     if instability:  # it explains all else
         warnings = [instability]
@@ -176,7 +181,8 @@ def _consistency(now: Sum, mean: np.ndarray, variance: np.ndarray) -> np.ndarray
 
 def _start(now: Sum, variance: np.ndarray, design: Telescope) -> tuple[int, str | None]:
     """The best first level, and a warning if coarser ones are unstable. ``variance`` is that of the fine outputs."""
-    unit, levels = variance.min(0), [now.index_set.level(index) for index in now.index_set.indices]
+    unit = variance.min(0)
+    levels = [now.index_set.level(index) for index in now.index_set.indices]
     spread, change = (np.sqrt(divide(x, unit).sum(1)) for x in (variance, now.table.variance))
     line = Line(spread, np.array(list(map(design.model.cost, levels))), change, now.cost)
     best = 0 if (change[1:] > spread[1:] / 2).all() and line.has_settled else line.best(len(levels) - 2)

@@ -64,7 +64,10 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
         >>> bool(0.6 < jax.grad(price)(100.0) < 0.7)
         True
     """
-    model, data, runtime, given = as_model(model), key_data(key), as_runtime(runtime), Arguments.of(args)
+    model = as_model(model)
+    data = key_data(key)
+    runtime = as_runtime(runtime)
+    given = Arguments.of(args)
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a Plan, such as result.plan or ml.Plan(samples=(1000, 100)); got {plan!r}")
     model = model if plan.replicates is None else on_inputs(model, "a quasi-Monte Carlo plan")
@@ -96,15 +99,19 @@ def _run(
     design: Telescope, plan: Plan, counts: dict[Index, int], data: Array, runtime: Runtime
 ) -> tuple[Result, Array]:
     """With a better anchor for the statistic, where it has one that is not good enough."""
-    index_set, statistic, bound = design.index_set.on(counts, keep_order=True), design.statistic, design.model
-    count, cost = np.array(list(counts.values()), float), np.array(list(map(design.cost, counts)))
+    index_set = design.index_set.on(counts, keep_order=True)
+    statistic = design.statistic
+    bound = design.model
+    count = np.array(list(counts.values()), float)
+    cost = np.array(list(map(design.cost, counts)))
     requests = design.requests(counts)
     if min(plan.samples) < 1:
         requests = [request._replace(chance=min(n, 1)) for request, n in zip(requests, plan.samples, strict=True)]
     arrangement, operands = pure.arrange(requests, runtime)
 
     def run(data: jax.Array, operands: list[list[Array]], anchor: Array) -> tuple[Result, Array]:
-        moments, statistic.anchor = design.fixed_moments(counts, arrangement.moments(operands, key_words(data))), anchor
+        moments = design.fixed_moments(counts, arrangement.moments(operands, key_words(data)))
+        statistic.anchor = anchor
         moments, factor = design.tabulator.in_own_units(moments, has_ratios=plan.rate == "type2")
         now = design.combine(index_set, moments, count, None, guarded=False)
         found = design.summarise(now, {}).scaled(factor)

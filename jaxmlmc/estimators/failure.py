@@ -72,7 +72,8 @@ def failure_probability(
     Reference:
         Elfverson, Hellman and Målqvist (2016), *A multilevel Monte Carlo method for computing failure probabilities*.
     """
-    model, target = single_index(as_model(model), "failure_probability"), Target(rmse, rtol, budget, samples, norm)
+    model = single_index(as_model(model), "failure_probability")
+    target = Target(rmse, rtol, budget, samples, norm)
     upper = one_of("tail", tail, ("lower", "upper")) == "upper"
     if error_bound is None:
         if not (is_exact(model) and model.max_level == coarsest(model)):

@@ -38,7 +38,9 @@ def mc(
         >>> print(f"{result.value:.2f}")
         0.50
     """
-    model, target = as_model(model), Target(rmse, rtol, budget, samples, norm)
-    level, run = within_top(model, as_level(model, level)), Run(key, args, runtime)
+    model = as_model(model)
+    target = Target(rmse, rtol, budget, samples, norm)
+    level = within_top(model, as_level(model, level))
+    run = Run(key, args, runtime)
     bound = run.bind(model)
     return run.solve(Telescope("mc", OneLevel(bound, level), resolve(statistic, bound)), target, resume)

@@ -59,6 +59,8 @@ def mfmc(
         Peherstorfer, Willcox and Gunzburger (2016), *Optimal model management for multifidelity Monte Carlo
         estimation*.
     """
-    target, run = Target(rmse, rtol, budget, samples, norm), Run(key, args, runtime)
-    members, estimator = Members(run, models, costs, inputs), Estimator("mfmc", nested.weights, nested.plan)
+    target = Target(rmse, rtol, budget, samples, norm)
+    run = Run(key, args, runtime)
+    members = Members(run, models, costs, inputs)
+    estimator = Estimator("mfmc", nested.weights, nested.plan)
     return run.solve(Ensemble(estimator, members, target, covariance, statistic), target, resume)

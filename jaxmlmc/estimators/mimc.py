@@ -56,7 +56,10 @@ def mimc(
     Reference:
         Haji-Ali, Nobile and Tempone (2016), *Multi-index Monte Carlo: when sparsity meets sampling*.
     """
-    model, target = as_model(model), Target(rmse, rtol, budget, samples, norm)
-    shape, points, run = one_of("index_set", index_set, SHAPES), point_set(replicates), Run(key, args, runtime)
+    model = as_model(model)
+    target = Target(rmse, rtol, budget, samples, norm)
+    shape = one_of("index_set", index_set, SHAPES)
+    points = point_set(replicates)
+    run = Run(key, args, runtime)
     bound = run.bind(model if replicates is None else on_inputs(model, "mimc with replicates"))
     return run.solve(Telescope("mimc", MultiIndices(bound, shape), resolve(statistic, bound), points), target, resume)

@@ -49,6 +49,8 @@ def mlblue(
     Reference:
         Schaden and Ullmann (2020), *On multilevel best linear unbiased estimators*.
     """
-    target, run = Target(rmse, rtol, budget, samples, norm), Run(key, args, runtime)
-    members, estimator = Members(run, models, costs, inputs), Estimator("mlblue", blue.weights, blue.plan)
+    target = Target(rmse, rtol, budget, samples, norm)
+    run = Run(key, args, runtime)
+    members = Members(run, models, costs, inputs)
+    estimator = Estimator("mlblue", blue.weights, blue.plan)
     return run.solve(Ensemble(estimator, members, target, covariance, statistic), target, resume)

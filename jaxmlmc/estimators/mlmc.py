@@ -74,9 +74,11 @@ def mlmc(
         Giles (2008), *Multilevel Monte Carlo path simulation*. Barth (2019), *Multilevel Monte Carlo Estimation of
         Unbiased Expectation via Sample Reuse and the Low Variance Estimation of Asymptotic Rates*.
     """
-    model, target = single_index(as_model(model), "mlmc"), Target(rmse, rtol, budget, samples, norm)
+    model = single_index(as_model(model), "mlmc")
+    target = Target(rmse, rtol, budget, samples, norm)
     reuse_from = None if reuse_from is None else whole("reuse_from", reuse_from)
-    rate, run = rate_option(checked(statistic), reuse_from, extrapolate, rate), Run(key, args, runtime)
+    rate = rate_option(checked(statistic), reuse_from, extrapolate, rate)
+    run = Run(key, args, runtime)
     bound = run.bind(model)
     if reuse_from is None and rate is None:
         return run.solve(Telescope("mlmc", Chain(bound), resolve(statistic, bound)), target, resume)

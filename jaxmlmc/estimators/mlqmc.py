@@ -51,10 +51,9 @@ def mlqmc(
     Reference:
         Giles and Waterhouse (2009), *Multilevel quasi-Monte Carlo path simulation*.
     """
-    model, target = (
-        on_inputs(single_index(as_model(model), "mlqmc"), "mlqmc"),
-        Target(rmse, rtol, budget, samples, norm),
-    )
-    points, run = ScrambledPoints(whole("replicates", replicates, 2)), Run(key, args, runtime)
+    model = on_inputs(single_index(as_model(model), "mlqmc"), "mlqmc")
+    target = Target(rmse, rtol, budget, samples, norm)
+    points = ScrambledPoints(whole("replicates", replicates, 2))
+    run = Run(key, args, runtime)
     bound = run.bind(model)
     return run.solve(Telescope("mlqmc", Chain(bound), resolve(statistic, bound), points), target, resume)

@@ -60,11 +60,10 @@ def sobol(
     Reference:
         Mycek and De Lozzo (2019), *Multilevel Monte Carlo covariance estimation for the computation of Sobol' indices*.
     """
-    model, target = (
-        on_inputs(single_index(as_model(model), "sobol"), "sobol"),
-        Target(rmse, rtol, budget, samples, norm),
-    )
-    indices, run = SobolIndices(*_factors(model), groups), Run(key, args, runtime)
+    model = on_inputs(single_index(as_model(model), "sobol"), "sobol")
+    target = Target(rmse, rtol, budget, samples, norm)
+    indices = SobolIndices(*_factors(model), groups)
+    run = Run(key, args, runtime)
     result = run.solve(Telescope("sobol", Chain(run.bind(model)), indices, point_set(replicates)), target, resume)
     assert isinstance(result, SobolResult)
     return result

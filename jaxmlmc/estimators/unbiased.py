@@ -66,7 +66,8 @@ def unbiased(
         Crisan, Houssineau and Jasra (2017), *Unbiased multi-index Monte Carlo*. With one index, Rhee and Glynn (2015),
         *Unbiased estimation with square root convergence for SDE models*.
     """
-    model, target = as_model(model), Target(rmse, rtol, budget, samples, norm)
+    model = as_model(model)
+    target = Target(rmse, rtol, budget, samples, norm)
     if samples is not None:
         whole("samples, the number of draws,", samples, 2)
     if not isinstance(statistic := checked(statistic), str):

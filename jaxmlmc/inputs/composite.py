@@ -84,13 +84,16 @@ class Truncated(FromNormal):
     """
 
     def __init__(self, law: Law, low: Array = -math.inf, high: Array = math.inf) -> None:
-        self.law, self.low, self.high = law, numbers("Truncated: low", low), numbers("Truncated: high", high)
+        self.law = law
+        self.low = numbers("Truncated: low", low)
+        self.high = numbers("Truncated: high", high)
         if isinstance(law, Truncated) and not is_traced([self.low, self.high, law.low, law.high]):
             law, self.low, self.high = law.law, np.maximum(self.low, law.low), np.minimum(self.high, law.high)
         self._whole = whole = as_law(law, "Truncated: law")
         if is_joint(whole) or (isinstance(whole, Choice) and getattr(whole.values, "ndim", 0) != 1):
             raise ValueError("Truncated: law must give independent numbers; truncate each law inside Correlated")
-        self.shape, self._parts = np.broadcast_shapes(law_shape(whole), self.low.shape, self.high.shape), [whole]
+        self.shape = np.broadcast_shapes(law_shape(whole), self.low.shape, self.high.shape)
+        self._parts = [whole]
         self._within: Law = None
         """The same law in a form of its own, where it has one."""
         if is_traced([self.low, self.high, parameters_of(whole)]):
@@ -174,7 +177,8 @@ class Correlated(FromNormal):
                 f"Correlated: each of laws must be scalar, but their shapes are {list(map(law_shape, parts))}"
             )
         self.laws = dict(laws) if isinstance(laws, Mapping) else laws
-        self.correlation, self.shape = numbers("Correlated: correlation", correlation), (size := len(parts),)
+        self.correlation = numbers("Correlated: correlation", correlation)
+        self.shape = (size := len(parts),)
         if self.correlation.shape != (size, size):
             raise ValueError(
                 f"Correlated: correlation must be {size} by {size} for {size} laws, got {self.correlation.shape}"

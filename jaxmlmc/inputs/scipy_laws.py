@@ -117,7 +117,8 @@ def _functions(law: Law) -> Functions:
         return Functions(
             np.shape(law.icdf(0.5)), law.icdf, law.iccdf, law.cdf, law.ccdf, law.pmf if is_discrete else None
         )
-    functions, dist = Functions(np.shape(law.ppf(0.5)), law.ppf, law.isf, law.cdf, law.sf), getattr(law, "dist", law)
+    functions = Functions(np.shape(law.ppf(0.5)), law.ppf, law.isf, law.cdf, law.sf)
+    dist = getattr(law, "dist", law)
     if not isinstance(dist, generic := sys.modules["scipy.stats"].rv_discrete):
         return functions
     values = np.asarray(dist.xk, float) + (law.support()[0] - dist.a) if hasattr(dist, "xk") else None
@@ -177,7 +178,10 @@ def _restricted(law: Functions, low: np.ndarray, high: np.ndarray) -> Functions:
 
 class _Scaled(FromNormal):
     def __init__(self, standard: Callable[[jax.Array], jax.Array], law: Functions, loc: Array, scale: Array) -> None:
-        self.shape, self._standard, self._loc, self._scale = law.shape, standard, loc, scale
+        self.shape = law.shape
+        self._standard = standard
+        self._loc = loc
+        self._scale = scale
         self._samples = law.quantiles(np.arange(-4.0, 5))
 
     def _parameters(self) -> list[Array]:
@@ -192,7 +196,8 @@ class _MultivariateNormal(FromNormal):
     _is_joint = True
 
     def __init__(self, law: Law) -> None:
-        self._mean, self._covariance = np.array(law.mean, float), np.array(law.cov, float)
+        self._mean = np.array(law.mean, float)
+        self._covariance = np.array(law.cov, float)
         if not (np.isfinite(self._mean).all() and np.isfinite(self._covariance).all()):
             raise ValueError("has invalid parameters: its mean or covariance is not finite")
         self.shape = self._mean.shape

@@ -68,10 +68,8 @@ def parameters_of(law: Law) -> list[Array]:
 
 def fingerprint(inputs: Laws) -> str | None:
     """Of the laws whose change the first samples of a run might not show, such as one in a tail."""
-    laws, digest = (
-        [law for law in flatten_laws(inputs)[0] if isinstance(law, FromNormal)],
-        hashlib.blake2b(digest_size=8),
-    )
+    laws = [law for law in flatten_laws(inputs)[0] if isinstance(law, FromNormal)]
+    digest = hashlib.blake2b(digest_size=8)
     with np.errstate(over="ignore"):
         for number in (x for law in laws for x in parameters_of(law)):
             digest.update(np.asarray(number).astype("<c8").tobytes())
@@ -93,7 +91,8 @@ def is_joint(law: Law) -> bool:
         return False
     # Any two positions differ in a binary digit, so one of these sets holds the first and not the second.
     digits = (np.arange(size) >> np.arange(size.bit_length())[:, None]) & 1 > 0
-    moved, u = np.r_[digits, ~digits][:, None], np.random.default_rng(0).uniform(0.01, 0.99, (2, _PROBES, size))
+    moved = np.r_[digits, ~digits][:, None]
+    u = np.random.default_rng(0).uniform(0.01, 0.99, (2, _PROBES, size))
     points = np.r_[u[:1], np.where(moved, u[1], u[0])]
     values = np.asarray(jax.jit(jax.vmap(law.icdf))(points.reshape(-1, *shape))).reshape(points.shape)
     return bool(((values[1:] != values[:1]) & (values[1:] == values[1:]) & ~moved).any())

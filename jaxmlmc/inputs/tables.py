@@ -59,14 +59,16 @@ class Continuous(FromNormal):
         self.shape, width = law.shape, 0.5
         start = np.arange(-_REACH, _REACH, width)
         self._samples = _mended(law.quantiles(np.linspace(-_REACH, _REACH, 3 * len(start) + 1)))
-        fitted, done = self._samples[3 * np.arange(len(start))[:, None] + np.arange(4)], list[tuple]()
+        fitted = self._samples[3 * np.arange(len(start))[:, None] + np.arange(4)]
+        done = list[tuple]()
         while len(start):
             between = law.quantiles((start[:, None] + width * np.array([1, 3, 5]) / 6).ravel())
             between = np.fmin(np.fmax(between.reshape(len(start), 3, -1), fitted[:, :-1]), fitted[:, 1:])
             allowed = _allowed_error(start, width)
             cubic, is_good = _fit(fitted, between, allowed / width)
             is_short = ~is_good & ((width <= allowed) | (len(start) > _MOST_PIECES))
-            cubic[is_short, 1], cubic[is_short, 2:] = (fitted[:, 3] - fitted[:, 0])[is_short], 0
+            cubic[is_short, 1] = (fitted[:, 3] - fitted[:, 0])[is_short]
+            cubic[is_short, 2:] = 0
             kept = is_good | is_short
             done += [(at, 1 / width, piece) for at, piece in zip(start[kept], cubic[kept], strict=True)]
             seven = np.insert(fitted[~kept], [1, 2, 3], between[~kept], axis=1)
@@ -74,7 +76,8 @@ class Continuous(FromNormal):
             fitted = np.r_[seven[:, :4], seven[:, 3:]]
         self._start, self._slope, self._cubic = map(np.array, zip(*sorted(done, key=lambda x: x[0]), strict=True))
         guide = np.searchsorted(self._start, np.linspace(-8, 8, _CELLS + 1), "right") - 1
-        self._guide, self._depth = np.maximum(guide, 0).astype(np.int32), int(np.diff(guide).max()).bit_length()
+        self._guide = np.maximum(guide, 0).astype(np.int32)
+        self._depth = int(np.diff(guide).max()).bit_length()
 
     def _parameters(self) -> list[Array]:
         return [self._samples[12:-12]]
@@ -83,7 +86,8 @@ class Continuous(FromNormal):
         z, start = jnp.clip(z, -_REACH, _REACH), narrowed(self._start)
         cell = jnp.floor(z * (_CELLS / 16)).astype(np.int32) + _CELLS // 2
         piece = _search(lambda i: _take(start, i) <= z, _take(self._guide, cell), self._depth, len(start))
-        t, entry = (z - _take(start, piece)) * _take(narrowed(self._slope), piece), _entries(self.shape, piece)
+        t = (z - _take(start, piece)) * _take(narrowed(self._slope), piece)
+        entry = _entries(self.shape, piece)
         a, b, c, d = (_take(narrowed(self._cubic[:, power].ravel()), entry) for power in range(4))
         return a + t * (b + t * (c + t * d))
 
@@ -108,7 +112,8 @@ def _fit(fitted: np.ndarray, between: np.ndarray, allowed: np.ndarray) -> tuple[
 
 def _mended(values: np.ndarray) -> np.ndarray:
     """Where SciPy gives up in a far tail, or turns back, the last good value stands."""
-    middle, values = len(values) // 2, np.where(np.abs(values) < 1e300, values, np.nan)
+    middle = len(values) // 2
+    values = np.where(np.abs(values) < 1e300, values, np.nan)
     return np.r_[np.fmin.accumulate(values[middle::-1])[:0:-1], np.fmax.accumulate(values[middle:])]
 
 
@@ -121,7 +126,8 @@ class Discrete(FromNormal):
         self.shape, values = law.shape, _support(law)
         if law.is_summed and law.pmf is not None:
             masses = law.at(law.pmf, values)
-            below, above = masses.cumsum(0), np.r_[masses[:0:-1].cumsum(0)[::-1], 0 * masses[:1]]
+            below = masses.cumsum(0)
+            above = np.r_[masses[:0:-1].cumsum(0)[::-1], 0 * masses[:1]]
             above += np.where(below[-1] < 1 - 1e-11, 1 - below[-1], 0)
         else:
             below, above = law.at(law.cdf, values), law.at(law.sf, values)
@@ -135,7 +141,9 @@ class Discrete(FromNormal):
         return [self._values[inner.any(1)], self._ends[1:][inner]]
 
     def _from_normal(self, z: jax.Array) -> jax.Array:
-        ends, values, z = narrowed(self._ends.ravel()), narrowed(self._values), jnp.clip(z, -_REACH, _REACH)
+        ends = narrowed(self._ends.ravel())
+        values = narrowed(self._values)
+        z = jnp.clip(z, -_REACH, _REACH)
 
         def begins(row: jax.Array) -> jax.Array:
             return _take(ends, _entries(self.shape, row))

@@ -164,10 +164,12 @@ class BoundModel:
 
     def _trace(self, level: Level | None, role: Role, from_key: bool) -> Program:
         """``level`` is ``None`` for one that is traced too."""
-        model, given = self.model, [np.int32(1)] * (level is None) + self.args.operands
+        model = self.model
+        given = [np.int32(1)] * (level is None) + self.args.operands
 
         def function(sample: list[Array], operands: list[Array]) -> PyTree:
-            at, args = operands[0] if level is None else level, self.args.with_arrays(operands[level is None :])
+            at = operands[0] if level is None else level
+            args = self.args.with_arrays(operands[level is None :])
             x = sample[0]
             if model.inputs is not None:
                 x = laws.transformed(inputs_at(model, level), self.standards(level).draw(x) if from_key else sample)

@@ -35,7 +35,8 @@ class KernelChoice(NamedTuple):
 def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged: bool = True) -> KernelChoice:
     """For ``samples`` evaluations in all. Only a kernel that is ``staged`` from the host takes inputs of any length."""
     model, suits = call.model, devices.suits
-    program, own = model.program(call, random), model.footprint(call, random)
+    program = model.program(call, random)
+    own = model.footprint(call, random)
 
     def is_shared(family: Family) -> bool:
         return family.size > 1 or model.has_any_level(call)
@@ -45,7 +46,8 @@ def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged
         operations = own.operations / (_PADDING if is_uneven and samples <= _FEW and not model.measured else 1)
         return width(own._replace(operations=operations, largest=family.smallest), devices, is_uneven=is_uneven)
 
-    family, work = model.families.of(program, width_of if suits.is_host else None), samples * own.operations
+    family = model.families.of(program, width_of if suits.is_host else None)
+    work = samples * own.operations
     if work > suits.much_work and suits.block > 1 and (family.form.loops or model.has_any_level(call)):
         family = Family.of([program := model.at_known_level(call, random)])
     if (family.form.is_rolled and work > suits.much_work) or (family.form.has_rolled_inputs and not staged):
@@ -65,7 +67,9 @@ def width(needs: footprint.Footprint, devices: Devices, *, is_uneven: bool = Fal
 
     Levels of one form whose work ``is_uneven`` have few widths, and narrower ones, since the finest need few samples.
     """
-    suits, operations, largest = devices.suits, max(needs.operations, 1), max(needs.largest, 1)
+    suits = devices.suits
+    operations = max(needs.operations, 1)
+    largest = max(needs.largest, 1)
     widest, stride = (suits.lanes // 4, 3) if is_uneven else (suits.lanes, 1)
     lanes = max(min(widest, suits.cache / largest, suits.operations / operations), _VECTOR)
     lanes = min(lanes, 16 * suits.operations / operations, devices.memory / (_LIVE_ARRAYS * largest))

@@ -53,7 +53,8 @@ class Executable:
 
     def _compile(self, lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
         """Leaves out the options that this version of XLA does not know."""
-        options, start = {name: x for name, x in options.items() if name not in _unknown_options}, time.perf_counter()
+        options = {name: x for name, x in options.items() if name not in _unknown_options}
+        start = time.perf_counter()
         try:
             return lowered.compile(options or None)  # type: ignore[arg-type]
         except jax.errors.JaxRuntimeError as error:
@@ -91,7 +92,9 @@ class Devices:
         self.runtime, self.all = runtime, local_devices(runtime)
         self.suits = platforms.profile(self.all[0])
         self.memory = runtime.memory or self.suits.memory
-        self._compiled, self._busy, self._lock = list[Compiled](), collections.Counter[jax.Device](), threading.Lock()
+        self._compiled = list[Compiled]()
+        self._busy = collections.Counter[jax.Device]()
+        self._lock = threading.Lock()
 
     def compile(
         self,

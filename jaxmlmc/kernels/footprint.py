@@ -43,7 +43,8 @@ _known: weakref.WeakKeyDictionary[Body, dict[tuple[bool, ...], Footprint]] = wea
 
 def measure(body: Body, random: tuple[bool, ...] | None = None) -> Footprint:
     """``random`` says which inputs depend on the sample: all by default. The rest is done once for a whole batch."""
-    random, known = (True,) * len(body.inputs) if random is None else random, _known.setdefault(body, {})
+    random = (True,) * len(body.inputs) if random is None else random
+    known = _known.setdefault(body, {})
     if random not in known:
         known[random] = _measure(body, random)
     return known[random]
@@ -51,9 +52,12 @@ def measure(body: Body, random: tuple[bool, ...] | None = None) -> Footprint:
 
 def _measure(body: Body, given: tuple[bool, ...]) -> Footprint:
     random = {variable for variable, flag in zip(body.inputs, given, strict=True) if flag}
-    operations, largest, is_certain = 0.0, max((_bytes(body, variable) for variable in random), default=0.0), True
+    operations = 0.0
+    largest = max((_bytes(body, variable) for variable in random), default=0.0)
+    is_certain = True
     for operation in body.operations:
-        name, flags = operation.primitive.name, tuple(variable in random for variable in operation.inputs)
+        name = operation.primitive.name
+        flags = tuple(variable in random for variable in operation.inputs)
         if not any(flags):
             continue
         if len(operation.parts) == 1 and name != "scan":
@@ -82,7 +86,8 @@ def _bytes(body: Body, variable: int) -> float:
 
 
 def _per_entry(body: Body, operation: Operation) -> float:
-    name, shape = operation.primitive.name, getattr(body.types[operation.inputs[0]], "shape", ())
+    name = operation.primitive.name
+    shape = getattr(body.types[operation.inputs[0]], "shape", ())
     if name == "dot_general":
         return math.prod(shape[axis] for axis in operation.params["dimension_numbers"][0][0])
     if name.startswith("reduce_"):

@@ -51,7 +51,11 @@ class Form:
         if any(member.sizes != sizes for member in members):
             columns = zip(*(member.sizes for member in members), strict=True)
             sizes = tuple(c[0] if min(c) == max(c) else ~lengths.setdefault(c, len(lengths)) for c in columns)
-        marks, known, padded, types, loops = [], [], {}, list[jax.ShapeDtypeStruct](), list[int]()
+        marks = []
+        known = []
+        padded = {}
+        types = list[jax.ShapeDtypeStruct]()
+        loops = list[int]()
         for place, column in enumerate(zip(*(member.numbers for member in members), strict=True)):
             value, mark, is_length = column[0]
             shapes = {number.value.shape for number in column} if getattr(value, "ndim", 0) else {()}

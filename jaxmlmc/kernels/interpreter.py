@@ -82,7 +82,8 @@ def _apply(scope: Scope, operation: Operation, values: list[Value], reader: Read
     settings = [scope.numbers[scope.body.number_at[variable]] for variable in operation.settings]
     takes, gives = (list(map(scope.shape, side)) for side in (operation.inputs, operation.outputs))
     varies = any(n < 0 for shape in takes + gives for n in shape)
-    parts, name = list(map(scope.inner, operation.parts)), operation.primitive.name
+    parts = list(map(scope.inner, operation.parts))
+    name = operation.primitive.name
     is_set = not any(isinstance(setting, Operand) for setting in settings)
     if name == "div" and not varies and _is_plain_number(scope, operation.inputs[1]):
         # As XLA does for a constant. A division is slower, and is never fused into more than one of its users.
@@ -133,7 +134,8 @@ def _closed(scope: Scope, values: Many[Value]) -> list[Array]:
 
 def _while(test: Scope, step: Scope, values: list[Value], is_light: bool) -> list[Array]:
     carried = len(step.body.outputs)
-    for_test, start = len(test.body.inputs) - carried, len(values) - carried
+    for_test = len(test.body.inputs) - carried
+    start = len(values) - carried
     return loops.until(
         lambda carry: _closed(test, values[:for_test] + carry)[0],
         lambda carry: _closed(step, values[for_test:start] + carry),
@@ -155,7 +157,9 @@ def _scan(
     scanned = sum(len(a) > len(step.shape(v)) for a, v in zip(takes, step.body.inputs, strict=True))
     carried = sum(len(a) == len(step.shape(v)) for a, v in zip(gives, step.body.outputs, strict=True))
     end = len(values) - scanned
-    shared, carry, rows = values[: end - carried], _plain(values[end - carried : end]), values[end:]
+    shared = values[: end - carried]
+    carry = _plain(values[end - carried : end])
+    rows = values[end:]
     reverse = operation.params["reverse"]
 
     def advance(reader: Reader, carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:

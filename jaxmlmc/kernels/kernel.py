@@ -95,7 +95,8 @@ class Kernel:
 
     def _filled(self, values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """Spare lanes repeat the last sample. They therefore cannot fail where no real sample does."""
-        buffer, count = _aligned((*values.shape[:-1], self.capacity), dtype), values.shape[-1]
+        buffer = _aligned((*values.shape[:-1], self.capacity), dtype)
+        count = values.shape[-1]
         buffer[..., :count] = values
         buffer[..., count : -(-count // self.lanes) * self.lanes] = buffer[..., count - 1 : count]
         return buffer
@@ -103,11 +104,13 @@ class Kernel:
     def _rows(self, values: np.ndarray) -> Rows:
         """Batch after batch, each with all its rows."""
         (length, *rest, count), lanes = values.shape, self.lanes
-        buffer, (whole, spare) = _aligned((INPUT_ROWS, *rest, lanes), values.dtype), divmod(count, lanes)
+        buffer = _aligned((INPUT_ROWS, *rest, lanes), values.dtype)
+        whole, spare = divmod(count, lanes)
         blocks = buffer[: (whole + bool(spare)) * length].reshape(whole + bool(spare), length, *rest, lanes)
         blocks[:whole] = np.moveaxis(values[..., : whole * lanes].reshape(length, *rest, whole, lanes), -2, 0)
         if spare:
-            blocks[whole, ..., :spare], blocks[whole, ..., spare:] = values[..., -spare:], values[..., -1:]
+            blocks[whole, ..., :spare] = values[..., -spare:]
+            blocks[whole, ..., spare:] = values[..., -1:]
         return Rows(buffer, np.int32(length))
 
 

@@ -25,12 +25,14 @@ def _follow(body: Body, numbers: Sequence[Number], given: list[bool]) -> list[bo
     nans = {variable for variable, flag in zip(body.inputs, given, strict=False) if flag}
     nans |= {variable for variable, place in body.number_at.items() if is_nan(numbers[place].value)}
     for operation in body.operations:
-        name, flags = operation.primitive.name, [variable in nans for variable in operation.inputs]
+        name = operation.primitive.name
+        flags = [variable in nans for variable in operation.inputs]
         results = np.repeat(name in _SPREADING and any(flags), len(operation.outputs)).tolist()
         if name in _ORDERINGS and any(flags):
             return None
         if name in {"jit", "scan"} and len(operation.parts) == 1:
-            part, constants = operation.parts[0], operation.params.get("num_consts", 0) if name == "scan" else None
+            part = operation.parts[0]
+            constants = operation.params.get("num_consts", 0) if name == "scan" else None
             if (results := _follow(part.body, numbers[part.numbers], flags[:constants])) is None:
                 return None
         nans.update(variable for variable, flag in zip(operation.outputs, results, strict=True) if flag)

@@ -51,12 +51,17 @@ class _Parser:
     def __init__(self, snapshot: Snapshot | None, derivatives: bool) -> None:
         self.snapshot, self.derivatives = snapshot, derivatives
         self.places: dict[Var, int] = {}
-        self.types, self.size_at, self.number_at = list[jax.core.ShapedArray](), list[int](), dict[int, int]()
-        self.numbers, self.sizes, self.tickets = list[Number](), list[int](), list[callbacks.Ticket]()
+        self.types = list[jax.core.ShapedArray]()
+        self.size_at = list[int]()
+        self.number_at = dict[int, int]()
+        self.numbers = list[Number]()
+        self.sizes = list[int]()
+        self.tickets = list[callbacks.Ticket]()
         self.structure: list[Hashable] = []
 
     def read(self, traced: ClosedJaxpr | Jaxpr, given: Sequence[Array] = ()) -> Program:
-        jaxpr, free = getattr(traced, "jaxpr", traced), len(traced.invars) - len(given)
+        jaxpr = getattr(traced, "jaxpr", traced)
+        free = len(traced.invars) - len(given)
         for variable, value in zip(jaxpr.invars[free:], given, strict=True):
             self.places[variable] = self.number(variable.aval, value, None)
         inputs = tuple(map(self.variable, jaxpr.invars[:free]))
@@ -132,7 +137,8 @@ class _Parser:
 
     def settings(self, equation: JaxprEqn) -> tuple[tuple[int, ...], str | None]:
         """Variables for the parameter that counts as numbers, and its name."""
-        name, whole = equation.primitive.name, jax.core.ShapedArray((), np.int32)
+        name = equation.primitive.name
+        whole = jax.core.ShapedArray((), np.int32)
         if name in callbacks.PRIMITIVES and not self.derivatives:
             self.tickets.append(ticket := callbacks.Ticket(equation.params["callback"]))
             return (self.number(whole, np.int32(ticket.number), None),), "callback"
@@ -218,7 +224,9 @@ def _frozen(value: Any, derivatives: bool) -> Hashable:
 
 def _derivative(equation: JaxprEqn) -> Hashable:
     """A function with a custom derivative, known by the programs of both. The rule itself is only a closure."""
-    name, params, unknown = equation.primitive.name, equation.params, _Identity(equation.params)
+    name = equation.primitive.name
+    params = equation.params
+    unknown = _Identity(equation.params)
     if _length(params["call_jaxpr"].jaxpr) > _LONGEST_RULE:
         return unknown
     takes, gives = ([cast(Any, variable.aval) for variable in side] for side in (equation.invars, equation.outvars))

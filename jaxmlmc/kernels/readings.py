@@ -19,7 +19,8 @@ class Readings:
         if self._first is None:
             if _is_missing(output):
                 raise ValueError(f"it returned {output!r}, a missing value, before any output with numbers")
-            self._first, self._labels = jax.tree.map(_numbers, output), list(map(_labels, jax.tree.leaves(output)))
+            self._first = jax.tree.map(_numbers, output)
+            self._labels = list(map(_labels, jax.tree.leaves(output)))
         try:
             output = jax.tree.map(_filled, output, self._first, is_leaf=_is_missing)
         except ValueError:  # another structure, which is reported with both shapes later

@@ -204,7 +204,8 @@ def _concatenate(site: Site) -> list[Value]:
         found = None
         for piece in pieces:
             here = read(piece, lax.max(lax.min(i, piece.length - 1), np.int32(0)))
-            found, i = here if found is None else lax.select(i >= 0, here, found), i - piece.length
+            found = here if found is None else lax.select(i >= 0, here, found)
+            i = i - piece.length
         return found
 
     return site.result(entry)
@@ -276,7 +277,9 @@ def _reduce(kind: str, site: Site) -> list[Value]:
 
 
 def _cumulative(kind: str, site: Site) -> list[Value]:
-    (source,), params, total = site.values, site.operation.params, _total(kind, site.dtype)
+    (source,) = site.values
+    params = site.operation.params
+    total = _total(kind, site.dtype)
     if params["axis"] != site.axis:
         return _entrywise(site)
     if params["reverse"]:

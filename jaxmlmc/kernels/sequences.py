@@ -144,7 +144,8 @@ def bridged(noise: Sequence, like: jax.ShapeDtypeStruct, steps: int, refinement:
     """
     if anywhere(noise).cursors or noise.axis:
         raise CannotRoll
-    rows, length = int(math.log(LONGEST + 0.5, refinement)) + 1, noise.length
+    rows = int(math.log(LONGEST + 0.5, refinement)) + 1
+    length = noise.length
     parents = np.r_[0, np.minimum(steps * refinement ** np.arange(rows - 1), LONGEST)].astype(np.int32)
     leaves = lax.div(length, np.maximum(parents, steps).astype(np.int32))  # below each parent; 1 or 0 past the last row
     depth = ((parents > 0) & (parents < length)).sum(dtype=np.int32)

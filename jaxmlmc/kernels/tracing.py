@@ -51,7 +51,8 @@ class Tracing:
     def snapshot(self, constant: np.ndarray) -> np.ndarray:
         """A constant of a trace, with the values that the user's array has now. Levels share one copy of it."""
         original = _original(constant)
-        known, now = self._copies.get(id(original)), np.asarray(original, constant.dtype)
+        known = self._copies.get(id(original))
+        now = np.asarray(original, constant.dtype)
         if known is None or now.size < _WORTH_SHARING or known.dtype != now.dtype or not np.array_equal(known, now):
             known = self._copies[id(original)] = now.copy()
         return known

@@ -80,6 +80,7 @@ def _stiffness(y: jax.Array, nx: int, ny: int) -> Stiffness:
         edges = jnp.pad(large**2 * near + small**2 * far, pads[0]) + jnp.pad(small**2 * near + large**2 * far, pads[1])
         return edges, small * large * (near + far)
 
-    on_x, on_y = (a[0] + a[1]) * (nx / ny / 4), (a[:, :, 0] + a[:, :, 1]) * (ny / nx / 4)
+    on_x = (a[0] + a[1]) * (nx / ny / 4)
+    on_y = (a[:, :, 0] + a[:, :, 1]) * (ny / nx / 4)
     (edges_x, cells_x), (edges_y, cells_y) = along(on_x[:, 0], on_x[:, 1], 0), along(on_y[0], on_y[1], 1)
     return Stiffness((edges_x, edges_y), (cells_x, cells_y))

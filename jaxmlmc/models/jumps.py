@@ -41,9 +41,13 @@ def pair(paths: Paths, key: jax.Array, steps: Array, rate: Array, jump: Function
     A batch pays for a jump whenever one lane has one. So lanes wait at their jumps for a few moves, and take them
     together. That changes no sample.
     """
-    (high, low), problem, rate = key_data(key), paths.problem, jnp.asarray(rate, float)
+    high, low = key_data(key)
+    problem = paths.problem
+    rate = jnp.asarray(rate, float)
     m = 1 if isinstance(steps, int) and steps == problem.steps else problem.refinement
-    dt, zero, n = problem.t1 / jnp.asarray(steps, float), jnp.zeros((), float), steps // m
+    dt = problem.t1 / jnp.asarray(steps, float)
+    zero = jnp.zeros((), float)
+    n = steps // m
 
     def wait(number: Array) -> jax.Array:
         return -jnp.log(random.uniform(jnp.stack([high, low]), index=number)) / jnp.maximum(rate, 1e-30)
@@ -51,10 +55,13 @@ def pair(paths: Paths, key: jax.Array, steps: Array, rate: Array, jump: Function
     def move(_: Array, at: _Walk) -> _Walk:
         """To the end of the coarse step, or to a jump before it."""
         left = m * dt - at.into
-        span, ends = jnp.where(at.steps < n, jnp.minimum(left, at.wait), 0), (left <= at.wait) & (at.steps < n)
+        span = jnp.where(at.steps < n, jnp.minimum(left, at.wait), 0)
+        ends = (left <= at.wait) & (at.steps < n)
         z = paths.normals(jnp.stack([high, low]), m, at.moves)
         edges = [zero, *(jnp.clip(k * dt - at.into, 0, span) for k in range(1, m)), span]
-        fine, t, parts = at.fine, at.steps.astype(float) * (m * dt) + at.into, []
+        fine = at.fine
+        t = at.steps.astype(float) * (m * dt) + at.into
+        parts = []
         for k, (start, stop) in enumerate(itertools.pairwise(edges)):
             parts.append(paths.increment(z[k], stop - start))
             fine = _either(stop > start, paths.advance(fine, t + start, stop - start, parts[-1:], [None], kept=0), fine)
@@ -64,12 +71,14 @@ def pair(paths: Paths, key: jax.Array, steps: Array, rate: Array, jump: Function
 
     def moves_and_jump(state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
         at, jumps = lax.fori_loop(0, patience, move, state[0]), state[1]
-        is_due, t = (at.wait <= 0) & (at.steps < n), at.steps.astype(float) * (m * dt) + at.into
+        is_due = (at.wait <= 0) & (at.steps < n)
+        t = at.steps.astype(float) * (m * dt) + at.into
         own = as_key(high ^ _JUMP, low + jumps.astype(np.uint32))
         fine, coarse = (_either(is_due, paths.jumped(x, t, jump, own), x) for x in (at.fine, at.coarse))
         return at._replace(fine=fine, coarse=coarse, wait=jnp.where(is_due, wait(jumps + 1), at.wait)), jumps + is_due
 
-    is_valid, none = (rate >= 0) & (rate < jnp.inf), jnp.zeros((), np.int32)
+    is_valid = (rate >= 0) & (rate < jnp.inf)
+    none = jnp.zeros((), np.int32)
     expected = lax.stop_gradient(rate) * problem.t1
     patience = jnp.sqrt(2 * n / (1 + expected + 3 * jnp.sqrt(expected))).astype(np.int32).clip(1)
     first = _Walk(paths.start(), paths.start(), none, none, zero, wait(0))

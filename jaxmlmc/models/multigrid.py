@@ -138,7 +138,8 @@ def _conjugate_gradients(stiffness: Stiffness, load: jax.Array, options: Options
         return (state[-1] & (state[-2] < options.iterations)).any()
 
     zero, one = jnp.zeros_like(load), jnp.ones_like(unit)
-    count, going = jnp.zeros(unit.shape, np.int32), jnp.ones(unit.shape, bool)
+    count = jnp.zeros(unit.shape, np.int32)
+    going = jnp.ones(unit.shape, bool)
     start: tuple[jax.Array, ...] = zero, load / unit, zero, one, one, count, going
     # XLA knows the length of a block, and on a CPU drops that loop. A lane that has finished stays as it is.
     block = lax.platform_dependent(cpu=lambda: 1, default=lambda: _BLOCK if max(load.shape[:2]) <= _SMALL else 1)
@@ -154,7 +155,8 @@ def _cycle(stiffness: Stiffness, options: Options, *, bilinear: bool) -> Callabl
     if max(cells) <= options.coarsest or max(cells) % 2:
         return _separable(diagonal, options.fixed, bilinear=bilinear)
     weight = jnp.where(_free(diagonal.shape, options.fixed)[..., None], _DAMPING / diagonal, 0)
-    apply, coarse = _five_point(stiffness), _cycle(_coarsen(stiffness, axes), options, bilinear=bilinear)
+    apply = _five_point(stiffness)
+    coarse = _cycle(_coarsen(stiffness, axes), options, bilinear=bilinear)
 
     def cycle(residual: jax.Array) -> jax.Array:
         """Unless it is stored, XLA works a coarse grid out anew for each fine node that reads it."""

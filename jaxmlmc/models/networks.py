@@ -92,7 +92,9 @@ class _Network:
 
     def pair(self, key: jax.Array, level: Level, *args: Args) -> tuple[PyTree, PyTree]:
         _require_shape(x0 := jnp.asarray(self.x0(*args) if callable(self.x0) else self.x0), self.changes)
-        (high, low), dt, size = key_data(key), self.t1 / jnp.asarray(self.size(level), float), len(self.changes)
+        high, low = key_data(key)
+        dt = self.t1 / jnp.asarray(self.size(level), float)
+        size = len(self.changes)
         is_alone = isinstance(level, int) and level == 0
 
         def shaped(state: tuple) -> jax.Array:

@@ -68,7 +68,8 @@ def _run(traced: ClosedJaxpr, inputs: list[Value]) -> list[Value]:
 
 
 def _apply(equation: JaxprEqn, values: list[Value]) -> list[Value]:
-    name, sizes = equation.primitive.name, [math.prod(_shape(x)) for x in (*equation.invars, *equation.outvars)]
+    name = equation.primitive.name
+    sizes = [math.prod(_shape(x)) for x in (*equation.invars, *equation.outvars)]
 
     def bind(*operands: Array) -> list[Array]:
         with equation.ctx.manager:
@@ -85,7 +86,9 @@ def _apply(equation: JaxprEqn, values: list[Value]) -> list[Value]:
         if name in _REARRANGING:
             return _REARRANGING[name](list(map(_entries, values)), equation.params, _shape(equation.outvars[0]))
         if name in _REDUCING:
-            entries, axes, shape = _entries(values[0]), equation.params["axes"], _shape(equation.outvars[0])
+            entries = _entries(values[0])
+            axes = equation.params["axes"]
+            shape = _shape(equation.outvars[0])
             rows = np.moveaxis(entries, axes, range(-len(axes), 0)).reshape(math.prod(shape), -1)
             return [_array([functools.reduce(_REDUCING[name], row) for row in rows], shape)]
     return bind(*map(_whole, values))

@@ -107,7 +107,8 @@ class _Scheme(NamedTuple):
     @classmethod
     def at(cls, level: tuple[int, int], times: int, points: int) -> "_Scheme":
         """A step is ``u <- factor * u + kick``, the kick being the exact stochastic convolution over the step."""
-        n, between = np.arange(1.0, _MODES * 2 ** level[0] + 1)[:, None], 2 ** level[1]
+        n = np.arange(1.0, _MODES * 2 ** level[0] + 1)[:, None]
+        between = 2 ** level[1]
         steps, rate = times * between, (n * math.pi) ** 2
         dt = _END / steps
         factor = np.exp(-rate * dt) - _GROWTH * np.expm1(-rate * dt) / rate
@@ -140,7 +141,8 @@ class _Scheme(NamedTuple):
 
     def log_evidence(self, data: np.ndarray, sigma: float) -> float:
         """The logarithm of the mean of ``exp(-misfit**2 / (2 sigma**2))``."""
-        misfit, covariance = (data - self.states @ self.sensors).ravel(), self.covariance(sigma)
+        misfit = (data - self.states @ self.sensors).ravel()
+        covariance = self.covariance(sigma)
         return -float(misfit @ np.linalg.solve(covariance, misfit) + np.linalg.slogdet(covariance / sigma**2)[1]) / 2
 
 
@@ -152,7 +154,9 @@ def _on_bridge(slope: np.ndarray, rate: np.ndarray, coarsest: int) -> np.ndarray
     """
     details = []
     while slope.shape[-1] > coarsest:
-        decay, a, b = np.exp(-rate * _END / slope.shape[-1]), slope[..., ::2], slope[..., 1::2]
+        decay = np.exp(-rate * _END / slope.shape[-1])
+        a = slope[..., ::2]
+        b = slope[..., 1::2]
         details.append((a - decay * b) / np.hypot(1, decay))
         slope = (decay * a + b) / np.hypot(1, decay)
     return np.concatenate([slope, *details[::-1]], axis=-1)

@@ -65,7 +65,9 @@ class Paths:
             lambda x: [_inexact(f(0.0, x, *args)) for f in (problem.drift, problem.diffusion)], x0
         )
         is_complex = any(jnp.iscomplexobj(x) for x in (x0, slope, noise))
-        self.x0, shape, vol = x0.astype(complex if is_complex else float), x0.shape, noise.shape
+        self.x0 = x0.astype(complex if is_complex else float)
+        shape = x0.shape
+        vol = noise.shape
         self.matrix = len(vol) == 2
         if len(shape) > 1 or (vol[:1] != shape if self.matrix else vol not in ((), shape)):
             raise ValueError(
@@ -93,7 +95,8 @@ class Paths:
         ``noise(i)`` gives the fine noise of the i-th. Or ``noise`` holds that of all, along its first axes.
         An antithetic twin of the fine path takes the increments of each coarse step in the opposite order.
         """
-        m, is_antithetic = self.problem.refinement, self.problem.scheme == "antithetic"
+        m = self.problem.refinement
+        is_antithetic = self.problem.scheme == "antithetic"
         start = [self.start()] * (2 + is_antithetic)
         dt = self.problem.t1 / (m * jnp.asarray(n, float))
 
@@ -141,9 +144,13 @@ class Paths:
         return self._advance(path, t, dt, parts, us, kept)
 
     def _advance(self, path: PyTree, t: Array, dt: Array, parts: list[PyTree], us: list[PyTree], kept: int) -> PyTree:
-        problem, x, memory, parts = self.problem, _stack(path[0]), path[1], list(map(_stack, parts))
+        problem = self.problem
+        x = _stack(path[0])
+        memory = path[1]
+        parts = list(map(_stack, parts))
         dw = sum(parts[1:], parts[0])
-        diffusion, mean = functools.partial(self.vol, t), x + _inexact(problem.drift(t, x, *self.args)) * dt
+        diffusion = functools.partial(self.vol, t)
+        mean = x + _inexact(problem.drift(t, x, *self.args)) * dt
         vol, slope = (diffusion(x), None) if problem.scheme == "euler" else jax.linearize(diffusion, x)
         if mean.shape != x.shape:
             raise ValueError(f"drift must have the shape of the state, {x.shape}, but the sum has {mean.shape}")

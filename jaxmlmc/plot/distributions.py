@@ -12,11 +12,14 @@ _MOST_CURVES = 8  # as many as have colours that can be told apart
 
 def distribution(result: Result, ax: Axes = None) -> Axes:
     """A result of ``ml.CDF`` or ``ml.Density``, with its 95% band. Of a dict of statistics, it draws the first such."""
-    points, is_cdf = result.details.get("points", 0), result.details.get("cumulative", {})
+    points = result.details.get("points", 0)
+    is_cdf = result.details.get("cumulative", {})
     trees = (result.value, *result.interval())
     if isinstance(points, dict):
         name = next(iter(points))
-        points, is_cdf, trees = points[name], is_cdf[name], tuple(tree[name] for tree in trees)
+        points = points[name]
+        is_cdf = is_cdf[name]
+        trees = tuple(tree[name] for tree in trees)
     if np.ndim(points) != 1:
         raise ValueError("this plot needs a result of ml.CDF or ml.Density, at a sequence of points")
     ax, order = axes(ax), np.argsort(points)

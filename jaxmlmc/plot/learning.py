@@ -35,7 +35,9 @@ def learning_curve(result: Result, ax: Axes = None, *, output: int | str = 0) ->
         shares = np.concatenate([np.reshape(leaf, (len(sizes), -1)) for leaf in jax.tree.leaves(tree)], axis=1)
         return relative_error(np.maximum(shares[:, output], FLOOR), sizes, result.cost, result.samples[0])
 
-    ax, (label, training), choice = axes(ax), entries[output], "no surrogate"
+    ax = axes(ax)
+    label, training = entries[output]
+    choice = "no surrogate"
     ax.axhline(1, color="0.4", linestyle=":", label="plain Monte Carlo")
     for name, curve in details["curves"].items():
         (line,) = ax.plot(details["fitted_sizes"], error(curve["fitted"], details["fitted_sizes"]), label=literal(name))

@@ -72,7 +72,9 @@ def samples(results: Result | Sequence[Result], ax: Axes = None) -> Axes:
 def cost(results: Result | Sequence[Result], ax: Axes = None, *, label: str | None = None) -> Axes:
     """Cost against error for a list of runs, with the ideal slope for comparison. Call it again on the same axes to
     add another method."""
-    first, ax, results = ax is None or not ax.lines, axes(ax), sorted(_several(results), key=_rmse)
+    first = ax is None or not ax.lines
+    ax = axes(ax)
+    results = sorted(_several(results), key=_rmse)
     error, spent = np.array([(_rmse(result), result.cost) for result in results]).T
     ax.loglog(error, spent, "o-", label=label or results[0].method)
     if first:

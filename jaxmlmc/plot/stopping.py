@@ -17,7 +17,8 @@ def stopping_law(result: Result, ax: Axes = None) -> Axes:
     """
     if "survival" not in getattr(result, "details", {}):
         raise ValueError("stopping_law needs a result of unbiased")
-    reach, indices = np.asarray(result.details["survival"]), np.asarray(result.details["indices"])
+    reach = np.asarray(result.details["survival"])
+    indices = np.asarray(result.details["indices"])
     reach = reach[tuple(slice(n + 1 + _BEYOND) for n in indices.max(0))]
     counts, ax = np.array(result.samples), axes(ax)
     if reach.ndim == 2:

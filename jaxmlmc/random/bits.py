@@ -26,7 +26,8 @@ def threefry(key: Words, counter: Words) -> Words:
     because they trace several times as fast as operators. NumPy words stay on the host.
     """
     on_host = all(isinstance(word, np.ndarray | np.generic) for word in (*key, *counter))
-    (add, xor, either, left, right), u32 = _ON_HOST if on_host else _ON_DEVICE, np.uint32
+    add, xor, either, left, right = _ON_HOST if on_host else _ON_DEVICE
+    u32 = np.uint32
     schedule = (*key, xor(xor(*key), u32(0x1BD11BDA)))
     x0, x1 = add(counter[0], key[0]), add(counter[1], key[1])
     for i in range(5):

@@ -114,7 +114,8 @@ def _is_paired(modes: int) -> np.ndarray:
 
 def _amplitudes(shape: tuple[int, ...], lengths: tuple[float, ...], smoothness: float) -> np.ndarray:
     """The standard deviation of each mode's coefficient."""
-    periods, cells = _periods(lengths, smoothness), tuple(n - 1 for n in shape)
+    periods = _periods(lengths, smoothness)
+    cells = tuple(n - 1 for n in shape)
     modes = [period * n for period, n in zip(periods, cells, strict=True)]
     if math.prod(modes) > _MOST_POINTS or (len(modes) == 3 and max(modes) > _MOST_MODES_3D):
         raise ValueError(f"shape {shape} with length {lengths} needs an embedding of {modes} points, which is too many")

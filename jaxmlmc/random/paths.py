@@ -50,7 +50,8 @@ def brownian(
         >>> bool(jnp.allclose(fine.reshape(4, 2).sum(1), coarse, atol=1e-6))
         True
     """
-    steps, refinement = whole("steps", steps, 1), whole("refinement", refinement, 2)
+    steps = whole("steps", steps, 1)
+    refinement = whole("refinement", refinement, 2)
     noise = normal(key, (steps * refinement ** whole("level", level), *as_shape(shape)), dtype)
     return bridge(noise, steps, refinement) * jnp.sqrt(jnp.asarray(t1, noise.dtype) / len(noise))
 

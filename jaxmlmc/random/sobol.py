@@ -45,7 +45,8 @@ def directions_from_scipy(dimensions: int) -> np.ndarray:
     from scipy.stats import qmc
 
     degrees = np.repeat(np.arange(len(_PRIMITIVE) + 1), (1, *_PRIMITIVE))[:dimensions]
-    engine, v = qmc.Sobol(dimensions, scramble=False, bits=30), np.zeros((_BITS, dimensions), _u32)
+    engine = qmc.Sobol(dimensions, scramble=False, bits=30)
+    v = np.zeros((_BITS, dimensions), _u32)
     for k in range(degrees[-1] + 1):
         if skipped := 2**k - engine.num_generated:
             engine.fast_forward(skipped)
@@ -78,7 +79,8 @@ def points(index: Array, order: np.ndarray) -> Array:
     table = _reversed_directions(order.tobytes())
     if isinstance(index, range):
         # In the order of the Gray code, each point differs from the last by the number of its lowest set bit.
-        first, index = index.start ^ index.start >> 1, np.arange(index.start, index.stop, dtype=_u32)
+        first = index.start ^ index.start >> 1
+        index = np.arange(index.start, index.stop, dtype=_u32)
         x = table.T.take(np.bitwise_count(~index & (index - _u32(1))), axis=1, mode="clip")
         x[:, 0] = np.bitwise_xor.reduce(table[(first >> np.arange(_BITS)) & 1 > 0], axis=0)
         x, where = np.bitwise_xor.accumulate(x, axis=1), np.where
@@ -89,7 +91,8 @@ def points(index: Array, order: np.ndarray) -> Array:
             bit, numbers = row
             return total ^ (numbers[:, None] * ((gray >> bit) & _u32(1))[None]), None
 
-        start, bits = jnp.zeros((len(order), len(index)), _u32), jnp.arange(_BITS, dtype=_u32)
+        start = jnp.zeros((len(order), len(index)), _u32)
+        bits = jnp.arange(_BITS, dtype=_u32)
         x, where = lax.scan(step, start, (bits, jnp.asarray(table)))[0], jnp.where  # type: ignore[assignment]
     if len(order) <= MAX_DIMENSIONS:
         return x
@@ -140,7 +143,8 @@ def to_normal(x: jax.Array) -> jax.Array:
 
         size = -ndtri(tail)
     else:
-        w, (middle, outer) = -jnp.log(4 * tail * (1 - tail)), _quantile_series()
+        w = -jnp.log(4 * tail * (1 - tail))
+        middle, outer = _quantile_series()
         size = (1 - 2 * tail) * jnp.where(
             w < 5, polynomial(w - 2.5, middle), polynomial(jnp.sqrt(jnp.abs(w)) - 3.4, outer)
         )

@@ -89,7 +89,9 @@ class Evaluator:
         """Where widths follow the request, only the last share is padded, and only to the narrowest batch."""
         if stream.is_black_box:
             return np.array_split(indices, min(jax.process_count(), len(indices)))
-        suits, widest, edges = self.devices.suits, self.engines.widest(stream), [0]
+        suits = self.devices.suits
+        widest = self.engines.widest(stream)
+        edges = [0]
         most = widest * math.ceil(min(suits.burst / stream.operations(), _SHARE) / widest)
         while (left := len(indices) - edges[-1]) > 0:
             lanes = suits.fitted(widest, left) if suits.narrowest else 1

@@ -28,7 +28,8 @@ _NO_MEMORY = re.compile(
 
 
 def not_finite(engines: Engines, stream: Stream, index: int) -> SampleError:
-    model, causes = stream.model, [fault] if (fault := stream.model.model._fault) else []
+    model = stream.model
+    causes = [fault] if (fault := stream.model.model._fault) else []
     if names := model.args.not_finite():
         causes.append(f"The likely cause is that {names}.")
     elif any(program.holds_nan for program in stream.programs()):

@@ -66,7 +66,8 @@ class Recipe:
             outputs = [x for call, own in zip(stream.calls, leaves, strict=True) for x in call.outputs(own)]
             return jnp.stack(stream.variables(outputs))
 
-        bodies, batch = [choice.form.body for choice in choices], lanes * stream.points.copies
+        bodies = [choice.form.body for choice in choices]
+        batch = lanes * stream.points.copies
         types = [
             [jax.ShapeDtypeStruct((*b.types[v].shape, batch), b.types[v].dtype) for v in b.outputs] for b in bodies
         ]
@@ -110,7 +111,8 @@ class _Whole(abc.ABC):
         self._programs = [choice.program for choice in choices]  # they keep their callbacks alive
         self._recipe, last = Recipe.of(stream, choices, lanes)
         operands = [*(choice.form.operands(choice.program) for choice in choices), last]
-        self._operands, drop = on_each_device(operands), devices.runtime.on_nonfinite == "drop"
+        self._operands = on_each_device(operands)
+        drop = devices.runtime.on_nonfinite == "drop"
         self._compiled = devices.compile(
             (type(self).__name__, self._recipe, drop),
             functools.partial(self._run, self._recipe, drop),

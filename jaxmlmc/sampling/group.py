@@ -136,17 +136,23 @@ class Group:
 
     def _gram(self, rows: Sequence[int], lengths: Lengths, constants: PyTree, operands: Operands) -> jax.Array:
         """Of some members, and 0 for the others. Their batches form one sequence, whose length is known."""
-        (seeds, shift, unit), lanes, products = constants, self.recipe.lanes, self.recipe.products
-        members, size = [self.members[row] for row in rows], 1 + shift.shape[1] + len(products)
-        counts, starts = np.array([m.samples for m in members]), split_index([m.start for m in members])
+        seeds, shift, unit = constants
+        lanes = self.recipe.lanes
+        products = self.recipe.products
+        members = [self.members[row] for row in rows]
+        size = 1 + shift.shape[1] + len(products)
+        counts = np.array([m.samples for m in members])
+        starts = split_index([m.start for m in members])
         batches = -(-counts // lanes)
-        ends, in_last = np.cumsum(batches, dtype=np.int32), (counts - (batches - 1) * lanes).astype(np.uint32)
+        ends = np.cumsum(batches, dtype=np.int32)
+        in_last = (counts - (batches - 1) * lanes).astype(np.uint32)
 
         @jax.checkpoint
         def share(number: Array) -> tuple[Array, PyTree]:
             at = lax.min(number, ends[-1] - 1)  # the last block is filled up with batches that count for nothing
             k = (at >= ends[:-1]).sum(dtype=np.int32) if len(ends) > 1 else np.int32(0)
-            row, first = _row(np.array(rows, np.int32), k), _row(ends - batches.astype(np.int32), k)
+            row = _row(np.array(rows, np.int32), k)
+            first = _row(ends - batches.astype(np.int32), k)
             start = _advanced((_row(starts[0], k), _row(starts[1], k)), at - first, lanes)
             count = lax.select(at == _row(ends, k) - 1, _row(in_last, k), np.uint32(lanes))
             values, valid = self._batch(seeds, operands, row, start, count, lengths)(np.int32(0))

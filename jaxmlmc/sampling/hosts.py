@@ -46,7 +46,8 @@ def _gather_bytes(message: bytes) -> list[bytes]:
     """As bytes, since float64 would not survive a device with 64-bit types turned off."""
     from jax.experimental import multihost_utils
 
-    framed, size = len(message).to_bytes(8, "little") + message, _FIRST_MESSAGE
+    framed = len(message).to_bytes(8, "little") + message
+    size = _FIRST_MESSAGE
     while True:
         own = np.frombuffer(framed[:size].ljust(size, b"\0"), np.uint8)
         rows = [row.tobytes() for row in multihost_utils.process_allgather(own)]

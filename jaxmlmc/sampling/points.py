@@ -137,7 +137,8 @@ class _SobolKernel:
     """
 
     def __init__(self, standards: Standards, replicates: int, devices: Devices) -> None:
-        (self.order, self.normal), self.replicates = _dimensions(standards), replicates
+        (self.order, self.normal) = _dimensions(standards)
+        self.replicates = replicates
         self.points = max(_ROW // replicates, 1)
         self.shape = (_STEPS if devices.suits.is_host else 1) * _STEP, self.points + 2 * replicates + 1
         self.scramblings = functools.cache(
@@ -162,7 +163,9 @@ class _SobolKernel:
 
     def __call__(self, batch: Numbered) -> np.ndarray:
         """For consecutive samples, of shape ``(numbers, samples * replicates)``."""
-        first, count, most = int(batch.indices[0]), len(batch.indices), self.shape[0]
+        first = int(batch.indices[0])
+        count = len(batch.indices)
+        most = self.shape[0]
         blocks = -(-count // self.points)
         total = len(self.order) * blocks
         tasks = np.zeros((-(-total // most) * most, self.shape[1]), np.uint32)

@@ -96,7 +96,8 @@ def arrange(requests: Sequence[Request], runtime: Runtime) -> tuple[Arrangement,
     devices = Devices(runtime)
     for request in requests:
         request.stream.programs()
-    alike, places = dict[tuple, list[tuple[Request, list[KernelChoice]]]](), list[tuple[int, int]]()
+    alike = dict[tuple, list[tuple[Request, list[KernelChoice]]]]()
+    places = list[tuple[int, int]]()
     for request in requests:
         stream, count = request.stream, request.stop - request.start
         choices = [choose(call, stream.points.is_random, 0, devices, staged=False) for call in stream.calls]
@@ -112,9 +113,12 @@ def arrange(requests: Sequence[Request], runtime: Runtime) -> tuple[Arrangement,
 
 
 def _group(alike: list[tuple[Request, list[KernelChoice]]], available: Devices) -> tuple[Group, list[Array]]:
-    runtime, devices = available.runtime, () if available.runtime.devices is None else available.all
+    runtime = available.runtime
+    devices = () if available.runtime.devices is None else available.all
     (first, choices), members, rows = alike[0], [], []
-    copies, forms, shards = first.stream.points.copies, [choice.form for choice in choices], len(devices) or 1
+    copies = first.stream.points.copies
+    forms = [choice.form for choice in choices]
+    shards = len(devices) or 1
     widest = runtime.batch_size or math.ceil(max(min(choice.lanes for choice in own) for _, own in alike) / copies)
     work = [(-(-(each.stop - each.start) // shards), each.stream.operations()) for each, _ in alike]
     recipe, last = Recipe.of(first.stream, choices, _best_width(widest, work, copies) * shards)

@@ -52,7 +52,8 @@ class Sampler:
         self.stream = functools.cache(streams)
         self.finished: Finished = {}
         self.devices = devices = Devices(runtime)
-        self._engines, self._workers = Engines(root, devices, self.finished), Workers(devices)
+        self._engines = Engines(root, devices, self.finished)
+        self._workers = Workers(devices)
         self._evaluator = functools.partial(Evaluator, self._engines, self._workers, devices)
         self._quickest: dict[Name, float] = {}
         self._chunks: dict[Name, int] = {}
@@ -81,7 +82,8 @@ class Sampler:
 
     def replay(self, counts: dict[Name, int]) -> dict[Name, Moments]:
         """The moments of the first samples of some streams, drawn again and charged to nothing."""
-        pieces, found = [Piece(name, 0, count) for name, count in counts.items()], dict[Name, Moments]()
+        pieces = [Piece(name, 0, count) for name, count in counts.items()]
+        found = dict[Name, Moments]()
         self._expect(pieces)
         for piece, moments, _ in self._draw(pieces, first_only=False):
             found[piece.name] = found[piece.name].merge(moments) if piece.name in found else moments
@@ -165,7 +167,8 @@ class Sampler:
             start = piece.stop if first_only else stop
 
     def _chunk(self, piece: Piece) -> Drawn:
-        stream, indices = self.stream(piece.name), np.arange(piece.start, piece.stop)
+        stream = self.stream(piece.name)
+        indices = np.arange(piece.start, piece.stop)
         remembered, parts = len(self.finished), plain_streams(stream)
         evaluate = self._evaluator(range(piece.start, piece.stop) if isinstance(stream, Composite) else None)
         found = stream.compose(evaluate, indices) if isinstance(stream, Composite) else evaluate(stream, indices)
@@ -181,7 +184,8 @@ class Sampler:
         size = min(16 * len(indices), _HOST_BYTES / (8 * width))
         if simulators := [call.model.simulator for part in parts for call in part.calls if call.model.simulator]:
             # Only a black box is paced by the clock. An executor's chunks grow until they keep all its workers busy.
-            seconds, is_pooled = max(evaluate.seconds, 1e-9), any(simulator.executor for simulator in simulators)
+            seconds = max(evaluate.seconds, 1e-9)
+            is_pooled = any(simulator.executor for simulator in simulators)
             quickest = min(self._quickest.get(piece.name, seconds), seconds)
             if len(indices) >= _POOLED:  # a single call may be quick by chance
                 self._quickest[piece.name] = quickest

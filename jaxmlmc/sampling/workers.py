@@ -64,7 +64,8 @@ class Workers:
             owners, start = deal(len(wave), self._pace), time.perf_counter()
             own = [result for _, result in self._map_here(itertools.compress(wave, owners == rank))]
             shares = [iter(share) for share in hosts.gather([(time.perf_counter() - start,), *own])]
-            seconds, counts = np.array([next(share)[0] for share in shares]), np.bincount(owners, minlength=processes)
+            seconds = np.array([next(share)[0] for share in shares])
+            counts = np.bincount(owners, minlength=processes)
             if counts.min() >= _TELLING:
                 pace = np.sqrt(self._pace * seconds / counts)
                 self._pace = np.minimum(pace / pace.min(), _WAVE / _TELLING)

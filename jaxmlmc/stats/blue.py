@@ -15,8 +15,10 @@ _WORTH = 0.005  # the least saving for which a group is kept, since each takes t
 
 def weights(covariance: np.ndarray, counts: GroupCounts) -> Weights:
     """Generalised least squares: ``n_g C_g^-1 Psi^-1 e_0``, where ``Psi`` is the sum of all ``n_g C_g^-1``."""
-    (correlation, deviation), groups = standardised(covariance), list(counts)
-    inverses, n = _inverses(correlation, groups), np.array(list(counts.values()), float)
+    correlation, deviation = standardised(covariance)
+    groups = list(counts)
+    inverses = _inverses(correlation, groups)
+    n = np.array(list(counts.values()), float)
     full = n[:, None, None] * np.einsum("geij,ej->gei", inverses, _first_column(inverses, n))
     full *= deviation[:, :1] / deviation
     # Whatever the rounding, each model's weights must add up exactly, or its mean would leak into the estimate.
@@ -29,7 +31,8 @@ def weights(covariance: np.ndarray, counts: GroupCounts) -> Weights:
 def plan(covariance: np.ndarray, costs: np.ndarray, drawn: GroupCounts, budget: float | None) -> dict[Group, float]:
     """Counts, at least those ``drawn``, that bring each variance to 1; or the largest as low as ``budget`` allows."""
     groups = sorted({*_candidates(len(costs)), *drawn})
-    inverses, variance = _inverses(standardised(covariance)[0], groups), covariance[:, 0, 0]
+    inverses = _inverses(standardised(covariance)[0], groups)
+    variance = covariance[:, 0, 0]
     cost = np.array([costs[list(group)].sum() for group in groups])
     least = np.array([drawn.get(group, 0) for group in groups], float)
     has_first = np.array([0 in group for group in groups])
@@ -116,7 +119,8 @@ def _inverses(correlation: np.ndarray, groups: list[Group]) -> np.ndarray:
 
 def _first_column(inverses: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """``Psi^-1 e_0``, whose first element is the variance of the estimate. Models that are never run get 0."""
-    information, identity = np.tensordot(counts, inverses, 1), np.eye(inverses.shape[-1])
+    information = np.tensordot(counts, inverses, 1)
+    identity = np.eye(inverses.shape[-1])
     diagonal = np.einsum("eii->ei", information)
     scale = np.where(diagonal > 1e-200, diagonal, 1) ** -0.5
     scaled = np.where(identity > 0, 1 + 1e-15, information * _outer(scale))

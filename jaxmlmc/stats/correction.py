@@ -51,7 +51,9 @@ def slope(y: np.ndarray, g: np.ndarray, rows: np.ndarray) -> np.ndarray:
     y, g = centred(y, rows), centred(g, rows)
     size_y, size_g = (np.abs(each).max(-1, keepdims=True) for each in (y, g))
     y, g = divide(y, size_y), divide(g, size_g)
-    both, spread_y, spread_g = (y * g).sum(-1), (y * y).sum(-1), (g * g).sum(-1)
+    both = (y * g).sum(-1)
+    spread_y = (y * y).sum(-1)
+    spread_g = (g * g).sum(-1)
     explained = divide(both**2, spread_y * spread_g)
     trust = 1 - divide(2 * (1 - explained), explained * np.maximum(rows.sum(-1) - 2, 0), 1.0)
     plain = divide(both, spread_g) * divide(size_y, size_g)[..., 0]
@@ -90,9 +92,13 @@ def two_level(
     factor = weight**power
 
     if statistic == "mean":
-        exact, covariance, offset = on_z.mean, on_z.covariance, np.zeros_like(on_z.mean)
+        exact = on_z.mean
+        covariance = on_z.covariance
+        offset = np.zeros_like(on_z.mean)
     else:
-        exact, covariance, offset = on_z.variance, on_z.product_covariance, on_z.variance
+        exact = on_z.variance
+        covariance = on_z.product_covariance
+        offset = on_z.variance
     terms = averaged(statistic, y, rows) - factor[:, None] * (averaged(statistic, h, rows) - offset[fold].T)
     value, surrogate = terms.mean(1, where=rows), factor * (share @ exact)
     deviation = centred(terms, rows)

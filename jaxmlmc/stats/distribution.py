@@ -62,7 +62,9 @@ class AroundQuantile(AtEach):
 
     def first_anchor(self, outputs: Array, layout: Layout) -> Array:
         """The knots span half of the tail on each side, or more if the pilot is too small to place them so well."""
-        xp, n, p = namespace(outputs), outputs.shape[1], self.places.reshape(-1, 1)
+        xp = namespace(outputs)
+        n = outputs.shape[1]
+        p = self.places.reshape(-1, 1)
         reach = np.maximum(np.minimum(np.minimum(p, 1 - p) / 2, 0.15), 4 * np.sqrt(p * (1 - p) / n))
         ranks = np.ceil(n * np.c_[p - reach, p, p, p, p + reach]) - 1 + [0, -1, 0, 1, 0]
         ordered = xp.sort(self.sign * outputs, axis=1)[:, np.clip(ranks, 0, n - 1).astype(int)]
@@ -120,7 +122,9 @@ class Quantiles(AroundQuantile):
         return steps
 
     def read(self, total: Array, noise: Noise) -> Reading:
-        xp, p, knots = namespace(total), self._by_column(total.shape[1]), self._knots()
+        xp = namespace(total)
+        p = self._by_column(total.shape[1])
+        knots = self._knots()
         centre, width, is_atom = self.anchor
         covariance = xp.nan_to_num(noise.covariance)
 
@@ -195,10 +199,13 @@ class TailMeans(AroundQuantile):
         return self.anchor[0][None] + _KNOTS[:, None] * self.anchor[1][None]
 
     def read(self, total: Array, noise: Noise) -> Reading:
-        xp, tail, (centre, width, is_atom) = namespace(total), 1 - self._by_column(total.shape[1]), self.anchor
+        xp = namespace(total)
+        tail = 1 - self._by_column(total.shape[1])
+        centre, width, is_atom = self.anchor
         excess = _KNOTS[:, None] * width[None] + total / tail[None]
         least = excess.argmin(0)
-        middle, is_on_atom = xp.clip(least, 1, len(_KNOTS) - 2), (least == _CENTRE) & (is_atom > 0)
+        middle = xp.clip(least, 1, len(_KNOTS) - 2)
+        is_on_atom = (least == _CENTRE) & (is_atom > 0)
         before, here, after = (_pick(excess, middle + shift) for shift in (-1, 0, 1))
         place = xp.where(least == middle, divide(before - after, 2 * (before - 2 * here + after)), least - middle)
         place = xp.where(is_on_atom, 0, place if xp is np else jax.lax.stop_gradient(place))[None]
@@ -250,7 +257,8 @@ class Probabilities(AtPoints):
 
     def combine(self, total: Array) -> tuple[Array, Array]:
         """Sorting makes the estimates rise, and cannot increase their error."""
-        xp, rank = namespace(total), np.argsort(np.argsort(self.places.ravel(), kind="stable"))
+        xp = namespace(total)
+        rank = np.argsort(np.argsort(self.places.ravel(), kind="stable"))
         value = xp.sort(xp.clip(total.reshape(len(rank), -1), 0, 1), axis=0)[rank].reshape(1, -1)
         return value if xp is np else total + jax.lax.stop_gradient(value - total), xp.ones_like(total)[None]
 
@@ -263,16 +271,19 @@ class Densities(AtPoints):
     another, whose difference from it shows the bias. A fourth feature counts the outputs that equal the point."""
 
     depth, share, pilot, may_be_unseen = 4, _BANDWIDTH, 256, False
-    _ESTIMATE, _CHECK = np.array([4, -1, 0, 0]) / 3, np.array([4, -5, 1, 0]) / 3
+    _ESTIMATE = np.array([4, -1, 0, 0]) / 3
+    _CHECK = np.array([4, -5, 1, 0]) / 3
 
     def series(self, output: Array, layout: Layout) -> list[Array]:
-        xp, (point, width, _) = namespace(output), self.anchor.astype(output.dtype)[..., None]
+        xp = namespace(output)
+        point, width, _ = self.anchor.astype(output.dtype)[..., None]
         distance = abs(self._tiled(output) - point) / width
         return [*(xp.maximum(1 - distance / n, 0) / n for n in (1, 2, 4)), (distance == 0).astype(output.dtype)]
 
     def read(self, total: Array, noise: Noise) -> Reading:
         xp, (point, width, _) = namespace(total), self.anchor
-        weights, check = self._ESTIMATE[:, None] / width[None], self._CHECK[:, None] / width[None]
+        weights = self._ESTIMATE[:, None] / width[None]
+        check = self._CHECK[:, None] / width[None]
         # The difference is 15 times the bias if the density is smooth, and equal to it at a kink.
         apart = abs((check * total).sum(0)) - 2 * _root(quadratic_form(check, xp.nan_to_num(noise.covariance)))
         exists = total[3] < _ATOM + total[0] / 1000

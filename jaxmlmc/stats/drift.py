@@ -16,14 +16,18 @@ class Reservoir:
     """A uniform sample of ``ROWS`` rows from a stream of tables."""
 
     def __init__(self, columns: int) -> None:
-        self.rows, self._tickets, self._rng = np.empty((0, columns)), np.empty(0), np.random.default_rng(0)
+        self.rows = np.empty((0, columns))
+        self._tickets = np.empty(0)
+        self._rng = np.random.default_rng(0)
 
     def add(self, table: np.ndarray) -> None:
         tickets = np.r_[self._tickets, self._rng.random(len(table))]
-        kept, held = np.argpartition(tickets, min(ROWS, len(tickets) - 1))[:ROWS], len(self.rows)
+        kept = np.argpartition(tickets, min(ROWS, len(tickets) - 1))[:ROWS]
+        held = len(self.rows)
         old, new = kept[kept < held], kept[kept >= held]
         if len(new):
-            self.rows, self._tickets = np.r_[self.rows[old], table[new - held]], tickets[np.r_[old, new]]
+            self.rows = np.r_[self.rows[old], table[new - held]]
+            self._tickets = tickets[np.r_[old, new]]
 
 
 def drifted(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -42,7 +46,8 @@ def drifted(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, bool]:
     for score in (clipped, np.abs(clipped)):
         for part in (score, score.mean(1, keepdims=True)):
             centred = part - part.mean(0)
-            total, variance = np.abs(centred[: len(first)].sum(0)), np.einsum("ij,ij->j", centred, centred) / len(part)
+            total = np.abs(centred[: len(first)].sum(0))
+            variance = np.einsum("ij,ij->j", centred, centred) / len(part)
             reach = np.maximum(centred.max(0), -centred.min(0))
             surprise = divide(total**2 / 2, len(first) * variance + reach * total / 3)
             plain = (total > _LEAST_SHIFT * len(first) * np.sqrt(variance)) & (variance > 1e-20)

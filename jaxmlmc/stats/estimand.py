@@ -89,7 +89,8 @@ def transform(corners: Sequence[Array]) -> list[Array]:
     """All signed sums of ``2**d`` corners (their Hadamard transform). The last is the mixed difference."""
     if len(corners) == 1:
         return list(corners)
-    first, second = transform(corners[: len(corners) // 2]), transform(corners[len(corners) // 2 :])
+    first = transform(corners[: len(corners) // 2])
+    second = transform(corners[len(corners) // 2 :])
     return [a + b for a, b in zip(first, second, strict=True)] + [a - b for a, b in zip(first, second, strict=True)]
 
 

@@ -40,8 +40,9 @@ class Shared(NamedTuple):
         return self.moments[level].mean[self.position(level, variable)]
 
     def covariance(self, level: int, left: Weights, right: Weights) -> Array:
-        matrix, at = self.moments[level].covariance, lambda variable: self.position(level, variable)
-        total = sum(a * b * matrix[at(i), at(j)] for i, a in left.items() for j, b in right.items())
+        matrix = self.moments[level].covariance
+        at = {variable: self.position(level, variable) for variable in (*left, *right)}
+        total = sum(a * b * matrix[at[i], at[j]] for i, a in left.items() for j, b in right.items())
         return total * (self.drawn[level] / self.moments[level].count)
 
     def stderr(self, terms: dict[int, Weights]) -> Array:
@@ -74,20 +75,21 @@ def extrapolate(shared: Shared, rate: float | str, refinement: float) -> Extrapo
     """Add ``b / (q - 1)``, where ``b`` is the last correction and ``q`` is given or estimated (eqs 102, 116, 118)."""
     top = len(shared.moments) - 1
     last = shared.mean(top, top)
-    xp, terms = namespace(last), {level: {level: 1.0} for level in range(top + 1)}
+    xp = namespace(last)
+    terms = {level: {level: 1.0} for level in range(top + 1)}
     source = top - 1 if rate == "independent" else top
     if top < (2 if isinstance(rate, str) else 1) or (rate in ("type1", "type2") and top <= shared.first):
         return Extrapolation(last * np.nan, xp.zeros_like(last, bool), xp.zeros_like(last), terms)
 
     slope: dict[int, Weights]  # of the ratio in each level's variables
     if not isinstance(rate, str):
-        ratio, slope, usable = xp.full_like(last, refinement**rate), {}, xp.ones_like(last, bool)
+        ratio = xp.full_like(last, refinement**rate)
+        slope = {}
+        usable = xp.ones_like(last, bool)
     elif rate == "type2":
-        ratio, slope, usable = (
-            shared.mean(RATIO, top),
-            {top: {RATIO: 1.0}},
-            shared.mean(ZERO, top) < 0.5 / shared.drawn[top],
-        )
+        ratio = shared.mean(RATIO, top)
+        slope = {top: {RATIO: 1.0}}
+        usable = shared.mean(ZERO, top) < 0.5 / shared.drawn[top]
     else:
         ratio, usable = divide(shared.mean(top - 1, source), last), last != 0
         slope = {source: {top - 1: divide(1.0, last)}}
@@ -111,7 +113,9 @@ def remaining_bias(shared: Shared, found: Extrapolation, plain: Bias, rate: floa
     corrections by construction, so it is tested on the two before. While it is falling and shows no sign of
     settling, the differences get half its order.
     """
-    top, xp, estimated = len(shared.moments) - 1, namespace(found.ratio), isinstance(rate, str)
+    top = len(shared.moments) - 1
+    xp = namespace(found.ratio)
+    estimated = isinstance(rate, str)
     level, q = top - estimated, xp.where(found.usable, found.ratio, 2)
     if level < 2:
         size, least = abs(found.correction), xp.zeros_like(q)
@@ -120,14 +124,16 @@ def remaining_bias(shared: Shared, found: Extrapolation, plain: Bias, rate: floa
         fine, coarse = shared.mean(level, here), shared.mean(level - 1, below)
         terms: dict[int, Weights] = {here: {level: q}}
         terms.setdefault(below, {})[level - 1] = -1.0
-        misfit, noise = abs(q * fine - coarse), xp.nan_to_num(shared.stderr(terms))
+        misfit = abs(q * fine - coarse)
+        noise = xp.nan_to_num(shared.stderr(terms))
         seen = xp.where(misfit > 2 * noise, divide(coarse, fine, q), q)
         slowest = xp.minimum(q, seen)
         if estimated:
             before = divide(shared.mean(level - 2, shared.holder(level - 2, top)), coarse) if level > 2 else seen
             slowest = xp.where(2 * (seen - q) > xp.maximum(1.5 * (before - seen), 0), xp.sqrt(q), slowest)
         factor = 1 / (xp.maximum(slowest, 1.1) - 1) / (q - 1) / (xp.maximum(seen, 1.1) - 1) ** estimated
-        size, least = misfit * factor, xp.maximum(misfit - 2 * noise, 0) * factor
+        size = misfit * factor
+        least = xp.maximum(misfit - 2 * noise, 0) * factor
     if rate == "independent":  # too noisy to rule out the slower tail that the plain estimate allows for
         size = xp.maximum(size, plain.size - abs(found.correction))
     most = plain.size + abs(found.correction) * (not estimated)

@@ -40,7 +40,8 @@ def covariance(moments: Moments, members: int, rounding: float) -> np.ndarray:
     add if they differed in it by the size of an outlier, which for an indicator is 1.
     """
     every, own = np.moveaxis(moments.covariance, -1, 0), np.arange(members)
-    entries, variance = np.arange(len(every))[:, None, None], moments.variance.T
+    entries = np.arange(len(every))[:, None, None]
+    variance = moments.variance.T
     # A basis of the smaller of each output and its difference from the next, and the outputs in terms of it.
     close = np.pad(variance[:, members:] < variance[:, : members - 1], ((0, 0), (0, 1)))
     chosen = own + members * close

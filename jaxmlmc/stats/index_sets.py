@@ -70,7 +70,8 @@ class Rays(NamedTuple):
     @classmethod
     def of(cls, indices: Sequence[Index]) -> "Rays":
         """A step from 0 to 1 follows no rate, so it starts a ray only where no other ray leads."""
-        rows, ndim = {index: row for row, index in enumerate(indices)}, len(indices[0])
+        rows = {index: row for row, index in enumerate(indices)}
+        ndim = len(indices[0])
         rays: list[tuple] = []
         for first in ordered({moved(index, i, 1) for index in indices for i in range(ndim)} - rows.keys()):
             along = [i for i in range(ndim) if first[i] > 1 and moved(first, i, -1) in rows]
@@ -106,7 +107,9 @@ class Decay(NamedTuple):
     def of(cls, indices: Sequence[Index], mean: Array, noise: Array, resolution: Array, refinement: float) -> "Decay":
         """The rates come from the axes. Each term is then pooled with what its predecessors predict: a sum of bare
         sizes over a long boundary would be a sum of noise, and one that is near zero by chance would end a run."""
-        xp, ndim, rows = namespace(mean), len(indices[0]), {index: row for row, index in enumerate(indices)}
+        xp = namespace(mean)
+        ndim = len(indices[0])
+        rows = {index: row for row, index in enumerate(indices)}
         axes = [lines(indices, i)[0][1:] for i in range(ndim)]
         fits = [estimate_bias(mean[at], noise[at], refinement) if len(at) else Bias.none(mean[0]) for at in axes]
         ratio = xp.stack([fit.ratio for fit in fits])
@@ -115,7 +118,8 @@ class Decay(NamedTuple):
 
         before = np.array([[rows.get(moved(index, i, -1), 0) for i in range(ndim)] for index in indices])
         follows = (np.array(indices) > 1)[..., None]
-        share, carry = follows / np.maximum(follows.sum(1, keepdims=True), 1), follows / ratio[None]
+        share = follows / np.maximum(follows.sum(1, keepdims=True), 1)
+        carry = follows / ratio[None]
         pooled, doubt = mean, noise**2
         for _ in range(_SWEEPS):
             guess = (share * carry * pooled[before]).sum(1)
@@ -151,7 +155,8 @@ def extend(indices: Sequence[Index], values: np.ndarray, ratio: np.ndarray, top:
     ``values`` is ``(indices, entries)``, ``ratio`` is ``(ndim, entries)``, and the entries stay the last axis.
     """
     shape = tuple(n + 1 for n in top)
-    table, known = np.zeros((*shape, values.shape[1])), np.zeros((*shape, 1), bool)
+    table = np.zeros((*shape, values.shape[1]))
+    known = np.zeros((*shape, 1), bool)
     for index, value in zip(indices, values, strict=True):
         if np.less_equal(index, top).all():
             table[index], known[index] = value, True

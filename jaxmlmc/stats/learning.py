@@ -71,5 +71,6 @@ def fit_curve(
     fitted, position = _fit(
         np.log(sizes / unit), np.log(shares + FLOOR), weight, np.array([runs, min(unlabelled, 1e30)]) / unit
     )
-    parameters, best = np.asarray(fitted, float), round(unit * np.exp(float(position)))
+    parameters = np.asarray(fitted, float)
+    best = round(unit * np.exp(float(position)))
     return curve(parameters, np.log(at / unit)), best, curve(parameters, np.log(best / unit)) + FLOOR

@@ -42,7 +42,8 @@ def _gram(samples: Sequence[np.ndarray], shift: np.ndarray, unit: np.ndarray, pr
     """
     (k, m), n = shift.shape, samples[0].shape[-1]
     is_single = n >= _BLOCK and samples[0].dtype == np.float32 and (shift.astype(np.float32) == shift).all()
-    blocks, dtype = -(-n // _BLOCK), np.float32 if is_single else np.float64
+    blocks = -(-n // _BLOCK)
+    dtype = np.float32 if is_single else np.float64
     length = -(-n // max(blocks, 1))
     columns: Array = np.empty((k + len(products), m, blocks * length), dtype)
     columns[..., n:] = 0
@@ -90,7 +91,8 @@ class Moments:
                 gram = _gram(samples, like.shift, like.unit, products)
             if gram.diagonal().max() < _LARGEST_SUM:
                 return cls(gram, like.shift, like.unit, products)
-        is_single, samples = samples[0].dtype == np.float32, np.asarray(samples, float)
+        is_single = samples[0].dtype == np.float32
+        samples = np.asarray(samples, float)
         first = samples[..., 0] if samples.shape[-1] else np.zeros(samples.shape[:2])
         shift = first + (samples - first[..., None]).sum(-1) / max(samples.shape[-1], 1)
         shift = shift.astype(np.float32).astype(float) if is_single else shift  # so that it can serve as ``like``
@@ -129,7 +131,9 @@ class Moments:
     def product_covariance(self) -> Array:
         """Covariances between the ``products`` of the centred variables, of shape ``(p, p, m)``."""
         a, b = self._pairs
-        means, units, first = self._central[1 + a, 1 + b], self.unit[a] * self.unit[b], 1 + len(self.shift)
+        means = self._central[1 + a, 1 + b]
+        units = self.unit[a] * self.unit[b]
+        first = 1 + len(self.shift)
         return (self._central[first:, first:] - means[:, None] * means[None]) * units[:, None] * units[None]
 
     def kurtosis(self, variable: int) -> Array:

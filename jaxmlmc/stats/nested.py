@@ -14,9 +14,12 @@ def weights(covariance: np.ndarray, counts: GroupCounts) -> Weights:
     ``(1 / m_i - 1 / m_j) rho_j**2`` off its variance.
     """
     correlation, deviation = standardised(covariance)
-    alpha, runs = correlation[:, 0] * deviation[:, :1] / deviation, evaluations(counts, covariance.shape[1])
-    inverse, follows = divide(1.0, runs), _may_follow(counts, len(runs)) & (runs[:, None] < runs)
-    gain, before = np.full(alpha.shape, -np.inf), np.zeros(alpha.shape, int)
+    alpha = correlation[:, 0] * deviation[:, :1] / deviation
+    runs = evaluations(counts, covariance.shape[1])
+    inverse = divide(1.0, runs)
+    follows = _may_follow(counts, len(runs)) & (runs[:, None] < runs)
+    gain = np.full(alpha.shape, -np.inf)
+    before = np.zeros(alpha.shape, int)
     gain[:, 0] = 0
     for j in sorted(np.flatnonzero(follows[0]), key=runs.__getitem__):
         options = np.where(follows[:, j], gain + (inverse - inverse[j]) * correlation[:, 0, j, None] ** 2, -np.inf)
@@ -53,7 +56,8 @@ def select(explained: np.ndarray, costs: np.ndarray, follows: np.ndarray) -> lis
 
 def plan(covariance: np.ndarray, costs: np.ndarray, drawn: GroupCounts, budget: float | None) -> dict[Group, float]:
     """Counts, at least those ``drawn``, that bring each variance to 1; or the largest as low as ``budget`` allows."""
-    explained, variance = standardised(covariance)[0][:, 0] ** 2, covariance[:, 0, 0]
+    explained = standardised(covariance)[0][:, 0] ** 2
+    variance = covariance[:, 0, 0]
     chain = select(np.average(explained, 0, variance), costs, _may_follow(drawn, len(costs)))
     runs = evaluations(drawn, len(costs))
     # An entry passes over a model that serves it less well than a later one.

@@ -113,7 +113,8 @@ class Several(OfMeans):
         )
 
     def series(self, output: Array, layout: Layout) -> list[Array]:
-        xp, each = namespace(output), [part.series(output, layout) for part, _ in self._placed(layout)]
+        xp = namespace(output)
+        each = [part.series(output, layout) for part, _ in self._placed(layout)]
         padded = ([*own, *[xp.zeros_like(own[0])] * (max(map(len, each)) - len(own))] for own in each)
         return [xp.concatenate(features) for features in zip(*padded, strict=True)]
 

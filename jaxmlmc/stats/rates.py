@@ -48,7 +48,8 @@ def fit_decay(size: Array, noise: Array) -> Fit:
     Rows count for less the more noise they hold and the further they are from the finest, since coarse levels are
     rarely asymptotic.
     """
-    xp, position = namespace(size), np.arange(len(size), dtype=float)[:, None]
+    xp = namespace(size)
+    position = np.arange(len(size), dtype=float)[:, None]
     misfit = 0.04 * 1.7 ** np.minimum(position[::-1], 16)
     clear = size > _FITTED * noise
     weight = xp.where(clear, 1 / (divide(noise, size) ** 2 + misfit**2), 0) * (clear.sum(0) > 1)[None]
@@ -65,7 +66,8 @@ def fitted_order(size: Array, noise: Array, refinement: float) -> Array:
 
 def _order(size: Array, stderr: Array, refinement: float) -> tuple[Array, Array]:
     """The fitted order drawn towards the prior one, and its standard deviation."""
-    (decay, precision), unit = fit_decay(size, stderr), math.log(refinement)
+    decay, precision = fit_decay(size, stderr)
+    unit = math.log(refinement)
     total = precision * unit**2 + _PRIOR_SPREAD**-2
     return (decay * precision * unit + _PRIOR_RATE * _PRIOR_SPREAD**-2) / total, total**-0.5
 

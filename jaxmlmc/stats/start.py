@@ -47,7 +47,8 @@ class Line(NamedTuple):
 
     def _wins(self, spread: np.ndarray) -> np.ndarray:
         """The levels whose own effort is below that of the best sum that ends there, and well below the first sum's."""
-        own, steps = spread * np.sqrt(self.cost), np.r_[0, (self.change * np.sqrt(self.change_cost))[1:]]
+        own = spread * np.sqrt(self.cost)
+        steps = np.r_[0, (self.change * np.sqrt(self.change_cost))[1:]]
         best, wins = own[0], np.zeros(len(own), bool)
         for k in range(1, len(own)):
             best += steps[k]

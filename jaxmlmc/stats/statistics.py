@@ -96,7 +96,9 @@ class Quadratic(Estimand):
     def terms(self, moments: Moments, corners: int) -> Terms:
         """With the exact covariance of sample covariances, ``A / n + B / (n (n - 1))``."""
         a, b = np.array(moments.products).T
-        weights, sigma, n = self.matrix(corners), moments.covariance, moments.count
+        weights = self.matrix(corners)
+        sigma = moments.covariance
+        n = moments.count
         crossed = sigma[a[:, None], a] * sigma[b[:, None], b] + sigma[a[:, None], b] * sigma[b[:, None], a]
         pairwise = divide(n * moments.product_covariance + crossed, n - 1, np.nan)
         half = (weights[:, :, None, None] * pairwise[None]).sum(1)

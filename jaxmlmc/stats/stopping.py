@@ -84,7 +84,9 @@ def variance(masses: Array, terms: Increments) -> Array:
 
     The part that the means make is the variance of ``E(Z | N)``, which needs no double sum and does not cancel.
     """
-    xp, reach, cells = namespace(masses), survival(masses), tuple(range(masses.ndim))
+    xp = namespace(masses)
+    reach = survival(masses)
+    cells = tuple(range(masses.ndim))
     given, mean = conditional_means(masses, terms.mean)
     own = divide(terms.variance, reach[..., None]) + masses[..., None] * (given - mean) ** 2
     each = reach[tuple(terms.linked.T)]
@@ -205,10 +207,14 @@ def draw(masses: np.ndarray, seed: Sequence[int], fits: Callable[[np.ndarray], b
         taken, start = taken + block.reshape(masses.shape), start + _BLOCK
     size = _BLOCK
     while size > 1:
-        size, half, seen = size // 2, np.zeros_like(block), np.flatnonzero(block)
+        size = size // 2
+        half = np.zeros_like(block)
+        seen = np.flatnonzero(block)
         half[seen] = np.random.default_rng([*seed, start, size]).multivariate_hypergeometric(block[seen], size)
         if fits(taken + half.reshape(masses.shape)):
-            taken, start, block = taken + half.reshape(masses.shape), start + size, block - half
+            taken = taken + half.reshape(masses.shape)
+            start = start + size
+            block = block - half
         else:
             block = half
     return taken

@@ -59,7 +59,9 @@ class State:
     """Calls of a black box that were made for samples that are not counted yet. They are not saved."""
 
     def copy(self) -> "State":
-        settings, tallies, wanted = dict(self.settings), dict(self.tallies), dict(self.wanted)
+        settings = dict(self.settings)
+        tallies = dict(self.tallies)
+        wanted = dict(self.wanted)
         return State(settings, tallies, wanted, self.anchor, self.earlier, self.accelerated, dict(self.finished))
 
     @property

@@ -35,7 +35,8 @@ class Surrogate(abc.ABC):
 
 def units(x: np.ndarray, masks: Array = True) -> tuple[np.ndarray, np.ndarray]:
     """Mean and standard deviation along the last axis, where ``masks`` holds. A constant gets a deviation of 1."""
-    low, high = x.min(-1, where=masks, initial=np.inf), x.max(-1, where=masks, initial=-np.inf)
+    low = x.min(-1, where=masks, initial=np.inf)
+    high = x.max(-1, where=masks, initial=-np.inf)
     width = np.where(high > low, high - low, 1)
     scaled = (x - low[..., None]) / width[..., None]
     return low + width * scaled.mean(-1, where=masks), np.where(high > low, width * scaled.std(-1, where=masks), 1)

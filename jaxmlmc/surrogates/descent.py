@@ -63,7 +63,8 @@ def descend(
         return _Point(weights, residual, batch.inverse * jnp.dot(residual * batch.root, x, precision="highest"))
 
     def is_solved(point: _Point) -> jax.Array:
-        squares, size = _dot(point.residual, point.residual), penalty * jnp.abs(point.weights).sum(1, keepdims=True)
+        squares = _dot(point.residual, point.residual)
+        size = penalty * jnp.abs(point.weights).sum(1, keepdims=True)
         feasible = penalty / jnp.maximum(jnp.abs(point.slope).max(1, keepdims=True), penalty)
         gap = squares * (1 - feasible) ** 2 / 2 + size - feasible * _dot(point.weights, point.slope)
         return gap <= tolerance * (squares / 2 + size) + 4 * eps
@@ -71,9 +72,11 @@ def descend(
     def step(state: _State) -> _State:
         momentum = state.age / (state.age + 3)
         ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), state.now, state.before)
-        moved, threshold = ahead.weights + ahead.slope / state.curvature, penalty / state.curvature
+        moved = ahead.weights + ahead.slope / state.curvature
+        threshold = penalty / state.curvature
         new = at(moved - jnp.clip(moved, -threshold, threshold))
-        move, change = new.weights - ahead.weights, new.residual - ahead.residual
+        move = new.weights - ahead.weights
+        change = new.residual - ahead.residual
         seen = jnp.maximum(_dot(change, change) - (8 * eps) ** 2, 0) / jnp.maximum(_dot(move, move), eps**2)
         accept = (seen <= state.curvature) & ~state.done
         uphill = _dot(move, new.weights - state.now.weights) < 0

@@ -41,7 +41,8 @@ class Network(Surrogate):
 
     def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Key) -> Predictor:
         (centre, scale), (level, size) = units(z.T), units(y, masks)
-        x, y = (x - centre) / scale, np.where(masks, (y - level[:, None]) / size[:, None], 0)
+        x = (x - centre) / scale
+        y = np.where(masks, (y - level[:, None]) / size[:, None], 0)
         watched = masks & (masks.cumsum(1) % _WATCHED == 2)
         shares = [rows / np.maximum(rows.sum(1, keepdims=True), 1) for rows in (masks & ~watched, watched)]
         trained = [

@@ -60,7 +60,10 @@ class Ensemble(Design[Combination]):
     def __init__(
         self, estimator: Estimator, members: Members, target: Target, covariance: PyTree, statistic: Wanted
     ) -> None:
-        self.estimator, self.method, self.members, self.costs = estimator, estimator.method, members, members.costs
+        self.estimator = estimator
+        self.method = estimator.method
+        self.members = members
+        self.costs = members.costs
         self.model = members.all[0][0]
         self.known = None if covariance is None else known_covariance(covariance, len(members))
         self.statistic = resolve(statistic, self.model, of_means=True)
@@ -94,7 +97,9 @@ class Ensemble(Design[Combination]):
         return float(self.costs[list(name[1:])].sum())
 
     def pilots(self, target: Target, tallies: Tallies) -> Counts:
-        pilot, least, each = self.pilot, len(self.pilot) + _SPARE, self.costs.sum()
+        pilot = self.pilot
+        least = len(self.pilot) + _SPARE
+        each = self.costs.sum()
         if self.fixed is not None:
             target.afford(groups.price(self.fixed, self.costs), "these samples")
             if self.known is None and self.fixed.get(pilot, 0) < least:
@@ -115,7 +120,8 @@ class Ensemble(Design[Combination]):
     def assess(self, tallies: Tallies, target: Target) -> Combination:
         """Weights come from the pilot, but each group's variance from its own samples, so poor weights show."""
         self._check_covariance()
-        rows, layout = sorted(tallies, key=lambda name: name[1:] != self.pilot), self.model.layout
+        rows = sorted(tallies, key=lambda name: name[1:] != self.pilot)
+        layout = self.model.layout
         moments = {name[1:]: tallies[name].moments for name in rows}
         kept, count = np.array([[tallies[name].moments.count, tallies[name].drawn] for name in rows]).T
         best = self._pooled(moments, 0)
@@ -195,10 +201,8 @@ class Ensemble(Design[Combination]):
 
     def _pooled(self, moments: dict[Group, Moments], model: int) -> Moments:
         """The moments of one model's features over all its runs."""
-        products, shape = (
-            self.statistic.products(1),
-            (self.statistic.depth, self.statistic.columns(self.model.layout), 0),
-        )
+        products = self.statistic.products(1)
+        shape = (self.statistic.depth, self.statistic.columns(self.model.layout), 0)
         runs = (
             (each, statistics.positions(each, len(g))[:, g.index(model)]) for g, each in moments.items() if model in g
         )
@@ -206,7 +210,9 @@ class Ensemble(Design[Combination]):
         return functools.reduce(Moments.merge, parts, Moments.of(np.zeros(shape), products))
 
     def summarise(self, now: Combination, tallies: Tallies) -> Summary:
-        found, layout, models = super().summarise(now, tallies), self.layout, range(len(self.members))
+        found = super().summarise(now, tallies)
+        layout = self.layout
+        models = range(len(self.members))
         drawn = {name[1:]: tally.drawn for name, tally in sorted(tallies.items())}
         tables = (self._table(self._pooled(now.moments, model)) for model in models)
         mean, variance, kurtosis = np.concatenate([table[1:4] for table in tables], axis=1)
@@ -262,7 +268,9 @@ class Ensemble(Design[Combination]):
         A pilot of ``n`` loses about ``models / n`` of the efficiency and takes ``n / runs`` of the cost, where ``runs``
         is what the whole cost would buy of it. Heavy tails, and an output that has not varied yet, call for more.
         """
-        have, runs, kurtosis = now.count[0], groups.price(counts, self.costs) / self.costs.sum(), now.kurtosis[0].max()
+        have = now.count[0]
+        runs = groups.price(counts, self.costs) / self.costs.sum()
+        kurtosis = now.kurtosis[0].max()
         wanted = max(math.sqrt(4 * len(self.pilot) * runs), 5 * kurtosis) if now.covariance[:, 0, 0].any() else runs
         # What the plan asks of this group anyway costs nothing, and keeps a noisy variance from overshooting.
         wanted = max(wanted, min(100 * kurtosis, counts[self.pilot] / 2))

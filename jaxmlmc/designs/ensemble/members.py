@@ -30,7 +30,8 @@ class Members:
         listed = _listed(models, inputs)
         self.costs = _costs(costs, listed)
         # The sampler sizes its batches by a stream's cost over its model's.
-        unit, bound = functools.partial(_constant, float(self.costs.min())), dict[Model, BoundModel]()
+        unit = functools.partial(_constant, float(self.costs.min()))
+        bound = dict[Model, BoundModel]()
         for model, _ in listed:
             bound[model] = bound.get(model) or run.bind(dataclasses.replace(model, cost=unit))
         self.all = [(bound[model], level) for model, level in listed]

@@ -81,7 +81,8 @@ class Randomised(Design[RandomSum]):
         law = self.sizing.law(tallies, ("pilot",))
         if (done := self._stops(tallies, law)) is None:
             raise ValueError("the resumed run drew from another law of N; the model's cost or its version has changed")
-        wanted, left = self.sizing.draws(law, tallies), self.sizing.limit(law) - spent(tallies)
+        wanted = self.sizing.draws(law, tallies)
+        left = self.sizing.limit(law) - spent(tallies)
         if target.samples is None:
             is_due = target.has_tolerance and left > (0.1 if self.model.measured else self.pace.slack) * (
                 target.budget or 0
@@ -110,10 +111,12 @@ class Randomised(Design[RandomSum]):
 
     def assess(self, tallies: Tallies, target: Target) -> RandomSum:
         """A run that ended before its draws were whole gives the sum of the sample means, with its bias."""
-        forecast, has_draws = self.sizing.forecast(tallies, EVERY), any(name[0] == "draw" for name in tallies)
+        forecast = self.sizing.forecast(tallies, EVERY)
+        has_draws = any(name[0] == "draw" for name in tallies)
         is_rough = not (has_draws or self.is_running)
         law = self.sizing.law(tallies, EVERY if self.is_running else ("pilot",), rough=is_rough)
-        stops, now = self._stops(tallies, law) if has_draws else None, forecast.now
+        stops = self._stops(tallies, law) if has_draws else None
+        now = forecast.now
         if stops is None:
             stderr, bias = self._errors_of_means(tallies, forecast)
             lasting = np.minimum(bias, law.bias(forecast, now.count[0], math.inf))
@@ -156,20 +159,28 @@ class Randomised(Design[RandomSum]):
         return np.sqrt(variance / count.flat[0]), forecast.left_out(count > 0.5, open_ended(forecast.index_set, shape))
 
     def summarise(self, now: RandomSum, tallies: Tallies) -> Summary:
-        forecast, law, every = now.forecast, now.law, self.terms.gather(tallies, EVERY)
-        stderr, notes = np.sqrt(np.maximum(now.stderr**2 - now.transient**2, 0)), []
+        forecast = now.forecast
+        law = now.law
+        every = self.terms.gather(tallies, EVERY)
+        stderr = np.sqrt(np.maximum(now.stderr**2 - now.transient**2, 0))
+        notes = []
         if now.stops is None:
-            used, draws, terms = every, int(now.count[0]), {at: moments.mean for at, (moments, _) in every.items()}
+            used = every
+            draws = int(now.count[0])
+            terms = {at: moments.mean for at, (moments, _) in every.items()}
         else:
-            used, draws = self.terms.gather(tallies, EVERY[1:]), int(now.stops.sum())
+            used = self.terms.gather(tallies, EVERY[1:])
+            draws = int(now.stops.sum())
             terms = {at: m.mean * (n / (draws * law.reach[at]) if any(at) else 1) for at, (m, n) in used.items()}
             rare = sum((forecast.gradient * x).sum(0) * (draws * law.reach[at] < 1) for at, x in terms.items())
             if (is_thrown := np.abs(rare) > 2 * stderr).any():
                 stderr = np.where(is_thrown, np.hypot(stderr, rare), stderr)
                 notes.append("a draw reached an unlikely index, so stderr is larger than in most runs")
 
-        found, shown = self.terms.summarise(forecast.now, tallies), self.terms.of_terms(every, guarded=False)
-        indices, pilot_cost = shown.index_set.indices, 0.0 if self.is_running else on_pilots(tallies)
+        found = self.terms.summarise(forecast.now, tallies)
+        shown = self.terms.of_terms(every, guarded=False)
+        indices = shown.index_set.indices
+        pilot_cost = 0.0 if self.is_running else on_pilots(tallies)
         listed = {"indices": shown.index_set.details(self, [])["indices"], "pilot_cost": pilot_cost}
         listed["checks_cost"] = spent({name: tally for name, tally in tallies.items() if name[0] == AHEAD})
         return dataclasses.replace(
@@ -188,7 +199,8 @@ class Randomised(Design[RandomSum]):
 
     def allocate(self, now: RandomSum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
         """What a budget has left when the next draw does not fit goes to the coarsest term."""
-        law, spare = self.sizing.law(now.tallies, ("pilot",)), ("spare", *self.origin)
+        law = self.sizing.law(now.tallies, ("pilot",))
+        spare = ("spare", *self.origin)
         done = np.zeros(law.masses.shape) if now.stops is None else now.stops
         if budget is None:
             growth = np.clip((now.stderr**2 / allowed).max(), *_GROWTH)

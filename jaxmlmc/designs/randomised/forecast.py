@@ -47,7 +47,8 @@ class Forecast:
             has_enough = found[index][0].count >= (2 if ("pilot", *index) in tallies else _ENOUGH)
             if (has_enough or not any(index)) and kept.issuperset(below(index)):
                 kept.add(index)
-        self.terms, now = terms, terms.of_terms({index: found[index] for index in kept}, guarded=True)
+        self.terms = terms
+        now = terms.of_terms({index: found[index] for index in kept}, guarded=True)
         assert isinstance(now.index_set, MultiIndices)
         self.index_set = index_set = now.index_set
         self.cost = cost * self._seconds(tallies, cost.shape) if terms.model.measured else cost
@@ -117,15 +118,19 @@ class Forecast:
 
     def increments(self, shape: tuple[int, ...], *, guarded: bool = True) -> Increments:
         """On a box of this shape. Unguarded, terms with many samples keep their bare sample variance."""
-        within, indices = tuple(map(slice, shape)), np.array(self.index_set.indices)
+        within = tuple(map(slice, shape))
+        indices = np.array(self.index_set.indices)
         inside: np.ndarray = np.less(indices, shape).all(1)
-        mean, variance, at = self._tables[1][within], self._tables[2][within].copy(), tuple(indices[inside].T)
+        mean = self._tables[1][within]
+        variance = self._tables[2][within].copy()
+        at = tuple(indices[inside].T)
         if not guarded:
             bare = np.where(self.now.count[:, None] >= 16 * _ENOUGH, self.now.table.variance, self.now.variance)
             variance[at] = np.nan_to_num(bare[inside])
         if self._correlation is None:
             return Increments(mean, variance, self.cost[within], indices[:0], np.zeros((0, 0, mean.shape[-1])))
-        spread, apart = np.sqrt(variance[at]), 1 - np.eye(inside.sum())[..., None]
+        spread = np.sqrt(variance[at])
+        apart = 1 - np.eye(inside.sum())[..., None]
         covariance = self._correlation[inside][:, inside] * apart * spread[:, None] * spread[None]
         return Increments(mean, variance, self.cost[within], indices[inside], covariance)
 

@@ -25,7 +25,9 @@ class Law:
     """
 
     def __init__(self, forecast: Forecast, law: str | np.ndarray, asked: np.ndarray, *, rough: bool = False) -> None:
-        self.forecast, self.asked, self.is_given = forecast, asked, not isinstance(law, str)
+        self.forecast = forecast
+        self.asked = asked
+        self.is_given = not isinstance(law, str)
         index_set = forecast.index_set
         self.slow = forecast.slow(asked) & (not index_set.is_exact)
         if isinstance(law, str):
@@ -73,8 +75,11 @@ class Law:
         return [f"the pilots predict that stopping='general' would cost {gain:.2g} times less"] if gain > _WORTH else []
 
     def doubts(self, family: str | None) -> list[str]:
-        forecast, index_set, doubts = self.forecast, self.forecast.index_set, []
-        beta, gamma = forecast.fall[:, self.asked].min(1) / forecast.unit, forecast.growth / forecast.unit
+        forecast = self.forecast
+        index_set = self.forecast.index_set
+        doubts = []
+        beta = forecast.fall[:, self.asked].min(1) / forecast.unit
+        gamma = forecast.growth / forecast.unit
         is_slow = self.slow | (forecast.seems_slow(self.asked) & (not index_set.is_exact))
         for i in np.flatnonzero(is_slow & (forecast.depth > 2)).tolist():
             is_capped = bool(self.slow[i]) and not self.is_given

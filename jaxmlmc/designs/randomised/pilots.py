@@ -65,7 +65,9 @@ class Pilots:
         """The number that the target asks for."""
         if not self.target.has_tolerance:
             return int(self.target.samples) if self.target.samples else math.inf
-        forecast, size, draws = law.forecast, np.abs(law.forecast.now.value), 1e6
+        forecast = law.forecast
+        size = np.abs(law.forecast.now.value)
+        draws = 1e6
         tolerance = self.tolerance(np.maximum(size - margin * forecast.now.stderr, size / 2))
         # The guarded variance already holds half a standard error.
         safety = 1 + max(margin - 0.5, 0) * np.minimum(forecast.uncertainty(law.masses), 0.5)
@@ -82,8 +84,11 @@ class Pilots:
         """None if the law and the number of draws are known well enough."""
         if any(("pilot", *index) not in tallies for index in simplex(2, self.top)):
             return self._first()
-        law, target, origin = self.law(tallies, words, rough=rough), self.target, self.terms.index_set.indices[0]
-        forecast, left = law.forecast, (target.budget or math.inf) - spent(tallies)
+        law = self.law(tallies, words, rough=rough)
+        target = self.target
+        origin = self.terms.index_set.indices[0]
+        forecast = law.forecast
+        left = (target.budget or math.inf) - spent(tallies)
         draws = max(min(self.draws(law, tallies, margin=0), left / law.expected_cost), 1)
         if target.has_tolerance and (stop := reasons.out_of_reach(self.terms, target, forecast.now, spent(tallies))):
             return stop
@@ -120,7 +125,8 @@ class Pilots:
         return next((counts for each in options for counts in each if self.terms.model.tried.isdisjoint(counts)), {})
 
     def _first(self) -> Counts:
-        indices, measured = ordered(simplex(2, self.top)), self.terms.model.measured
+        indices = ordered(simplex(2, self.top))
+        measured = self.terms.model.measured
         costs = np.array(list(map(self.terms.cost, indices)))
         if not measured:
             self.target.afford(2 * (costs.sum() + costs[0]), f"2 pilots on each of {len(costs)} indices, and 2 samples")
@@ -134,7 +140,10 @@ class Pilots:
         ``m`` pilot draws cost a share ``m / draws``, and the margin for their error a share of about ``m**-0.5``. The
         sum is least where ``m`` grows as ``draws**(2/3)``.
         """
-        forecast, now, reach, size = law.forecast, law.forecast.now, law.reach, 0.0
+        forecast = law.forecast
+        now = law.forecast.now
+        reach = law.reach
+        size = 0.0
         if self.target.samples is None:
             noise = (forecast.uncertainty(law.masses)[self.asked] ** 2).max() * now.count[0]
             size = min((max(noise, 1) * draws**2) ** (1 / 3), draws / 4, 16 * now.count[0])
@@ -155,13 +164,16 @@ class Pilots:
 
     def _deeper(self, law: Law, draws: float) -> dict[Index, float] | Stop:
         """Pilots along an axis: while it is unclear whether its rate allows a law, or a cap leaves too much bias."""
-        forecast, index_set, wanted = law.forecast, law.forecast.index_set, dict[Index, float]()
+        forecast = law.forecast
+        index_set = law.forecast.index_set
+        wanted = dict[Index, float]()
         error = np.sqrt(forecast.variance(law.masses, draws) / draws)
         if self.target.has_tolerance:
             error = self.tolerance(forecast.now.value)
         may_be_slow, is_slow = (forecast.slow(self.asked, caution=caution) for caution in (1.5, -1.5))
         stalled = (forecast.decay.stalled | (forecast.fall < _FLAT * forecast.unit)) & self.asked
-        beyond, directions = open_ended(index_set, self.cost.shape), np.arange(index_set.ndim)
+        beyond = open_ended(index_set, self.cost.shape)
+        directions = np.arange(index_set.ndim)
         for i, (depth, end) in enumerate(zip(forecast.depth.tolist(), law.masses.shape, strict=True)):
             bias = forecast.left_out(np.indices(self.cost.shape)[i] < end, beyond & (directions == i))
             too_biased = depth < end and (bias > _CAP_SHARE * error)[self.asked].any()

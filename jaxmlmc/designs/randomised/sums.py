@@ -57,9 +57,11 @@ class IndependentSum(Telescope):
 
     def level_costs(self) -> np.ndarray:
         """:meth:`level_cost` on the box that laws are written on. It ends far beyond what any run can afford."""
-        origin, moving = self.index_set.indices[0], max(sum(n > 0 for n in self.index_set.top), 1)
+        origin = self.index_set.indices[0]
+        moving = max(sum(n > 0 for n in self.index_set.top), 1)
         most = min(_DOUBLINGS / math.log2(self.model.model.refinement), _CELLS ** (1 / moving) - 1)
-        dearest, top = 2 ** min(_DOUBLINGS, 96 / moving) * self.level_cost(origin), []
+        dearest = 2 ** min(_DOUBLINGS, 96 / moving) * self.level_cost(origin)
+        top = []
         for i, limit in enumerate(self.index_set.top):
             n = int(min(2, limit))
             while n + 1 <= min(most, limit) and self.level_cost(moved(origin, i, n)) < dearest:
@@ -151,7 +153,8 @@ class CoupledSum(IndependentSum):
         self, tallies: Tallies, words: Collection[str], indices: Sequence[Index], gradient: np.ndarray
     ) -> np.ndarray:
         """Each pair from the streams that hold both, and then the nearest matrix that is a correlation matrix."""
-        rows, size = {index: row for row, index in enumerate(indices)}, len(indices)
+        rows = {index: row for row, index in enumerate(indices)}
+        size = len(indices)
         crossed, squared = np.zeros((2, size, size, gradient.shape[-1]))
         for name in sorted(name for name in tallies if name[0] in words and tallies[name].moments.count > 1):
             moments, cells = tallies[name].moments, box(name[1:])

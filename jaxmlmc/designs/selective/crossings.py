@@ -67,7 +67,8 @@ class Crossings:
     @classmethod
     def of(cls, rows: Sequence[Tally], thresholds: int) -> "Crossings":
         """From the tallies of the top levels 0, 1, and so on."""
-        total, solved = Events.zeros(len(rows), thresholds), np.zeros((len(rows), len(rows)))
+        total = Events.zeros(len(rows), thresholds)
+        solved = np.zeros((len(rows), len(rows)))
         for top, row in enumerate(rows):
             shapes = [x.shape for x in Events.zeros(top + 1, thresholds)]
             events = Events(*unpack(row.moments.gram[0, 1], shapes))
@@ -104,7 +105,9 @@ class Crossings:
 
     def central(self, power: int) -> np.ndarray:
         """A central moment of each correction, as measured."""
-        up, down, mean = self.up / self.count[:, None], self.down / self.count[:, None], self.mean
+        up = self.up / self.count[:, None]
+        down = self.down / self.count[:, None]
+        mean = self.mean
         return up * (1 - mean) ** power + down * (-1 - mean) ** power + (1 - up - down) * (-mean) ** power
 
     def guarded(self, events: np.ndarray) -> np.ndarray:
@@ -173,7 +176,8 @@ class Crossings:
         if len(self.count) < 3:
             return np.zeros(self.up.shape[1])
         first, last = (self.up + self.down)[-2:]
-        most, least = first + 2 * np.sqrt(first + 1) + 2, np.maximum(last - 2 * np.sqrt(last), 0)
+        most = first + 2 * np.sqrt(first + 1) + 2
+        least = np.maximum(last - 2 * np.sqrt(last), 0)
         return least / self.count[-1] / (most / self.count[-2])
 
     @property

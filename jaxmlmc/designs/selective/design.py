@@ -94,7 +94,8 @@ class Selective(Design[Refinement]):
         pilots, first = self._first_counts(target)
         if PILOT_STREAM not in tallies:
             return {PILOT_STREAM: pilots}
-        names, calibrated = _widest(tallies), self.refiner.calibrate(tallies[PILOT_STREAM].moments)
+        names = _widest(tallies)
+        calibrated = self.refiner.calibrate(tallies[PILOT_STREAM].moments)
         codes = names[0][2:] if names else calibrated
         if target.samples is not None:
             return {name: tally.drawn for name, tally in tallies.items() if name not in names} | _named(first, codes)
@@ -108,7 +109,8 @@ class Selective(Design[Refinement]):
 
     def _first_counts(self, target: Target) -> tuple[int, np.ndarray]:
         """Outcomes for the pilot and for the first levels. They take a quarter of any budget at most."""
-        pilots, depth = _CALIBRATION if self.refiner.estimated else _AUDIT, self.refiner.pilot_levels
+        pilots = _CALIBRATION if self.refiner.estimated else _AUDIT
+        depth = self.refiner.pilot_levels
         first = _FIRST * 2.0 ** np.minimum(np.arange(self.levels if is_exact(self.model.model) else depth), 2)
         if target.samples is not None and len(first := np.array(as_counts(target.samples, 2), float)) > self.levels:
             raise ValueError(f"samples has {len(first)} counts, but there are only {self.levels} levels")
@@ -118,7 +120,8 @@ class Selective(Design[Refinement]):
         pilot_cost, worst = worst[depth - 1], worst[: len(first)]
         if target.samples is None:
             share = min(0.25 if self.model.measured else target.budget / 4 / (pilots * pilot_cost + first @ worst), 1)
-            pilots, first = max(int(pilots * share), pilots // 4), np.maximum(np.floor(first * share), 2)
+            pilots = max(int(pilots * share), pilots // 4)
+            first = np.maximum(np.floor(first * share), 2)
         if not self.model.measured:
             target.afford(pilots * pilot_cost + first @ worst, "the first outcomes if all are refined")
         return pilots, first
@@ -137,7 +140,8 @@ class Selective(Design[Refinement]):
         else:
             progress = spent(tallies) / target.budget if target.budget and not target.samples else 1
             error = found.stderr * math.sqrt(progress)
-        decay, variance = self.refiner.decay(names[-1], tallies[PILOT_STREAM].moments), found.central(2)
+        decay = self.refiner.decay(names[-1], tallies[PILOT_STREAM].moments)
+        variance = found.central(2)
         size = found.bias(decay) + np.minimum(found.leak, _LEAK * error)  # no level would cure a larger leak
         surprise, escaped = self._surprise(found, size, _LEAK * error, tallies)
         stalled = found.stalled & (len(names) >= PATIENCE and decay > 0)
@@ -159,14 +163,14 @@ class Selective(Design[Refinement]):
         )
 
     def _surprise(self, found: Crossings, bias: Array, allowed: Array, tallies: Tallies) -> tuple[Array, Array]:
-        surprise, escaped, top = 0 * bias, 0 * bias, self.refiner.origin + len(found.count) - 1
+        surprise = 0 * bias
+        escaped = 0 * bias
+        top = self.refiner.origin + len(found.count) - 1
         for name, tally in tallies.items():
             if name[0] == AHEAD and name[1] <= top and (count := tally.moments.count) > 1:
-                row, (move, leak), stderr = (
-                    name[1] - self.refiner.origin,
-                    tally.moments.mean,
-                    np.sqrt(tally.moments.variance / count),
-                )
+                row = name[1] - self.refiner.origin
+                move, leak = tally.moments.mean
+                stderr = np.sqrt(tally.moments.variance / count)
                 usual = np.sqrt(4 * found.guarded(found.up + found.down)[row] / count) + 1 / count
                 if top < name[2]:
                     left = move - found.mean[row + 1 :].sum(0)
@@ -178,7 +182,8 @@ class Selective(Design[Refinement]):
         top, codes = self._top(now), now.rows[0][2:]
         if any(name[0] == AHEAD and name[1] >= top - 1 and name[2] > top for name in tallies) or len(now.rows) < 2:
             return []
-        last, pace = Stream.of_output(self.model, top, PILOT_STREAM), now.solve[0] / self.refiner.cost(0)
+        last = Stream.of_output(self.model, top, PILOT_STREAM)
+        pace = now.solve[0] / self.refiner.cost(0)
         options = ahead.candidates(last, 0, self.refiner.origin + self.levels - 1, allowance, pace, 0)
         return [[{(*name, *codes): count for name, count in option.items()} for option in options]]
 
@@ -186,7 +191,9 @@ class Selective(Design[Refinement]):
         return self.refiner.origin + len(now.rows) - 1
 
     def summarise(self, now: Refinement, tallies: Tallies) -> Summary:
-        found, pilot, base = now.crossings, tallies[PILOT_STREAM].moments, self.model.model.refinement
+        found = now.crossings
+        pilot = tallies[PILOT_STREAM].moments
+        base = self.model.model.refinement
         audited = int(np.rint(pilot.count * pilot.mean[:, 2].sum()))
         details = {"refinement": found.table, "contradictions": int(found.events.contradictions.sum()) + audited}
         details["min_level"] = self.refiner.origin
@@ -212,7 +219,9 @@ class Selective(Design[Refinement]):
 
     def _reviewed(self, summary: Summary, now: Refinement, refinements: int, *, is_broken: bool) -> Summary:
         """With what the run has shown of the bound, of rounding, and of events that it never saw."""
-        found, count, is_selective = now.crossings, summary.details["contradictions"], self.refiner.selective
+        found = now.crossings
+        count = summary.details["contradictions"]
+        is_selective = self.refiner.selective
         notes, doubts, objections = list[str](), list[str](), list[str]()
         if len(now.rows) == 1 < self.levels:
             notes.append("one level says nothing of the bias")
@@ -253,7 +262,9 @@ class Selective(Design[Refinement]):
 
         The top levels go first, while the share of the others is still there to cover that risk.
         """
-        drawn, worst, fitting = now.by_row(now.crossings.drawn), now.solve.cumsum(), {}
+        drawn = now.by_row(now.crossings.drawn)
+        worst = now.solve.cumsum()
+        fitting = {}
         for name in sorted(counts, reverse=True):
             more = min(counts[name] - drawn.get(name, 0), left * (1 - 1e-12) // worst[name[1]])
             if more >= (1 if name in drawn else 2):
@@ -277,16 +288,20 @@ class Selective(Design[Refinement]):
         found, top = now.crossings, now.rows[-1]
         bias = now.bias.least if goal.is_early else now.bias.size
         bias = found.bias(now.decay, discount=0.5) if goal.is_budget else bias
-        has_finer, is_large = len(now.solve) > len(now.rows) and now.decay > 0, bias > BIAS_SHARE * goal.unit
+        has_finer = len(now.solve) > len(now.rows) and now.decay > 0
+        is_large = bias > BIAS_SHARE * goal.unit
         is_real = (np.maximum(found.up, found.down)[-1] >= _PLENTY) | (found.leak > bias / 2)
         is_real |= now.surprise > 0
         is_real |= has_finer & (found.bias(now.decay, discount=0) > BIAS_SHARE * goal.unit)
         if not (goal.is_budget or goal.is_early or (is_large & is_real).any()) and is_large.any():
-            addition, later, effort = Addition(top, now.count[-1] / 2), 0 * bias, now.effort
+            addition = Addition(top, now.count[-1] / 2)
+            later = 0 * bias
+            effort = now.effort
         elif has_finer:
             addition = Addition(("level", top[1] + 1, *top[2:]), max(_FIRST, now.count[-1] // 4))
             last = np.abs(now.variance[-1]) * now.cost[-1] * now.solve[-1] / now.solve[-2]
-            later, effort = bias * now.decay * (now.surprise == 0), now.effort + np.sqrt(last) * now.decay
+            later = bias * now.decay * (now.surprise == 0)
+            effort = now.effort + np.sqrt(last) * now.decay
         else:
             return None
         return Prospects(

@@ -113,7 +113,8 @@ class Refiner:
             before, after = self._fails(coarse), self._fails(fine.value)
             crossing = np.flatnonzero((before != after).any(0))
             before, after = before[:, crossing], after[:, crossing]
-            events.up[j], events.down[j] = (after > before).sum(1), (after < before).sum(1)
+            events.up[j] = (after > before).sum(1)
+            events.down[j] = (after < before).sum(1)
             for r in range(j - 1 if crossing.size else 0):
                 earlier = self._fails(solved[r].of(fine.indices[crossing])[0])
                 events.back[j, r] = ((after != before) & (after == earlier)).sum(1)

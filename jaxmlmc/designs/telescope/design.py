@@ -45,8 +45,12 @@ class Telescope(Design[Sum]):
     chooses_start = True
 
     def __init__(self, method: str, index_set: IndexSet, statistic: Estimand, point_set: PointSet = RANDOM) -> None:
-        self.method, self.model, self.statistic = method, index_set.bound, statistic
-        self.index_set, self.point_set, self.pace = index_set, point_set, point_set.pace
+        self.method = method
+        self.model = index_set.bound
+        self.statistic = statistic
+        self.index_set = index_set
+        self.point_set = point_set
+        self.pace = point_set.pace
         self.points = Points(point_set.replicates, statistic.mixtures)
         self.result_type = SobolResult if statistic.name == "sobol" else Result
         self.tabulator = Tabulator(self.model, statistic, point_set)
@@ -66,7 +70,8 @@ class Telescope(Design[Sum]):
     def difference(self, name: Name) -> Stream:
         """The first word of the name only tells apart independent streams of one index."""
         index = (index_set := self.index_set.home(name)).index(name)
-        products, cost = self.statistic.products(len(index_set.corners(index))), self.cost(index, index_set)
+        products = self.statistic.products(len(index_set.corners(index)))
+        cost = self.cost(index, index_set)
         return Stream(name, index_set.calls(index), cost, self._variables, products, self.points)
 
     def _variables(self, outputs: list[Array]) -> Sequence[Array]:
@@ -126,7 +131,8 @@ class Telescope(Design[Sum]):
     def _enough_to_start(self, target: Target, tallies: Tallies, name: Name) -> Counts:
         """A trial may have won only by missing the rare outcomes that the coarsest level has shown."""
         needed = min(_SIGHTINGS * np.nan_to_num(self.tabulator.first(tallies).kurtosis).max(), RARE_PILOT)
-        count, tally = 2 ** math.ceil(math.log2(max(needed / self.pace.points, 2))), tallies[name]
+        count = 2 ** math.ceil(math.log2(max(needed / self.pace.points, 2)))
+        tally = tallies[name]
         fits = count * tally.spent / tally.drawn <= (target.budget or math.inf) / 2 - spent(tallies)
         return {name: count} if fits and count > tally.drawn else {}
 
@@ -134,10 +140,12 @@ class Telescope(Design[Sum]):
         """Pilots that take a small share of what the run would cost from its present start."""
         if not names:
             return {}
-        now, left = self.assess(tallies, target), (target.budget or math.inf) / 2 - spent(tallies)
+        now = self.assess(tallies, target)
+        left = (target.budget or math.inf) / 2 - spent(tallies)
         tolerance = self.tolerance(target, np.abs(now.value) + 2 * now.stderr)
         outlook = min(self.least_cost(now, tolerance) if target.has_tolerance else math.inf, left)
-        price, scale = sum(self.sample_cost(now, name) for name in names), self.point_set.replicates or 1
+        price = sum(self.sample_cost(now, name) for name in names)
+        scale = self.point_set.replicates or 1
         fewest = max(_TRIAL[0] // scale, 2)
         if is_optional and fewest * price > _TRIAL_SHARES[1] * outlook:
             return {}
@@ -162,11 +170,13 @@ class Telescope(Design[Sum]):
         self, index_set: IndexSet, moments: Sequence[Moments], count: np.ndarray, cost: Array, *, guarded: bool
     ) -> Sum:
         """``cost`` is nominal unless it is given. ``guarded`` raises the variances that few samples have given."""
-        coarsest, xp = self.point_set.of_one_point(moments[0]), namespace(moments[0].gram)
+        coarsest = self.point_set.of_one_point(moments[0])
+        xp = namespace(moments[0].gram)
         table = self.tabulator.table(index_set, moments)
         kept = xp.asarray([each.count for each in moments])
         table = table._replace(variance=table.variance * (count / kept)[:, None])
-        variance, kurtosis = table.variance, table.kurtosis * self.statistic.tail
+        variance = table.variance
+        kurtosis = table.kurtosis * self.statistic.tail
         if guarded:
             variance = self.point_set.guard(variance, count, functools.partial(index_set.guard, variance, kurtosis))
         return Sum(
@@ -185,7 +195,9 @@ class Telescope(Design[Sum]):
 
     def summarise(self, now: Sum, tallies: Tallies) -> Summary:
         """Under a trace there are no ``tallies``, and nothing can be checked."""
-        index_set, found, replicates = now.index_set, super().summarise(now, tallies), self.point_set.replicates
+        index_set = now.index_set
+        found = super().summarise(now, tallies)
+        replicates = self.point_set.replicates
         rates = index_set.axis_rates(now.table, now.count, now.cost)
         details, doubts = index_set.details(self, rates), list(now.doubts)
         if tallies:

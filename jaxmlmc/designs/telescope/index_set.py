@@ -62,7 +62,8 @@ class IndexSet(abc.ABC):
 
     def home(self, name: Name) -> Self:
         """A set in which a stream is a term."""
-        level, is_cut = name[1 : 1 + self.ndim], name[1 + self.ndim :] or (0,) * self.ndim
+        level = name[1 : 1 + self.ndim]
+        is_cut = name[1 + self.ndim :] or (0,) * self.ndim
         return self.from_level(tuple(map(operator.mul, level, is_cut))) if name[0] in _WORDS else self
 
     def on(self, indices: Iterable[Index], *, keep_order: bool = False) -> Self:
@@ -150,7 +151,9 @@ class IndexSet(abc.ABC):
 
         A field converges as a whole. Single points need not: an interpolated one has no error while it is on the grid.
         """
-        bias, xp, rows = self.bias(table, variance, count), namespace(table.mean), np.arange(len(count))
+        bias = self.bias(table, variance, count)
+        xp = namespace(table.mean)
+        rows = np.arange(len(count))
         for start, stop in itertools.pairwise(np.cumsum([0, *layout.sizes])):
             if stop - start >= _FIELD:
                 size, spread = (xp.nan_to_num(abs(x[:, start:stop])) for x in (table.mean, variance))
@@ -187,7 +190,8 @@ class IndexSet(abc.ABC):
 
     def guard(self, variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray) -> np.ndarray:
         """Cautious variances. Each index is guarded as a level of the line along which it lies furthest out."""
-        guarded, furthest = np.zeros_like(variance), np.argmax(self.indices, axis=1)
+        guarded = np.zeros_like(variance)
+        furthest = np.argmax(self.indices, axis=1)
         for i in range(self.ndim):
             for rows in lines(self.indices, i):
                 if (own := furthest[rows] == i).any():
@@ -197,9 +201,13 @@ class IndexSet(abc.ABC):
 
     def axis_rates(self, table: Table, count: np.ndarray, cost: np.ndarray) -> list[Rates]:
         """Along each axis, with flat ``alpha`` and ``beta``."""
-        xp, refinement, found = namespace(table.mean), self.model.refinement, []
+        xp = namespace(table.mean)
+        refinement = self.model.refinement
+        found = []
         for rows in (axis[1:] for axis in self.axes):
-            mean, variance, n = xp.nan_to_num(table.mean[rows]), xp.nan_to_num(table.variance[rows]), count[rows, None]
+            mean = xp.nan_to_num(table.mean[rows])
+            variance = xp.nan_to_num(table.variance[rows])
+            n = count[rows, None]
             doubt = xp.minimum(xp.sqrt(xp.maximum(table.kurtosis[rows], 3) / n), 0.49)
             alpha = fitted_order(abs(mean), xp.sqrt(variance / n), refinement)
             beta = fitted_order(variance, variance * doubt, refinement)
@@ -262,5 +270,6 @@ def finest_level(refinement: float, top: float | None) -> int:
 
 def worst(rates: list[Rates]) -> Rates:
     """Over the directions."""
-    xp, (alpha, beta, gamma) = namespace(rates[0].alpha), zip(*rates, strict=True)
+    xp = namespace(rates[0].alpha)
+    alpha, beta, gamma = zip(*rates, strict=True)
     return Rates(*(functools.reduce(*each) for each in ((xp.fmin, alpha), (xp.fmin, beta), (np.fmax, gamma))))

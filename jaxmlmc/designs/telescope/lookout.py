@@ -32,7 +32,8 @@ def with_surprises(tabulator: Tabulator, now: Sum, tallies: Tallies) -> Sum:
     for name, direction, rows in _looks(now, tallies):
         if (count := (moments := tallies[name].moments).count) < 2:
             continue
-        table, since = tabulator.table(now.index_set, now.moments, moments), rows[1:]
+        table = tabulator.table(now.index_set, now.moments, moments)
+        since = rows[1:]
         variance = np.maximum(now.variance, now.table.variance)
         usual = table.variance[-1] if tabulator.point_set.replicates else 4 * np.sqrt(variance[rows]).sum(0) ** 2
         noise = np.sqrt(usual / count + (variance[since] / now.count[since, None]).sum(0))
@@ -54,7 +55,8 @@ def options(
     rounding = divide(now.table.resolution, np.hypot(now.stderr, now.bias.size)).max()
     for i, rows in enumerate(index_set.axes):
         if i not in checked and len(rows) > 1:
-            last, limit = difference(now.rows[rows[-1]]), index_set.origin[i] + index_set.limit[i]
+            last = difference(now.rows[rows[-1]])
+            limit = index_set.origin[i] + index_set.limit[i]
             pace = now.cost[rows[-1]] / last.cost if last.model.measured else 1.0
             found.append(ahead.candidates(last, i, limit, allowance, pace, rounding))
     return found

@@ -59,7 +59,8 @@ class MultiIndices(IndexSet):
 
     def decay(self, table: Table, variance: Array, count: np.ndarray) -> Decay:
         xp = namespace(table.mean)
-        mean, noise = xp.nan_to_num(table.mean), xp.sqrt(xp.nan_to_num(variance / count[:, None]))
+        mean = xp.nan_to_num(table.mean)
+        noise = xp.sqrt(xp.nan_to_num(variance / count[:, None]))
         return Decay.of(self.indices, mean, noise, xp.nan_to_num(table.resolution), self.model.refinement)
 
     def bias(self, table: Table, variance: Array, count: np.ndarray) -> Bias:
@@ -72,7 +73,9 @@ class MultiIndices(IndexSet):
         """Profit is the bias that a term removes, over ``sqrt(variance * cost)`` and the cost of its pilots."""
         if now.bias.stalled.any():
             return self._along_an_axis(design, now)
-        rays, steps, unit = _rays(self.indices), np.arange(_AHEAD)[None, :, None], goal.unit
+        rays = _rays(self.indices)
+        steps = np.arange(_AHEAD)[None, :, None]
+        unit = goal.unit
         is_term = steps < rays.room(self.limit)[:, None, None]
         if not is_term.any():
             return None

@@ -74,10 +74,13 @@ class ScrambledPoints(PointSet):
         def apart(x: Array) -> Array:
             return x.reshape(*x.shape[:-1], -1, self.replicates)
 
-        (estimate, _, kurtosis), tracked = map(apart, statistic.terms(moments, corners)), 0
+        estimate, _, kurtosis = map(apart, statistic.terms(moments, corners))
+        tracked = 0
         if isinstance(statistic, Quadratic):
             # The points of a replicate are not independent. Bessel's correction comes from the replicates' means.
-            means, (a, b), tracked = apart(moments.mean), np.transpose(moments.products), corners - 1
+            means = apart(moments.mean)
+            a, b = np.transpose(moments.products)
+            tracked = corners - 1
             means = means - means.mean(-1, keepdims=True)
             between = (statistic.matrix(corners)[:, :, None, None] * (means[a] * means[b])[None]).sum(1)
             estimate = estimate * (1 - 1 / moments.count) + between * (self.replicates / (self.replicates - 1))

@@ -104,7 +104,8 @@ class Reusing(Telescope):
         for top in range(len(counts))[self.first :]:
             if counts[top,] > (start := counts.get((top + 1,), 0)):
                 calls = tuple(self.model.single(self.index_set.level((row,))) for row in self.chain(top)[::-1])
-                cost, squares = sum(map(self._solve_cost, self.chain(top))), _squares(top - self.first + 1)
+                cost = sum(map(self._solve_cost, self.chain(top)))
+                squares = _squares(top - self.first + 1)
                 stream = Stream(_SEED, calls, cost, lambda outputs: self.corrections(outputs[::-1]), squares)
                 requests.append(Request(stream, start, counts[top,]))
         return requests
@@ -122,10 +123,13 @@ class Reusing(Telescope):
     def combine(
         self, index_set: IndexSet, moments: Sequence[Moments], count: np.ndarray, cost: Array, *, guarded: bool
     ) -> Sum:
-        shared, top, refinement = Shared(moments, count, self.first), len(moments) - 1, self.model.model.refinement
+        shared = Shared(moments, count, self.first)
+        top = len(moments) - 1
+        refinement = self.model.model.refinement
         own = [m.select([shared.position(level, level)], ((0, 0),)) for level, m in enumerate(moments)]
         now = super().combine(index_set, own, count, cost, guarded=guarded)
-        xp, terms = namespace(now.value), {level: {level: 1.0} for level in range(top + 1)}
+        xp = namespace(now.value)
+        terms = {level: {level: 1.0} for level in range(top + 1)}
         if self.rate is not None:
             found = extrapolate(shared, self.rate, refinement)
             rate = xp.log(xp.where(found.usable, found.ratio, 2)) / math.log(refinement)
@@ -159,7 +163,8 @@ class Reusing(Telescope):
             (ratio[entry] <= 1.01, f"the ratio of the last two corrections is {ratio[entry]:.3g}, not above 1"),
             (True, f"the ratio of the last two corrections, {ratio[entry]:.3g}, is lost in noise or divides by zero"),
         ]
-        cause, names = next(text for applies, text in causes if applies), self.layout.names(~usable)
+        cause = next(text for applies, text in causes if applies)
+        names = self.layout.names(~usable)
         return [f"the rate of {names} is unusable ({cause}), so it is the plain estimate, not extrapolated"]
 
     def plan(self, index_set: IndexSet, samples: Sequence[float]) -> Plan:

@@ -41,7 +41,9 @@ class Tabulator:
     """Works on NumPy and on JAX arrays, but for ``spreads``."""
 
     def __init__(self, model: BoundModel, statistic: Estimand, point_set: PointSet) -> None:
-        self.model, self.statistic, self.point_set = model, statistic, point_set
+        self.model = model
+        self.statistic = statistic
+        self.point_set = point_set
         self._rows = collections.defaultdict[int, Recent[Terms]](Recent)
         self._tables = Recent[Table](_KEPT)
         self._points = Recent[tuple[Moments, Terms]](_KEPT)
@@ -108,7 +110,8 @@ class Tabulator:
             """With ``has_ratios``, pure numbers follow the corrections, each of which has its square."""
             return len(m.products) if has_ratios else len(m.shift)
 
-        series, replicates = len(moments[0].shift), self.point_set.replicates or 1
+        series = len(moments[0].shift)
+        replicates = self.point_set.replicates or 1
         sizes = [
             (jnp.abs(m.shift) + m.unit)[: dimensional(m)].reshape(series, -1, m.shift.shape[1]).max(1) for m in moments
         ]
