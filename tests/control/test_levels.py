@@ -51,7 +51,7 @@ def test_unstable_levels_are_left_out(key, rate):
 def test_the_plan_and_the_file_follow_the_start(key, run, tmp_path):
     result = run(key)
     assert result.details["min_level"] == 3 and within(result, 1)
-    assert ml.estimate(STIFF, key, result.plan).value == pytest.approx(result.value, rel=1e-4)
+    assert jax.jit(lambda: ml.estimate(STIFF, key, result.plan).value)() == pytest.approx(result.value, rel=1e-4)
     result.save(tmp_path / "run")
     assert ml.load(tmp_path / "run").plan == result.plan
 

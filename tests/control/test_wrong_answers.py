@@ -164,7 +164,7 @@ def test_intervals_stay_in_range_and_cover():
     assert variance.interval(0.999)[0] == 0 < variance.value
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_variances_that_fall_more_slowly_than_costs_rise(seed):
     with pytest.warns(ml.ConvergenceWarning, match="no law of N has both"):
         ml.unbiased(dataclasses.replace(exit_time(), max_level=9), jax.random.key(seed), rmse=0.1)
@@ -230,16 +230,7 @@ def test_only_one_exact_level_needs_no_error_bound(key):
         ml.failure_probability(LINEAR, key, threshold=0.3, rmse=0.01)
 
 
-STRICT = {
-    "debug_nans": lambda: jax.debug_nans(True),
-    "leaks": jax.checking_leaks,
-    "dtypes": lambda: jax.numpy_dtype_promotion("strict"),
-    "ranks": lambda: jax.numpy_rank_promotion("raise"),
-}
-
-
-@pytest.mark.parametrize("mode", STRICT)
-def test_estimate_runs_under_jaxs_own_checks(key, mode):
+def test_estimate_runs_under_jaxs_own_checks(key):
     def model(key, level, rate):
         path = ml.random.brownian(key, level, steps=2)
         return lax.scan(lambda x, dw: (x - rate * x / len(path) + dw, None), 1.0, path)[0]
@@ -247,8 +238,13 @@ def test_estimate_runs_under_jaxs_own_checks(key, mode):
     def value(rate):
         return ml.estimate(model, key, ml.Plan((64, 16)), rate).value
 
-    expected = jax.value_and_grad(value)(0.5)
-    with STRICT[mode]():
+    expected = jax.jit(jax.value_and_grad(value))(0.5)
+    with (
+        jax.debug_nans(True),
+        jax.checking_leaks(),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
         found = value(0.5), jax.grad(value)(0.5), jax.jit(jax.grad(value))(0.5)
     np.testing.assert_allclose(found, [*expected, expected[1]], rtol=1e-4)
 

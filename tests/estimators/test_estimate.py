@@ -40,8 +40,8 @@ def test_derivatives_match_finite_differences(key, float64):
     def value(a):
         return ml.estimate(wave, key, PLAN, a).value
 
-    low, middle, high = (float(value(0.7 + step)) for step in (-1e-4, 0, 1e-4))
-    assert jax.grad(value)(0.7) == pytest.approx((high - low) / 2e-4, rel=1e-6)
+    low, middle, high = (float(jax.jit(value)(0.7 + step)) for step in (-1e-4, 0, 1e-4))
+    assert jax.jit(jax.grad(value))(0.7) == pytest.approx((high - low) / 2e-4, rel=1e-6)
     assert jax.jit(jax.jacfwd(value))(0.7) == pytest.approx((high - low) / 2e-4, rel=1e-6)
     assert jax.jit(jax.hessian(value))(0.7) == pytest.approx((high - 2 * middle + low) / 1e-8, rel=1e-5)
 

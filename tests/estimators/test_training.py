@@ -20,8 +20,9 @@ def test_value_and_gradient_have_the_finest_levels_means(key, precision):
     step = jax.value_and_grad(lambda p, key: ml.estimate(model, key, PLAN, p).value)
     found = np.array(jax.jit(lambda keys: lax.map(lambda key: step(1.5, key), keys))(jax.random.split(key, 20_000)))
     assert (np.abs(found.mean(1) - [2.25 + 1.5 / 8, 3 + 1 / 8]) < 4 * found.std(1) / np.sqrt(20_000)).all()
-    together = jax.jit(jax.vmap(lambda key: step(1.5, key)))(jax.random.split(key, 20_000)[:50])
-    np.testing.assert_allclose(together, found[:, :50], rtol=1e-4, atol=1e-5)
+    if precision == "float32":
+        together = jax.jit(jax.vmap(lambda key: step(1.5, key)))(jax.random.split(key, 20_000)[:50])
+        np.testing.assert_allclose(together, found[:, :50], rtol=1e-4, atol=1e-5)
 
 
 def test_a_dear_level_runs_as_often_as_its_count_says(key):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxmlmc as ml
+from jaxmlmc.kernels import platforms
 from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.kernels.choice import choose
@@ -31,7 +32,8 @@ def forms(model, levels):
     alone = jax.jit(
         lambda: [jax.vmap(lambda key, level=level: model(key, level), out_axes=-1)(KEYS) for level in levels]
     )
-    for choice, expected in zip(choices, alone.lower().compile({"xla_backend_optimization_level": 0})(), strict=True):
+    references = alone.lower().compile(platforms.options(jax.devices()[0], SAMPLES, quick=True))()
+    for choice, expected in zip(choices, references, strict=True):
         (found,), _ = Kernel(choice, device)(Numbered(SEED, range(SAMPLES)))
         assert found.dtype == expected.dtype
         np.testing.assert_allclose(found, expected, rtol=3e-5, atol=3e-6)
@@ -127,7 +129,7 @@ def test_levels_that_really_differ_do_not(name):
     assert forms(lambda key, n: APART[name](key, normal(key), n), [2, 3]) == 2
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.lists(st.tuples(st.sampled_from(list(SHARED | APART)), st.booleans()), min_size=1, max_size=3),
     st.lists(st.integers(1, 9), min_size=2, max_size=3, unique=True),

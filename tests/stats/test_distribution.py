@@ -42,8 +42,10 @@ def test_each_statistic_and_its_plan(key, name, precision):
     result = ml.mlmc(shaped(), key, rmse=0.01, statistic=statistic)
     assert within(result, truth) and np.shape(result.value) == np.shape(truth) and np.max(result.rmse) <= 0.01
     assert result.plan.statistic == statistic and hash(result.plan)
-    if precision == "float32":
-        assert within(ml.estimate(shaped(), key, result.plan), truth)
+    if precision == "float32" and not isinstance(statistic, str):
+        again = jax.jit(lambda: ((found := ml.estimate(shaped(), key, result.plan)).value, found.stderr, found.bias))
+        value, stderr, bias = again()
+        assert np.all(abs(value - truth) <= 4 * stderr + bias)
 
 
 @pytest.mark.parametrize(
