@@ -43,8 +43,7 @@ class CVaR:
     """The mean of the quantiles above level ``p``, or with ``tail="lower"`` of those below it: the expected shortfall.
 
     Reference:
-        Rockafellar and Uryasev (2000), *Optimization of conditional value-at-risk*. Krumscheid and Nobile (2018),
-        *Multilevel Monte Carlo approximation of functions*.
+        Rockafellar and Uryasev (2000), *Optimization of conditional value-at-risk*.
     """
 
     p: Numbers

@@ -58,7 +58,8 @@ def adaptive_mfmc(
         True
 
     Reference:
-        Peherstorfer, *Multifidelity Monte Carlo estimation with adaptive low-fidelity models*.
+        Peherstorfer, Willcox and Gunzburger (2016), *Optimal model management for multifidelity Monte Carlo
+        estimation*, for the estimator that the surrogate goes into.
     """
     surrogates = as_surrogates(surrogate)
     search = one_of("search", search, _SIZES)
