@@ -77,9 +77,19 @@ def study(name, axes):
     row(f"{name}: adaptive plain over the even split", last["multilevel, adaptive"] / last["multilevel, even split"])
 
 
+def rate_estimators(keys):
+    """The spread of `2**rate` on `kl_field`. Type 2 averages ratios of single samples, so outliers set its figure."""
+    model, reusing = ml.models.kl_field(), {"samples": [2, 100, 100, 100], "reuse_from": 1}
+    for rate, published in {"independent": 0.66, "type1": 0.027, "type2": 0.17}.items():
+        options = {"samples": [2, 2, 100, 100]} if rate == "independent" else reusing
+        runs = (ml.mlmc(model, jax.random.key(n), extrapolate=True, rate=rate, **options) for n in range(keys))
+        print(f"{rate}: standard deviation {np.std([2**run.rate for run in runs]):.2g}; the paper has {published}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ml.ConvergenceWarning)  # the independent rate is often unusable, which is the point
     jax.config.update("jax_enable_x64", True)
+    rate_estimators(3 if QUICK else 400)
     figure, grid = plt.subplots(3, 4, figsize=(18, 11), layout="constrained")
     for name, axes in zip(PROBLEMS, grid, strict=True):
         study(name, axes)

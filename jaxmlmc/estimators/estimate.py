@@ -61,7 +61,7 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
         >>> import jax, jaxmlmc as ml
         >>> model, plan = ml.models.european_call(), ml.Plan(samples=(100_000, 2_000))
         >>> price = lambda spot: ml.estimate(model, jax.random.key(0), plan, {"spot": spot}).value
-        >>> bool(0.6 < jax.grad(price)(100.0) < 0.7)
+        >>> bool(0.6 < jax.jit(jax.grad(price))(100.0) < 0.7)
         True
     """
     model = as_model(model)

@@ -9,11 +9,9 @@ from benchmarks import calibration, cases_multilevel
 
 KEYS = 100
 QUICK = {
-    ("mc", "log_normal"),
     ("mlmc", "zero_first_correction"),
     ("mlmc", "half_order"),
     ("mlmc", "changing_sign"),
-    ("mlmc ratio", "light_weights"),
     ("sobol", "ishigami"),
     ("mlqmc", "growth_ode"),
 }

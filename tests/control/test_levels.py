@@ -66,7 +66,7 @@ def test_each_direction_has_its_own_start(key):
     model = ml.Model(lambda x, at: unstable(x, at[1]) + x[0] * 8.0 ** -(at[0] + 1), inputs=STIFF.inputs, ndim=2)
     result = ml.mimc(model, key, rmse=0.01)
     assert result.details["min_level"] == (0, 3) and tuple(result.details["indices"][0]) == (0, 3) and within(result, 1)
-    assert ml.estimate(model, key, result.plan).value == pytest.approx(result.value, rel=1e-4)
+    assert jax.jit(lambda: ml.estimate(model, key, result.plan).value)() == pytest.approx(result.value, rel=1e-4)
 
 
 def test_min_level_by_hand(key):

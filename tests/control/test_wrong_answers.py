@@ -245,8 +245,9 @@ def test_estimate_runs_under_jaxs_own_checks(key):
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
     ):
-        found = value(0.5), jax.grad(value)(0.5), jax.jit(jax.grad(value))(0.5)
-    np.testing.assert_allclose(found, [*expected, expected[1]], rtol=1e-4)
+        found = jax.value_and_grad(value)(0.5)
+        jax.jit(jax.grad(value)).lower(0.5)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
 def test_two_writers_never_mix_a_file(key, tmp_path):

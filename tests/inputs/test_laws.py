@@ -119,7 +119,7 @@ def test_every_method_takes_them(key):
     result = ml.mlmc(model, key, samples=[4000])
     assert within(result, truth) and within(ml.mlqmc(model, key, rmse=0.01), truth)
     assert ml.mlmc(box, key, samples=[4000]).value == pytest.approx(result.value, rel=1e-5)
-    assert ml.estimate(model, key, result.plan).value == pytest.approx(result.value, rel=1e-5)
+    assert jax.jit(lambda: ml.estimate(model, key, result.plan).value)() == pytest.approx(result.value, rel=1e-5)
     variances = {"strength": 1 - np.pi / 4, "count": 2, "material": 1, "moduli": 3, "wind": 2}
     shares = {name: variance / sum(variances.values()) for name, variance in variances.items()}
     assert within(ml.sobol(model, key, rmse=0.01).first, shares)

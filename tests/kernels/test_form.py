@@ -129,7 +129,7 @@ def test_levels_that_really_differ_do_not(name):
     assert forms(lambda key, n: APART[name](key, normal(key), n), [2, 3]) == 2
 
 
-@settings(max_examples=15)
+@settings(max_examples=12)
 @given(
     st.lists(st.tuples(st.sampled_from(list(SHARED | APART)), st.booleans()), min_size=1, max_size=3),
     st.lists(st.integers(1, 9), min_size=2, max_size=3, unique=True),

@@ -1,5 +1,6 @@
 """The multigrid solver and its two models, against finite elements assembled one by one and solved by SciPy."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -133,7 +134,9 @@ def test_elliptic_has_its_known_moments(float64):
 
 
 def test_the_darcy_probability(key):
-    result = ml.failure_probability(ml.models.darcy(), key, threshold=1.5, rmse=0.005, error_bound="estimate")
+    """On three grids. `benchmarks.darcy` goes on to the finest."""
+    model = dataclasses.replace(ml.models.darcy(), max_level=2, exact_top=True)
+    result = ml.failure_probability(model, key, threshold=1.5, rmse=0.005, error_bound="estimate")
     assert result.rmse <= 0.005 and abs(result.value - 0.962) < 3 * np.hypot(0.005, 0.003)
     table = result.details["refinement"]
     assert table[0, -1] > 0.5 * table[:, -1].sum()  # most outcomes never leave the coarsest grid

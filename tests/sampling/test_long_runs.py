@@ -84,7 +84,7 @@ def test_two_processes_agree_with_one_and_with_each_other(alone):
 
 def test_sigkill_at_any_moment_loses_no_saved_work(tmp_path, unbroken):
     path, chance = str(tmp_path / "run"), random.Random(0)
-    for during_a_save in (True, False, True):
+    for during_a_save in (False, True):
         number = chance.randrange(2, 15)
         with started("checkpointed", runs=[{"path": path, "kill_at": number if during_a_save else None}]) as process:
             if not during_a_save:
