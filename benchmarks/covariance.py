@@ -49,6 +49,7 @@ def convergence(left, right):
 
 
 def main():
+    jax.config.update("jax_enable_x64", True)  # the largest budget reaches levels where float32 rounds the step away
     figure, ((a, b, c), (d, e, f)) = plt.subplots(2, 3, figsize=(15, 8), layout="constrained")
     bias, variance = convergence(a, d)
     keys, options, level = jax.random.split(jax.random.key(1), KEYS), {"statistic": "covariance"}, np.arange(14)
