@@ -137,7 +137,7 @@ class _SobolKernel:
     """
 
     def __init__(self, standards: Standards, replicates: int, devices: Devices) -> None:
-        (self.order, self.normal) = _dimensions(standards)
+        self.order, self.normal = _dimensions(standards)
         self.replicates = replicates
         self.points = max(_ROW // replicates, 1)
         self.shape = (_STEPS if devices.suits.is_host else 1) * _STEP, self.points + 2 * replicates + 1

@@ -108,7 +108,7 @@ def checkpointed(path=None, kill_at=None):
     return result.samples, result.value
 
 
-def main(job, cpus=1, cluster=None, runs=({},)):
+def main(job, cpus=1, cluster=None, **options):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would inherit "ignore"
     jax.config.update("jax_num_cpu_devices", cpus)
     if cluster is not None:
@@ -123,7 +123,7 @@ def main(job, cpus=1, cluster=None, runs=({},)):
             shutdown_timeout_seconds=5,
         )
     warnings.simplefilter("ignore", ml.ConvergenceWarning)
-    print(json.dumps([globals()[name](**options) for name in job.split("+") for options in runs]))
+    print(json.dumps([globals()[name](**options) for name in job.split("+")]))
 
 
 if __name__ == "__main__":

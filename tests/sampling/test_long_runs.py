@@ -60,7 +60,7 @@ def assert_ends_unbroken(path, unbroken):
 
 
 def test_devices_and_batch_sizes_change_nothing(alone):
-    with started("methods", cpus=3, runs=[{"devices": 3, "batch_size": 4}]) as process:
+    with started("methods", cpus=3, devices=3, batch_size=4) as process:
         assert_same(answer(process)[0], alone)
 
 
@@ -86,7 +86,7 @@ def test_sigkill_at_any_moment_loses_no_saved_work(tmp_path, unbroken):
     path, chance = str(tmp_path / "run"), random.Random(0)
     for during_a_save in (False, True):
         number = chance.randrange(2, 15)
-        with started("checkpointed", runs=[{"path": path, "kill_at": number if during_a_save else None}]) as process:
+        with started("checkpointed", path=path, kill_at=number if during_a_save else None) as process:
             if not during_a_save:
                 saves(process, number)
                 time.sleep(chance.uniform(0, 0.02))
@@ -96,7 +96,7 @@ def test_sigkill_at_any_moment_loses_no_saved_work(tmp_path, unbroken):
 
 
 def test_ctrl_c_saves(tmp_path, unbroken):
-    with started("checkpointed", runs=[{"path": str(tmp_path / "run")}]) as process:
+    with started("checkpointed", path=str(tmp_path / "run")) as process:
         saves(process, 5)
         process.send_signal(signal.SIGINT)
         assert process.wait(500) == -signal.SIGINT
@@ -104,10 +104,10 @@ def test_ctrl_c_saves(tmp_path, unbroken):
 
 
 def test_killing_one_process_ends_the_other_and_one_resumes(tmp_path, unbroken):
-    port, runs = free_port(), [{"path": str(tmp_path / "run")}]
+    port, path = free_port(), str(tmp_path / "run")
     with (
-        started("checkpointed", cluster=[port, 0], runs=runs) as writer,
-        started("checkpointed", cluster=[port, 1], runs=runs) as other,
+        started("checkpointed", cluster=[port, 0], path=path) as writer,
+        started("checkpointed", cluster=[port, 1], path=path) as other,
     ):
         saves(writer, 10)
         other.kill()
