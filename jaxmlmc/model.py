@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -22,8 +22,9 @@ class Model:
     Args:
         fn: ``fn(key, level)`` gives one outcome at one level, as an array or a pytree of arrays. The same key must
             be the same outcome at every level. ``level`` is a Python int.
-        cost: ``cost(level)``, the cost of one call of ``fn``; ``refinement**level`` by default. ``"measured"``
-            uses the seconds that sampling takes, without compilation.
+        cost: ``cost(level)``, the cost of one call of ``fn``; ``refinement**level`` by default. A run that finds
+            the default to grow too slowly chooses its levels and counts by the growth that it has found, and still
+            reports its cost in these units. ``"measured"`` uses the seconds that sampling takes, without compilation.
         inputs: A pytree of laws, ours or SciPy's, or a function of the level that returns one. The model then takes a
             draw ``x`` in place of the key. A coarser level gets the leading coordinates of a finer one's draw.
         coupled: ``coupled(key, level)`` gives ``(fine, coarse)`` in one pass, with the means of ``fn`` at ``level``
@@ -35,6 +36,8 @@ class Model:
         exact_top: ``max_level`` is itself the target, so that there is no bias. ``max_level=0`` implies it.
         traced_level: ``coupled`` also accepts a traced ``level``, so that one compiled kernel serves all levels.
         qmc: The same problem written on ``inputs``, for the methods that need those.
+        order: The weak order, if it is known: the bias falls as ``refinement ** -(order * level)``. With ``ndim``, one
+            for each direction. A run then needs fewer fine levels, and says so if its samples contradict the order.
 
     Example:
         >>> model = Model(lambda key, level: 2.0**-level, cost=lambda level: 4**level, max_level=6)
@@ -54,6 +57,7 @@ class Model:
     traced_level: bool = False
     qmc: "Model | None" = None
     min_level: Level = 0
+    order: float | tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.fn is None and self.coupled is None:
@@ -80,12 +84,49 @@ class Model:
             flatten_laws(self.inputs)
         if self.qmc is not None and (not isinstance(self.qmc, Model) or self.qmc.inputs is None):
             raise TypeError("qmc must be a Model with inputs")
+        if self.order is not None:
+            object.__setattr__(self, "order", _checked_order(self.order, self.ndim))
+
+    def replace(self, **options: Any) -> Self:
+        """Return a copy with other options, which are those of the constructor. It works on a builder's model too.
+
+        Example:
+            >>> import jaxmlmc as ml
+            >>> ml.models.european_call().replace(min_level=2, order=1).min_level
+            2
+        """
+        known = [field.name for field in dataclasses.fields(Model)]
+        if unknown := options.keys() - set(known):
+            raise TypeError(f"a Model has no option {min(unknown)!r}; its options are {', '.join(known)}")
+        if self.qmc is not None and "qmc" not in options:
+            shared = {name: value for name, value in options.items() if name in _SHARED_WITH_QMC}
+            options["qmc"] = self.qmc.replace(**shared)
+        return dataclasses.replace(self, **options)
 
     _fault: ClassVar[str | None] = None
     """What a builder knows of why its samples may be NaN."""
 
+    @property
+    def _is_known_to_be_coupled(self) -> bool:
+        """Whether a builder of ours made the pairs, so that a variance that does not fall is no fault of the user's."""
+        return getattr(self.coupled, "__module__", "").startswith("jaxmlmc.models")
+
     def _shares_kernel(self, args: Args) -> bool:
         return self.traced_level
+
+
+_SHARED_WITH_QMC = ("cost", "min_level", "max_level", "exact_top", "refinement", "order")
+"""The options that describe the levels, and so hold for both forms of a model."""
+
+
+def _checked_order(order: float | tuple[float, ...], ndim: int | None) -> float | tuple[float, ...]:
+    """Return ``order`` as a float, or as a tuple of ``ndim`` floats. One number serves for all directions."""
+    if not isinstance(order, tuple | list):
+        return positive("order", order) if ndim is None else (positive("order", order),) * ndim
+    if len(order) != ndim:
+        wanted = "one number, since the model has no ndim" if ndim is None else f"one number or ndim={ndim} of them"
+        raise ValueError(f"order must be {wanted}; got {order!r}")
+    return tuple(positive("order", each) for each in order)
 
 
 ModelLike = Model | Function
@@ -170,7 +211,8 @@ def on_inputs(model: Model, method: str) -> Model:
     if model.inputs is not None:
         return model
     if model.qmc is not None:
-        return dataclasses.replace(model.qmc, min_level=model.min_level) if np.any(model.min_level) else model.qmc
+        other = dataclasses.replace(model.qmc, min_level=model.min_level) if np.any(model.min_level) else model.qmc
+        return other if model.order is None else dataclasses.replace(other, order=model.order)
     raise ValueError(
         f"{method} needs a model with inputs. Declare the laws, and take their draw in place of the key:\n"
         '    ml.Model(lambda x, level: solve(x["a"], x["b"], level),\n'

@@ -9,8 +9,7 @@ from jaxmlmc.common.types import PyTree
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Levels, Rates, Result, SobolResult
 from jaxmlmc.statistic import restored
-from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.tallies import State, Tally
+from jaxmlmc.stats.tallies import State
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -34,8 +33,6 @@ def _build(kind: str, fields: dict[str, PyTree]) -> Result:
     for name, cls in (("levels", Levels), ("rates", Rates), ("plan", Plan)):
         fields[name] = fields[name] and cls(**fields[name])
     fields.setdefault("bounds", None)
-    if (state := fields["state"]) is not None:
-        tallies = {name: Tally(**t | {"moments": Moments(**t["moments"])}) for name, t in state["tallies"].items()}
-        fields["state"] = State(**state | {"tallies": tallies})
+    fields["state"] = fields["state"] and State.from_record(fields["state"])
     build = {each._KIND: each for each in (Result, SobolResult)}[kind]
     return build(**{field.name: fields[field.name.removeprefix("_")] for field in dataclasses.fields(Result)})

@@ -3,7 +3,7 @@
 import concurrent.futures
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,11 @@ class Gradient(Model):
     """A model whose output is the derivative of that of ``primal``."""
 
     primal: Model
+
+    def replace(self, **options: Any) -> Self:
+        """Return a copy with other options, which ``primal`` gets too unless they are functions."""
+        of_primal = {name: value for name, value in options.items() if name not in ("fn", "coupled", "qmc")}
+        return dataclasses.replace(super().replace(**options), primal=self.primal.replace(**of_primal))
 
     def _shares_kernel(self, args: Args) -> bool:
         """Reverse mode needs the number of steps to be static."""
@@ -111,8 +116,8 @@ def blackbox(
         inputs: As for :class:`Model`.
         vectorised: ``fn`` takes and returns arrays with the samples along an extra first axis.
         executor: Runs the calls side by side. A process pool needs the ``"spawn"`` context, since JAX has threads.
-        **options: ``cost``, ``min_level``, ``max_level``, ``refinement``, ``ndim`` and ``exact_top``, as for
-            :class:`Model`.
+        **options: ``cost``, ``min_level``, ``max_level``, ``refinement``, ``ndim``, ``exact_top`` and ``order``, as
+            for :class:`Model`.
 
     Example:
         >>> import jax, numpy as np, jaxmlmc as ml
@@ -124,6 +129,6 @@ def blackbox(
         raise TypeError(f"blackbox needs a function fn(x, level) and the laws of its inputs, got {fn!r} and {inputs!r}")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
-    if unknown := options.keys() - {"cost", "min_level", "max_level", "refinement", "ndim", "exact_top"}:
+    if unknown := options.keys() - {"cost", "min_level", "max_level", "refinement", "ndim", "exact_top", "order"}:
         raise TypeError(f"blackbox got an unexpected keyword argument {min(unknown)!r}")
     return Model(Simulator(fn, vectorised, executor), inputs=inputs, **options)

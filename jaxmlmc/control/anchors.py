@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from jaxmlmc.control.decide import COMPILATION
 from jaxmlmc.control.design import Design
+from jaxmlmc.control.pilots import FREE_OPERATIONS
 from jaxmlmc.control.target import Target
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream
@@ -23,7 +23,7 @@ def place(design: Design, target: Target, state: State, sampler: Sampler) -> Non
     statistic = design.statistic
     stream = Stream.of_output(design.model, design.typical_level(target), ("anchor",))
     if state.anchor is None and (count := statistic.pilot):
-        if stream.is_black_box or count * stream.operations() > 4 * COMPILATION:
+        if stream.is_black_box or count * stream.operations() > 4 * FREE_OPERATIONS:
             count = max(count // _DEAR_PILOT, min(count, 16))
         if target.budget is not None:
             count = min(count, 16 if design.model.measured else max(int(target.budget / 8 / stream.cost), 2))
@@ -39,19 +39,20 @@ def move(design: Design, target: Target, state: State) -> bool:
     statistic, tallies = design.statistic, state.tallies
     if state.anchor is None or target.samples is not None or not tallies or design.pilots(target, tallies):
         return False
-    now = design.assess(tallies, target)
-    share = (spent(tallies) + state.earlier) / (target.budget or math.inf)
-    if now.table.proposal is None or share > _LATE or now.count[0] * design.pace.points < statistic.fewest:
+    estimate = design.assess(tallies, target)
+    share = state.cost / (target.budget or math.inf)
+    if estimate.table.proposal is None or share > _LATE or estimate.count[0] * design.rules.points < statistic.fewest:
         return False
     if state.earlier > _RESTARTS * spent(tallies):
         return False
-    error = design.tolerance(target, now.value) if target.has_tolerance else now.stderr * math.sqrt(share)
-    is_wrong = now.table.misfit > _MISFIT * np.maximum(error, now.stderr / 4)
-    anchor = statistic.moved(now.table, is_wrong, design.model.layout)
+    error = design.tolerance(target, estimate.value) if target.has_tolerance else estimate.stderr * math.sqrt(share)
+    is_wrong = estimate.table.misfit > _MISFIT * np.maximum(error, estimate.stderr / 4)
+    anchor = statistic.moved(estimate.table, is_wrong, design.model.layout)
     if np.allclose(anchor[1], state.anchor[1], rtol=0.1, atol=0) or not np.isfinite(anchor).all():
         return False
     state.anchor = statistic.anchor = anchor
     state.earlier, state.wanted = state.earlier + spent(tallies), {}
     tallies.clear()
-    design.model.tried.clear()
+    state.earlier, state.guards_cost = state.earlier + spent(state.checks), 0.0
+    state.checks.clear()
     return True

@@ -14,7 +14,7 @@ from jaxmlmc.inputs import flatten_laws, is_trusted
 from jaxmlmc.model import inputs_at
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream, plain_streams
-from jaxmlmc.stats.tallies import Name, Tallies, spent
+from jaxmlmc.stats.tallies import ORDER, Name, Tallies, spent
 
 _DRAWS = 1024  # of a user's law: they find a fault in half a percent of its range
 _AGREEMENT = 1e-6  # relative: threads may add in another order, but no simulator's own noise is so small
@@ -36,7 +36,11 @@ def require_finite_inputs(sampler: Sampler, name: Name) -> None:
 
 def own_noise(design: Design, target: Target, sampler: Sampler, tallies: Tallies) -> str | None:
     """Repeats the first call of each black box, and charges for it, where a sample is several calls on one outcome."""
-    calls = [[call for part in plain_streams(sampler.stream(name)) for call in part.calls] for name in tallies]
+    calls = [
+        [call for part in plain_streams(sampler.stream(name)) for call in part.calls]
+        for name in tallies
+        if name[0] != ORDER
+    ]
     uses = [collections.Counter(call.model for call in sample) for sample in calls]
     least = 1 if design.statistic.mixtures else 2 if target.samples is None else math.inf
     for model in dict.fromkeys(model for each in uses for model, count in each.items() if count >= least):

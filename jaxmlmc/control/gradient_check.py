@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxmlmc.common.layout import unpack
 from jaxmlmc.common.types import Args, Array
-from jaxmlmc.control.decide import COMPILATION
-from jaxmlmc.control.design import Assessment, Design, Stop
+from jaxmlmc.control.design import Design
+from jaxmlmc.control.estimate import Estimate
+from jaxmlmc.control.pilots import FREE_OPERATIONS
+from jaxmlmc.control.summary import Stop
 from jaxmlmc.control.target import Target
 from jaxmlmc.errors import SampleError
 from jaxmlmc.kernels.args import Arguments
@@ -58,11 +60,11 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
     directions, found = _directions(design.model.args.on_host().value), []
     stream = Stream.of_output(design.model, level, ("differences",))
     each = 5 * len(directions)
-    count = np.clip(4 * COMPILATION / each / stream.operations(), *_COMPARED)
+    count = np.clip(4 * FREE_OPERATIONS / each / stream.operations(), *_COMPARED)
     if target.budget is not None and not design.model.measured:
         count = min(count, _SHARE * target.budget / each / stream.cost)
     if target.samples is not None and not isinstance(given := design.pilots(target, {}), Stop):
-        count = min(count, max(given.values()) * design.pace.points / each)
+        count = min(count, max(given.values()) * design.rules.points / each)
     if (count := int(count)) < 32:
         return []
     sampler = Sampler(design.stream, root, dataclasses.replace(runtime, on_nonfinite="drop"))
@@ -123,11 +125,11 @@ def _entries(design: Design, numbers: list[Array]) -> np.ndarray:
     return np.block([[np.reshape(block, (-1, x.size)) for block, x in zip(row, numbers, strict=True)] for row in rows])
 
 
-def objections(design: Design, now: Assessment, found: list[Difference], root: Words, runtime: Runtime) -> list[str]:
+def objections(design: Design, estimate: Estimate, found: list[Difference], root: Words, runtime: Runtime) -> list[str]:
     """Where a difference is larger than the error bar allows for."""
-    if (zero := _zero_but_moving(design, now, root, runtime)) or not found:
+    if (zero := _zero_but_moving(design, estimate, root, runtime)) or not found:
         return zero
-    error = np.hypot(now.stderr, now.bias.size)[_entries(design, parameters(design.model.args.value)[0])]
+    error = np.hypot(estimate.stderr, estimate.bias.size)[_entries(design, parameters(design.model.args.value)[0])]
     wrong = [x for x in found if ((x.excess > 0) & (np.abs(x.gap) > np.sqrt(error**2 @ x.direction**2) / 2)).any()]
     if not wrong:
         return []
@@ -140,19 +142,19 @@ def objections(design: Design, now: Assessment, found: list[Difference], root: W
     ]
 
 
-def _zero_but_moving(design: Design, now: Assessment, root: Words, runtime: Runtime) -> list[str]:
+def _zero_but_moving(design: Design, estimate: Estimate, root: Words, runtime: Runtime) -> list[str]:
     """Move each parameter whose derivative was zero in every sample, and see whether the output moves."""
     model = design.model.model
-    zero = (now.table.mean == 0).all(0) & (now.stderr == 0)
+    zero = (estimate.table.mean == 0).all(0) & (estimate.stderr == 0)
     if not isinstance(model, Gradient) or design.statistic.name != "mean" or not zero.any():
         return []
-    first, name = design.stream(now.rows[0]), now.rows[0]
+    first, name = design.stream(estimate.rows[0]), estimate.rows[0]
     level = (first if isinstance(first, Stream) else first.parts[0]).level
     numbers, rebuild = parameters(design.model.args.on_host().value)
 
     def mean(primal: BoundModel) -> np.ndarray:
         sampler = Sampler(lambda name: Stream.of_output(primal, level, name), root, runtime)
-        return sampler.replay({name: int(min(_SAMPLES, now.count[0]))})[name].mean[0]
+        return sampler.replay({name: int(min(_SAMPLES, estimate.count[0]))})[name].mean[0]
 
     def bound(numbers: list[Array]) -> BoundModel:
         return BoundModel(model.primal, Arguments.of(rebuild(numbers, True)))

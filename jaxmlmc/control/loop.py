@@ -1,8 +1,7 @@
 """The loop behind every adaptive method: decide what to sample, sample it, and keep the run safe meanwhile."""
 
-import contextlib
 import dataclasses
-import functools
+import logging
 import math
 from collections.abc import Iterator
 
@@ -10,11 +9,14 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.trees import is_traced
-from jaxmlmc.common.types import Args, Key
-from jaxmlmc.control import anchors, audits, gradient_check, reasons, unvaried
-from jaxmlmc.control.decide import next_step
-from jaxmlmc.control.design import Design, Stop
-from jaxmlmc.control.report import announced, report, without_estimate
+from jaxmlmc.common.types import Args, Key, PyTree
+from jaxmlmc.control import anchors, audits, gradient_check
+from jaxmlmc.control.design import Design
+from jaxmlmc.control.guards.heavy_tails import HeavyTails
+from jaxmlmc.control.report import warnings_of, without_estimate
+from jaxmlmc.control.review import misleading_budget, reviewed_result
+from jaxmlmc.control.step import Step, next_step, remaining_target
+from jaxmlmc.control.summary import Findings, Stop
 from jaxmlmc.control.target import Target
 from jaxmlmc.errors import warn
 from jaxmlmc.inputs import fingerprint
@@ -28,9 +30,10 @@ from jaxmlmc.sampling import failures
 from jaxmlmc.sampling.checkpoint import Checkpoint, adopt
 from jaxmlmc.sampling.progress import Progress
 from jaxmlmc.sampling.sampler import Sampler
-from jaxmlmc.stats.tallies import AHEAD, State, drawn, label, spent
+from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.stats.tallies import AHEAD, ORDER, Name, State, Tally, drawn, label, spent
 
-_TIMED = 2  # samples that tell the time of a stream: the fewest that it needs anyway
+logger = logging.getLogger("jaxmlmc")
 
 
 class Run:
@@ -44,159 +47,184 @@ class Run:
             raise under_transformation()
         self._key = np.asarray(data)
         self.runtime = dataclasses.replace(self.runtime, devices=local_devices(self.runtime))  # while any mesh is set
-        self.root, self._faults = key_words(self._key), list[str]()
+        self.root = key_words(self._key)
 
     def bind(self, model: Model) -> BoundModel:
         return BoundModel(model, self.args)
 
     def solve(self, design: Design, target: Target, resume: Result | None = None) -> Result:
-        """Take ``design`` to its target, and issue any warnings."""
-        return announced(self.solve_quietly(design, target, resume))
+        """Take ``design`` to its target, and issue any warnings.
 
-    def solve_quietly(self, design: Design, target: Target, resume: Result | None = None) -> Result:
-        """An exception on the way carries the partial result as ``error.result``."""
+        An exception on the way carries the partial result as ``error.result``.
+        """
         with without_mesh():
-            return self._solve(design, target, resume)
+            loop = _Loop(self, design, target, resume)
+            result = loop.run()
+        for message in warnings_of(result):
+            if message != loop.budget_warning:
+                warn(message)
+        return result
 
-    def _solve(self, design: Design, target: Target, resume: Result | None) -> Result:
-        if design.model.has_layout:
-            design.tolerance(target, np.ones(design.layout.size))  # a wrong shape fails before any sampling
-        sampler = Sampler(design.stream, self.root, self.runtime)
-        checkpoint = Checkpoint(self.runtime)
+    def solve_quietly(self, design: Design, target: Target) -> Result:
+        """Take ``design`` to its target, and leave its warnings in the result's message."""
+        with without_mesh():
+            return _Loop(self, design, target, None).run()
+
+    def settings(self, design: Design) -> dict[str, PyTree]:
+        """Return all that a saved run must share with this one to be resumed."""
         settings = design.settings | {"key": self._key.tolist(), "args": self.args.digest()}
         laws = inputs_at(design.model.model, design.model.model.min_level)
         if laws is not None and (digest := fingerprint(laws)):
             settings["law of the inputs"] = digest
-        prepare = functools.partial(_prepare, design, target, sampler)
-        saved = [(checkpoint.read(), f"checkpoint {checkpoint.path}"), (resume, "resume")]
-        states = [adopt(each, source, settings, sampler, prepare) for each, source in saved if each is not None]
-        prepare(state := max(states, key=lambda state: state.cost, default=State(settings)))
-        state.accelerated |= not sampler.devices.suits.is_host
-        self._jumps = gradient_check.differences(design, target, state, self.root, self.runtime)
-        sampler.finished.update(state.finished)
-        state.finished = sampler.finished
-        progress = Progress(self.runtime.progress, design.method)
+        return settings
+
+
+class _Loop:
+    """Draws what :func:`next_step` asks for until it says to stop."""
+
+    def __init__(self, run: Run, design: Design, target: Target, resume: Result | None) -> None:
+        if design.model.has_layout:
+            design.tolerance(target, np.ones(design.layout.size))  # A wrong shape fails before any sampling.
+        self.call, self.design, self.target = run, design, target
+        self.guards = [HeavyTails(design), *design.guards()]
+        self.owners = {guard.word: guard for guard in self.guards if guard.word}
+        self.sampler = Sampler(self._stream, run.root, run.runtime)
+        self.checkpoint = Checkpoint(run.runtime)
+        self.progress = Progress(run.runtime.progress, design.method)
+        self.state = self._first_state(resume)
+        self.jumps = gradient_check.differences(design, target, self.state, run.root, run.runtime)
+        self.own_noise: str | None = None
+        self.budget_warning: str | None = None
+
+    def run(self) -> Result:
+        """Run to the end, and save on the way. Whatever goes wrong, the samples so far are kept."""
         try:
-            for stop in _rounds(design, target, state, sampler, self._faults):  # noqa: B007
-                progress.show(state.cost, _heading_for(state) + state.earlier)
-                checkpoint.save_if_due(lambda: self._partial(design, target, state))
-            assert stop is not None
-            result = self._result(design, target, state, stop)
-            if failure := checkpoint.save(result):
+            result = self._result(self._sample_until_stop())
+            if failure := self.checkpoint.save(result):
                 warn(f"the checkpoint is out of date: {failure}. Keep this result with its save method")
             return result
         except BaseException as error:
-            if state.tallies:
-                error.result = partial = self._partial(design, target, state)  # type: ignore[attr-defined]
+            if self.state.tallies:
+                error.result = partial = self._partial_result()  # type: ignore[attr-defined]
                 error.add_note("The samples so far are in this exception's .result, which resume= accepts.")
-                checkpoint.save(partial)
+                self.checkpoint.save(partial)
             raise
         finally:
-            progress.close()
+            self.progress.close()
 
-    def _result(self, design: Design, target: Target, state: State, stop: Stop) -> Result:
-        """The design's summary, with the checks that every method gets."""
-        tallies, notes, objections = state.tallies, list[str](), list[str]()
-        now = design.assess(tallies, _left(target, state))
-        objections += design.statistic.objections(now.table, design.model.layout)
-        if stop.converged and np.any(now.table.misfit > 0.8 * design.tolerance(target, now.value)):
-            objections.append("the distribution changes too sharply here to be resolved to this tolerance; loosen it")
-        if stop.converged:
-            objections += gradient_check.objections(design, now, self._jumps, self.root, self.runtime)
-        if (unseen := unvaried.unseen_events(design, now)).any():
-            now = unvaried.with_one_more(design, now, unseen, design.tolerance(target, now.value))
-            whole = design.layout.by_leaf(unseen, np.logical_and)  # zeros within a field need no word
-            seen = unvaried.describe(design.layout, whole, now.count[0])
-            if unseen.all() and stop.converged:
-                objections.append(f"{seen}. Ask for a tighter tolerance or more samples, or make the event less rare")
-            elif whole.any():
-                notes.append(seen)
-        found = design.summarise(now, tallies)
-        if unseen.any():
-            found = dataclasses.replace(found, degrees=np.where(unseen, unvaried.UNSEEN_DEGREES, found.degrees))
-        if design.statistic.mixtures:  # a simulator's own noise makes an index wrong, and a mean only dear
-            objections += self._faults
+    def _sample_until_stop(self) -> Stop:
+        design, state, is_audited = self.design, self.state, False
+        while True:
+            for _ in self._draw_wanted():
+                self.progress.show(state.cost, _heading_for(state) + state.other_cost)
+                self.checkpoint.save_if_due(self._partial_result)
+            if state.tallies and not is_audited:
+                target, is_audited = remaining_target(self.target, state), True
+                self.own_noise = audits.own_noise(design, target, self.sampler, state.tallies)
+            if self.budget_warning is None and (warning := misleading_budget(design, self.target, state)):
+                self.budget_warning = warning
+                warn(warning)  # At the end of the run it would come too late.
+            if anchors.move(design, self.target, state):
+                self.sampler.restart()
+            step = next_step(design, self.guards, self.target, state)
+            if isinstance(step, Stop):
+                state.wanted = {}
+                return step
+            state.wanted = {name: int(count) for name, count in step.counts.items() if count >= 1}
+            state.guards_cost += step.guards_cost
+            self._announce(step)
+
+    def _draw_wanted(self) -> Iterator[None]:
+        """Draw the samples of the present round, yielding whenever there are new ones."""
+        state = self.state
+        if state.wanted and not state.tallies:
+            audits.require_finite_inputs(self.sampler, next(iter(state.wanted)))
+        if any(name[0] in self.owners for name in state.wanted):
+            yield from self.sampler.extend(state.checks, state.wanted)
+        elif all(name[0] == AHEAD for name in state.wanted):
+            self._try_finer_levels()
+            yield
         else:
-            found = dataclasses.replace(found, doubts=[*found.doubts, *self._faults])
-        found = dataclasses.replace(found, notes=[*found.notes, *notes], objections=[*found.objections, *objections])
-        if state.accelerated and (rough := reasons.rough_products(design, now, stop)):
-            found = dataclasses.replace(found, doubts=[*found.doubts, rough])
-        if not stop.converged or found.objections:
-            unknown = now.bias.stalled & (found.bias > 0)
-            least = now.table.resolution
-            found = dataclasses.replace(found, bias=np.where(unknown, np.inf, np.maximum(found.bias, least)))
-        if dropped := {
-            label(name): tally.dropped for name, tally in tallies.items() if tally.dropped and name[0] != AHEAD
-        }:
-            counts = ", ".join(f"{count} of {stream}" for stream, count in dropped.items())
-            doubt = f"dropped samples that were not finite ({counts}); the error bar leaves out this bias"
-            details = found.details | {"dropped": sum(dropped.values())}
-            found = dataclasses.replace(found, doubts=[*found.doubts, doubt], details=details)
-        kind, parts = design.result_type, design.statistic.complex_parts
-        return report(design.method, design.layout, found, stop, state.cost, kind, parts, state.copy())
-
-    def _partial(self, design: Design, target: Target, state: State) -> Result:
-        tallies = state.tallies
-        message = "the run has not finished; call it again with resume= or the same checkpoint"
-        needed = (name for name in state.wanted if name[0] != AHEAD)
-        is_started = all(name in tallies and tallies[name].moments.count > 1 for name in needed)
-        if is_started and design.can_assess(tallies):
-            return self._result(design, target, state, Stop(False, message))
-        message += "; there is no estimate while a level is waiting for its first samples"
-        samples = [tally.drawn for tally in tallies.values()]
-        return without_estimate(design.method, samples, message, state.cost, state.copy())
-
-
-def _prepare(design: Design, target: Target, sampler: Sampler, state: State) -> None:
-    anchors.place(design, target, state, sampler)
-    if design.model.has_layout:
-        design.statistic.prepare()
-    sampler.restart()
-
-
-def _left(target: Target, state: State) -> Target:
-    """With the budget that the tallies may spend."""
-    if target.budget is None or not state.earlier:
-        return target
-    return dataclasses.replace(target, budget=max(target.budget - state.earlier, 1e-300))
-
-
-def _rounds(design: Design, target: Target, state: State, sampler: Sampler, faults: list[str]) -> Iterator[Stop | None]:
-    """``None`` whenever there are new samples, and at last the reason to stop. Audits add to ``faults``."""
-    tallies, is_audited = state.tallies, False
-    while True:
-        if state.wanted and not tallies:
-            audits.require_finite_inputs(sampler, next(iter(state.wanted)))
-        if all(name[0] == AHEAD for name in state.wanted):
-            design.model.tried.update(state.wanted)  # a model that cannot run so fine still gets its answer
-            with contextlib.suppress(Exception), failures.quietly():
-                list(sampler.extend(tallies, state.wanted))
-        else:
-            yield from _extend(design, _left(target, state), state, sampler)
-        for name, tally in tallies.items():
-            if tally.moments.count < min(2, tally.drawn) and name[0] != AHEAD:
+            yield from _extend(self.design, remaining_target(self.target, state), state, self.sampler)
+        for name, tally in state.tallies.items():
+            if tally.moments.count < min(2, tally.drawn) and name[0] not in (AHEAD, ORDER):
                 raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {label(name)} are not finite")
-        if tallies and not is_audited:
-            is_audited = True
-            fault = audits.own_noise(design, _left(target, state), sampler, tallies)
-            faults += [fault] if fault else []
-        if anchors.move(design, target, state):
-            sampler.restart()
-        step = next_step(design, _left(target, state), tallies)
-        if isinstance(step, Stop):
-            state.wanted = {}
-            yield step
+
+    def _try_finer_levels(self) -> None:
+        """Look past the finest level. A model that cannot run so fine still gets its answer."""
+        try:
+            with failures.quietly():
+                list(self.sampler.extend(self.state.tallies, self.state.wanted))
+        except Exception:  # A model may raise anything on a level that it does not have.
+            logger.info("could not look past the finest level", exc_info=True)
+            for name in self.state.wanted:
+                self.state.tallies.setdefault(name, Tally.empty())
+
+    def _announce(self, step: Step) -> None:
+        """Tell the progress display how long the round should take. New streams are judged by the dearest old one."""
+        seconds, cost = self.sampler.seconds_per_sample, step.sample_cost
+        if not (timed := [name for name in cost if name in seconds]):
             return
-        state.wanted = {name: int(count) for name, count in step.items() if count >= 1}
-        assert any(n > drawn(tallies, name) for name, n in state.wanted.items())
+        dearest = max(timed, key=cost.__getitem__)
+        new = {name: self.state.wanted.get(name, 0) - drawn(self.state.tallies, name) for name in cost}
+        new = {name: count for name, count in new.items() if count > 0}
+        each = {name: seconds.get(name, seconds[dearest] * cost[name] / max(cost[dearest], 1e-300)) for name in new}
+        what = ", ".join(f"{count:,} samples of {label(name)}" for name, count in new.items())
+        self.progress.announce(what, sum(count * each[name] for name, count in new.items()))
+
+    def _stream(self, name: Name) -> Stream | Composite:
+        return self.owners.get(name[0], self.design).stream(name)
+
+    def _first_state(self, resume: Result | None) -> State:
+        """Return the state that has got furthest: that of the checkpoint, that of ``resume``, or a new one."""
+        settings, sampler = self.call.settings(self.design), self.sampler
+        saved = [(self.checkpoint.read(), f"checkpoint {self.checkpoint.path}"), (resume, "resume")]
+        states = [adopt(each, source, settings, sampler, self._prepare) for each, source in saved if each is not None]
+        self._prepare(state := max(states, key=lambda state: state.cost, default=State(settings)))
+        state.accelerated |= not sampler.devices.suits.is_host
+        sampler.finished.update(state.finished)
+        state.finished = sampler.finished
+        self.design.model.call_seconds.update(state.call_seconds)
+        state.call_seconds = self.design.model.call_seconds
+        return state
+
+    def _prepare(self, state: State) -> None:
+        anchors.place(self.design, self.target, state, self.sampler)
+        if self.design.model.has_layout:
+            self.design.statistic.prepare()
+        self.sampler.restart()
+
+    def _result(self, stop: Stop) -> Result:
+        design, target = self.design, remaining_target(self.target, self.state)
+        estimate = design.assess(self.state.tallies, target)
+        warnings = [self.budget_warning] if self.budget_warning else []
+        objections = list[str]()
+        if stop.converged:
+            objections += gradient_check.objections(design, estimate, self.jumps, self.call.root, self.call.runtime)
+        if self.own_noise:  # A simulator's own noise makes a Sobol' index wrong, and a mean only dear.
+            (objections if design.statistic.mixtures else warnings).append(self.own_noise)
+        return reviewed_result(
+            design, self.guards, target, self.state, estimate, stop, Findings((), warnings, objections)
+        )
+
+    def _partial_result(self) -> Result:
+        state, tallies = self.state, self.state.tallies
+        message = "the run has not finished; call it again with resume= or the same checkpoint"
+        needed = (name for name in state.wanted if name[0] not in (AHEAD, ORDER, *self.owners))
+        is_started = all(name in tallies and tallies[name].moments.count > 1 for name in needed)
+        if is_started and self.design.can_assess(tallies):
+            return self._result(Stop(False, message))
+        message += "; there is no estimate while a level is waiting for its first samples"
+        samples = [tally.drawn for name, tally in tallies.items() if name[0] != ORDER]
+        return without_estimate(self.design.method, samples, message, state.cost, state.copy())
 
 
 def _extend(design: Design, target: Target, state: State, sampler: Sampler) -> Iterator[None]:
-    """Under a budget in seconds, the first streams are timed on a few samples before they get their pilots."""
+    """Draw the design's own samples. Under a budget in seconds, the first streams are timed on two samples first."""
     tallies = state.tallies
     if design.model.measured and target.budget is not None and not tallies and target.samples is None:
         for name, count in state.wanted.items():
-            yield from sampler.extend(tallies, {name: min(count, _TIMED)})
+            yield from sampler.extend(tallies, {name: min(count, 2)})
             target.afford(spent(tallies) + 2 * tallies[name].spent * (len(tallies) < len(state.wanted)), "the pilots")
         missing = _heading_for(state) - spent(tallies)
         if (share := (target.budget - spent(tallies)) / 4 / max(missing, 1e-300)) < 1:
@@ -208,4 +236,6 @@ def _extend(design: Design, target: Target, state: State, sampler: Sampler) -> I
 
 
 def _heading_for(state: State) -> float:
-    return sum(t.spent * max(state.wanted.get(name, 0) / t.drawn, 1) for name, t in state.tallies.items())
+    """Return what the design's streams will have cost at the end of this round, as far as they have begun."""
+    tallies = state.tallies.items()
+    return sum(t.spent * max(state.wanted.get(name, 0) / t.drawn, 1) for name, t in tallies if t.drawn)

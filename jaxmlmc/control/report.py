@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.control.design import Stop, Summary
+from jaxmlmc.control.summary import Stop, Summary
 from jaxmlmc.errors import warn
 from jaxmlmc.result import Levels, Rates, Result
 from jaxmlmc.stats.arrays import namespace

@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxmlmc.common.layout import Layout
-from jaxmlmc.control.design import Assessment, Design
+from jaxmlmc.control.design import Design
+from jaxmlmc.control.estimate import Estimate
 from jaxmlmc.sampling.streams import plain_streams
 
 # The longest searches: about a second's work if nothing else is asked, and otherwise no more than a small run's.
@@ -18,61 +19,63 @@ UNSEEN_DEGREES = 3
 """With an error of ``1 / n``, the 95% interval of an event that was never seen then reaches ``3 / n``."""
 
 
-def unvaried(design: Design, now: Assessment) -> np.ndarray:
+def unvaried(design: Design, estimate: Estimate) -> np.ndarray:
     """The entries with no spread in any row, unless the model provably ignores its outcome."""
-    flat = (np.nan_to_num(now.table.variance) == 0).all(0) & (np.nan_to_num(now.stderr) == 0)
+    flat = (np.nan_to_num(estimate.table.variance) == 0).all(0) & (np.nan_to_num(estimate.stderr) == 0)
     flat &= design.statistic.may_be_unseen
     if not flat.all():
         return flat
-    calls = (call for name in now.rows for part in plain_streams(design.stream(name)) for call in part.calls)
+    calls = (call for name in estimate.rows for part in plain_streams(design.stream(name)) for call in part.calls)
     return flat & (not all(design.model.is_deterministic(call.level) for call in calls if call.model is design.model))
 
 
-def search_size(design: Design, now: Assessment, tolerance: np.ndarray) -> float:
+def search_size(design: Design, estimate: Estimate, tolerance: np.ndarray) -> float:
     """Samples in the first row after which an unseen jump could not matter.
 
     For a mean, the jump is taken to be of the value's own size, or 1. Nothing bounds what it would do to a variance
     or to an undefined ratio, so those get the longest search.
     """
-    every = unvaried(design, now)
-    is_open = np.isnan(now.value) | (
-        (now.value == 0)
+    every = unvaried(design, estimate)
+    is_open = np.isnan(estimate.value) | (
+        (estimate.value == 0)
         & (design.statistic.name != "mean")
         & (not design.statistic.mixtures)
         & (not design.statistic.is_probability)
     )
-    if not (flat := every & (np.isfinite(tolerance) | (is_open & np.isnan(now.value)))).any():
+    if not (flat := every & (np.isfinite(tolerance) | (is_open & np.isnan(estimate.value)))).any():
         return 0
-    first = plain_streams(design.stream(now.rows[0]))[0]
+    first = plain_streams(design.stream(estimate.rows[0]))[0]
     most = _SEARCH_ALONE if every.all() else _SEARCH_AMONG_OTHERS
     most = _SEARCH_BLACK_BOX if first.is_black_box else np.clip(_SECOND / first.operations(), _SEARCH_BLACK_BOX, most)
-    share = np.where(is_open, 0, tolerance / _jump(design, now))[flat].min()
+    share = np.where(is_open, 0, tolerance / _jump(design, estimate))[flat].min()
     return float(np.ceil(most / max(most * share / _SIGHTINGS, 1) / (first.points.replicates or 1)))
 
 
-def _jump(design: Design, now: Assessment) -> np.ndarray:
+def _jump(design: Design, estimate: Estimate) -> np.ndarray:
     """For a zero in an array, as on the boundary of a field, no more than the largest of its neighbours."""
-    size = np.nan_to_num(np.abs(now.value) + np.sqrt(np.abs(now.table.variance[0])))
+    size = np.nan_to_num(np.abs(estimate.value) + np.sqrt(np.abs(estimate.table.variance[0])))
     nearby = design.layout.by_leaf(size, np.maximum)
     return np.where(size > 0, size, np.where(nearby > 0, np.minimum(nearby, 1), 1))
 
 
-def unseen_events(design: Design, now: Assessment) -> np.ndarray:
+def unseen_events(design: Design, estimate: Estimate) -> np.ndarray:
     """The entries that may be the probability of an event that never happened, or always did."""
     is_indicator = design.statistic.is_probability or all(dtype.kind == "b" for dtype in design.model.layout.dtypes)
-    unseen = unvaried(design, now) & ((now.value == 0) | is_indicator) & ~np.isnan(now.value)
+    unseen = unvaried(design, estimate) & ((estimate.value == 0) | is_indicator) & ~np.isnan(estimate.value)
     if design.statistic.mixtures:  # an index of exactly 0 is that of an input which the model ignores
-        unseen &= unvaried(design, now).all()
+        unseen &= unvaried(design, estimate).all()
     if design.statistic.name != "mean" and not is_indicator:  # a constant other than 0 has no variance
-        unseen &= now.table.resolution == 0
+        unseen &= estimate.table.resolution == 0
     return unseen
 
 
-def with_one_more(design: Design, now: Assessment, unseen: np.ndarray, tolerance: np.ndarray) -> Assessment:
+def with_one_more(design: Design, estimate: Estimate, unseen: np.ndarray, tolerance: np.ndarray) -> Estimate:
     """Gives those entries the error that one sighting would make."""
-    count = now.count[0]
-    error = np.where((tolerance > 0) & ~unseen.all(), np.minimum(_jump(design, now) / count, tolerance), 1 / count)
-    return dataclasses.replace(now, variance=now.variance + np.eye(len(now.count), 1) * unseen * error**2 * count)
+    count = estimate.count[0]
+    error = np.where((tolerance > 0) & ~unseen.all(), np.minimum(_jump(design, estimate) / count, tolerance), 1 / count)
+    return dataclasses.replace(
+        estimate, variance=estimate.variance + np.eye(len(estimate.count), 1) * unseen * error**2 * count
+    )
 
 
 def missed(what: str, count: float) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxmlmc.common.checks import one_of
 from jaxmlmc.common.types import Key, PyTree, TableLike
-from jaxmlmc.control.design import Stop, Summary
 from jaxmlmc.control.report import announced, report
+from jaxmlmc.control.summary import Stop, Summary
 from jaxmlmc.control.unvaried import describe
 from jaxmlmc.data import tables
 from jaxmlmc.random.keys import key_data, key_words, stream_seed

@@ -1,20 +1,26 @@
 """Looks past the finest level: a few outcomes, solved much finer, test what the bias estimate has assumed."""
 
+import abc
 import math
 from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from jaxmlmc.common.types import Array, Level
-from jaxmlmc.control.design import RARE_PILOT, Allowance, Counts
+from jaxmlmc.control.design import OwnEstimate
+from jaxmlmc.control.guard import Allowance, Guard, Request
+from jaxmlmc.control.pilots import RARE_PILOT
+from jaxmlmc.control.summary import Findings
 from jaxmlmc.kernels.bound import BoundModel, Call
 from jaxmlmc.kernels.choice import WIDEST_SHARED
 from jaxmlmc.model import as_given, parts
+from jaxmlmc.sampling.costs import TrueCost, is_timed
 from jaxmlmc.sampling.points import Points
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.index_sets import Index, moved
 from jaxmlmc.stats.moments import Products
-from jaxmlmc.stats.tallies import AHEAD, Name
+from jaxmlmc.stats.tallies import AHEAD, Name, State, Tallies
 
 _FEWEST = 4  # outcomes: an error that they all share shows at once
 _FURTHEST, _FURTHEST_IF_LARGER, _FURTHEST_BLACK_BOX = 6, 4, 3  # levels; less far where memory may grow with them
@@ -34,8 +40,10 @@ def calls(model: BoundModel, start: Index, end: Index) -> tuple[Call, ...]:
     return model.single(as_given(model.model, end)), model.single(as_given(model.model, start))
 
 
-def cost(model: BoundModel, start: Index, end: Index) -> float:
-    return sum(model.cost(c.level) + (c.role == "pair" and model.cost(c.level - 1)) for c in calls(model, start, end))
+def cost(model: BoundModel, start: Index, end: Index, of_level: Callable[[Level], float] | None = None) -> float:
+    """Return the cost of one outcome's move, from the cost ``of_level``, by default the one that is charged."""
+    of_level = of_level or model.cost
+    return sum(of_level(c.level) + (c.role == "pair" and of_level(c.level - 1)) for c in calls(model, start, end))
 
 
 def stream(
@@ -55,33 +63,91 @@ def stream(
     return Stream(name, calls(model, *span), points.copies * cost(model, *span), of_both, products, points)
 
 
-def candidates(
-    last: Stream, direction: int, limit: int, allowance: Allowance, pace: float, rounding: float
-) -> list[Counts]:
-    """The furthest stream that fits the allowance, and one half as far in case the model cannot run that.
+class Frontier(NamedTuple):
+    """The end of the levels in one direction, past which the run has not looked yet.
 
-    Args:
-        last: The finest correction in that direction.
-        limit: The finest level there may be.
-        pace: What its samples cost, over their nominal cost.
+    Attributes:
+        last: The stream of the finest term in that direction.
+        direction: The direction.
+        limit: The finest level that there may be in it.
+        true_cost: What is known of the levels' costs.
+        unit: The cost of a call in the units of the allowance, over its true cost. It differs from 1 for seconds.
         rounding: The error that rounding an output causes, over the error that matters.
+        suffix: What the design adds to the name of the stream.
     """
-    model, start, found = last.model, parts(last.level), list[Counts]()
+
+    last: Stream
+    direction: int
+    limit: int
+    true_cost: TrueCost
+    unit: float
+    rounding: float = 0.0
+    suffix: tuple[int, ...] = ()
+
+
+class LookAhead(Guard, Generic[OwnEstimate]):
+    """Solves a few outcomes several levels past the finest. The design's estimate of the bias then takes them in."""
+
+    @abc.abstractmethod
+    def frontiers(self, estimate: OwnEstimate, tallies: Tallies) -> list[Frontier]:
+        """Return the directions in which there are finer levels that the run may still look at."""
+
+    def request(self, estimate: OwnEstimate, state: State, allowance: Allowance) -> Request | None:  # type: ignore[override]
+        options = (
+            each for end in self.frontiers(estimate, state.tallies) for each in _options(end, allowance, state.tallies)
+        )
+        return next(options, None)
+
+    def findings(self, estimate: OwnEstimate, state: State) -> Findings:  # type: ignore[override]
+        for end in self.frontiers(estimate, state.tallies):
+            if not _furthest_look(end, state.tallies):
+                failed = any(name[0] == AHEAD and not tally.drawn for name, tally in state.tallies.items())
+                cause = "the model could not run there" if failed else "that would have cost too much"
+                return Findings(notes=[f"levels past {end.last.level} were not checked, since {cause}"])
+        return Findings()
+
+
+def wants_a_look(last: Stream, tallies: Tallies, direction: int, *, has_looked: bool) -> bool:
+    """Return whether to look past ``last``. A black box of unknown cost is looked at in steps, so it may want more."""
+    return not has_looked or (is_timed(last.model) and _furthest(last, direction, tallies) < _FURTHEST_BLACK_BOX)
+
+
+def _furthest_look(end: Frontier, tallies: Tallies) -> int:
+    return _furthest(end.last, end.direction, tallies)
+
+
+def _furthest(last: Stream, direction: int, tallies: Tallies) -> int:
+    """Return how many levels past ``last`` the run has looked."""
+    start = parts(last.level)
+    reached = (ends(name, len(start))[1] for name, tally in tallies.items() if name[0] == AHEAD and tally.drawn)
+    return max([0, *(level[direction] - start[direction] for level in reached)])
+
+
+def _options(end: Frontier, allowance: Allowance, tallies: Tallies) -> list[Request]:
+    """Return the furthest look that fits the allowance, and one half as far in case the model cannot run that."""
+    last, direction = end.last, end.direction
+    model, start, found = last.model, parts(last.level), list[Request]()
     most, growth = _reach(last, direction)
-    for steps in range(1, min(most, limit - start[direction]) + 1):
-        end = moved(start, direction, steps)
-        each = pace * last.points.copies * cost(model, start, end)
+    first = 1
+    if is_timed(model):  # Only the next level's cost can be foreseen.
+        first = _furthest_look(end, tallies) + 1
+        most = min(most, first)
+    operations = max(allowance.operations, _TRIFLE)
+    for steps in range(first, min(most, end.limit - start[direction]) + 1):
+        finer = moved(start, direction, steps)
+        each = end.unit * last.points.copies * cost(model, start, finer, end.true_cost)
         work = 0 if last.is_black_box else last.operations() * growth**steps
         fewest = 2 if last.points.replicates else _FEWEST
-        is_blurred = steps > 2 and rounded(model, end, rounding) > 1
-        if fewest * each > allowance.most or fewest * work > max(allowance.operations, _TRIFLE) or is_blurred:
+        is_blurred = steps > 2 and rounded(model, finer, end.rounding) > 1
+        if fewest * each > allowance.left or fewest * work > operations or is_blurred:
             break
-        count = min(allowance.usual / each, max(allowance.operations, _TRIFLE) / max(work, 1) / 8, RARE_PILOT)
-        found.append({(AHEAD, *start, *end): 2 ** math.floor(math.log2(max(count, fewest)))})
-    if last.calls[0].role == "single" and model.is_shared(last.calls[0]):  # go no further than its kernel does
+        count = min(allowance.usual / each, operations / max(work, 1) / 8, RARE_PILOT)
+        count = fewest if is_timed(model) else 2 ** math.floor(math.log2(max(count, fewest)))
+        found.append(Request({(AHEAD, *start, *finer, *end.suffix): count}, count * each))
+    if last.calls[0].role == "single" and model.is_shared(last.calls[0]):  # Go no further than its kernel does.
         fitting = (n for n in range(len(found), 0, -1) if _has_room(last, moved(start, direction, n)))
         found = found[: next(fitting, None)]
-    return found[-1:] + found[: len(found) // 2][-1:]
+    return [each for each in found[-1:] + found[: len(found) // 2][-1:] if tallies.keys().isdisjoint(each.counts)]
 
 
 def _has_room(last: Stream, level: Index) -> bool:

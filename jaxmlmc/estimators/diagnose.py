@@ -138,18 +138,20 @@ def diagnose(
     target = Target(samples=counts * (levels // len(counts)))
     result = run.solve_quietly(design := Telescope("diagnose", Chain(run.bind(model)), _WithFine()), target)
     assert result.levels is not None and result.rates is not None and result._state is not None
-    now = design.assess(result._state.tallies, target)
+    estimate = design.assess(result._state.tallies, target)
     layout = design.layout
-    mean, variance = (np.array([getattr(m, name)[1] for m in now.moments]) for name in ("mean", "variance"))
-    gap = _consistency(now, mean, variance)
+    mean, variance = (np.array([getattr(m, name)[1] for m in estimate.moments]) for name in ("mean", "variance"))
+    gap = _consistency(estimate, mean, variance)
     columns = layout.unravel(mean), layout.unravel(variance, "sum"), layout.unravel(gap, "norm")
 
     alpha, beta, gamma = (min((x for _, x in labelled(r) if np.isfinite(x)), default=np.nan) for r in result.rates)
     complexity = 2 + (max(gamma - beta, 0) / alpha if alpha > 0 else 0 if beta > gamma else np.nan)
-    alone = variance[-1] * now.cost[-1] * design.model.cost(model.min_level + levels - 1) / design.cost((levels - 1,))
-    saving = divide(alone, now.effort**2, np.inf).min()
-    warnings = warnings_of(result) + _faults(now, gap, layout)
-    best, instability = _start(now, variance, design)
+    alone = (
+        variance[-1] * estimate.cost[-1] * design.model.cost(model.min_level + levels - 1) / design.cost((levels - 1,))
+    )
+    saving = divide(alone, estimate.sum_sqrt_variance_cost**2, np.inf).min()
+    warnings = warnings_of(result) + _faults(estimate, gap, layout)
+    best, instability = _start(estimate, variance, design)
     if instability:  # it explains all else
         warnings = [instability]
     table = DiagnosedLevels(*result.levels, *columns)
@@ -171,20 +173,20 @@ class _WithFine(Estimand):
         return size[:1]
 
 
-def _consistency(now: Sum, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _consistency(estimate: Sum, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """From the fine outputs' means and variances."""
-    table, count = now.table, now.count[:, None]
-    coarse = np.maximum(variance + table.variance - 2 * np.array([m.covariance[0, 1] for m in now.moments]), 0)
+    table, count = estimate.table, estimate.count[:, None]
+    coarse = np.maximum(variance + table.variance - 2 * np.array([m.covariance[0, 1] for m in estimate.moments]), 0)
     noise = np.sqrt(coarse[1:] / count[1:] + variance[:-1] / count[:-1] + (4 * table.resolution) ** 2)
     return np.vstack([0 * mean[0], divide(np.abs(mean[1:] - table.mean[1:] - mean[:-1]), noise)])
 
 
-def _start(now: Sum, variance: np.ndarray, design: Telescope) -> tuple[int, str | None]:
+def _start(estimate: Sum, variance: np.ndarray, design: Telescope) -> tuple[int, str | None]:
     """The best first level, and a warning if coarser ones are unstable. ``variance`` is that of the fine outputs."""
     unit = variance.min(0)
-    levels = [now.index_set.level(index) for index in now.index_set.indices]
-    spread, change = (np.sqrt(divide(x, unit).sum(1)) for x in (variance, now.table.variance))
-    line = Line(spread, np.array(list(map(design.model.cost, levels))), change, now.cost)
+    levels = [estimate.index_set.level(index) for index in estimate.index_set.indices]
+    spread, change = (np.sqrt(divide(x, unit).sum(1)) for x in (variance, estimate.table.variance))
+    line = Line(spread, np.array(list(map(design.model.cost, levels))), change, estimate.cost)
     best = 0 if (change[1:] > spread[1:] / 2).all() and line.has_settled else line.best(len(levels) - 2)
     if spread.max() <= _UNSTABLE * (spread[best:].min() if best else spread.min()):
         return levels[best], None
@@ -199,20 +201,20 @@ def _start(now: Sum, variance: np.ndarray, design: Telescope) -> tuple[int, str 
     )
 
 
-def _faults(now: Sum, gap: np.ndarray, layout: Layout) -> list[str]:
-    table, faults = now.table, []
+def _faults(estimate: Sum, gap: np.ndarray, layout: Layout) -> list[str]:
+    table, faults = estimate.table, []
     # Few samples, or heavy tails, put more than a normal's share of gaps far out.
-    limit = math.sqrt(16 + 2 * math.log(gap.size)) * (1 + np.sqrt(table.kurtosis[0] / now.count.min()))
+    limit = math.sqrt(16 + 2 * math.log(gap.size)) * (1 + np.sqrt(table.kurtosis[0] / estimate.count.min()))
     if (broken := gap > limit).any():
         row = int(broken.any(1).argmax())
-        level = now.index_set.level((row,))
+        level = estimate.index_set.level((row,))
         faults.append(
             f"the telescoping sum is broken for {layout.names(broken[row])}: the coarse output of level {level} and "
             f"the fine output of level {level - 1} differ in mean by {gap[row].max():.0f} standard errors. They must "
             "have the same mean, so check coupled against fn"
         )
     rounding = np.hypot(table.mean[-1], np.sqrt(table.variance[-1])) < 4 * table.resolution
-    if (stalled := now.bias.stalled & ~rounding).any():
+    if (stalled := estimate.bias.stalled & ~rounding).any():
         faults.append(
             f"the mean corrections to {layout.names(stalled)} do not fall with the level, so the model does not "
             "converge, or not yet on these levels"

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import Args, Array, Key, Samples
-from jaxmlmc.control.design import Stop
 from jaxmlmc.control.report import report
+from jaxmlmc.control.summary import Stop
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistics import resolve
 from jaxmlmc.designs.telescope.design import Telescope
@@ -87,7 +87,7 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
     with jax.debug_nans(False), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         if statistic.pilot or statistic.is_discontinuous:
             level = design.typical_level(Target(samples=plan.samples if is_whole else 1))
-            size = min(max(statistic.pilot, _PILOT), max(math.ceil(plan.samples[0] * design.pace.points), _FEWEST))
+            size = min(max(statistic.pilot, _PILOT), max(math.ceil(plan.samples[0] * design.rules.points), _FEWEST))
             outputs = pure.outputs(Stream.of_output(bound, level, ("anchor",)), size, key_words(data), runtime)
             statistic.anchor = statistic.first_anchor(outputs, bound.layout)
             if is_whole and statistic.pilot:
@@ -158,4 +158,4 @@ def _samples(plan: Plan) -> Samples:
 
 def _traits(model: Model) -> tuple:
     """What changes a result without changing the model's kernels."""
-    return model.max_level, model.exact_top, model.refinement, is_measured(model), model.ndim
+    return model.max_level, model.exact_top, model.refinement, is_measured(model), model.ndim, model.order

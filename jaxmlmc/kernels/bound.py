@@ -55,8 +55,8 @@ class BoundModel:
         self._standards: dict[Level, laws.Standards] = {}
         self._costs: dict[Level, float] = {}
         self.readings = Readings()
-        self.tried: set[tuple] = set()
-        """Streams past the finest level. It may not have been able to run them."""
+        self.call_seconds: dict[tuple[int, ...], float] = {}
+        """The time of a black box's quickest call at each level. The run's state shares it, and saves it."""
         self.first_call: tuple[Level, PyTree, PyTree] | None = None
         """Of a black box: the level, and the inputs and the output of one sample."""
 

@@ -16,7 +16,7 @@ from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling import hosts
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
-from jaxmlmc.stats.tallies import State, label
+from jaxmlmc.stats.tallies import ORDER, State, label
 
 _ON_A_CPU, _BETWEEN_DEVICES = 1e-6, 1e-4  # the relative change that another batch size or device may make in an output
 
@@ -80,7 +80,9 @@ def adopt(
             raise ValueError(f"{source} is from a run with another {word}{values}")
     prepare(state)
     # Every stream is drawn again, but of the long and dear ones that a black box is composed into, only the first.
-    names = [name for i, name in enumerate(state.tallies) if i == 0 or not _is_dear(sampler.stream(name))]
+    # A stream that measures the order has no calls of its own.
+    names = [name for name, tally in state.tallies.items() if tally.drawn and name[0] != ORDER]
+    names = [name for i, name in enumerate(names) if i == 0 or not _is_dear(sampler.stream(name))]
     replayed = sampler.replay({name: state.tallies[name].witness_count for name in names})
     state.accelerated |= not sampler.devices.suits.is_host
     is_rough = any(plain_streams(sampler.stream(name))[0].model.allows_tf32() for name in names)

@@ -1,11 +1,13 @@
 """A progress bar that appears once a run has proved long, and only where someone can see it."""
 
+import logging
 import sys
 import time
 from typing import Any
 
 from jaxmlmc.sampling import hosts
 
+LONG_ROUND = 60.0  # seconds from which a round is announced before it starts
 DELAY = 2.0  # seconds before the bar shows, so that short runs print nothing
 
 
@@ -28,6 +30,24 @@ class Progress:
         self._bar.total = max(total, done)
         self._bar.update(done - self._bar.n)
 
+    def announce(self, what: str, seconds: float) -> None:
+        """Say what is about to run and how long it should take, if that is long."""
+        if seconds < LONG_ROUND:
+            return
+        message = f"{self._title}: about to run {what}, which should take about {_duration(seconds)}"
+        logging.getLogger("jaxmlmc").info(message)
+        if self._shown:
+            from tqdm.auto import tqdm
+
+            tqdm.write(message, file=sys.stderr)
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def _duration(seconds: float) -> str:
+    """Write a time in the largest unit of which it has two or more."""
+    units = [("days", 86400), ("hours", 3600), ("minutes", 60)]
+    name, size = next(((name, size) for name, size in units if seconds >= 2 * size), ("seconds", 1))
+    return f"{seconds / size:,.0f} {name}"

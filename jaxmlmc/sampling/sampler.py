@@ -22,7 +22,7 @@ from jaxmlmc.sampling.evaluation import Evaluator
 from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
 from jaxmlmc.sampling.workers import Job, Results, Task, Workers
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.tallies import Name, Tallies, Tally
+from jaxmlmc.stats.tallies import Name, Tallies, Tally, drawn
 
 _PIECES, _BURSTS = 16, 32  # a request is cut into about this many tasks, each of at most this many bursts
 _WITNESSES = 2048  # the most samples in a stream's first task, which a resumed run draws again
@@ -57,11 +57,14 @@ class Sampler:
         self._evaluator = functools.partial(Evaluator, self._engines, self._workers, devices)
         self._quickest: dict[Name, float] = {}
         self._chunks: dict[Name, int] = {}
+        self.seconds_per_sample: dict[Name, float] = {}
+        """The time that each stream's latest samples took, without compilation."""
 
     def extend(self, tallies: Tallies, wanted: dict[Name, int]) -> Iterator[None]:
         """Bring each stream up to its wanted count, yielding whenever ``tallies`` has grown.
 
-        New streams first give a few samples each, so that they compile side by side and fail early.
+        New streams first give a few samples each, so that they compile side by side and fail early. A stream that
+        another includes waits for that one.
         """
 
         def missing(name: Name) -> Piece:
@@ -70,15 +73,13 @@ class Sampler:
 
         names = [name for name in wanted if wanted[name] > missing(name).start]
         self._expect(list(map(missing, names)))
-        for new in (True, False):
-            pieces = [missing(name) for name in names if (name not in tallies) == new]
-            for piece, moments, cost in self._draw([p for p in pieces if p.stop > p.start], first_only=new):
-                if (old := tallies.get(piece.name)) is None:
-                    tallies[piece.name] = Tally(moments, piece.stop, cost, piece.stop, moments.mean)
-                else:
-                    merged, total = old.moments.merge(moments), old.spent + cost
-                    tallies[piece.name] = dataclasses.replace(old, moments=merged, drawn=piece.stop, spent=total)
-                yield
+        waiting = {s.seed for s in map(self.stream, names) if isinstance(s, Stream) and s.includes}
+        for group in ([name for name in names if name not in waiting], [name for name in names if name in waiting]):
+            for new in (True, False):
+                pieces = [missing(name) for name in group if (name not in tallies) == new]
+                for samples in self._draw([p for p in pieces if p.stop > p.start], first_only=new):
+                    add_to_tallies(tallies, self.stream(samples.piece.name), samples)
+                    yield
 
     def replay(self, counts: dict[Name, int]) -> dict[Name, Moments]:
         """The moments of the first samples of some streams, drawn again and charged to nothing."""
@@ -119,6 +120,7 @@ class Sampler:
         for (stream, piece), (gram, shift, unit, seconds) in self._workers.map(tasks):
             if not _is_finite(moments := Moments(gram, shift, unit, stream.products)):
                 self._evaluator().explain([stream], np.arange(piece.start, piece.stop))
+            self.seconds_per_sample[piece.name] = float(seconds) / (piece.stop - piece.start)
             yield Drawn(piece, moments, stream.charge(piece.stop - piece.start, seconds))
         for i, piece in enumerate(pieces):
             if i not in compiled:
@@ -192,6 +194,7 @@ class Sampler:
             most = max(_HOST_SECONDS, _POOLED * quickest * is_pooled) * len(indices) / seconds
             size = self.devices.runtime.batch_size or max(min(size, most), _POOLED * is_pooled * jax.process_count())
         self._chunks[piece.name] = int(max(size, jax.process_count()))
+        self.seconds_per_sample[piece.name] = evaluate.seconds / len(indices)
         return Drawn(piece, found, evaluate.cost)
 
     def _salvage(self, piece: Piece) -> Iterator[Drawn]:
@@ -199,6 +202,28 @@ class Sampler:
         if piece.stop > piece.start:
             with contextlib.suppress(SampleError):
                 yield self._chunk(piece)
+
+
+def add_to_tallies(tallies: Tallies, stream: Stream | Composite, samples: Drawn) -> None:
+    """Add samples to the tally of their stream, and to that of a stream which it includes."""
+    piece, moments, cost = samples
+    if isinstance(stream, Stream) and stream.includes and drawn(tallies, stream.seed) == piece.start:
+        its_cost = cost * (stream.includes.cost / stream.cost)
+        if not stream.model.measured:
+            its_cost = (piece.stop - piece.start) * stream.includes.cost
+        _add(tallies, stream.seed, moments.split(stream.includes.blocks)[0], piece.stop, its_cost)
+        cost -= its_cost
+    _add(tallies, piece.name, moments, piece.stop, cost)
+
+
+def _add(tallies: Tallies, name: Name, moments: Moments, count: int, cost: float) -> None:
+    """Merge new samples into a stream's tally, which then has ``count`` samples."""
+    if (old := tallies.get(name)) is None:
+        tallies[name] = Tally(moments, count, cost, count, moments.mean)
+    else:
+        tallies[name] = dataclasses.replace(
+            old, moments=old.moments.merge(moments), drawn=count, spent=old.spent + cost
+        )
 
 
 def _is_finite(moments: Moments) -> bool:

@@ -17,7 +17,7 @@ from jaxmlmc.kernels.bound import Call
 from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.kernel import Batch, Kernel, Numbered
 from jaxmlmc.kernels.simulator import Finished
-from jaxmlmc.model import inputs_at
+from jaxmlmc.model import inputs_at, parts
 from jaxmlmc.random.keys import Words
 from jaxmlmc.sampling.points import leading
 from jaxmlmc.sampling.streams import Stream
@@ -105,8 +105,13 @@ class Staged:
     def _simulate(self, call: Call, inputs: PyTree) -> tuple[list[np.ndarray], float]:
         model, start = call.model, time.perf_counter()
         assert model.simulator is not None
+        finished_before = len(self._finished)
         output = model.simulator.run(inputs, call.level, model.args.on_host().trailing, self._finished, model.readings)
         seconds = time.perf_counter() - start
+        if calls := len(self._finished) - finished_before:
+            each = seconds / calls if model.simulator.executor is None else seconds
+            level = parts(call.level)
+            model.call_seconds[level] = max(min(each, model.call_seconds.get(level, each)), 1e-9)
         if model.first_call is None:
             first = jax.tree.map(lambda x: x[:1].copy(), inputs), jax.tree.map(lambda y: y[..., :1].copy(), output)
             model.first_call = call.level, *first

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +18,16 @@ from jaxmlmc.stats.tallies import Name
 _DRAWING = 100  # operations that an input number costs, and any evaluation for its key and for handing its output on
 
 
+class Included(NamedTuple):
+    """The first of so many equal ``blocks`` of a stream's components are those of the stream that its seed names.
+
+    Drawing the larger stream then draws that one too, which is charged its own ``cost`` for each sample.
+    """
+
+    blocks: int
+    cost: float
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stream:
     """Samples that are a pure function of their outcome.
@@ -30,6 +40,7 @@ class Stream:
             of shape ``(m, samples)``. It must work on NumPy and on JAX arrays.
         products: The products of variables that the moments follow.
         points: How an outcome becomes inputs.
+        includes: Another stream whose samples come with these.
     """
 
     seed: Name
@@ -38,6 +49,7 @@ class Stream:
     variables: Variables = list
     products: Products = ()
     points: Points = dataclasses.field(default_factory=Points)
+    includes: Included | None = None
 
     @classmethod
     def of_output(cls, model: BoundModel, level: Level, seed: Name) -> "Stream":

@@ -56,7 +56,28 @@ def allocate(
         if load @ weights >= 0.998 * load.max() * weights.sum():
             break
         weights = np.maximum(weights * (load / load.max()) ** 2, 1e-300)
-    return np.ceil(best * (1 - 1e-12)) if budget is None else _fill(best, cost, budget, tail.start)
+    if budget is not None:
+        return _fill(best, cost, budget, tail.start)
+    return _round_up(_round_dearest_down(best, variance, cost, least) if nested_from is None else best)
+
+
+def _round_up(counts: np.ndarray) -> np.ndarray:
+    return np.ceil(counts * (1 - 1e-12))
+
+
+def _round_dearest_down(counts: np.ndarray, variance: np.ndarray, cost: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Round down the count of the dearest level, and give the others more, if that is cheaper than rounding it up.
+
+    One sample more can be a third of the whole cost where that level has only two or three.
+    """
+    level = int(np.argmax(cost * (counts > least)))
+    if cost[level] < 0.01 * (counts @ cost) or counts[level] <= least[level]:
+        return counts
+    is_level = np.arange(len(cost)) == level
+    floor = np.where(is_level, np.floor(counts), least)
+    other = _scale(counts * ~is_level * (counts > least), variance, cost, floor, None)
+    is_enough = ((1 / other) @ variance <= 1 + 1e-9).all()
+    return other if is_enough and _round_up(other) @ cost < _round_up(counts) @ cost else counts
 
 
 def _scale(

@@ -101,6 +101,8 @@ class Estimand:
     min_samples = 1
     tail = 1.0
     """Kurtosis of what is averaged, over the kurtosis of the outputs' difference."""
+    finite_moment = 2
+    """The moment of its series that must be finite for it to have an error bar, or 0 if they are bounded."""
     complex_parts = "value"
     mixtures: tuple[tuple[bool, ...], ...] = ()
     """For each evaluation in a sample, the inputs that it takes from a second draw."""
@@ -210,18 +212,22 @@ class Estimand:
         return []
 
     def table(self, terms: Sequence[Terms], counts: Sequence[Array], coarsest: Moments, layout: Layout) -> Table:
+        """Linearise the statistic about the sum of the terms that have ``counts``.
+
+        Any further terms get a row too, on the same linearisation, but are no part of the sum.
+        """
+        summed = len(counts)
         xp = namespace(coarsest.gram)
         chosen = _selection(self, layout) if xp is np else self.select(layout)
         estimate, covariance, kurtosis = (xp.asarray(column) for column in zip(*terms, strict=True))
         size = xp.abs(coarsest.mean) + xp.sqrt(xp.nan_to_num(coarsest.variance))
         rounding = self.resolution(size * (layout.eps / 2))
-        noise = Noise(
-            (covariance / xp.stack(counts)[:, None, None, None]).sum(0), estimate[-1] * (len(terms) > 1), counts[0]
-        )
-        value, gradient, misfit, proposal = self.read(self.significant(estimate.sum(0), rounding), noise)
+        of_total = (covariance[:summed] / xp.stack(counts)[:, None, None, None]).sum(0)
+        noise = Noise(of_total, estimate[summed - 1] * (summed > 1), counts[0])
+        value, gradient, misfit, proposal = self.read(self.significant(estimate[:summed].sum(0), rounding), noise)
         variance = xp.maximum(quadratic_form(gradient[None], covariance[:, None]), 0)
         finer = (gradient[None] * estimate[1:, None]).sum(-2)
-        mean = xp.concatenate([(value - finer.sum(0))[None], finer])
+        mean = xp.concatenate([(value - finer[: summed - 1].sum(0))[None], finer])
         resolution = (xp.abs(gradient) * rounding[None]).sum(-2)
         columns = (
             value,

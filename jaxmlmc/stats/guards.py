@@ -9,9 +9,14 @@ _PRIOR_DEGREES = 4.0  # the weight of a neighbouring level's prediction, in degr
 _EXTREMES = 25.0  # samples needed per unit of kurtosis
 
 
+def variance_degrees(kurtosis: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Return the degrees of freedom of a sample variance, ``2 n / (kurtosis - 1)``, which is ``n`` at most."""
+    return 2 * count / np.maximum(kurtosis - 1, 2)
+
+
 def upper_variance(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     """A sample variance, raised towards ``predicted`` and by half of its own standard error."""
-    degrees = 2 * count / np.maximum(kurtosis - 1, 2)
+    degrees = variance_degrees(kurtosis, count)
     pulled = (degrees * variance + _PRIOR_DEGREES * predicted) / (degrees + _PRIOR_DEGREES)
     return np.maximum(variance, pulled) * (1 + np.sqrt(np.minimum(2 / degrees, 4)) / 2)
 

@@ -104,14 +104,25 @@ class Decay(NamedTuple):
     stalled: Array
 
     @classmethod
-    def of(cls, indices: Sequence[Index], mean: Array, noise: Array, resolution: Array, refinement: float) -> "Decay":
+    def of(
+        cls,
+        indices: Sequence[Index],
+        mean: Array,
+        noise: Array,
+        resolution: Array,
+        refinement: float,
+        known_ratios: Sequence[Array | None],
+    ) -> "Decay":
         """The rates come from the axes. Each term is then pooled with what its predecessors predict: a sum of bare
         sizes over a long boundary would be a sum of noise, and one that is near zero by chance would end a run."""
         xp = namespace(mean)
         ndim = len(indices[0])
         rows = {index: row for row, index in enumerate(indices)}
         axes = [lines(indices, i)[0][1:] for i in range(ndim)]
-        fits = [estimate_bias(mean[at], noise[at], refinement) if len(at) else Bias.none(mean[0]) for at in axes]
+        fits = [
+            estimate_bias(mean[at], noise[at], refinement, known) if len(at) else Bias.none(mean[0])
+            for at, known in zip(axes, known_ratios, strict=True)
+        ]
         ratio = xp.stack([fit.ratio for fit in fits])
         above_rounding = [(abs(mean[at[-1:]]) > 4 * resolution[None]).any(0) for at in axes]
         stalled = xp.stack([fit.stalled & real for fit, real in zip(fits, above_rounding, strict=True)])

@@ -159,6 +159,14 @@ class Moments:
         chosen = np.array(variables)
         return Moments(self.gram[rows[:, None], rows], self.shift[chosen], self.unit[chosen], products)
 
+    def split(self, blocks: int) -> list["Moments"]:
+        """Return the moments of each of so many equal blocks of the components."""
+        parts = (np.split(x, blocks, axis=-1) for x in (self.gram, self.shift, self.unit))
+        return [
+            Moments(gram.copy(), shift.copy(), unit.copy(), self.products)
+            for gram, shift, unit in zip(*parts, strict=True)
+        ]
+
     @functools.cached_property
     def _offset(self) -> Array:
         return divide(self.gram[0, 1 : 1 + len(self.shift)], self.count, np.nan)

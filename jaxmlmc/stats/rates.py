@@ -1,4 +1,8 @@
-"""Rates of decay over the levels, and the bias that the levels not yet sampled leave."""
+"""Rates of decay over the levels, and the bias that the levels not yet sampled leave.
+
+The functions here work on NumPy and on JAX arrays. Their first axis runs over the corrections, from level 1 up, and
+their second over the components of the result.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,10 +12,17 @@ import numpy as np
 from jaxmlmc.common.types import Array
 from jaxmlmc.stats.arrays import divide, namespace
 
-_PRIOR_RATE, _PRIOR_SPREAD = 1.0, 0.5  # what the weak order is taken to be while the corrections are lost in noise
-_SLOWEST, _STALLED = 0.2, 0.1  # the least order that a bias is worked out with, and the order that counts as none
-_FASTEST = 8.0  # a higher order is taken for a coincidence
-_SIGNIFICANT, _FITTED = 2.0, 2.5  # standard errors that a mean must exceed to count, and to enter a fit
+PRIOR_ORDER, PRIOR_ORDER_DEVIATION = 1.0, 0.5
+"""The normal prior on the weak order, which decides while the corrections are lost in noise."""
+LOWEST_ORDER, HIGHEST_ORDER = 0.2, 8.0
+"""The range of orders that a bias is worked out with. Outside it the geometric series is infinite or empty."""
+STALLED_ORDER = 0.1
+"""Corrections that fall at a lower order than this count as not falling."""
+CLEAR = 2.5
+"""A mean that is this many standard errors from zero stands clear of its noise, and may enter a fit."""
+POOLED_LEVELS = 4
+"""The size of the last correction is pooled from this many levels. Needed by
+``test_one_small_correction_does_not_hide_the_bias``."""
 
 
 class Fit(NamedTuple):
@@ -22,7 +33,7 @@ class Fit(NamedTuple):
 
 
 class Bias(NamedTuple):
-    """For each entry of the result.
+    """The bias of each component of the result.
 
     Attributes:
         size: A cautious estimate of the bias.
@@ -38,79 +49,120 @@ class Bias(NamedTuple):
 
     @classmethod
     def none(cls, like: Array) -> "Bias":
+        """Return a bias of zero, for a sum whose finest level is the target."""
         zero = namespace(like).zeros_like(like)
         return cls(zero, zero, zero + 2, zero > 0)
 
 
-def fit_decay(size: Array, noise: Array) -> Fit:
-    """Weighted regression of ``log(size)`` on the level.
+def fit_decay(size: Array, stderr: Array) -> Fit:
+    """Regress ``log(size)`` on the level, with weights.
 
-    Rows count for less the more noise they hold and the further they are from the finest, since coarse levels are
-    rarely asymptotic.
+    A level counts for less the more noise it holds, and the further it is below the finest ones that say anything,
+    since coarse levels are rarely asymptotic.
     """
     xp = namespace(size)
-    position = np.arange(len(size), dtype=float)[:, None]
-    misfit = 0.04 * 1.7 ** np.minimum(position[::-1], 16)
-    clear = size > _FITTED * noise
-    weight = xp.where(clear, 1 / (divide(noise, size) ** 2 + misfit**2), 0) * (clear.sum(0) > 1)[None]
-    centred = position - divide((weight * position).sum(0), weight.sum(0))[None]
+    level = np.arange(len(size), dtype=float)[:, None]
+    is_clear = size > CLEAR * stderr
+    distance = xp.minimum(np.minimum(level[::-1], 16), _count_above(is_clear) + 2)
+    model_error = 0.04 * 1.7**distance
+    weight = xp.where(is_clear, 1 / (divide(stderr, size) ** 2 + model_error**2), 0) * (is_clear.sum(0) > 1)[None]
+    centred = level - divide((weight * level).sum(0), weight.sum(0))[None]
     precision = (weight * centred**2).sum(0)
-    return Fit(-divide((weight * centred * xp.log(xp.where(clear, size, 1))).sum(0), precision), precision)
+    return Fit(-divide((weight * centred * xp.log(xp.where(is_clear, size, 1))).sum(0), precision), precision)
 
 
-def fitted_order(size: Array, noise: Array, refinement: float) -> Array:
-    """The exponent of the decay to the base ``refinement``; NaN where the data say nothing."""
-    fit = fit_decay(size, noise)
+def _count_above(flags: Array) -> Array:
+    """Count, for each level, the finer levels whose flag is set."""
+    return flags.sum(0)[None] - flags.cumsum(0)
+
+
+def fitted_order(size: Array, stderr: Array, refinement: float) -> Array:
+    """Return the exponent of the decay to the base ``refinement``, or NaN where the data say nothing."""
+    fit = fit_decay(size, stderr)
     return namespace(size).where(fit.precision > 0, fit.decay / math.log(refinement), np.nan)
 
 
-def _order(size: Array, stderr: Array, refinement: float) -> tuple[Array, Array]:
-    """The fitted order drawn towards the prior one, and its standard deviation."""
-    decay, precision = fit_decay(size, stderr)
-    unit = math.log(refinement)
-    total = precision * unit**2 + _PRIOR_SPREAD**-2
-    return (decay * precision * unit + _PRIOR_RATE * _PRIOR_SPREAD**-2) / total, total**-0.5
+def falls_more_slowly(mean: Array, stderr: Array, ratio: Array) -> Array:
+    """Return whether the corrections are shown to fall by less than ``ratio`` per level.
+
+    An order that is short by a tenth passes, since no solver is exactly asymptotic.
+    """
+    xp = namespace(mean)
+    decay, precision = fit_decay(abs(mean), stderr)
+    return (0.9 * xp.log(ratio) - decay) * xp.sqrt(precision) > CLEAR
 
 
-def _cautious_order(mean: Array, stderr: Array, refinement: float, now: Array, spread: Array) -> Array:
-    """The order that the tail is summed with. Too high an order hides bias, so each doubt lowers the fitted one."""
-    xp, size = namespace(mean), abs(mean)
-    before = _order(size[:-1], stderr[:-1], refinement)[0]
-    # While the levels say nothing, the order is 1/2.
-    # Decay that is slowing down is expected to go on slowing, and decay that has just sped up is not yet believed.
-    order = now - xp.clip(before - now, 0, xp.abs(now) / 2) * (len(mean) > 2) - spread**2 / _PRIOR_SPREAD
-    ceiling = before
-    if len(mean) > 2:
-        # An order above the prior one must show in the last two levels alone, beyond their noise.
-        ratio = divide(size[-2] - _SIGNIFICANT * stderr[-2], size[-1] + _SIGNIFICANT * stderr[-1], 1.0)
-        last = xp.log(xp.maximum(ratio, 1)) / math.log(refinement)
-        # A correction well short of the trend may be two terms cancelling, of which the slower will remain.
-        short = mean[-1] * xp.sign(mean[-2]) + stderr[-1] / 2 < 0.75 * size[-2] * divide(size[-2], size[-3])
-        ceiling = xp.where(short, _PRIOR_RATE, xp.minimum(before, 2 * last - before))
-    signs = (xp.sign(mean) * (size > _SIGNIFICANT * stderr))[-3:]
-    turning = (signs.max(0) > 0) & (signs.min(0) < 0)
-    return xp.clip(xp.minimum(order, xp.where(turning, 0.5, xp.maximum(ceiling, _PRIOR_RATE))), _SLOWEST, _FASTEST)
+def estimate_bias(mean: Array, stderr: Array, refinement: float, known_ratio: Array | None = None) -> Bias:
+    """Estimate the sum of the corrections beyond the last, as the geometric series ``m_L / (ratio - 1)``.
 
+    This is the test for weak convergence in Giles (2015), section 3.4, with allowance for the noise of the means.
 
-def estimate_bias(mean: Array, stderr: Array, refinement: float) -> Bias:
-    """The sum of the corrections beyond the last, from the corrections of levels 1 and up and their errors.
-
-    The tail is taken as geometric. Its first term is pooled from the last levels, so that one mean that is near zero
-    by chance, or is changing sign, does not end a run.
+    Args:
+        mean: The mean corrections of levels 1 to L.
+        stderr: Their standard errors.
+        refinement: The base to which orders are exponents.
+        known_ratio: The factor by which the corrections fall per level, where the user has stated it or it has been
+            measured on common outcomes, and NaN elsewhere. It is used unless the means contradict it.
     """
     xp, size = namespace(mean), abs(mean)
-    fitted, spread = _order(size, stderr, refinement)
-    ratio = refinement ** _cautious_order(mean, stderr, refinement, fitted, spread)
-    back = np.arange(len(mean), dtype=float)[::-1, None][-4:]
-    carried = ratio[None] ** -back
-    scale = (xp.maximum(size, stderr)[-4:] * carried).max(0)
-    guess, noise = (divide(x[-4:] * carried, scale[None]) for x in (size, stderr))
-    weight = 1 / (noise**2 + (0.1 * back * guess) ** 2 + 1e-8)
-    pooled = xp.sqrt(((weight * guess).sum(0) / weight.sum(0)) ** 2 + 1 / weight.sum(0)) * scale
-    clear = xp.maximum(size - _SIGNIFICANT * stderr, 0)
-    return Bias(
-        size=xp.maximum(pooled, (clear[-2:] * carried[-2:]).max(0)) / (ratio - 1),
-        least=clear[-1] / (refinement ** xp.clip(fitted, _PRIOR_RATE, _FASTEST) - 1),
-        ratio=ratio,
-        stalled=(fitted < _STALLED) & (size[-2:].max(0) > size.max(0) / 4),  # or they have risen and fallen again
-    )
+    fitted, deviation = _posterior_order(size, stderr, refinement)
+    ratio = refinement ** _cautious_order(mean, stderr, refinement, fitted, deviation)
+    # Corrections that have risen and then fallen a long way are converging, whatever the fit says.
+    stalled = (fitted < STALLED_ORDER) & (size[-2:].max(0) > size.max(0) / 4)
+    if known_ratio is not None:
+        proposed = xp.where(xp.isnan(known_ratio), ratio, known_ratio)
+        is_known = ~xp.isnan(known_ratio) & ~falls_more_slowly(mean, stderr, proposed)
+        ratio = xp.where(is_known, proposed, ratio)
+        stalled = stalled & ~is_known
+    certain = xp.maximum(size - 2 * stderr, 0)
+    last = xp.maximum(_pooled_last(size, stderr, ratio), xp.maximum(certain[-1], certain[-2:][0] / ratio))
+    hopeful_ratio = xp.maximum(refinement ** xp.clip(fitted, PRIOR_ORDER, HIGHEST_ORDER), ratio)
+    return Bias(size=last / (ratio - 1), least=certain[-1] / (hopeful_ratio - 1), ratio=ratio, stalled=stalled)
+
+
+def _pooled_last(size: Array, stderr: Array, ratio: Array) -> Array:
+    """Estimate the size of the last correction from those of the last few levels, each carried forward by ``ratio``.
+
+    One mean that is near zero by chance, or is changing sign, then does not end a run. If the last few are all lost in
+    noise, the pool reaches back to the last two levels that are not. The result includes its own standard error.
+    """
+    xp = namespace(size)
+    steps = np.arange(len(size), dtype=float)[::-1, None]
+    is_clear = size > CLEAR * stderr
+    is_pooled = (steps < POOLED_LEVELS) | (is_clear & (_count_above(is_clear) < 2) & ~is_clear[-3:].any(0)[None])
+    carried = xp.where(is_pooled, ratio[None] ** -steps, 0)
+    unit = (xp.maximum(size, stderr) * carried).max(0)
+    guess, noise = (divide(x * carried, unit[None]) for x in (size, stderr))
+    # Carrying a mean one level on is taken to be wrong by a tenth.
+    weight = xp.where(is_pooled, 1 / (noise**2 + (0.1 * steps * guess) ** 2 + 1e-8), 0)
+    return unit * xp.sqrt(((weight * guess).sum(0) / weight.sum(0)) ** 2 + 1 / weight.sum(0))
+
+
+def _posterior_order(size: Array, stderr: Array, refinement: float) -> tuple[Array, Array]:
+    """Return the fitted order drawn towards the prior one, and its standard deviation."""
+    decay, precision = fit_decay(size, stderr)
+    unit = math.log(refinement)
+    prior_precision = PRIOR_ORDER_DEVIATION**-2
+    total = precision * unit**2 + prior_precision
+    return (decay * precision * unit + PRIOR_ORDER * prior_precision) / total, total**-0.5
+
+
+def _cautious_order(mean: Array, stderr: Array, refinement: float, fitted: Array, deviation: Array) -> Array:
+    """Return the order that the tail is summed with. Too high an order hides bias, so each doubt lowers the fit."""
+    xp, size = namespace(mean), abs(mean)
+    without_last = _posterior_order(size[:-1], stderr[:-1], refinement)[0]
+    # Decay that is slowing down is expected to go on slowing. While the levels say nothing, this gives 1/2.
+    slowing = xp.clip(without_last - fitted, 0, xp.abs(fitted) / 2) * (len(mean) > 2)
+    order = fitted - slowing - deviation**2 / PRIOR_ORDER_DEVIATION
+    ceiling = without_last
+    if len(mean) > 2:
+        # An order above the prior one must show in the last two levels alone, beyond their noise.
+        least_ratio = divide(size[-2] - 2 * stderr[-2], size[-1] + 2 * stderr[-1], 1.0)
+        last_order = xp.log(xp.maximum(least_ratio, 1)) / math.log(refinement)
+        # A correction well short of the trend may be two terms cancelling, of which the slower will remain.
+        is_short = mean[-1] * xp.sign(mean[-2]) + stderr[-1] / 2 < 0.75 * size[-2] * divide(size[-2], size[-3])
+        ceiling = xp.where(is_short, PRIOR_ORDER, xp.minimum(without_last, 2 * last_order - without_last))
+    signs = (xp.sign(mean) * (size > 2 * stderr))[-3:]
+    changes_sign = (signs.max(0) > 0) & (signs.min(0) < 0)
+    ceiling = xp.where(changes_sign, PRIOR_ORDER / 2, xp.maximum(ceiling, PRIOR_ORDER))
+    return xp.clip(xp.minimum(order, ceiling), LOWEST_ORDER, HIGHEST_ORDER)

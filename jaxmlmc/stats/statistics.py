@@ -82,6 +82,7 @@ class Quadratic(Estimand):
 
     min_samples = 2
     tail = 5.0  # a squared normal has kurtosis 15
+    finite_moment = 4
     complex_parts = "sum"
     components: tuple[tuple[tuple[float, int, int], ...], ...]
     """For each component, the terms ``(weight, i, j)`` of ``sum(weight * Cov(series[i], series[j]))``."""

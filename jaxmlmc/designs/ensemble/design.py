@@ -10,9 +10,11 @@ import numpy as np
 
 from jaxmlmc.common.types import Level, PyTree
 from jaxmlmc.control import unvaried
-from jaxmlmc.control.decide import rare_pilot
-from jaxmlmc.control.design import RARE_PILOT, Assessment, Counts, Design, Pace, Summary
+from jaxmlmc.control.design import Design, SamplingRules
+from jaxmlmc.control.estimate import Counts, Estimate
+from jaxmlmc.control.pilots import RARE_PILOT, rare_pilot
 from jaxmlmc.control.reasons import COST_LIMIT
+from jaxmlmc.control.summary import Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.ensemble import statistics
 from jaxmlmc.designs.ensemble.members import Members, known_covariance
@@ -43,7 +45,7 @@ class Estimator(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Combination(Assessment):
+class Combination(Estimate):
     """A row is a group of models. ``table`` has one row, for all the runs of the first model."""
 
     moments: dict[Group, Moments]
@@ -55,7 +57,7 @@ class Combination(Assessment):
 class Ensemble(Design[Combination]):
     """The mean of the first model, as a weighted sum of the means of all models in all groups."""
 
-    pace = Pace(stage=math.inf, pilots_rare_events=False)  # the pilot of all models does both
+    rules = SamplingRules(stage=math.inf)  # The pilot of all models grows in stages of its own.
 
     def __init__(
         self, estimator: Estimator, members: Members, target: Target, covariance: PyTree, statistic: Wanted
@@ -93,7 +95,7 @@ class Ensemble(Design[Combination]):
     def typical_level(self, target: Target) -> Level:
         return self.members.all[0][1]
 
-    def sample_cost(self, now: Assessment, name: Name) -> float:
+    def sample_cost(self, estimate: Estimate, name: Name) -> float:
         return float(self.costs[list(name[1:])].sum())
 
     def pilots(self, target: Target, tallies: Tallies) -> Counts:
@@ -209,18 +211,18 @@ class Ensemble(Design[Combination]):
         parts = (each.select(at.tolist(), products) for each, at in runs)
         return functools.reduce(Moments.merge, parts, Moments.of(np.zeros(shape), products))
 
-    def summarise(self, now: Combination, tallies: Tallies) -> Summary:
-        found = super().summarise(now, tallies)
+    def summarise(self, estimate: Combination, tallies: Tallies) -> Summary:
+        found = super().summarise(estimate, tallies)
         layout = self.layout
         models = range(len(self.members))
         drawn = {name[1:]: tally.drawn for name, tally in sorted(tallies.items())}
-        tables = (self._table(self._pooled(now.moments, model)) for model in models)
+        tables = (self._table(self._pooled(estimate.moments, model)) for model in models)
         mean, variance, kurtosis = np.concatenate([table[1:4] for table in tables], axis=1)
-        plain = now.covariance[:, 0, 0] * self.costs[0] / (now.count @ now.cost)
+        plain = estimate.covariance[:, 0, 0] * self.costs[0] / (estimate.count @ estimate.cost)
         details = {
             "groups": drawn,
-            "weights": {group: layout.unravel(now.weights[group].T, "mean") for group in drawn},
-            "covariance": layout.unravel(now.covariance.transpose(1, 2, 0), "sum"),
+            "weights": {group: layout.unravel(estimate.weights[group].T, "mean") for group in drawn},
+            "covariance": layout.unravel(estimate.covariance.transpose(1, 2, 0), "sum"),
             "plain_stderr": layout.unravel(np.sqrt(plain), "norm"),
         }
         return dataclasses.replace(
@@ -228,32 +230,32 @@ class Ensemble(Design[Combination]):
             samples=groups.evaluations(drawn, len(models)),
             levels=Levels(mean, variance, kurtosis, self.costs),
             degrees=found.degrees if self.known is None else np.inf,
-            details=details | self.statistic.details(self._pooled(now.moments, 0)),
+            details=details | self.statistic.details(self._pooled(estimate.moments, 0)),
             labels=tuple(f"model {i}" for i in models),
-            notes=self._notes(now),
-            doubts=now.doubts,
+            notes=self._notes(estimate),
+            doubts=estimate.doubts,
         )
 
-    def _notes(self, now: Combination) -> list[str]:
-        if self.known is not None or now.count[0] >= RARE_PILOT:
+    def _notes(self, estimate: Combination) -> list[str]:
+        if self.known is not None or estimate.count[0] >= RARE_PILOT:
             return []
-        pilot = now.moments[self.pilot]
+        pilot = estimate.moments[self.pilot]
         apart = [pilot.variance[0] + pilot.variance[i] - 2 * pilot.covariance[0, i] for i in range(len(self.pilot))]
         same = [
             model
             for model, x in zip(self.pilot, apart, strict=True)
             if model and (x <= 1e-12 * pilot.variance[0]).all()
         ]
-        return [unvaried.missed(f"models 0 and {model} agreed", now.count[0]) for model in same[:1]]
+        return [unvaried.missed(f"models 0 and {model} agreed", estimate.count[0]) for model in same[:1]]
 
-    def allocate(self, now: Combination, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
+    def allocate(self, estimate: Combination, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
         """The plan rests on the covariance, so its goal is scaled by how much more the samples vary than that says."""
-        expected = (1 / now.count) @ groups.predicted(now.weights, now.covariance)
-        allowed = np.where(expected * now.stderr > 0, allowed * divide(expected, now.stderr**2, 1.0), np.inf)
-        total = None if budget is None else (now.count @ now.cost + budget) * _ROUNDING
-        counts = self._plan(now.covariance, allowed, dict(zip(now.moments, least, strict=True)), total)
+        expected = (1 / estimate.count) @ groups.predicted(estimate.weights, estimate.covariance)
+        allowed = np.where(expected * estimate.stderr > 0, allowed * divide(expected, estimate.stderr**2, 1.0), np.inf)
+        total = None if budget is None else (estimate.count @ estimate.cost + budget) * _ROUNDING
+        counts = self._plan(estimate.covariance, allowed, dict(zip(estimate.moments, least, strict=True)), total)
         is_sized = self.known is not None or (budget is None and sum(counts.values()) > COST_LIMIT)
-        return _named(counts if is_sized else self._longer_pilot(now, counts, budget or math.inf) or counts)
+        return _named(counts if is_sized else self._longer_pilot(estimate, counts, budget or math.inf) or counts)
 
     def _plan(
         self, covariance: np.ndarray, allowed: np.ndarray, least: GroupCounts, total: float | None
@@ -262,27 +264,29 @@ class Ensemble(Design[Combination]):
         scaled = covariance[live] / allowed[live, None, None] if live.any() else np.eye(len(self.costs))[None]
         return self.estimator.plan(scaled, self.costs, least, total)
 
-    def _longer_pilot(self, now: Combination, counts: GroupCounts, left: float) -> GroupCounts:
+    def _longer_pilot(self, estimate: Combination, counts: GroupCounts, left: float) -> GroupCounts:
         """Instead of ``counts``, if they are too dear to rest on this one.
 
         A pilot of ``n`` loses about ``models / n`` of the efficiency and takes ``n / runs`` of the cost, where ``runs``
         is what the whole cost would buy of it. Heavy tails, and an output that has not varied yet, call for more.
         """
-        have = now.count[0]
+        have = estimate.count[0]
         runs = groups.price(counts, self.costs) / self.costs.sum()
-        kurtosis = now.kurtosis[0].max()
-        wanted = max(math.sqrt(4 * len(self.pilot) * runs), 5 * kurtosis) if now.covariance[:, 0, 0].any() else runs
+        kurtosis = estimate.kurtosis[0].max()
+        wanted = (
+            max(math.sqrt(4 * len(self.pilot) * runs), 5 * kurtosis) if estimate.covariance[:, 0, 0].any() else runs
+        )
         # What the plan asks of this group anyway costs nothing, and keeps a noisy variance from overshooting.
         wanted = max(wanted, min(100 * kurtosis, counts[self.pilot] / 2))
         wanted = min(wanted, runs / 2, 8 * have, have + left / self.costs.sum() / 2) // 1
         return {self.pilot: wanted} if wanted > 1.25 * have else {}
 
-    def least_cost(self, now: Assessment, tolerance: np.ndarray) -> float:
+    def least_cost(self, estimate: Estimate, tolerance: np.ndarray) -> float:
         """Groups that have not been tried may be far cheaper than those that have."""
         return 0.0
 
-    def emphasis(self, now: Combination) -> np.ndarray:
-        return np.sqrt(now.covariance[:, 0, 0])
+    def emphasis(self, estimate: Combination) -> np.ndarray:
+        return np.sqrt(estimate.covariance[:, 0, 0])
 
 
 def _named(counts: GroupCounts) -> Counts:

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import Level, PyTree
-from jaxmlmc.control.design import Assessment, Counts, Design, Pace, Stop, Summary
+from jaxmlmc.control.design import Design, SamplingRules
+from jaxmlmc.control.estimate import Counts, Estimate
+from jaxmlmc.control.summary import Stop, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.forecast import EVERY, Forecast
 from jaxmlmc.designs.randomised.law import Law, open_ended
@@ -24,7 +26,7 @@ _GROWTH = (1.05, 16)  # of the draws in one round, once they have proved the pil
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class RandomSum(Assessment):
+class RandomSum(Estimate):
     """Its error is not a sum over its terms, so it has one row, which counts all samples of the coarsest term.
 
     Attributes:
@@ -43,7 +45,7 @@ class Randomised(Design[RandomSum]):
     """Pilots alone decide the law and the number of draws. More follow only if the draws prove the pilots wrong."""
 
     method = "unbiased"
-    pace = Pace(stage=math.inf, slack=0.03, pilots_rare_events=False)
+    rules = SamplingRules(stage=math.inf, slack=0.03)
     is_running = False
 
     def __init__(self, pilots: Pilots, seed: list[int]) -> None:
@@ -71,8 +73,8 @@ class Randomised(Design[RandomSum]):
     def typical_level(self, target: Target) -> Level:
         return self.terms.typical_level(dataclasses.replace(target, samples=None, budget=1))
 
-    def sample_cost(self, now: RandomSum, name: Name) -> float:
-        return float(self.terms.cost(name[1:]) * now.forecast.cost[name[1:]] / self.sizing.cost[name[1:]])
+    def sample_cost(self, estimate: RandomSum, name: Name) -> float:
+        return float(self.terms.cost(name[1:]) * estimate.forecast.cost[name[1:]] / self.sizing.cost[name[1:]])
 
     def pilots(self, target: Target, tallies: Tallies) -> Counts | Stop:
         is_piloting = all(name[0] in ("pilot", AHEAD) for name in tallies)
@@ -84,7 +86,7 @@ class Randomised(Design[RandomSum]):
         wanted = self.sizing.draws(law, tallies)
         left = self.sizing.limit(law) - spent(tallies)
         if target.samples is None:
-            is_due = target.has_tolerance and left > (0.1 if self.model.measured else self.pace.slack) * (
+            is_due = target.has_tolerance and left > (0.1 if self.model.measured else self.rules.slack) * (
                 target.budget or 0
             )
             return self._streams(self._extended(law, done, wanted, left)) if is_due and wanted > done.sum() else {}
@@ -116,24 +118,24 @@ class Randomised(Design[RandomSum]):
         is_rough = not (has_draws or self.is_running)
         law = self.sizing.law(tallies, EVERY if self.is_running else ("pilot",), rough=is_rough)
         stops = self._stops(tallies, law) if has_draws else None
-        now = forecast.now
+        estimate = forecast.estimate
         if stops is None:
             stderr, bias = self._errors_of_means(tallies, forecast)
-            lasting = np.minimum(bias, law.bias(forecast, now.count[0], math.inf))
+            lasting = np.minimum(bias, law.bias(forecast, estimate.count[0], math.inf))
         else:
             stderr, bias = self._errors_of_draws(tallies, forecast, law, stops.sum())
             lasting = bias
-        transient, count = np.sqrt(bias**2 - lasting**2), now.count[:1]
+        transient, count = np.sqrt(bias**2 - lasting**2), estimate.count[:1]
         return RandomSum(
             rows=[("pilot", *self.origin)],
-            table=now.table,
-            value=now.value,
+            table=estimate.table,
+            value=estimate.value,
             variance=(stderr**2 + transient**2)[None] * count,
             count=count,
             cost=law.expected_cost * (count if stops is None else stops.sum()) / count,
-            bias=now.bias._replace(size=lasting, least=lasting, stalled=now.bias.stalled & (lasting > 0)),
-            kurtosis=0 * now.kurtosis[:1],
-            obstacle=now.obstacle,
+            bias=estimate.bias._replace(size=lasting, least=lasting, stalled=estimate.bias.stalled & (lasting > 0)),
+            kurtosis=0 * estimate.kurtosis[:1],
+            obstacle=estimate.obstacle,
             tallies=tallies,
             law=law,
             forecast=forecast,
@@ -158,26 +160,26 @@ class Randomised(Design[RandomSum]):
         variance = forecast.variance(stopping.masses_of(count) / count.flat[0], count.flat[0], means=False)
         return np.sqrt(variance / count.flat[0]), forecast.left_out(count > 0.5, open_ended(forecast.index_set, shape))
 
-    def summarise(self, now: RandomSum, tallies: Tallies) -> Summary:
-        forecast = now.forecast
-        law = now.law
+    def summarise(self, estimate: RandomSum, tallies: Tallies) -> Summary:
+        forecast = estimate.forecast
+        law = estimate.law
         every = self.terms.gather(tallies, EVERY)
-        stderr = np.sqrt(np.maximum(now.stderr**2 - now.transient**2, 0))
+        stderr = np.sqrt(np.maximum(estimate.stderr**2 - estimate.transient**2, 0))
         notes = []
-        if now.stops is None:
+        if estimate.stops is None:
             used = every
-            draws = int(now.count[0])
+            draws = int(estimate.count[0])
             terms = {at: moments.mean for at, (moments, _) in every.items()}
         else:
             used = self.terms.gather(tallies, EVERY[1:])
-            draws = int(now.stops.sum())
+            draws = int(estimate.stops.sum())
             terms = {at: m.mean * (n / (draws * law.reach[at]) if any(at) else 1) for at, (m, n) in used.items()}
             rare = sum((forecast.gradient * x).sum(0) * (draws * law.reach[at] < 1) for at, x in terms.items())
             if (is_thrown := np.abs(rare) > 2 * stderr).any():
                 stderr = np.where(is_thrown, np.hypot(stderr, rare), stderr)
                 notes.append("a draw reached an unlikely index, so stderr is larger than in most runs")
 
-        found = self.terms.summarise(forecast.now, tallies)
+        found = self.terms.summarise(forecast.estimate, tallies)
         shown = self.terms.of_terms(every, guarded=False)
         indices = shown.index_set.indices
         pilot_cost = 0.0 if self.is_running else on_pilots(tallies)
@@ -187,58 +189,63 @@ class Randomised(Design[RandomSum]):
             found,
             value=self.statistic.combine(sum(terms.values()))[0][0],
             stderr=stderr,
-            bias=np.hypot(now.bias.size, now.transient),
+            bias=np.hypot(estimate.bias.size, estimate.transient),
             samples=[used[at][1] if at in used else 0 for at in indices],
             levels=Levels(*shown.table[1:4], forecast.cost_of(indices)),
-            degrees=degrees_of_freedom(forecast.now.kurtosis[0], now.count),
+            degrees=degrees_of_freedom(forecast.estimate.kurtosis[0], estimate.count),
             details=found.details | listed | law.details(draws),
             labels=shown.index_set.labels,
             notes=[*notes, *law.notes(self.sizing.family)],
             doubts=[*found.doubts, *law.doubts(self.sizing.family)],
         )
 
-    def allocate(self, now: RandomSum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
+    def allocate(self, estimate: RandomSum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
         """What a budget has left when the next draw does not fit goes to the coarsest term."""
-        law = self.sizing.law(now.tallies, ("pilot",))
+        law = self.sizing.law(estimate.tallies, ("pilot",))
         spare = ("spare", *self.origin)
-        done = np.zeros(law.masses.shape) if now.stops is None else now.stops
+        done = np.zeros(law.masses.shape) if estimate.stops is None else estimate.stops
         if budget is None:
-            growth = np.clip((now.stderr**2 / allowed).max(), *_GROWTH)
+            growth = np.clip((estimate.stderr**2 / allowed).max(), *_GROWTH)
             return self._streams(self._extended(law, done, done.sum() * growth + 1, math.inf))
         if (stops := self._extended(law, done, math.inf, budget / self.safe_share * (1 - 1e-12))).sum() > done.sum():
             return self._streams(stops)
         more = budget * (1 - 1e-12) // law.price.flat[0]
-        return {spare: drawn(now.tallies, spare) + more} if more > 1 else {}
+        return {spare: drawn(estimate.tallies, spare) + more} if more > 1 else {}
 
-    def limit(self, now: Assessment) -> tuple[str, str]:
-        return "the cap on N leaves", "raise the model's max_level or the end of the law, and start a new run"
+    def limit(self, estimate: Estimate) -> tuple[str, str]:
+        return (
+            "the cap on N leaves",
+            "raise the end of the law, or max_level with model.replace(max_level=...), and start a new run",
+        )
 
 
 class Running(Randomised):
     """Section 4.1 of Crisan, Houssineau and Jasra: the law follows the samples, and each term is divided by its own
     count. That trades a small bias for having no separate pilots."""
 
-    pace = Pace(stage=math.inf, pilots_rare_events=False)
+    rules = SamplingRules(stage=math.inf)
     is_running = True
 
     def pilots(self, target: Target, tallies: Tallies) -> Counts | Stop:
         if (step := self.sizing.more(tallies, EVERY, rough=False)) or target.samples is None:
             return step
         law = self.sizing.law(tallies, EVERY)
-        missing = self.sizing.draws(law, tallies) - (done := law.forecast.now.count[0])
+        missing = self.sizing.draws(law, tallies) - (done := law.forecast.estimate.count[0])
         left = self.sizing.limit(law) - spent(tallies)
         return self._batch(tallies, law, min(missing, done), left) if missing > 0 else {}
 
-    def allocate(self, now: RandomSum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
-        growth = 2 if budget else np.clip((now.stderr**2 / allowed).max(), _GROWTH[0], 2)
-        return self._batch(now.tallies, now.law, (growth - 1) * now.count[0], budget or self.sizing.limit(now.law))
+    def allocate(self, estimate: RandomSum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
+        growth = 2 if budget else np.clip((estimate.stderr**2 / allowed).max(), _GROWTH[0], 2)
+        return self._batch(
+            estimate.tallies, estimate.law, (growth - 1) * estimate.count[0], budget or self.sizing.limit(estimate.law)
+        )
 
     def _batch(self, tallies: Tallies, law: Law, draws: float, left: float) -> Counts:
         """Draws that do not fit are left out of the law, since this form is biased anyway."""
         left *= self.safe_share
         if not (masses := np.where(law.price <= left, law.masses, 0)).any():
             masses.flat[0] = 1
-        seed = [*self.seed, int(law.forecast.now.count[0])]
+        seed = [*self.seed, int(law.forecast.estimate.count[0])]
         stops = stopping.draw(
             masses / masses.sum(), seed, lambda n: n.sum() <= max(draws, 1) and (n * law.price).sum() <= left
         )

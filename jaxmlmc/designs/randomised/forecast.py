@@ -33,7 +33,7 @@ class Forecast:
         diagonal: Whether all components of ``N`` rise together.
 
     Attributes:
-        now: The sum over the indices that have enough samples.
+        estimate: The sum over the indices that have enough samples.
         fall: Shape ``(ndim, entries)``: the measured ``log`` of the factor by which a step divides ``E D**2``.
         doubt: Its standard error.
         growth: For each direction, the ``log`` of the factor by which a step of ``N`` in it multiplies the cost.
@@ -48,14 +48,14 @@ class Forecast:
             if (has_enough or not any(index)) and kept.issuperset(below(index)):
                 kept.add(index)
         self.terms = terms
-        now = terms.of_terms({index: found[index] for index in kept}, guarded=True)
-        assert isinstance(now.index_set, MultiIndices)
-        self.index_set = index_set = now.index_set
+        estimate = terms.of_terms({index: found[index] for index in kept}, guarded=True)
+        assert isinstance(estimate.index_set, MultiIndices)
+        self.index_set = index_set = estimate.index_set
         self.cost = cost * self._seconds(tallies, cost.shape) if terms.model.measured else cost
-        self.now = dataclasses.replace(now, cost=self.cost_of(index_set.indices))
-        self.decay = index_set.decay(now.table, now.variance, now.count)
+        self.estimate = dataclasses.replace(estimate, cost=self.cost_of(index_set.indices))
+        self.decay = index_set.decay(estimate.table, estimate.variance, estimate.count)
         self.depth = np.array([len(rows) - 1 for rows in index_set.axes])
-        self.gradient = terms.statistic.combine(sum(moments.mean for moments in now.moments))[1][0]
+        self.gradient = terms.statistic.combine(sum(moments.mean for moments in estimate.moments))[1][0]
         self._correlation = terms.correlation(tallies, words, index_set.indices, self.gradient)
 
         growth = np.array([_last_step(self.cost, i) for i in range(index_set.ndim)])
@@ -65,12 +65,12 @@ class Forecast:
 
     def _fit(self, direction: int) -> np.ndarray:
         """Terms that have vanished, or sunk to rounding, count as falling as fast as any are believed to."""
-        table, rows = self.now.table, self.index_set.axes[direction][1:]
+        table, rows = self.estimate.table, self.index_set.axes[direction][1:]
         fastest = np.full(len(table.value), self.growth[direction] + _FASTEST * self.unit)
         if len(rows) < 2:
             return np.array([fastest - (_FASTEST - 1) * self.unit, 0 * fastest])
         second = np.nan_to_num(table.variance[rows] + table.mean[rows] ** 2)
-        error = np.minimum(np.sqrt(np.maximum(table.kurtosis[rows] - 1, 2) / self.now.count[rows, None]), 0.49)
+        error = np.minimum(np.sqrt(np.maximum(table.kurtosis[rows] - 1, 2) / self.estimate.count[rows, None]), 0.49)
         decay, precision = fit_decay(second, second * error)
         gone = (precision == 0) | ~(second[-1] > (4 * table.resolution) ** 2)
         return np.array([np.where(gone, fastest, decay), np.where(gone, 0, np.sqrt(divide(1.0, precision)))])
@@ -100,8 +100,8 @@ class Forecast:
         found = np.zeros(len(self.depth), bool)
         for i in np.flatnonzero(self.depth >= _HALVES):
             rows = self.index_set.axes[i][1:]
-            work = np.nan_to_num(self.now.variance[rows]) * np.exp(self.growth[i] * np.arange(len(rows)))[:, None]
-            is_seen = (self.now.table.variance[rows[-4:]] > (4 * self.now.table.resolution) ** 2).any(0)
+            work = np.nan_to_num(self.estimate.variance[rows]) * np.exp(self.growth[i] * np.arange(len(rows)))[:, None]
+            is_seen = (self.estimate.table.variance[rows[-4:]] > (4 * self.estimate.table.resolution) ** 2).any(0)
             found[i] = ((work[-(half := len(rows) // 2) :].sum(0) > work[:half].sum(0)) & is_seen & asked).any()
         return found | self.slow(asked, caution=1)
 
@@ -111,10 +111,12 @@ class Forecast:
         indices, top = self.index_set.indices, [n - 1 for n in self.cost.shape]
         fall = np.exp(np.clip(self.fall - self.doubt / 2, 0, (self.growth + _FASTEST * self.unit)[:, None]))
         size = extend(indices, self.decay.size, self.decay.ratio, top)
-        likely = np.nan_to_num(np.sqrt(self.now.table.mean**2 + self.now.table.variance / self.now.count[:, None]))
+        likely = np.nan_to_num(
+            np.sqrt(self.estimate.table.mean**2 + self.estimate.table.variance / self.estimate.count[:, None])
+        )
         signed = extend(indices, likely, np.maximum(self.decay.ratio, np.sqrt(fall)), top)
-        signed[tuple(np.transpose(indices))] = np.nan_to_num(self.now.table.mean)
-        return size, signed, extend(indices, np.nan_to_num(self.now.variance), fall, top)
+        signed[tuple(np.transpose(indices))] = np.nan_to_num(self.estimate.table.mean)
+        return size, signed, extend(indices, np.nan_to_num(self.estimate.variance), fall, top)
 
     def increments(self, shape: tuple[int, ...], *, guarded: bool = True) -> Increments:
         """On a box of this shape. Unguarded, terms with many samples keep their bare sample variance."""
@@ -125,7 +127,9 @@ class Forecast:
         variance = self._tables[2][within].copy()
         at = tuple(indices[inside].T)
         if not guarded:
-            bare = np.where(self.now.count[:, None] >= 16 * _ENOUGH, self.now.table.variance, self.now.variance)
+            bare = np.where(
+                self.estimate.count[:, None] >= 16 * _ENOUGH, self.estimate.table.variance, self.estimate.variance
+            )
             variance[at] = np.nan_to_num(bare[inside])
         if self._correlation is None:
             return Increments(mean, variance, self.cost[within], indices[:0], np.zeros((0, 0, mean.shape[-1])))
@@ -136,12 +140,12 @@ class Forecast:
 
     def objective(self, shape: tuple[int, ...], asked: np.ndarray) -> Increments:
         """What a law is chosen for: every entry in units of its own variance, and no index taken to be certain."""
-        terms, table = self.increments(shape), self.now.table
+        terms, table = self.increments(shape), self.estimate.table
         unseen = np.ones(shape, bool)
         unseen[tuple(np.transpose([at for at in self.index_set.indices if np.less(at, shape).all()]))] = False
         # Without this, an output with no variance of its own would ask for every draw to go on for ever.
         terms.variance[(0,) * len(shape)] += (2 * terms.mean[unseen].sum(0)) ** 2
-        scale = np.nan_to_num(self.now.variance).sum(0) + terms.variance[(0,) * len(shape)]
+        scale = np.nan_to_num(self.estimate.variance).sum(0) + terms.variance[(0,) * len(shape)]
         scale = scale + (np.nan_to_num(table.mean[1:]) ** 2).sum(0)
         terms = terms.total(divide(1.0, scale * (asked & (scale > (4 * table.resolution) ** 2))))
         steps = np.indices(shape)
@@ -163,17 +167,19 @@ class Forecast:
 
     def uncertainty(self, masses: np.ndarray) -> np.ndarray:
         """The relative standard error of :meth:`variance`."""
-        error = np.maximum(np.nan_to_num(self.now.table.kurtosis) - 1, 0.5) / self.now.count[:, None]
+        error = np.maximum(np.nan_to_num(self.estimate.table.kurtosis) - 1, 0.5) / self.estimate.count[:, None]
         return np.sqrt((self._shares(masses) ** 2 * error).sum(0))
 
     def padding(self, masses: np.ndarray) -> np.ndarray:
         """For each sampled index, the share of :meth:`variance` that is only caution about its few samples."""
-        return self._shares(masses) * (1 - np.nan_to_num(divide(self.now.table.variance, self.now.variance, 1.0)))
+        return self._shares(masses) * (
+            1 - np.nan_to_num(divide(self.estimate.table.variance, self.estimate.variance, 1.0))
+        )
 
     def _shares(self, masses: np.ndarray) -> np.ndarray:
         reach = stopping.survival(masses)
         own = np.array([reach[at] if np.less(at, reach.shape).all() else 0 for at in self.index_set.indices])
-        part = divide(np.nan_to_num(self.now.variance), own[:, None])
+        part = divide(np.nan_to_num(self.estimate.variance), own[:, None])
         return divide(part, part.sum(0))
 
     def left_out(self, summed: np.ndarray, beyond: np.ndarray) -> np.ndarray:

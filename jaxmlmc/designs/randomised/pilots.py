@@ -6,8 +6,11 @@ import numpy as np
 
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.control import reasons, unvaried
-from jaxmlmc.control.decide import first_counts, rare_pilot
-from jaxmlmc.control.design import PILOT, Allowance, Counts, Stop
+from jaxmlmc.control.design import PILOT
+from jaxmlmc.control.estimate import Counts
+from jaxmlmc.control.guard import Allowance
+from jaxmlmc.control.pilots import first_counts, rare_pilot
+from jaxmlmc.control.summary import Stop
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.forecast import Forecast
 from jaxmlmc.designs.randomised.law import Law, given_law, open_ended
@@ -16,7 +19,7 @@ from jaxmlmc.designs.telescope import lookout
 from jaxmlmc.designs.telescope.index_set import PATIENCE, finest_level
 from jaxmlmc.stats.guards import trusted_counts
 from jaxmlmc.stats.index_sets import Index, below, moved, ordered, simplex
-from jaxmlmc.stats.tallies import AHEAD, Tallies, spent
+from jaxmlmc.stats.tallies import AHEAD, State, Tallies, spent
 
 _FEWEST = 32  # draws in the smallest run, so that its mean is about normal
 _BUSY = 96  # an index gets pilots once the run is expected to reach it this often, so that they add a sixth at most
@@ -66,9 +69,9 @@ class Pilots:
         if not self.target.has_tolerance:
             return int(self.target.samples) if self.target.samples else math.inf
         forecast = law.forecast
-        size = np.abs(law.forecast.now.value)
+        size = np.abs(law.forecast.estimate.value)
         draws = 1e6
-        tolerance = self.tolerance(np.maximum(size - margin * forecast.now.stderr, size / 2))
+        tolerance = self.tolerance(np.maximum(size - margin * forecast.estimate.stderr, size / 2))
         # The guarded variance already holds half a standard error.
         safety = 1 + max(margin - 0.5, 0) * np.minimum(forecast.uncertainty(law.masses), 0.5)
         for _ in range(2):
@@ -90,7 +93,9 @@ class Pilots:
         forecast = law.forecast
         left = (target.budget or math.inf) - spent(tallies)
         draws = max(min(self.draws(law, tallies, margin=0), left / law.expected_cost), 1)
-        if target.has_tolerance and (stop := reasons.out_of_reach(self.terms, target, forecast.now, spent(tallies))):
+        if target.has_tolerance and (
+            stop := reasons.out_of_reach(self.terms, target, forecast.estimate, spent(tallies))
+        ):
             return stop
         drawn = {name[1:]: tally.drawn for name, tally in tallies.items() if name[0] == "pilot"}
         if isinstance(deeper := self._deeper(law, draws), Stop):
@@ -98,7 +103,7 @@ class Pilots:
         wider = self._wider(law, draws, drawn)
         wanted = deeper | {at: max(deeper.get(at, 0), n) for at, n in wider.items() if at in drawn or at not in deeper}
         if target.has_tolerance:
-            search = unvaried.search_size(self.terms, forecast.now, self.tolerance(forecast.now.value))
+            search = unvaried.search_size(self.terms, forecast.estimate, self.tolerance(forecast.estimate.value))
             wanted[origin] = max(wanted[origin], min(search, 4 * drawn[origin]))
 
         extra = {index: math.ceil(n) - drawn.get(index, 0) for index, n in wanted.items() if n > drawn.get(index, 0)}
@@ -113,16 +118,17 @@ class Pilots:
         """Before the law is fixed, since it would give next to no probability to levels that seem to add nothing."""
         if self.target.samples is not None or law.forecast.index_set.ndim != (self.terms.model.model.ndim or 1):
             return {}
-        now = lookout.with_surprises(self.terms.tabulator, law.forecast.now, tallies)
+        estimate = lookout.with_observed_bias(self.terms.tabulator, law.forecast.estimate, tallies)
         pilots = sum(count * law.forecast.cost[name[1:]] for name, count in self._first().items())
         left = (self.target.budget or math.inf) / 3 - spent(tallies)
-        for direction in now.surprises:
-            index = moved(now.index_set.indices[0], direction, len(now.index_set.axes[direction]))
+        for direction in estimate.observed_bias:
+            index = moved(estimate.index_set.indices[0], direction, len(estimate.index_set.axes[direction]))
             if index[direction] <= self.top[direction] and PILOT * law.forecast.cost[index] < left:
                 return {("pilot", *index): PILOT}
         most = min(max(pilots, draws * law.expected_cost / 10), left)
-        options = self.terms.look_ahead(now, tallies, Allowance(most, min(pilots / 2, left), 0))
-        return next((counts for each in options for counts in each if self.terms.model.tried.isdisjoint(counts)), {})
+        guard = lookout.FinerLevels(self.terms.difference, self.terms.true_cost)
+        request = guard.request(estimate, State({}, tallies), Allowance(most, min(pilots / 2, left)))
+        return request.counts if request else {}
 
     def _first(self) -> Counts:
         indices = ordered(simplex(2, self.top))
@@ -130,8 +136,9 @@ class Pilots:
         costs = np.array(list(map(self.terms.cost, indices)))
         if not measured:
             self.target.afford(2 * (costs.sum() + costs[0]), f"2 pilots on each of {len(costs)} indices, and 2 samples")
-        least = np.array([rare_pilot(self.terms.stream(("pilot", *index))) for index in indices])
-        counts = first_counts(costs, least, self.target, measured=measured)
+        is_dear = self.terms.true_cost({}).is_dear
+        least = np.array([0 if is_dear else rare_pilot(self.terms.stream(("pilot", *index))) for index in indices])
+        counts = first_counts(costs, least, self.target, measured=measured, fewest=PILOT)
         return {("pilot", *index): count for index, count in zip(indices, counts, strict=True)}
 
     def _wider(self, law: Law, draws: float, drawn: dict[Index, int]) -> dict[Index, float]:
@@ -141,18 +148,22 @@ class Pilots:
         sum is least where ``m`` grows as ``draws**(2/3)``.
         """
         forecast = law.forecast
-        now = law.forecast.now
+        estimate = law.forecast.estimate
         reach = law.reach
         size = 0.0
         if self.target.samples is None:
-            noise = (forecast.uncertainty(law.masses)[self.asked] ** 2).max() * now.count[0]
-            size = min((max(noise, 1) * draws**2) ** (1 / 3), draws / 4, 16 * now.count[0])
+            noise = (forecast.uncertainty(law.masses)[self.asked] ** 2).max() * estimate.count[0]
+            size = min((max(noise, 1) * draws**2) ** (1 / 3), draws / 4, 16 * estimate.count[0])
         counts = {at: size * reach[at] if np.less(at, reach.shape).all() else 0.0 for at in drawn}
         if self.target.samples is None:
-            matters = self.asked & (now.stderr > np.nan_to_num(self.tolerance(now.value) / 100, posinf=0))
-            trusted = trusted_counts(now.variance, now.table.kurtosis, now.count, np.where(matters, 0, np.inf))
+            matters = self.asked & (estimate.stderr > np.nan_to_num(self.tolerance(estimate.value) / 100, posinf=0))
+            trusted = trusted_counts(
+                estimate.variance, estimate.table.kurtosis, estimate.count, np.where(matters, 0, np.inf)
+            )
             padding = forecast.padding(law.masses)[:, matters].max(1, initial=0)
-            for at, enough, count, share in zip(now.index_set.indices, trusted, now.count, padding, strict=True):
+            for at, enough, count, share in zip(
+                estimate.index_set.indices, trusted, estimate.count, padding, strict=True
+            ):
                 price = 3 * count * self.terms.cost(at) * forecast.cost[at] / self.cost[at]
                 if enough > count or share > max(_PADDING, 2 * price / (draws * law.expected_cost)):
                     counts[at] = max(counts.get(at, 0), 4 * drawn.get(at, 0))
@@ -169,7 +180,7 @@ class Pilots:
         wanted = dict[Index, float]()
         error = np.sqrt(forecast.variance(law.masses, draws) / draws)
         if self.target.has_tolerance:
-            error = self.tolerance(forecast.now.value)
+            error = self.tolerance(forecast.estimate.value)
         may_be_slow, is_slow = (forecast.slow(self.asked, caution=caution) for caution in (1.5, -1.5))
         stalled = (forecast.decay.stalled | (forecast.fall < _FLAT * forecast.unit)) & self.asked
         beyond = open_ended(index_set, self.cost.shape)

@@ -16,6 +16,7 @@ from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.multi_indices import MultiIndices
 from jaxmlmc.designs.telescope.terms import Sum
 from jaxmlmc.model import as_given, parts
+from jaxmlmc.sampling.costs import TrueCost
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.arrays import divide, namespace
 from jaxmlmc.stats.index_sets import Index, box, moved
@@ -51,6 +52,13 @@ class IndependentSum(Telescope):
     """Each difference has an outcome of its own. The stream of index ``a`` serves every draw with ``N >= a``."""
 
     scheme, chooses_start = "independent", False
+
+    def true_cost(self, tallies: Tallies) -> TrueCost:
+        """The law of N follows the costs and must be the same when a run is resumed, so none are learned."""
+        model = self.model.model
+        finest = np.add(parts(model.min_level), 2)
+        finest = finest if model.max_level is None else np.minimum(finest, model.max_level)
+        return TrueCost(self.model, tuple(finest.tolist()))
 
     def level_cost(self, index: Index) -> float:
         return self.model.cost(self.index_set.level(index))

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.control.decide import BIAS_SHARE
-from jaxmlmc.control.design import Addition, Allowance, Assessment, Counts, Design, Goal, Pace, Prospects, Stop, Summary
+from jaxmlmc.control.design import Design, SamplingRules
+from jaxmlmc.control.estimate import Counts, Estimate, Goal, LevelSets, NewSamples
+from jaxmlmc.control.guard import Guard
+from jaxmlmc.control.summary import Stop, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs import ahead
 from jaxmlmc.designs.selective.crossings import Crossings
@@ -17,9 +19,11 @@ from jaxmlmc.designs.telescope.index_set import PATIENCE, finest_level
 from jaxmlmc.model import is_exact
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Levels, Rates
+from jaxmlmc.sampling.costs import TrueCost, is_timed
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.choices import USUAL_BIAS_SHARE
 from jaxmlmc.stats.estimand import Table
 from jaxmlmc.stats.rates import Bias, fitted_order
 from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, spent
@@ -34,7 +38,7 @@ _PLENTY = 16  # crossings beside which the one that is assumed no longer matters
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Refinement(Assessment):
+class Refinement(Estimate):
     """A row is a level, which all outcomes with that top level or a higher one are samples of.
 
     Attributes:
@@ -57,7 +61,7 @@ class Selective(Design[Refinement]):
     """A pilot, and then one stream for each top level. ``layout`` is that of the thresholds."""
 
     method = "failure_probability"
-    pace = Pace(pilot=_FIRST, slack=0.02, pilots_rare_events=False)
+    rules = SamplingRules(pilot=_FIRST, slack=0.02)
 
     def __init__(self, refiner: Refiner, layout: Layout) -> None:
         self.refiner, self.model, self.layout = refiner, refiner.model, layout
@@ -82,17 +86,38 @@ class Selective(Design[Refinement]):
     def stream(self, name: Name) -> Stream | Composite:
         return self.refiner.stream(name)
 
-    def sample_cost(self, now: Refinement, name: Name) -> float:
+    def sample_cost(self, estimate: Refinement, name: Name) -> float:
         """On average. The share of the outcomes that reach a new level falls with the bound."""
         if name[0] == AHEAD:
-            return ahead.cost(self.model, *ahead.ends(name, 1)) * now.solve[0] / self.refiner.cost(0)
-        following = now.crossings.refined[-1] * now.decay * now.solve[-1]
-        share = now.crossings.events.solved / now.count
-        return float(np.r_[share * now.solve[: len(share)], following][: name[1] + 1].sum())
+            return (
+                ahead.cost(self.model, *ahead.ends(name, 1), estimate.true_cost)
+                * estimate.solve[0]
+                / self.refiner.cost(0)
+            )
+        following = estimate.crossings.refined[-1] * estimate.decay * estimate.solve[-1]
+        share = estimate.crossings.events.solved / estimate.count
+        return float(np.r_[share * estimate.solve[: len(share)], following][: name[1] + 1].sum())
+
+    def true_cost(self, tallies: Tallies) -> TrueCost:
+        levels = max(len(_widest(tallies)), self.refiner.pilot_levels)
+        finest = (self.refiner.origin + levels - 1,)
+        if self.model.model.coupled is not None:  # Its pairs are never run here, so they are not traced for their cost.
+            return TrueCost(self.model, finest)
+        return TrueCost.learn(self.model, finest)
+
+    def in_true_costs(self, estimate: Refinement, true_cost: TrueCost) -> Refinement:
+        solve = np.array([true_cost(self.refiner.origin + j) for j in range(len(estimate.solve))])
+        cost = estimate.crossings.refined * solve[: len(estimate.rows)]
+        return dataclasses.replace(estimate, solve=solve, cost=cost, true_cost=true_cost)
+
+    def guards(self) -> list[Guard]:
+        return [_FinerLevels(self)]
 
     def pilots(self, target: Target, tallies: Tallies) -> Counts:
-        pilots, first = self._first_counts(target)
+        pilots, first = self._first_counts(target, tallies)
         if PILOT_STREAM not in tallies:
+            return {PILOT_STREAM: 2 if is_timed(self.model) and target.samples is None else pilots}
+        if len(tallies) == 1 and tallies[PILOT_STREAM].drawn < pilots:
             return {PILOT_STREAM: pilots}
         names = _widest(tallies)
         calibrated = self.refiner.calibrate(tallies[PILOT_STREAM].moments)
@@ -101,26 +126,31 @@ class Selective(Design[Refinement]):
             return {name: tally.drawn for name, tally in tallies.items() if name not in names} | _named(first, codes)
         if len(names) < len(first):
             return {name: count for name, count in _named(first, codes).items() if name not in tallies}
-        if self.refiner.estimated and (now := self.assess(tallies, target)).leaks:  # start again with twice the bound
-            price = 3 * spent(tallies) + first @ now.solve.cumsum()[: len(first)]
+        if (
+            self.refiner.estimated and (estimate := self.assess(tallies, target)).leaks
+        ):  # start again with twice the bound
+            price = 3 * spent(tallies) + first @ estimate.solve.cumsum()[: len(first)]
             if codes[0] < calibrated[0] + _WIDENINGS * OCTAVE and price < (target.budget or math.inf):
                 return _named(first, (codes[0] + OCTAVE, codes[1]))
         return {}
 
-    def _first_counts(self, target: Target) -> tuple[int, np.ndarray]:
+    def _first_counts(self, target: Target, tallies: Tallies) -> tuple[int, np.ndarray]:
         """Outcomes for the pilot and for the first levels. They take a quarter of any budget at most."""
         pilots = _CALIBRATION if self.refiner.estimated else _AUDIT
         depth = self.refiner.pilot_levels
         first = _FIRST * 2.0 ** np.minimum(np.arange(self.levels if is_exact(self.model.model) else depth), 2)
         if target.samples is not None and len(first := np.array(as_counts(target.samples, 2), float)) > self.levels:
             raise ValueError(f"samples has {len(first)} counts, but there are only {self.levels} levels")
+        usual = pilots
+        if target.samples is None and self.true_cost(tallies).is_dear:
+            pilots //= 4
         if target.budget is None:
             return pilots, first
         worst = np.cumsum([self.refiner.cost(j) for j in range(max(len(first), depth))])
         pilot_cost, worst = worst[depth - 1], worst[: len(first)]
         if target.samples is None:
             share = min(0.25 if self.model.measured else target.budget / 4 / (pilots * pilot_cost + first @ worst), 1)
-            pilots = max(int(pilots * share), pilots // 4)
+            pilots = max(int(pilots * share), usual // 4)
             first = np.maximum(np.floor(first * share), 2)
         if not self.model.measured:
             target.afford(pilots * pilot_cost + first @ worst, "the first outcomes if all are refined")
@@ -178,52 +208,50 @@ class Selective(Design[Refinement]):
                 escaped = np.maximum(escaped, ahead.unexplained(leak, stderr[1], np.sqrt(allowed / count), allowed))
         return surprise * (escaped == 0), escaped * self.refiner.selective
 
-    def look_ahead(self, now: Refinement, tallies: Tallies, allowance: Allowance) -> list[list[Counts]]:
-        top, codes = self._top(now), now.rows[0][2:]
-        if any(name[0] == AHEAD and name[1] >= top - 1 and name[2] > top for name in tallies) or len(now.rows) < 2:
-            return []
-        last = Stream.of_output(self.model, top, PILOT_STREAM)
-        pace = now.solve[0] / self.refiner.cost(0)
-        options = ahead.candidates(last, 0, self.refiner.origin + self.levels - 1, allowance, pace, 0)
-        return [[{(*name, *codes): count for name, count in option.items()} for option in options]]
+    def _top(self, estimate: Refinement) -> int:
+        return self.refiner.origin + len(estimate.rows) - 1
 
-    def _top(self, now: Refinement) -> int:
-        return self.refiner.origin + len(now.rows) - 1
-
-    def summarise(self, now: Refinement, tallies: Tallies) -> Summary:
-        found = now.crossings
+    def summarise(self, estimate: Refinement, tallies: Tallies) -> Summary:
+        found = estimate.crossings
         pilot = tallies[PILOT_STREAM].moments
         base = self.model.model.refinement
         audited = int(np.rint(pilot.count * pilot.mean[:, 2].sum()))
         details = {"refinement": found.table, "contradictions": int(found.events.contradictions.sum()) + audited}
         details["min_level"] = self.refiner.origin
         if self.refiner.error_bound != "model":
-            details["error_bound"] = np.array([self.refiner.bound(now.rows[0], j) for j in range(len(now.rows))])
-        cost = np.array([tallies[name].spent / tallies[name].drawn for name in now.rows])
+            details["error_bound"] = np.array(
+                [self.refiner.bound(estimate.rows[0], j) for j in range(len(estimate.rows))]
+            )
+        cost = weighted = np.array([tallies[name].spent / tallies[name].drawn for name in estimate.rows])
+        if (true_cost := self.true_cost(tallies)).differs and not self.model.measured:
+            in_true_costs = self.in_true_costs(estimate, true_cost)
+            weighted = details["true_cost"] = np.array([self.sample_cost(in_true_costs, row) for row in estimate.rows])
         moved, count = (found.up + found.down)[1:], found.count[1:, None]
         alpha, beta = (fitted_order(x, np.sqrt(moved) / count, base) for x in (abs(found.mean[1:]), moved / count))
         summary = Summary(
-            value=now.value,
-            stderr=now.stderr,
-            bias=np.maximum(found.bias(now.decay), now.surprise) + found.leak + now.escaped,
+            value=estimate.value,
+            stderr=estimate.stderr,
+            bias=np.maximum(found.bias(estimate.decay), estimate.surprise) + found.leak + estimate.escaped,
             samples=found.drawn,
-            levels=Levels(*now.table[1:4], cost),
-            rates=Rates(alpha, beta, -fitted_order(cost[1:, None], 0 * count, base)[0]),
-            degrees=_FEWEST_DEGREES + 4 * found.count[0] * np.minimum(now.value, 1 - now.value),
+            levels=Levels(*estimate.table[1:4], cost),
+            rates=Rates(alpha, beta, -fitted_order(weighted[1:, None], 0 * count, base)[0]),
+            degrees=_FEWEST_DEGREES + 4 * found.count[0] * np.minimum(estimate.value, 1 - estimate.value),
             details=details,
             bounds=((0.0, 1.0),),
-            labels=tuple(map(str, range(self.refiner.origin, self._top(now) + 1))) if self.refiner.origin else None,
+            labels=tuple(map(str, range(self.refiner.origin, self._top(estimate) + 1)))
+            if self.refiner.origin
+            else None,
         )
         refinements = int(found.solved[1:].sum() + pilot.count * (len(pilot.mean) - 1))
-        return self._reviewed(summary, now, refinements, is_broken=now.leaks or audited > 0)
+        return self._reviewed(summary, estimate, refinements, is_broken=estimate.leaks or audited > 0)
 
-    def _reviewed(self, summary: Summary, now: Refinement, refinements: int, *, is_broken: bool) -> Summary:
+    def _reviewed(self, summary: Summary, estimate: Refinement, refinements: int, *, is_broken: bool) -> Summary:
         """With what the run has shown of the bound, of rounding, and of events that it never saw."""
-        found = now.crossings
+        found = estimate.crossings
         count = summary.details["contradictions"]
         is_selective = self.refiner.selective
         notes, doubts, objections = list[str](), list[str](), list[str]()
-        if len(now.rows) == 1 < self.levels:
+        if len(estimate.rows) == 1 < self.levels:
             notes.append("one level says nothing of the bias")
         if found.unseen.any():
             notes.append(
@@ -231,18 +259,19 @@ class Selective(Design[Refinement]):
                 f"threshold, so the other side has a probability below about {3 / found.count[-1]:.1g}"
             )
         seen = f"{count:,} of {refinements:,} refinements contradict the error bound"
-        if self.refiner.estimated and not now.leaks:
+        if self.refiner.estimated and not estimate.leaks:
             notes.append(f"the error bound is estimated, with a safety factor of at least {SAFETY:g}")
             notes += [f"{seen}, which the bias allows for"] if count else []
-        elif count or now.leaks:
+        elif count or estimate.leaks:
             harm = "Outcomes may have been left on the wrong side of the threshold; give a larger error_bound"
             harm = harm if is_selective else "Selective refinement would be biased"
             said = objections if is_selective and is_broken else doubts
             said.append(f"{seen}: they changed the value by more than it allows. {harm}")
-        if now.escaped.any():
+        if estimate.escaped.any():
             objections.append(
                 "outcomes that the error bound had decided cross the threshold on much finer levels, so the coarse "
-                "levels miss a part of the problem; give a larger error_bound, or a higher min_level in the model"
+                "levels miss a part of the problem; give a larger error_bound, or start higher with "
+                "model.replace(min_level=...)"
             )
         if (found.rounding > np.hypot(summary.stderr, summary.bias) / 2).any():
             objections.append(
@@ -251,77 +280,97 @@ class Selective(Design[Refinement]):
             )
         return dataclasses.replace(summary, notes=notes, doubts=doubts, objections=objections)
 
-    def allocate(self, now: Refinement, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
+    def allocate(self, estimate: Refinement, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
         """The fewest new outcomes that give the best nested counts. One that is drawn keeps its top level."""
-        counts = allocate(now.variance / allowed, now.cost, least, budget=now.cost_with(budget), nested_from=0)
-        short = np.maximum.accumulate(np.maximum(counts - now.count, 0)[::-1])[::-1]
-        return now.by_row(now.crossings.drawn + np.ceil(-np.diff(short, append=0)))
+        counts = allocate(
+            estimate.variance / allowed, estimate.cost, least, budget=estimate.cost_with(budget), nested_from=0
+        )
+        short = np.maximum.accumulate(np.maximum(counts - estimate.count, 0)[::-1])[::-1]
+        return estimate.by_row(estimate.crossings.drawn + np.ceil(-np.diff(short, append=0)))
 
-    def affordable(self, now: Refinement, counts: Counts, left: float) -> Counts:
+    def affordable(self, estimate: Refinement, counts: Counts, left: float) -> Counts:
         """As much as could be paid even if no outcome were decided early.
 
         The top levels go first, while the share of the others is still there to cover that risk.
         """
-        drawn = now.by_row(now.crossings.drawn)
-        worst = now.solve.cumsum()
+        drawn = estimate.by_row(estimate.crossings.drawn)
+        worst = estimate.solve.cumsum()
         fitting = {}
         for name in sorted(counts, reverse=True):
             more = min(counts[name] - drawn.get(name, 0), left * (1 - 1e-12) // worst[name[1]])
             if more >= (1 if name in drawn else 2):
                 fitting[name], left = drawn.get(name, 0) + more, left - more * worst[name[1]]
         if not fitting and counts.keys() == drawn.keys() and counts != drawn and len(counts) > 1:
-            return self.affordable(now, dict.fromkeys(now.rows[:-1], math.inf), left)
+            return self.affordable(estimate, dict.fromkeys(estimate.rows[:-1], math.inf), left)
         return fitting
 
-    def least_cost(self, now: Refinement, tolerance: np.ndarray) -> float:
+    def least_cost(self, estimate: Refinement, tolerance: np.ndarray) -> float:
         """A level that few outcomes have needed may be needed by none."""
-        solved = now.crossings.events.solved
-        share = np.maximum(solved - 2 * np.sqrt(solved * (1 - solved / now.count)), 1e-9) / now.count
-        cost = share * now.solve[: len(share)]
-        return float(allocate(divide(now.variance, tolerance**2), cost, np.ones(len(cost)), nested_from=0) @ cost)
+        solved = estimate.crossings.events.solved
+        share = np.maximum(solved - 2 * np.sqrt(solved * (1 - solved / estimate.count)), 1e-9) / estimate.count
+        cost = share * estimate.solve[: len(share)]
+        return float(allocate(divide(estimate.variance, tolerance**2), cost, np.ones(len(cost)), nested_from=0) @ cost)
 
-    def emphasis(self, now: Refinement) -> np.ndarray:
+    def emphasis(self, estimate: Refinement) -> np.ndarray:
         return np.ones(self.layout.size)
 
-    def prospects(self, now: Refinement, goal: Goal) -> Prospects | None:
+    def level_sets(self, estimate: Refinement, goal: Goal) -> LevelSets | None:
         """One more level; or more outcomes, where the bias is large only because so few crossings have been seen."""
-        found, top = now.crossings, now.rows[-1]
-        bias = now.bias.least if goal.is_early else now.bias.size
-        bias = found.bias(now.decay, discount=0.5) if goal.is_budget else bias
-        has_finer = len(now.solve) > len(now.rows) and now.decay > 0
-        is_large = bias > BIAS_SHARE * goal.unit
+        found, top = estimate.crossings, estimate.rows[-1]
+        bias = estimate.bias.least if goal.is_early else estimate.bias.size
+        bias = found.bias(estimate.decay, discount=0.5) if goal.is_budget else bias
+        has_finer = len(estimate.solve) > len(estimate.rows) and estimate.decay > 0
+        is_large = bias > USUAL_BIAS_SHARE * goal.unit
         is_real = (np.maximum(found.up, found.down)[-1] >= _PLENTY) | (found.leak > bias / 2)
-        is_real |= now.surprise > 0
-        is_real |= has_finer & (found.bias(now.decay, discount=0) > BIAS_SHARE * goal.unit)
+        is_real |= estimate.surprise > 0
+        is_real |= has_finer & (found.bias(estimate.decay, discount=0) > USUAL_BIAS_SHARE * goal.unit)
         if not (goal.is_budget or goal.is_early or (is_large & is_real).any()) and is_large.any():
-            addition = Addition(top, now.count[-1] / 2)
+            addition = NewSamples(top, estimate.count[-1] / 2)
             later = 0 * bias
-            effort = now.effort
+            effort = estimate.sum_sqrt_variance_cost
         elif has_finer:
-            addition = Addition(("level", top[1] + 1, *top[2:]), max(_FIRST, now.count[-1] // 4))
-            last = np.abs(now.variance[-1]) * now.cost[-1] * now.solve[-1] / now.solve[-2]
-            later = bias * now.decay * (now.surprise == 0)
-            effort = now.effort + np.sqrt(last) * now.decay
+            addition = NewSamples(("level", top[1] + 1, *top[2:]), max(_FIRST, estimate.count[-1] // 4))
+            last = np.abs(estimate.variance[-1]) * estimate.cost[-1] * estimate.solve[-1] / estimate.solve[-2]
+            later = bias * estimate.decay * (estimate.surprise == 0)
+            effort = estimate.sum_sqrt_variance_cost + np.sqrt(last) * estimate.decay
         else:
             return None
-        return Prospects(
+        return LevelSets(
             np.array([bias, later]),
-            np.array([now.effort, effort]),
-            np.array([0, now.solve.sum() if goal.is_budget else self.sample_cost(now, addition.name)]),
+            np.array([estimate.sum_sqrt_variance_cost, effort]),
+            np.array([0, estimate.solve.sum() if goal.is_budget else self.sample_cost(estimate, addition.name)]),
             lambda _: [addition],
-            self.divergence(now) if self.model.model.max_level is None else None,
+            self.divergence(estimate) if self.model.model.max_level is None else None,
         )
 
-    def limit(self, now: Refinement) -> tuple[str, str]:
-        return f"level {self._top(now)} leaves", super().limit(now)[1]
+    def limit(self, estimate: Refinement) -> tuple[str, str]:
+        return f"level {self._top(estimate)} leaves", super().limit(estimate)[1]
 
-    def divergence(self, now: Refinement) -> Stop | None:
+    def divergence(self, estimate: Refinement) -> Stop | None:
         message = (
-            f"outcomes cross the threshold as often at level {self._top(now)} as on coarse levels, so the model "
-            "does not seem to converge, or its levels are not coupled; check it with ml.diagnose, or set max_level to "
-            "look further"
+            f"outcomes cross the threshold as often at level {self._top(estimate)} as on coarse levels, so the model "
+            "does not seem to converge, or its levels are not coupled; check it with ml.diagnose, or look further, "
+            "with model.replace(max_level=...)"
         )
-        return Stop(False, message) if now.bias.stalled.any() else None
+        return Stop(False, message) if estimate.bias.stalled.any() else None
+
+
+class _FinerLevels(ahead.LookAhead[Refinement]):
+    """Solves a few outcomes past the top level, whether or not the bound has decided them."""
+
+    def __init__(self, design: Selective) -> None:
+        self.design = design
+
+    def frontiers(self, estimate: Refinement, tallies: Tallies) -> list[ahead.Frontier]:
+        design, refiner = self.design, self.design.refiner
+        top, limit = refiner.origin + len(estimate.rows) - 1, refiner.origin + design.levels - 1
+        looks = (name for name, tally in tallies.items() if name[0] == AHEAD and tally.drawn)
+        has_looked = any(name[1] >= top - 1 and name[2] > top for name in looks)
+        last = Stream.of_output(design.model, top, PILOT_STREAM)
+        if not refiner.origin < top < limit or not ahead.wants_a_look(last, tallies, 0, has_looked=has_looked):
+            return []
+        unit = estimate.solve[0] / refiner.cost(0)
+        return [ahead.Frontier(last, 0, limit, design.true_cost(tallies), unit, suffix=estimate.rows[0][2:])]
 
 
 def _widest(tallies: Tallies) -> list[Name]:

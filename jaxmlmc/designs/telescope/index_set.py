@@ -13,12 +13,15 @@ import numpy as np
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, Level, PyTree, Samples
 from jaxmlmc.control import reasons
-from jaxmlmc.control.design import Addition, Assessment, Design, Goal, Prospects, Stop
+from jaxmlmc.control.design import Design
+from jaxmlmc.control.estimate import Estimate, Goal, LevelSets, NewSamples
+from jaxmlmc.control.summary import Stop
 from jaxmlmc.kernels.bound import BoundModel, Call
 from jaxmlmc.model import as_given, corners, is_exact, parts
 from jaxmlmc.result import Rates
 from jaxmlmc.stats.arrays import namespace
 from jaxmlmc.stats.estimand import Table
+from jaxmlmc.stats.growth import Growth
 from jaxmlmc.stats.guards import guard_levels
 from jaxmlmc.stats.index_sets import Index, below, lines, moved, ordered
 from jaxmlmc.stats.rates import Bias, fitted_order
@@ -29,9 +32,7 @@ FINEST = 2**24
 PATIENCE = 8
 """Without ``max_level``, corrections that have not begun to fall within this many levels end the run."""
 _WORDS = ("level", "base")  # of the streams that are named by their level, and not by their index
-_UNSTABLE = 10  # the variance of uncoupled levels' difference is about twice the output's, and never this many times
 _FIELD = 32  # entries from which an array is taken for one function, and not for a list of unrelated outputs
-_ENOUGH = 8  # samples from which a level's variance says something about the coupling
 
 
 class IndexSet(abc.ABC):
@@ -41,6 +42,17 @@ class IndexSet(abc.ABC):
     zeros. Below that level no difference is taken.
     """
 
+    learns_costs = True
+    """Whether its terms are levels along the model's own axes, whose costs can be learned."""
+    may_start_at_finest = False
+    """Whether the corrections below the start can tell the bias, so that the sum may be a single term."""
+    corrections_below = 0
+    """The number of corrections up to the start that are stable, and so tell the bias."""
+    measured_ratio: np.ndarray | None = None
+    """For each direction and component, the factor by which the corrections are known to fall, or NaN."""
+    spoilt: tuple[int, Growth] | None = None
+    """A direction in which the corrections have begun to grow again. The set ends before that."""
+
     def __init__(self, bound: BoundModel) -> None:
         self.bound, self.model = bound, bound.model
         self.indices: tuple[Index, ...] = ((0,) * self.ndim,)
@@ -49,7 +61,7 @@ class IndexSet(abc.ABC):
     def from_level(self, origin: Index) -> Self:
         """The same kind of set, with only its first term, at another level."""
         other = self.on(self.indices[:1], keep_order=True)
-        other.origin = origin
+        other.origin, other.corrections_below = origin, 0
         return other
 
     def within(self, names: Iterable[Name]) -> Self:
@@ -73,6 +85,31 @@ class IndexSet(abc.ABC):
         other.indices = tuple(indices) if keep_order else ordered(indices)
         return other
 
+    def with_measured_ratio(self, ratio: np.ndarray | None) -> Self:
+        """Return the same set, whose bias takes the corrections to fall by these factors."""
+        other = self.on(self.indices, keep_order=True)
+        other.measured_ratio = ratio
+        return other
+
+    def ending_before(self, direction: int, growth: Growth) -> Self:
+        """Return the set without the terms in which the corrections have grown again."""
+        other = self.on(index for index in self.indices if index[direction] <= growth.last_sound)
+        other.spoilt = direction, growth
+        return other
+
+    def stated_ratio(self, direction: int) -> float | None:
+        """Return the factor by which the model's ``order`` says that the corrections fall, if it has one."""
+        if self.model.order is None:
+            return None
+        orders = np.atleast_1d(self.model.order)
+        return float(self.model.refinement ** (orders[direction] if len(orders) == self.ndim else orders.min()))
+
+    def known_ratio(self, direction: int) -> np.ndarray | None:
+        """Return the factor by which the corrections are measured or stated to fall, if either."""
+        if self.measured_ratio is not None:
+            return self.measured_ratio[direction]
+        return None if (stated := self.stated_ratio(direction)) is None else np.array([stated])
+
     @property
     def ndim(self) -> int:
         return self.model.ndim or 1
@@ -87,9 +124,10 @@ class IndexSet(abc.ABC):
     def limit(self) -> tuple[int, ...]:
         """The highest index that a run may add in each direction."""
         finest = finest_level(self.model.refinement, None)
-        return tuple(
-            int(n) if n < math.inf else max(finest - at, 2) for n, at in zip(self.top, self.origin, strict=True)
-        )
+        limit = [int(n) if n < math.inf else max(finest - at, 2) for n, at in zip(self.top, self.origin, strict=True)]
+        if self.spoilt is not None:
+            limit[self.spoilt[0]] = self.spoilt[1].last_sound
+        return tuple(limit)
 
     @property
     def is_exact(self) -> bool:
@@ -143,7 +181,7 @@ class IndexSet(abc.ABC):
         """What the terms outside the set add up to."""
 
     @abc.abstractmethod
-    def prospects(self, design: Design, now: Assessment, goal: Goal) -> Prospects | None:
+    def level_sets(self, design: Design, estimate: Estimate, goal: Goal) -> LevelSets | None:
         """How the set may grow."""
 
     def bias_of_fields(self, layout: Layout, table: Table, variance: Array, count: np.ndarray) -> Bias:
@@ -161,7 +199,7 @@ class IndexSet(abc.ABC):
                 envelope = table._replace(
                     mean=size[rows, largest, None], resolution=table.resolution[start:stop].max()[None]
                 )
-                whole = self.bias(envelope, spread[rows, largest, None], count)
+                whole = self.with_measured_ratio(None).bias(envelope, spread[rows, largest, None], count)
                 inside = (np.arange(layout.size) >= start) & (np.arange(layout.size) < stop)
                 size, least = (xp.where(inside, xp.minimum(a, b), a) for a, b in zip(bias[:2], whole[:2], strict=True))
                 bias = Bias(
@@ -172,18 +210,24 @@ class IndexSet(abc.ABC):
                 )
         return bias
 
-    def further(self, now: Assessment, direction: int) -> list[Addition]:
+    def further(self, estimate: Estimate, direction: int) -> list[NewSamples]:
         """One step along an axis."""
-        return [Addition(self.name(moved(self.indices[0], direction, len(self.axes[direction]))))]
+        return [NewSamples(self.name(moved(self.indices[0], direction, len(self.axes[direction]))))]
 
-    def stalled(self, now: Assessment) -> np.ndarray:
+    def stalled(self, estimate: Estimate) -> np.ndarray:
         """For each direction and entry, whether the corrections show no decay."""
-        return now.bias.stalled[None]
+        return estimate.bias.stalled[None]
 
-    def divergence(self, design: Design, now: Assessment, *, is_final: bool = True) -> Stop | None:
+    def divergence(self, design: Design, estimate: Estimate, *, is_final: bool = True) -> Stop | None:
         """Unless the run ``is_final``, a model with ``max_level`` is followed all the way there."""
-        for i, (entries, rows) in enumerate(zip(self.stalled(now), self.axes, strict=True)):
-            is_patient = len(rows) < PATIENCE or (self.model.max_level is not None and not is_final)
+        if self.spoilt is not None and self.spoilt[1].cause == "instability":
+            direction, growth = self.spoilt
+            return reasons.growing(
+                design, growth.components, self.origin[direction] + growth.last_sound, self.where(direction)
+            )
+        for i, (entries, rows) in enumerate(zip(self.stalled(estimate), self.axes, strict=True)):
+            is_patient = len(rows) + self.corrections_below < PATIENCE
+            is_patient |= self.model.max_level is not None and not is_final
             if entries.any() and not (is_patient and len(rows) <= self.limit[i]):
                 return reasons.stalled(design, entries, self.origin[i] + len(rows) - 1, self.where(i))
         return None
@@ -214,36 +258,9 @@ class IndexSet(abc.ABC):
             found.append(Rates(alpha, beta, -fitted_order(cost[rows, None], 0 * n, refinement)[0]))
         return found
 
-    def doubts(self, design: Design, now: Assessment, rates: list[Rates]) -> list[str]:
-        """Where the variance of the corrections does not fall."""
-        doubts = []
-        for i, (rows, along) in enumerate(zip(self.axes, rates, strict=True)):
-            if len(variance := now.table.variance[rows[now.count[rows] >= _ENOUGH]]) < 3:
-                continue
-            # Early levels often have flat variances, so small ones count only as a plateau of four.
-            large = (variance[1:] > variance[0] / 2).all(0) & (variance[0] > 0)
-            flat = (along.beta < 0.25) & (variance[-1] > variance[1:].max(0) / 3)
-            plateau = (variance[-4:].min(0) > 0.75 * variance[-4:].max(0)) & (len(variance) > 4)
-            uncoupled = flat & (large | plateau) & (variance[-1] > (100 * now.table.resolution) ** 2)
-            # Within an array, such entries must hold most of the variance.
-            uncoupled &= 2 * design.layout.by_leaf(variance[-1] * uncoupled) > design.layout.by_leaf(variance[-1])
-            if (unstable := uncoupled & (variance.max(0) > _UNSTABLE * variance[0])).any():
-                doubts.append(
-                    f"{self.where(i)}the variance of the corrections to {design.layout.names(unstable)} grows with the "
-                    "level, as it does while the steps are too long to be stable. Start on a finer level, with "
-                    "min_level= in the model; ml.diagnose names one"
-                )
-            elif uncoupled.any():
-                doubts.append(
-                    f"{self.where(i)}the variance of the corrections to {design.layout.names(uncoupled)} does not fall "
-                    "with the level, so fine and coarse are not coupled and nothing is saved. The same key must be the "
-                    "same outcome at every level: draw the noise with ml.random.brownian or "
-                    "diffrax.VirtualBrownianTree, not afresh for each resolution"
-                )
-        return doubts
-
     def notes(self) -> list[str]:
-        blind = [i for i, rows in enumerate(self.axes) if len(rows) == 1 and self.top[i] > 0]
+        """Say where there is no correction to tell the bias."""
+        blind = [i for i, rows in enumerate(self.axes) if len(rows) + self.corrections_below == 1 and self.top[i] > 0]
         return [f"{self.where(i)}one level says nothing of the bias" for i in blind[:1]]
 
     @property

@@ -7,31 +7,41 @@ import numpy as np
 
 from jaxmlmc.common.types import Array, Level, PyTree, Samples
 from jaxmlmc.control import reasons
-from jaxmlmc.control.decide import BIAS_SHARE, FAINT
-from jaxmlmc.control.design import Addition, Assessment, Design, Goal, Prospects
+from jaxmlmc.control.design import Design
+from jaxmlmc.control.estimate import NEGLIGIBLE_BIAS, Estimate, Goal, LevelSets, NewSamples
 from jaxmlmc.designs.telescope.index_set import IndexSet
+from jaxmlmc.designs.telescope.terms import Sum
 from jaxmlmc.kernels.bound import BoundModel, Call
 from jaxmlmc.model import parts
 from jaxmlmc.plan import as_counts
 from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.choices import MAX_BIAS_SHARE, PILOT_SHARE
 from jaxmlmc.stats.estimand import Table
 from jaxmlmc.stats.index_sets import Index, box
-from jaxmlmc.stats.rates import Bias, estimate_bias
+from jaxmlmc.stats.rates import CLEAR, Bias, estimate_bias
 from jaxmlmc.stats.tallies import Name
 
-_AT_ONCE = 3  # levels that one round may add
-_AHEAD_SHARE = 0.02  # of the whole cost, that the pilots of a level may take if the one before has none yet
+LEVELS_AT_ONCE = 3
+"""The most levels that one round may add. Needed by ``test_a_run_takes_few_rounds``."""
+WELL_KNOWN = 0.03
+"""A mean correction with this relative error gets no more samples for the sake of the bias."""
 
 
 class Chain(IndexSet):
-    """Levels 0 to L. A run starts with ``fewest`` of them: two corrections give a rate, and so a bias."""
+    """Levels 0 to L.
 
-    def __init__(self, bound: BoundModel, fewest: int = 3) -> None:
+    Unless the order is stated, a run starts with three of them: two corrections give a rate, and so a bias. A method
+    that needs ``fewest`` terms in the sum itself says so.
+    """
+
+    def __init__(self, bound: BoundModel, fewest: int | None = None) -> None:
         super().__init__(bound)
-        self.fewest = fewest
+        self.fewest = fewest or (3 if self.model.order is None else 2)
+        self.may_start_at_finest = fewest is None and not self.is_exact
 
     def first(self) -> list[Index]:
-        levels = self.top[0] + 1 if self.is_exact else min(self.fewest, self.top[0] + 1)
+        fewest = max(self.fewest - self.corrections_below, 1)
+        levels = self.top[0] + 1 if self.is_exact else min(fewest, self.top[0] + 1)
         return box([int(levels) - 1])
 
     def given(self, samples: Samples, least: int) -> dict[Index, int]:
@@ -45,51 +55,79 @@ class Chain(IndexSet):
             return Bias.none(table.mean[0])
         xp = namespace(table.mean)
         noise = xp.sqrt(xp.nan_to_num(variance / count[:, None]))
-        return estimate_bias(xp.nan_to_num(table.mean[1:]), noise[1:], self.model.refinement)
+        return estimate_bias(xp.nan_to_num(table.mean[1:]), noise[1:], self.model.refinement, self.known_ratio(0))
 
-    def prospects(self, design: Design, now: Assessment, goal: Goal) -> Prospects | None:
-        """One more level, whose variance falls as the last one's did."""
-        table, following = now.table, len(self.indices)
+    def level_sets(self, design: Design, estimate: Estimate, goal: Goal) -> LevelSets | None:
+        """Offer one more level, whose variance falls as the last one's did."""
+        assert isinstance(estimate, Sum)
+        evidence, following = estimate.evidence or estimate, len(self.indices)
+        table = evidence.table
         size = np.hypot(table.mean[-2:], np.sqrt(table.variance[-2:])).max(0)
         is_rounding = (size > 0) & (size < 4 * table.resolution)
         if following > self.limit[0] or (goal.is_budget and is_rounding.any() and (is_rounding | (size == 0)).all()):
             return None
-        cost = design.sample_cost(now, self.name((following,)))
-        variance = table.variance[-1] * np.minimum(divide(table.variance[-1], table.variance[-2:][0], 1.0), 1)
-        bias = now.bias.least if goal.is_early else now.bias.size
-        present = bias if goal.is_early or goal.is_budget else np.where(now.bias.stalled, np.inf, bias)
-        lost = is_rounding & (now.bias.size > np.maximum(now.stderr / 2, FAINT * goal.unit))
-        return Prospects(
-            np.array([present, bias / now.bias.ratio]),
-            np.array([now.effort, now.effort + np.sqrt(variance * cost)]),
-            np.array([0, cost]),
-            lambda _: self._additions(design, now, goal),
-            reasons.rounding(design, lost) if lost.any() else self.divergence(design, now, is_final=False),
-            self.bound.is_shared(self.calls(self.indices[-1])[0]),
+        cost = design.sample_cost(estimate, self.name((following,)))
+        last = np.abs(estimate.variance if following > 2 else table.variance)[-2:]
+        variance = last[-1] * np.minimum(divide(last[-1], last[0], 1.0), 1)
+        present = estimate.sum_sqrt_variance_cost
+        finer = present + np.sqrt(variance * cost)
+        if is_one_term := following == 1:  # The sum may move its start up instead.
+            finer = np.minimum(finer, present * np.sqrt(max(cost / estimate.cost[0] - 1, 1)))
+        # More samples of a single term would say nothing more about the bias, so there is nothing to wait for.
+        waits = goal.is_early and not is_one_term
+        bias = estimate.bias.least if waits else estimate.bias.size
+        own_bias = bias if waits or goal.is_budget else np.where(estimate.bias.stalled, np.inf, bias)
+        lost = is_rounding & (estimate.bias.size > np.maximum(estimate.stderr / 2, NEGLIGIBLE_BIAS * goal.unit))
+        return LevelSets(
+            bias=np.array([own_bias, bias / estimate.bias.ratio]),
+            sum_sqrt_variance_cost=np.array([present, finer]),
+            added_cost=np.array([0, cost]),
+            towards=lambda _: self._next_levels(design, estimate, goal),
+            stop=reasons.rounding(design, lost) if lost.any() else self.divergence(design, estimate, is_final=False),
+            needs_compiling=not self.bound.is_shared(self.calls(self.indices[-1])[0]),
+            unclear=_unclear(evidence, int(np.argmax(estimate.bias.size / goal.unit))),
         )
 
-    def _additions(self, design: Design, now: Assessment, goal: Goal) -> list[Addition]:
-        """The next level, and any after it that even a faster decay than the last would need."""
-        size, first = np.abs(now.table.mean), len(self.indices)
+    def _next_levels(self, design: Design, estimate: Estimate, goal: Goal) -> list[NewSamples]:
+        """Return the next level, and any cheap ones after it that even a faster decay than the last would need.
+
+        The next level's pilot costs a quarter of what the last level has, which is less than it will be allocated.
+        """
+        size, first = np.abs(estimate.table.mean), len(self.indices)
         ratio = np.maximum(divide(size[-2:][0], size[-1]), self.model.refinement) ** 1.25
-        additions = [Addition(self.name((first,)), now.count[-1] // 8)]
-        for level in range(first + 1, min(first + _AT_ONCE, self.limit[0] + 1)):
-            is_needed = (now.bias.least / ratio ** (level - first) > BIAS_SHARE * goal.unit).any()
-            if goal.is_budget or now.bias.stalled.any() or not is_needed:
+        name = self.name((first,))
+        least = estimate.count[-1] * estimate.cost[-1] / design.sample_cost(estimate, name) // 4
+        additions = [NewSamples(name, least if design.rules.points == 1 else 2 ** np.floor(np.log2(max(least, 1))))]
+        for level in range(first + 1, min(first + LEVELS_AT_ONCE, self.limit[0] + 1)):
+            is_needed = (estimate.bias.least / ratio ** (level - first) > MAX_BIAS_SHARE * goal.unit).any()
+            name = self.name((level,))
+            if goal.is_budget or estimate.bias.stalled.any() or not is_needed:
                 break
-            if design.pace.pilot * design.sample_cost(now, name := self.name((level,))) > _AHEAD_SHARE * goal.outlook:
+            if design.rules.pilot * design.sample_cost(estimate, name) > PILOT_SHARE * goal.expected_cost:
                 break
-            additions.append(Addition(name))
+            additions.append(NewSamples(name))
         return additions
+
+
+def _unclear(terms: Sum, component: int) -> list[Name]:
+    """Return the corrections whose means are not well known, up to two levels past the last that is clear of noise."""
+    size = np.abs(terms.table.mean[1:, component])
+    stderr = np.sqrt(np.abs(terms.variance[1:, component]) / terms.count[1:])
+    reach = (
+        np.flatnonzero(size > CLEAR * stderr).max(initial=len(size) - 1 if not (size > CLEAR * stderr).any() else 0) + 3
+    )
+    return [
+        name for name, is_rough in zip(terms.rows[1:][:reach], stderr > WELL_KNOWN * size, strict=False) if is_rough
+    ]
 
 
 class OneLevel(Chain):
     """A sum of one term, whose level is the target."""
 
-    ndim, top, is_exact = 1, (0,), True
+    ndim, top, is_exact, learns_costs = 1, (0,), True, False
 
     def __init__(self, bound: BoundModel, level: Level) -> None:
-        super().__init__(bound)
+        super().__init__(bound, fewest=1)
         self._level, self.origin = level, (0,)
 
     def home(self, name: Name) -> Self:

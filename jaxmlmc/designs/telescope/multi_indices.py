@@ -7,20 +7,22 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxmlmc.common.types import Array, PyTree, Samples
-from jaxmlmc.control.design import PILOT, Addition, Assessment, Design, Goal, Prospects
+from jaxmlmc.control.design import Design
+from jaxmlmc.control.estimate import Estimate, Goal, LevelSets, NewSamples
 from jaxmlmc.designs.telescope.index_set import IndexSet
+from jaxmlmc.designs.telescope.terms import Sum
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.model import as_level, parts, within_top
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Rates
 from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.choices import pilot_size
 from jaxmlmc.stats.estimand import Table
 from jaxmlmc.stats.index_sets import Decay, Index, Rays, below, box, moved, ordered, simplex
 from jaxmlmc.stats.rates import Bias
 
 SHAPES = ("adaptive", "tensor", "total_degree")
 _FEW = 12  # up to this many indices below an exact top are all sampled, which leaves no bias to estimate
-_FEWEST = 4  # samples of a new index: its mean goes into the bias along several rays
 _AHEAD = 12  # steps predicted along each ray, by which even a rate of 1/2 has removed nearly all of the bias
 
 
@@ -61,41 +63,51 @@ class MultiIndices(IndexSet):
         xp = namespace(table.mean)
         mean = xp.nan_to_num(table.mean)
         noise = xp.sqrt(xp.nan_to_num(variance / count[:, None]))
-        return Decay.of(self.indices, mean, noise, xp.nan_to_num(table.resolution), self.model.refinement)
+        known = [self.known_ratio(direction) for direction in range(self.ndim)]
+        return Decay.of(self.indices, mean, noise, xp.nan_to_num(table.resolution), self.model.refinement, known)
+
+    def _decay_of(self, estimate: Estimate) -> Decay:
+        terms = (isinstance(estimate, Sum) and estimate.evidence) or estimate
+        return self.decay(terms.table, terms.variance, terms.count)
 
     def bias(self, table: Table, variance: Array, count: np.ndarray) -> Bias:
         return self.decay(table, variance, count).bias(_rays(self.indices), self.top if self.is_exact else None)
 
-    def stalled(self, now: Assessment) -> np.ndarray:
-        return self.decay(now.table, now.variance, now.count).stalled & now.bias.stalled
+    def stalled(self, estimate: Estimate) -> np.ndarray:
+        return self._decay_of(estimate).stalled & estimate.bias.stalled
 
-    def prospects(self, design: Design, now: Assessment, goal: Goal) -> Prospects | None:
+    def level_sets(self, design: Design, estimate: Estimate, goal: Goal) -> LevelSets | None:
         """Profit is the bias that a term removes, over ``sqrt(variance * cost)`` and the cost of its pilots."""
-        if now.bias.stalled.any():
-            return self._along_an_axis(design, now)
+        if estimate.bias.stalled.any():
+            return self._along_an_axis(design, estimate)
         rays = _rays(self.indices)
         steps = np.arange(_AHEAD)[None, :, None]
         unit = goal.unit
         is_term = steps < rays.room(self.limit)[:, None, None]
         if not is_term.any():
             return None
-        first, ratio = self.decay(now.table, now.variance, now.count).beyond(rays, clear=goal.is_early)
+        first, ratio = self._decay_of(estimate).beyond(rays, clear=goal.is_early)
         within = [
             at if has_room else self.indices[0] for at, has_room in zip(rays.first, is_term[:, 0, 0], strict=True)
         ]
-        cost = np.array([design.sample_cost(now, self.name(index)) for index in within])
-        growth = np.maximum(cost / now.cost[rays.sources].max(1), 1)
-        ends = [now.variance[rows[-2:]] for rows in self.axes]
+        cost = np.array([design.sample_cost(estimate, self.name(index)) for index in within])
+        growth = np.maximum(cost / estimate.cost[rays.sources].max(1), 1)
+        ends = [estimate.variance[rows[-2:]] for rows in self.axes]
         fall = np.array([np.clip(divide(end[-1], end[0]), 1e-3, 1) for end in ends])[rays.direction]
-        variance = now.variance[rays.sources].min(1) * fall
+        variance = estimate.variance[rays.sources].min(1) * fall
 
         counted = is_term * rays.weight[:, None, None]
         entry = counted * cost[:, None, None] * growth[:, None, None] ** steps
         effort = np.sqrt(counted * entry * variance[:, None] * fall[:, None] ** steps)
         gain = is_term * first[:, None] / ratio[:, None] ** steps
         # The whole cost is the square of the effort, so one more unit of cost is worth this much effort.
-        exchange = (now.effort / unit).max() / (2 * goal.outlook) if goal.is_budget else 0.5 / math.sqrt(goal.outlook)
-        price = (effort / unit).max(2) + PILOT * entry[..., 0] * exchange
+        exchange = (
+            (estimate.sum_sqrt_variance_cost / unit).max() / (2 * goal.expected_cost)
+            if goal.is_budget
+            else 0.5 / math.sqrt(goal.expected_cost)
+        )
+        pilots = pilot_size(entry[..., 0], goal.expected_cost, design.rules.pilot)
+        price = (effort / unit).max(2) + pilots * entry[..., 0] * exchange
         rank = np.maximum.accumulate(-divide((gain / unit).max(2), price), axis=1)
         if self.shape != "adaptive":
             rank = np.broadcast_to(steps[..., 0], rank.shape)
@@ -107,37 +119,45 @@ class MultiIndices(IndexSet):
             flat = terms.reshape(-1, terms.shape[-1])
             return np.concatenate([np.zeros((1, flat.shape[1])), flat[order].cumsum(0)])[::stride]
 
-        def towards(number: int) -> list[Addition]:
+        def towards(number: int) -> list[NewSamples]:
             """One step along each ray. Further steps wait for what this one shows."""
-            return self._additions(now, [at for at, first in zip(rays.first, joins, strict=True) if first <= number])
+            return self._additions(
+                estimate, [at for at, first in zip(rays.first, joins, strict=True) if first <= number]
+            )
 
-        bias = np.maximum((now.bias.least if goal.is_early else now.bias.size) - running(gain), 0)
-        return Prospects(bias, now.effort + running(effort), running(entry)[:, 0], towards)
+        bias = np.maximum((estimate.bias.least if goal.is_early else estimate.bias.size) - running(gain), 0)
+        return LevelSets(bias, estimate.sum_sqrt_variance_cost + running(effort), running(entry)[:, 0], towards)
 
-    def _along_an_axis(self, design: Design, now: Assessment) -> Prospects:
+    def _along_an_axis(self, design: Design, estimate: Estimate) -> LevelSets:
         """No rate means no prediction, so the only step is further along the axis that has stalled."""
-        direction = int(self.stalled(now).any(1).argmax())
+        direction = int(self.stalled(estimate).any(1).argmax())
         following = moved(self.indices[0], direction, min(len(self.axes[direction]), self.limit[direction]))
-        return Prospects(
-            np.array([np.where(now.bias.stalled, np.inf, 0), 0 * now.effort]),
-            np.array([now.effort] * 2),
-            np.array([0, design.sample_cost(now, self.name(following))]),
-            lambda _: self._additions(now, [following]),
-            self.divergence(design, now, is_final=False),
+        return LevelSets(
+            np.array([np.where(estimate.bias.stalled, np.inf, 0), 0 * estimate.sum_sqrt_variance_cost]),
+            np.array([estimate.sum_sqrt_variance_cost] * 2),
+            np.array([0, design.sample_cost(estimate, self.name(following))]),
+            lambda _: self._additions(estimate, [following]),
+            self.divergence(design, estimate, is_final=False),
         )
 
-    def further(self, now: Assessment, direction: int) -> list[Addition]:
-        return self._additions(now, [moved(self.indices[0], direction, len(self.axes[direction]))])
+    def further(self, estimate: Estimate, direction: int) -> list[NewSamples]:
+        return self._additions(estimate, [moved(self.indices[0], direction, len(self.axes[direction]))])
 
-    def _additions(self, now: Assessment, wanted: list[Index]) -> list[Addition]:
+    def _additions(self, estimate: Estimate, wanted: list[Index]) -> list[NewSamples]:
         """``wanted``, with all else that the shape of the set then needs."""
-        have = dict(zip(self.indices, now.count, strict=True))
+        have = dict(zip(self.indices, estimate.count, strict=True))
         if wanted and self.shape == "tensor":
             wanted = [tuple(min(max(map(max, wanted)), n) for n in self.limit)]
         elif wanted and self.shape == "total_degree":
             wanted = simplex(min(map(sum, wanted)), self.limit)
         new = ordered({index for corner in wanted for index in box(corner)} - have.keys())
-        return [Addition(self.name(at), max(_FEWEST, min(have.get(x, 0) for x in below(at)) // 16)) for at in new]
+        # A new term's pilot costs an eighth of what the least sampled term below it has.
+        weight = estimate.true_cost or self.bound.cost
+        spent = {at: count * sum(map(weight, self.corners(at))) for at, count in have.items()}
+        least = [min(spent.get(x, 0) for x in below(at)) / sum(map(weight, self.corners(at))) / 8 for at in new]
+        return [
+            NewSamples(self.name(at), 2 ** math.floor(math.log2(max(n, 1)))) for at, n in zip(new, least, strict=True)
+        ]
 
     @property
     def plan_options(self) -> dict[str, PyTree]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxmlmc.common.checks import whole
 from jaxmlmc.common.types import Array
-from jaxmlmc.control.design import Assessment, Pace
+from jaxmlmc.control.design import SamplingRules
+from jaxmlmc.control.estimate import Estimate
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.estimand import Estimand, Terms
@@ -23,7 +24,7 @@ class PointSet:
     """Independent random points, and the base of any other."""
 
     replicates: int | None = None
-    pace = Pace()
+    rules = SamplingRules()
 
     def variables(self, variables: Sequence[Array]) -> Sequence[Array]:
         """What to accumulate, from the statistic's variables at all points of each sample."""
@@ -45,11 +46,11 @@ class PointSet:
         """From the first counts that suit random points."""
         return counts
 
-    def allocate(self, now: Assessment, variance: np.ndarray, least: np.ndarray, budget: float | None) -> np.ndarray:
-        return allocate(variance, now.cost, least, budget=budget)
+    def allocate(self, estimate: Estimate, variance: np.ndarray, least: np.ndarray, budget: float | None) -> np.ndarray:
+        return allocate(variance, estimate.cost, least, budget=budget)
 
-    def least_cost(self, now: Assessment, tolerance: np.ndarray) -> float:
-        return now.least_cost(tolerance)
+    def least_cost(self, estimate: Estimate, tolerance: np.ndarray) -> float:
+        return estimate.least_cost(tolerance)
 
 
 class ScrambledPoints(PointSet):
@@ -60,11 +61,11 @@ class ScrambledPoints(PointSet):
 
     replicates: int
     # Two points are already many calls; the variance is seen to fall as about n**-1.6; a doubling seldom fits exactly.
-    pace = Pace(pilot=2, power=0.6, slack=0.045, most=2**32)
+    rules = SamplingRules(pilot=2, power=0.6, slack=0.045, most=2**32)
     _GAIN = 3.0  # what a doubling is hoped to divide a variance by; the next round checks it
 
     def __init__(self, replicates: int) -> None:
-        self.replicates, self.pace = replicates, self.pace._replace(points=replicates)
+        self.replicates, self.rules = replicates, self.rules._replace(points=replicates)
 
     def variables(self, variables: Sequence[Array]) -> Sequence[Array]:
         """Each scrambling has entries of its own."""
@@ -102,23 +103,23 @@ class ScrambledPoints(PointSet):
     def pilots(self, counts: np.ndarray) -> np.ndarray:
         return 2 ** np.floor(np.log2(np.maximum(counts / 4, 2)))
 
-    def allocate(self, now: Assessment, variance: np.ndarray, least: np.ndarray, budget: float | None) -> np.ndarray:
+    def allocate(self, estimate: Estimate, variance: np.ndarray, least: np.ndarray, budget: float | None) -> np.ndarray:
         """Double the level that gains most per cost for the worst entry, again and again."""
-        counts = np.where(least > now.count, 2 ** np.ceil(np.log2(least)), least)
-        part = variance / now.count[:, None] * (now.count / counts)[:, None] ** 2
+        counts = np.where(least > estimate.count, 2 ** np.ceil(np.log2(least)), least)
+        part = variance / estimate.count[:, None] * (estimate.count / counts)[:, None] ** 2
         while budget is not None or part.sum(0).max() > 1:
-            left = math.inf if budget is None else budget - counts @ now.cost
-            if not (fits := counts * now.cost <= left).any():
-                if (counts == least).all() and left >= now.cost[0]:  # the rest, as the largest balanced block
-                    counts[0] += 2 ** math.floor(math.log2(left / now.cost[0]))
+            left = math.inf if budget is None else budget - counts @ estimate.cost
+            if not (fits := counts * estimate.cost <= left).any():
+                if (counts == least).all() and left >= estimate.cost[0]:  # the rest, as the largest balanced block
+                    counts[0] += 2 ** math.floor(math.log2(left / estimate.cost[0]))
                 break
-            level = np.where(fits, part[:, part.sum(0).argmax()] / (counts * now.cost), -1).argmax()
+            level = np.where(fits, part[:, part.sum(0).argmax()] / (counts * estimate.cost), -1).argmax()
             counts[level], part[level] = 2 * counts[level], part[level] / self._GAIN
         return counts
 
-    def least_cost(self, now: Assessment, tolerance: np.ndarray) -> float:
+    def least_cost(self, estimate: Estimate, tolerance: np.ndarray) -> float:
         """If the error fell as one over the number of points."""
-        return float(now.count[0] * now.cost[0] * divide(now.stderr, tolerance).max())
+        return float(estimate.count[0] * estimate.cost[0] * divide(estimate.stderr, tolerance).max())
 
 
 RANDOM = PointSet()

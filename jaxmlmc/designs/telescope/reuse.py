@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.control.design import Counts, Goal, Prospects
+from jaxmlmc.control.estimate import Counts, Goal, LevelSets
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.index_set import IndexSet
@@ -38,6 +38,8 @@ class Reusing(Telescope):
 
     Outputs are kept for the levels above, in at most ``memory`` bytes.
     """
+
+    measures_order = False  # It has rates of its own, and terms whose variances are not those of their streams.
 
     def __init__(self, model: BoundModel, reuse_from: int | None, rate: float | str | None, memory: int) -> None:
         if rate is not None and is_exact(model.model):
@@ -127,30 +129,32 @@ class Reusing(Telescope):
         top = len(moments) - 1
         refinement = self.model.model.refinement
         own = [m.select([shared.position(level, level)], ((0, 0),)) for level, m in enumerate(moments)]
-        now = super().combine(index_set, own, count, cost, guarded=guarded)
-        xp = namespace(now.value)
+        estimate = super().combine(index_set, own, count, cost, guarded=guarded)
+        xp = namespace(estimate.value)
         terms = {level: {level: 1.0} for level in range(top + 1)}
         if self.rate is not None:
             found = extrapolate(shared, self.rate, refinement)
             rate = xp.log(xp.where(found.usable, found.ratio, 2)) / math.log(refinement)
             # A run that has gone on until its last correction is near its noise has nothing left to extrapolate.
-            is_faint = guarded & (abs(now.table.mean[-1]) < _FAINT * xp.sqrt(now.variance[-1] / count[-1]))
-            now = dataclasses.replace(
-                now,
-                value=now.value + found.correction,
-                bias=remaining_bias(shared, found, now.bias, self.rate),
+            is_faint = guarded & (abs(estimate.table.mean[-1]) < _FAINT * xp.sqrt(estimate.variance[-1] / count[-1]))
+            estimate = dataclasses.replace(
+                estimate,
+                value=estimate.value + found.correction,
+                bias=remaining_bias(shared, found, estimate.bias, self.rate),
                 rate=xp.where(found.usable, rate, np.nan),
-                doubts=self._unusable(found.ratio, found.usable | is_faint, now.table.mean[-1]) if xp is np else (),
+                doubts=self._unusable(found.ratio, found.usable | is_faint, estimate.table.mean[-1])
+                if xp is np
+                else (),
             )
             terms = found.terms
-        caution = now.variance - now.table.variance
+        caution = estimate.variance - estimate.table.variance
         rows = [row + terms[level][level] ** 2 * caution[level] for level, row in shared.variances(terms).items()]
         # The sum of the rows from a level up is the variance of the sum of those corrections, so it is not negative.
         tails = xp.cumsum(xp.stack(rows[::-1]), axis=0)[::-1]
         tails = xp.maximum(tails, 0) if guarded else tails
         nested = tails - xp.concatenate([tails[1:], 0 * tails[:1]])
         is_nested = np.arange(top + 1)[:, None] >= self.first
-        return dataclasses.replace(now, variance=xp.where(is_nested, nested, xp.stack(rows)))
+        return dataclasses.replace(estimate, variance=xp.where(is_nested, nested, xp.stack(rows)))
 
     def _unusable(self, ratio: np.ndarray, usable: np.ndarray, last: np.ndarray) -> list[str]:
         if usable.all():
@@ -172,27 +176,34 @@ class Reusing(Telescope):
         plan = Plan(counts, extrapolate=self.rate is not None, **index_set.plan_options)
         return dataclasses.replace(plan, reuse_from=self.reuse_from, rate=self.rate)
 
-    def allocate(self, now: Sum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
-        return now.by_row(
-            allocate(now.variance / allowed, now.cost, least, budget=now.cost_with(budget), nested_from=self.first)
+    def allocate(self, estimate: Sum, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
+        return estimate.by_row(
+            allocate(
+                estimate.variance / allowed,
+                estimate.cost,
+                least,
+                budget=estimate.cost_with(budget),
+                nested_from=self.first,
+            )
         )
 
-    def prospects(self, now: Sum, goal: Goal) -> Prospects | None:
+    def level_sets(self, estimate: Sum, goal: Goal) -> LevelSets | None:
         """A new level takes its outcomes from the one below, so it can have no more."""
-        ahead = super().prospects(now, goal)
-        if ahead is None or len(now.rows) <= self.first:
+        ahead = super().level_sets(estimate, goal)
+        ahead = ahead and ahead._replace(unclear=())
+        if ahead is None or len(estimate.rows) <= self.first:
             return ahead and ahead._replace(towards=lambda number: ahead.towards(number)[:1])
-        return ahead._replace(towards=lambda number: [ahead.towards(number)[0]._replace(most=now.count[-1])])
+        return ahead._replace(towards=lambda number: [ahead.towards(number)[0]._replace(most=estimate.count[-1])])
 
-    def affordable(self, now: Sum, counts: Counts, left: float) -> Counts:
+    def affordable(self, estimate: Sum, counts: Counts, left: float) -> Counts:
         """Outputs that the store has lost are paid for again."""
         if self.model.measured or self.reuse_from is None or not counts:
             return counts
-        old = np.array([*now.count, 0][: len(counts.keys() | now.rows)])
+        old = np.array([*estimate.count, 0][: len(counts.keys() | estimate.rows)])
         new = np.maximum([counts.get(self.index_set.name((row,)), 0) for row in range(len(old))], old)
         nominal = np.array([self.cost((level,)) for level in range(len(old))])
         while (lost := self._repeated(old, new)) > 0 and (new - old) @ nominal + lost > left:
-            old, nominal = now.count, now.cost
+            old, nominal = estimate.count, estimate.cost
             new = old + (new[: len(old)] - old) // 2
             new[0] += left // nominal[0] * (new == old).all()
         return {self.index_set.name((row,)): count for row, count in enumerate(new)}

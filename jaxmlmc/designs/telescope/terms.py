@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmlmc.common.recent import Recent
 from jaxmlmc.common.types import Array
-from jaxmlmc.control.design import Assessment
+from jaxmlmc.control.estimate import Estimate
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.point_sets import PointSet
@@ -26,15 +26,17 @@ _KEPT = 64  # tables and terms: more than the starts that one round compares
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Sum(Assessment):
+class Sum(Estimate):
     """With the set that it is over, and the moments of each term."""
 
     index_set: IndexSet
     moments: Sequence[Moments]
     rate: Array = None
     doubts: Sequence[str] = ()
-    surprises: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    observed_bias: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)
     """For some directions, the bias that a look ahead has shown beyond what the terms suggest."""
+    evidence: "Sum | None" = None
+    """The corrections that the bias was estimated from, if they are more or better known than the terms."""
 
 
 class Tabulator:
@@ -51,7 +53,7 @@ class Tabulator:
     def table(self, index_set: IndexSet, moments: Sequence[Moments], *further: Moments) -> Table:
         """``further`` are differences of two levels, to follow the terms of the set."""
         terms = self._all_terms(index_set, moments) + [self.point_set.terms(self.statistic, m, 2) for m in further]
-        counts = [each.count for each in (*moments, *further)]
+        counts = [each.count for each in moments]
         return self.statistic.table(terms, counts, self.point_set.of_one_point(moments[0]), self.model.layout)
 
     def _all_terms(self, index_set: IndexSet, moments: Sequence[Moments]) -> list[Terms]:

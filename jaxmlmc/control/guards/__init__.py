@@ -1,0 +1,1 @@
+"""The guards that more than one design uses."""

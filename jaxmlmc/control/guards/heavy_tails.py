@@ -1,0 +1,112 @@
+"""Looks for a tail so heavy that the estimator has no variance, and so no error bar."""
+
+import numpy as np
+
+from jaxmlmc.control.design import Design
+from jaxmlmc.control.estimate import Estimate
+from jaxmlmc.control.guard import Allowance, Guard, Request
+from jaxmlmc.control.summary import Findings
+from jaxmlmc.model import as_given, parts
+from jaxmlmc.sampling.streams import Composite, Evaluate, Stream, plain_streams
+from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.tails import BINS, Tail, histogram, judge_tail
+from jaxmlmc.stats.tallies import Name, State, drawn
+
+SUSPICIOUS_KURTOSIS = 12.0
+"""The tail is examined only above this kurtosis, which is more than an exponential law's. Needed by
+``test_light_tails_are_not_examined``."""
+FEW_EXTREMES = 50
+"""A mean's tail is examined only while fewer samples than this carry its variance, as they always do if that is
+infinite. Needed by ``test_light_tails_are_not_examined``."""
+PAIRS = (2**9, 2**12, 2**15, 2**18, 2**20)
+"""The sizes of the histogram, one after another, until it tells. The first can show an index near 1, and the last tells
+a power law from a lognormal one. Needed by ``test_a_tail_without_a_variance_is_named``."""
+GROUPS = 8
+"""The most histograms that are kept. Further components share one, whose tail is the heaviest of theirs."""
+
+
+class HeavyTails(Guard):
+    """Measures the tail index of what the first term averages, once a few samples are seen to carry its variance.
+
+    One sample of its stream is the distance between two independent outcomes, which has the tail of one outcome and
+    does not depend on an offset.
+    """
+
+    is_urgent = True
+    word = "tail"
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+
+    def request(self, estimate: Estimate, state: State, allowance: Allowance) -> Request | None:
+        if not self._is_suspicious(estimate):
+            return None
+        name = self._name(estimate)
+        have = drawn(state.checks, name)
+        if name in state.checks and (not have or self._judge(state, name).verdict in ("finite", "infinite")):
+            return None
+        outcome = self._outcomes(name)
+        first = plain_streams(self.design.stream(estimate.rows[0]))[0]
+        each = 2 * outcome.cost * self.design.sample_cost(estimate, estimate.rows[0]) / first.cost
+        # A histogram too small to clear a sound model is drawn only if the next size cannot be afforded.
+        for count in [count for count in PAIRS[1:] if count > have][:1] + [PAIRS[0]] * (have == 0):
+            cost = (count - have) * each
+            is_free = not outcome.is_black_box and 2 * count * outcome.operations() <= allowance.free_operations
+            if cost <= (allowance.limit / 2 if is_free else allowance.left):
+                return Request({name: count}, 0 if is_free else cost)
+        return None
+
+    def findings(self, estimate: Estimate, state: State) -> Findings:
+        names = [name for name, tally in state.checks.items() if name[0] == self.word and tally.drawn]
+        if not names:
+            said = "a few samples carry the variance, and there were too few in all to check that it is finite"
+            return Findings(notes=[said] * self._is_suspicious(estimate))
+        tail, moment = self._judge(state, names[-1]), self.design.statistic.finite_moment
+        if tail.verdict not in ("infinite", "suspect"):
+            return Findings()
+        missing = "mean" if tail.exponent <= 1 else "variance" if moment == 2 else "fourth moment"
+        objection = (
+            f"the output has a heavy tail, with an index of about {tail.exponent:.1f}, so it seems to have no finite "
+            f"{missing} and no error bar of this estimate can be trusted. Ask for a quantile or a probability instead, "
+            "or cap the output"
+        )
+        return Findings(objections=[objection])
+
+    def stream(self, name: Name) -> Composite:
+        outcomes = self._outcomes(name)
+
+        def compose(evaluate: Evaluate, indices: np.ndarray) -> Moments:
+            values = evaluate(outcomes, np.arange(2 * indices[0], 2 * indices[-1] + 2)).reshape(-1, len(indices), 2)
+            distances = np.nan_to_num(np.abs(values[..., 0] - values[..., 1]))
+            groups = np.array_split(distances, min(len(distances), GROUPS))
+            return Moments.of_events(len(indices), np.concatenate([histogram(x.sum(0)) for x in groups]).astype(float))
+
+        width = 2 * self.design.statistic.depth * max(self.design.model.layout.size, self.design.layout.size)
+        return Composite([outcomes], compose, width=width)
+
+    def _is_suspicious(self, estimate: Estimate) -> bool:
+        moment = self.design.statistic.finite_moment
+        if not moment or all(dtype.kind == "b" for dtype in self.design.model.layout.dtypes):
+            return False
+        points = estimate.count[0] * self.design.rules.points
+        threshold = max(SUSPICIOUS_KURTOSIS, points / FEW_EXTREMES * (moment == 2))
+        return bool((np.nan_to_num(estimate.table.kurtosis[0]) > threshold).any())
+
+    def _name(self, estimate: Estimate) -> Name:
+        return (self.word, *parts(plain_streams(self.design.stream(estimate.rows[0]))[0].level))
+
+    def _outcomes(self, name: Name) -> Stream:
+        """Return the stream of what is averaged. For a variance it is the output, which needs four moments."""
+        model, statistic = self.design.model, self.design.statistic
+        level = as_given(model.model, name[1:])
+        if statistic.finite_moment > 2:
+            return Stream.of_output(model, level, name)
+        return Stream(name, (model.single(level),), model.cost(level), lambda y: statistic.series(y[0], model.layout))
+
+    def _judge(self, state: State, name: Name) -> Tail:
+        """Return the worst verdict on any component."""
+        counts = state.checks[name].moments.gram[0, 1].reshape(-1, BINS)
+        tails = [judge_tail(each, self.design.statistic.finite_moment) for each in counts]
+        return min(
+            tails, key=lambda tail: (["infinite", "suspect", "open", "finite"].index(tail.verdict), tail.exponent)
+        )

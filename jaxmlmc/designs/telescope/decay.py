@@ -1,0 +1,90 @@
+"""Improves the estimate of the bias by samples that are no part of the sum.
+
+Those are the corrections below a late start, and the outcomes that were followed over three levels.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxmlmc.common.layout import Layout
+from jaxmlmc.designs.telescope import order
+from jaxmlmc.designs.telescope.terms import Sum, Tabulator
+from jaxmlmc.stats.estimand import Table
+from jaxmlmc.stats.guards import variance_degrees
+from jaxmlmc.stats.index_sets import box
+from jaxmlmc.stats.paired import Corrections, carry_up
+from jaxmlmc.stats.rates import falls_more_slowly
+from jaxmlmc.stats.tallies import Tallies
+
+
+def with_all_evidence(tabulator: Tabulator, estimate: Sum, tallies: Tallies, *, uses_pairs: bool) -> Sum:
+    """Return the estimate with a bias, and on dear levels variances, that rest on all that the run has sampled."""
+    evidence = _with_coarser_corrections(tabulator, estimate, tallies)
+    variance = estimate.variance
+    if uses_pairs:
+        evidence, cautious = _with_pairs(tabulator, estimate, evidence, tallies)
+        variance = np.r_[variance[:1], cautious[len(cautious) - len(variance) + 1 :]]
+    if evidence is estimate:
+        return estimate
+    layout: Layout = tabulator.statistic.layout(tabulator.model.layout)
+    bias = evidence.index_set.bias_of_fields(layout, evidence.table, evidence.variance, evidence.count)
+    index_set = estimate.index_set.with_measured_ratio(evidence.index_set.measured_ratio)
+    evidence = dataclasses.replace(evidence, bias=bias)
+    return dataclasses.replace(estimate, index_set=index_set, variance=variance, bias=bias, evidence=evidence)
+
+
+def _with_coarser_corrections(tabulator: Tabulator, estimate: Sum, tallies: Tallies) -> Sum:
+    """Return the terms with the corrections below the start put in after the first, which is still the output's."""
+    index_set = estimate.index_set
+    if not (below := index_set.corrections_below):
+        return estimate
+    longer = index_set.from_level((index_set.origin[0] - below,)).on(box([below + len(index_set.indices) - 1]))
+    names = [longer.name((n,)) for n in range(1, below + 1)]
+    table = tabulator.table(index_set, estimate.moments, *(tallies[name].moments for name in names))
+    summed = len(estimate.rows)
+    rows = np.r_[0, summed : summed + below, 1:summed]
+    table = Table(table.value, table.mean[rows], table.variance[rows], table.kurtosis[rows], table.resolution)
+    count = np.r_[estimate.count, [tallies[name].drawn for name in names]][rows]
+    cost = np.r_[estimate.cost, [tallies[name].spent / tallies[name].drawn for name in names]][rows]
+    kurtosis = table.kurtosis * tabulator.statistic.tail
+    variance = tabulator.point_set.guard(table.variance, count, lambda n: longer.guard(table.variance, kurtosis, n))
+    return dataclasses.replace(
+        estimate,
+        rows=[estimate.rows[0], *names, *estimate.rows[1:]],
+        index_set=longer,
+        table=table,
+        variance=variance,
+        count=count,
+        cost=cost,
+        kurtosis=kurtosis / tabulator.point_set.rules.points,
+    )
+
+
+def _with_pairs(tabulator: Tabulator, estimate: Sum, evidence: Sum, tallies: Tallies) -> tuple[Sum, np.ndarray]:
+    """Return the terms with better means along each axis, and the cautious variances of their samples.
+
+    In the terms that are returned, ``variance / count`` is the squared error of those better means.
+    """
+    index_set, table, count = evidence.index_set, evidence.table, evidence.count[:, None]
+    mean, variance, sample_variance = (np.nan_to_num(x) for x in (table.mean, evidence.variance, table.variance))
+    stderr = np.sqrt(variance / count)
+    degrees = variance_degrees(np.nan_to_num(evidence.kurtosis), count)
+    measured = np.full((index_set.ndim, mean.shape[1]), np.nan)
+    for direction, axis in enumerate(index_set.axes):
+        rows = axis[1:]
+        if pairs := order.pairs_along(tabulator, estimate, [evidence.rows[row] for row in rows], tallies):
+            own = Corrections(mean[rows], stderr[rows], variance[rows])
+            refinement = index_set.model.refinement
+            better, ratio = carry_up(own, sample_variance[rows], degrees[rows], count[rows], pairs, refinement)
+            mean[rows], stderr[rows], variance[rows] = better
+            if (stated := index_set.stated_ratio(direction)) is not None:
+                ratio = np.where(falls_more_slowly(better.mean, better.stderr, np.array(stated)), ratio, stated)
+            measured[direction] = ratio
+        elif (stated := index_set.stated_ratio(direction)) is not None:
+            measured[direction] = stated
+    index_set = index_set.with_measured_ratio(measured)
+    better_terms = dataclasses.replace(
+        evidence, index_set=index_set, table=table._replace(mean=mean), variance=stderr**2 * count
+    )
+    return better_terms, np.where(np.isnan(evidence.variance), np.nan, variance)

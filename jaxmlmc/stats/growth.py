@@ -1,0 +1,55 @@
+"""Notices corrections that grow again on fine levels, where rounding or an instability has taken over."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+BLOW_UP = 1e3
+"""A correction that is this many times as large as the output has been cannot belong to a scheme that converges.
+Needed by ``test_a_scheme_that_blows_up_keeps_the_earlier_estimate``."""
+RISES = 3
+"""A feature that a grid is just beginning to resolve makes the corrections rise for two levels, so it takes this many
+rises in a row to give up. Needed by ``test_a_narrow_source_is_found``."""
+
+
+class Growth(NamedTuple):
+    """The corrections to some ``components`` have grown since term ``last_sound``, for this ``cause``."""
+
+    last_sound: int
+    components: np.ndarray
+    cause: Literal["rounding", "instability"]
+
+
+def find_growth(
+    mean: np.ndarray,
+    variance: np.ndarray,
+    cautious_variance: np.ndarray,
+    degrees: np.ndarray,
+    rounding: np.ndarray,
+    *,
+    is_patient: bool,
+) -> Growth | None:
+    """Say whether the finest correction is significantly larger than an earlier one, to which they had been falling.
+
+    Args:
+        mean: The terms of the sum in one direction, the coarsest level's output first.
+        variance: Their sample variances.
+        cautious_variance: High estimates of those variances.
+        degrees: The degrees of freedom of the sample variances.
+        rounding: The most that rounding may move the finest level's output by.
+        is_patient: Whether to follow corrections that grow slowly, as a model with ``max_level`` asks for.
+    """
+    if len(mean) < 4:
+        return None
+    high = mean**2 + cautious_variance
+    low = (mean**2 + variance) * np.maximum(1 - np.sqrt(2 / degrees), 0)
+    smallest = high[1:-1].min(0)
+    has_grown = (low[-1] > 2 * smallest) & (high[1] > 2 * smallest) & (smallest > 0)
+    is_rounding = has_grown & (low[-1] < rounding**2)
+    is_unstable = has_grown & (mean[-1] ** 2 + variance[-1] > BLOW_UP**2 * high[0]) & (high[0] > 0)
+    if not is_patient and len(mean) > RISES + 2:
+        is_unstable |= has_grown & (low[-RISES:] > high[-RISES - 1 : -1]).all(0)
+    if not (components := is_rounding | is_unstable).any():
+        return None
+    last_sound = 1 + int(high[1:-1, components].argmin(0).max())
+    return Growth(last_sound, components, "rounding" if is_rounding.any() else "instability")
