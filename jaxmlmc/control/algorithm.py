@@ -21,9 +21,12 @@ VARIANCE_MARGIN = 0.95
 EARLY_SHARE = 0.125
 """A round that adds levels also draws the next stage, if that keeps the run within this share of its expected cost.
 Needed by ``test_a_run_takes_few_rounds``."""
-SHARE_FOR_A_CLEARER_BIAS = 0.25
+SHARE_FOR_A_CLEARER_BIAS = 0.5
 """Where it is in doubt whether a finer level is needed, this share of what the level would add to the cost may go into
 finding out. Needed by ``test_a_level_is_not_solved_to_learn_that_it_was_not_needed``."""
+LEVELS_AT_STAKE = 3
+"""A bias that is in doubt may call for several levels, and up to this many count in what they would add. Needed by
+``test_a_weak_coupling_costs_little_more_than_one_level``."""
 
 
 def towards_tolerance(now: Round) -> Counts | Stop:
@@ -64,7 +67,10 @@ def samples_before_levels(now: Round, sets: LevelSets, best: int) -> Counts:
         return {}
     hoped_for = np.array([least, *[least / now.estimate.bias.ratio] * (len(sets.bias) - 1)])
     cost = _total_cost(now, sets, hoped_for)
-    each = SHARE_FOR_A_CLEARER_BIAS * (cost[best] - cost[0]) / len(sets.unclear)
+    bias = now.estimate.bias
+    levels_needed = np.log(np.maximum(bias.size / (USUAL_BIAS_SHARE * tolerance), 1)) / np.log(bias.ratio)
+    at_stake = cost[0] * ((cost[best] / cost[0]) ** np.clip(levels_needed.max(), 1, LEVELS_AT_STAKE) - 1)
+    each = SHARE_FOR_A_CLEARER_BIAS * at_stake / len(sets.unclear)
     # Counts at least double, so that the doubt is settled in few rounds, and stay powers of 2 if they have been.
     doublings = {name: math.log2(max(each / now.sample_cost(name) / now.drawn(name), 1)) for name in sets.unclear}
     return {name: now.drawn(name) * 2 ** min(int(n), 2) for name, n in doublings.items() if n >= 1}
@@ -89,7 +95,8 @@ def allocate_samples(now: Round) -> Counts:
 
 def with_next_stage(now: Round, new_levels: Counts) -> Counts:
     """Add the next stage of the present levels to a round that adds new ones, while it is a small part of the run."""
-    if not now.is_early or now.estimate.bias.stalled.any():
+    may_move_start = len(now.estimate.rows) == 1
+    if not now.is_early or may_move_start or now.estimate.bias.stalled.any():
         return new_levels
     stage = allocate_samples(now)
     if now.spent + now.price(stage) >= EARLY_SHARE * now.least_cost:
@@ -115,7 +122,7 @@ def _total_cost(now: Round, sets: LevelSets, bias: np.ndarray) -> np.ndarray:
     rules = now.design.rules
     sampling = choices.sampling_cost(sets.sum_sqrt_variance_cost, bias, now.positive_tolerance, rules.power)
     pilots = choices.pilot_size(sets.added_cost, now.expected_cost, rules.pilot) * sets.added_cost
-    return np.maximum(sampling, now.spent) + pilots
+    return np.maximum(sampling, now.estimate.count @ now.estimate.cost) + pilots
 
 
 def _counts_for(now: Round, variance: np.ndarray, least: np.ndarray) -> Counts:

@@ -39,6 +39,7 @@ class Estimate:
         kurtosis: The kurtosis of what is averaged. It says how far ``variance`` can be trusted, and is 0 where that
             needs no check.
         obstacle: Why no number of samples that is worth drawing unasked would size this run.
+        needed_samples: What the first term needs before its variance can be believed, by the statistic's own rule.
         true_cost: What has been learned of the levels' costs, if ``cost`` follows that and not the units that the run
             is charged in.
     """
@@ -52,6 +53,7 @@ class Estimate:
     bias: Bias
     kurtosis: Array
     obstacle: str | None = None
+    needed_samples: float = 0.0
     true_cost: TrueCost | None = None
 
     @functools.cached_property

@@ -37,10 +37,12 @@ class Request(NamedTuple):
 class Guard(abc.ABC):
     """A check that runs before a run says that it has converged. It keeps no state: all that it knows is in tallies."""
 
-    is_urgent = False
-    """Whether it is asked in every round, because what it finds makes further samples useless."""
     word: str | None = None
     """The first word in the names of its own streams, if it has any. Their tallies are in ``State.checks``."""
+
+    def is_urgent(self, estimate: Estimate) -> bool:
+        """Return whether to ask it at once, because what it may find would make further samples useless."""
+        return False
 
     @abc.abstractmethod
     def request(self, estimate: Estimate, state: State, allowance: Allowance) -> Request | None:
@@ -49,6 +51,10 @@ class Guard(abc.ABC):
     def findings(self, estimate: Estimate, state: State) -> Findings:
         """Say what it has found, or what it could not afford to check."""
         return Findings()
+
+    def fault(self, state: State) -> str | None:
+        """Return what an urgent guard has found beyond doubt, which ends the run."""
+        return None
 
     def stream(self, name: Name) -> Stream | Composite:
         """Return the stream of a name that starts with its ``word``."""

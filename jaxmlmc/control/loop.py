@@ -141,7 +141,7 @@ class _Loop:
             audits.require_finite_inputs(self.sampler, next(iter(state.wanted)))
         if any(name[0] in self.owners for name in state.wanted):
             yield from self.sampler.extend(state.checks, state.wanted)
-        elif all(name[0] == AHEAD for name in state.wanted):
+        elif state.wanted and all(name[0] == AHEAD for name in state.wanted):
             self._try_finer_levels()
             yield
         else:

@@ -37,12 +37,15 @@ def reviewed_result(
         findings.append(_of_unseen_events(design, estimate, unseen, stop))
     if stop.converged and target.samples is None:
         findings += [guard.findings(estimate, state) for guard in guards]
+    elif target.samples is None:  # What was not checked no longer matters, but what was found does.
+        found = (text for guard in guards if guard.word for text in guard.findings(estimate, state).objections)
+        findings.append(Findings(objections=[text for text in found if text != stop.message]))
     if state.accelerated and (rough := reasons.rough_products(design, estimate, stop)):
         findings.append(Findings(warnings=[rough]))
 
     summary = design.summarise(estimate, state.tallies)
-    for found in findings:
-        summary = summary.with_findings(found)
+    for each in findings:
+        summary = summary.with_findings(each)
     if unseen.any():
         summary = dataclasses.replace(summary, degrees=np.where(unseen, unvaried.UNSEEN_DEGREES, summary.degrees))
     if not stop.converged or summary.objections:

@@ -21,6 +21,9 @@ from jaxmlmc.stats.tallies import Name, State, drawn, spent
 GUARDS_SHARE = 0.1
 """The share of a run's cost that all its guards together may take. Needed by
 ``test_dear_levels_cost_little_more_than_the_least``."""
+LEAST_ALLOWANCE = 400
+"""Where levels are cheap, the guards may spend what so many samples of the first term cost, which lets them look three
+levels ahead. Needed by ``test_what_the_first_grids_step_over_is_found``."""
 TIMING_SLACK = 0.08
 """The share of a budget in seconds that is left for a last round that takes longer than expected. Needed by
 ``test_a_budget_in_seconds_holds``."""
@@ -94,7 +97,12 @@ class Round:
         excess_kurtosis = np.maximum(estimate.kurtosis - 3 / design.rules.points, 0)
         counts = trusted_counts(estimate.variance, excess_kurtosis, estimate.count, self.tolerance)
         search = unvaried.search_size(design, estimate, design.tolerance(self.target, estimate.value))
-        counts[0] = max(counts[0], search, math.ceil(design.statistic.fewest / design.rules.points))
+        counts[0] = max(
+            counts[0],
+            search,
+            math.ceil(estimate.needed_samples),
+            math.ceil(design.statistic.fewest / design.rules.points),
+        )
         return counts
 
     @functools.cached_property
@@ -125,12 +133,11 @@ class Round:
         missing = {name: count - self.drawn(name) for name, count in counts.items()}
         return sum(count * self.sample_cost(name) for name, count in missing.items() if count > 0)
 
-    def ask_guards(self, *, only_urgent: bool = False) -> Counts:
-        """Return the samples of the first guard that wants any and can afford them."""
-        priced = self.in_true_costs
-        for guard in self.guards:
-            is_asked = guard.is_urgent or not only_urgent
-            if is_asked and (request := guard.request(priced.estimate, self.state, priced.allowance)):
+    def ask_guards(self, guards: Sequence[Guard] | None = None) -> Counts:
+        """Return the samples of the first guard that wants any and can afford them. By default all are asked."""
+        for guard in self.guards if guards is None else guards:
+            priced = self.in_true_costs
+            if request := guard.request(priced.estimate, self.state, priced.allowance):
                 self.guards_cost = request.cost
                 return request.counts
         return {}
@@ -139,14 +146,16 @@ class Round:
     def allowance(self) -> Allowance:
         """What the guards may still spend.
 
-        Where levels are cheap, even a short run gets twice what its pilots cost, and work too slight to be felt is
+        Where levels are cheap, even a short run gets twice what its pilots cost or more, and work too slight to be felt is
         free. Where they are dear, the guards get their share and no more.
         """
         design, estimate = self.design, self.estimate
         is_dear = design.true_cost(self.state.tallies).is_dear
-        first = {} if is_dear else design.pilots(self.target, {})
-        pilots = 0 if isinstance(first, Stop) else sum(count * self.sample_cost(name) for name, count in first.items())
-        total = max(GUARDS_SHARE * self.spent, 2 * pilots)
+        total = GUARDS_SHARE * self.spent
+        if not is_dear:
+            first = design.pilots(self.target, {})
+            pilots = 0 if isinstance(first, Stop) else sum(n * self.sample_cost(name) for name, n in first.items())
+            total = max(total, 2 * pilots, LEAST_ALLOWANCE * self.sample_cost(estimate.rows[0]))
         # A budget that is being spent for the least error keeps most of what is left for that.
         limit = self.left / (1 if self.target.has_tolerance else 4)
         left = min(total - self.state.guards_cost, limit)

@@ -67,13 +67,10 @@ def remaining_target(target: Target, state: State) -> Target:
 
 def _urgent_checks(now: Round) -> Counts | Stop:
     """Return the samples that an urgent guard wants, or stop the run if it has found a fault."""
-    if counts := now.ask_guards(only_urgent=True):
+    urgent = [guard for guard in now.guards if guard.is_urgent(now.estimate)]
+    if counts := now.ask_guards(urgent):
         return counts
-    if not now.target.has_tolerance:
-        return {}
-    found = [
-        text for guard in now.guards if guard.is_urgent for text in guard.findings(now.estimate, now.state).objections
-    ]
+    found = [fault for guard in urgent if (fault := guard.fault(now.state))]
     return Stop(False, found[0]) if found else {}
 
 

@@ -186,7 +186,9 @@ def _start(estimate: Sum, variance: np.ndarray, design: Telescope) -> tuple[int,
     unit = variance.min(0)
     levels = [estimate.index_set.level(index) for index in estimate.index_set.indices]
     spread, change = (np.sqrt(divide(x, unit).sum(1)) for x in (variance, estimate.table.variance))
-    line = Line(spread, np.array(list(map(design.model.cost, levels))), change, estimate.cost)
+    line = Line(
+        spread, np.array(list(map(design.model.cost, levels))), estimate.count, change, estimate.cost, estimate.count
+    )
     best = 0 if (change[1:] > spread[1:] / 2).all() and line.has_settled else line.best(len(levels) - 2)
     if spread.max() <= _UNSTABLE * (spread[best:].min() if best else spread.min()):
         return levels[best], None

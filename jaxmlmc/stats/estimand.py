@@ -200,6 +200,14 @@ class Estimand:
         """Why the variance cannot be trusted to size a run, however many samples there are."""
         return None
 
+    def needed_samples(self, coarsest: Moments) -> float:
+        """Return the samples that the first term needs before its error bar can be trusted, or 0 if it has them."""
+        return 0.0
+
+    def too_few_samples(self, coarsest: Moments) -> list[str]:
+        """Say why the error bar cannot be trusted, if the first term has fewer samples than it needs."""
+        return []
+
     def objections(self, table: Table, layout: Layout) -> list[str]:
         """Why the value does not exist."""
         return []

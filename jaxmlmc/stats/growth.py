@@ -36,20 +36,22 @@ def find_growth(
         variance: Their sample variances.
         cautious_variance: High estimates of those variances.
         degrees: The degrees of freedom of the sample variances.
-        rounding: The most that rounding may move the finest level's output by.
+        rounding: The most that rounding may move each level's output by.
         is_patient: Whether to follow corrections that grow slowly, as a model with ``max_level`` asks for.
     """
-    if len(mean) < 4:
+    if len(mean) < 5:
         return None
     high = mean**2 + cautious_variance
     low = (mean**2 + variance) * np.maximum(1 - np.sqrt(2 / degrees), 0)
-    smallest = high[1:-1].min(0)
-    has_grown = (low[-1] > 2 * smallest) & (high[1] > 2 * smallest) & (smallest > 0)
-    is_rounding = has_grown & (low[-1] < rounding**2)
+    # One correction may be small because two terms cancel, so the least is taken over pairs of neighbours.
+    of_pairs = np.maximum(high[1:-2], high[2:-1])
+    smallest, at = of_pairs.min(0), 2 + of_pairs.argmin(0)
+    has_grown = (low[-1] > 2 * smallest) & (high[1] > high[2]) & (smallest > 0)
+    is_within_rounding = np.take_along_axis(high, at[None], 0)[0] < np.take_along_axis(rounding, at[None], 0)[0] ** 2
+    is_rounding = has_grown & is_within_rounding & (low[-1] < rounding[-1] ** 2)
     is_unstable = has_grown & (mean[-1] ** 2 + variance[-1] > BLOW_UP**2 * high[0]) & (high[0] > 0)
-    if not is_patient and len(mean) > RISES + 2:
-        is_unstable |= has_grown & (low[-RISES:] > high[-RISES - 1 : -1]).all(0)
+    if not is_patient:
+        is_unstable |= has_grown & (low[-RISES:] > high[-RISES - 1 : -1]).all(0) & (at < len(mean) - RISES + 1)
     if not (components := is_rounding | is_unstable).any():
         return None
-    last_sound = 1 + int(high[1:-1, components].argmin(0).max())
-    return Growth(last_sound, components, "rounding" if is_rounding.any() else "instability")
+    return Growth(int(at[components].max()), components, "rounding" if is_rounding.any() else "instability")

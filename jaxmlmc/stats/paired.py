@@ -146,6 +146,6 @@ def _ratio_beyond(ratios: Mapping[int, np.ndarray], last: int, refinement: float
     highest = np.maximum(ratios.get(last - 1, 0.0), refinement**HIGHEST_UNCONFIRMED_ORDER)
     if last - 1 in ratios:
         before = np.minimum(ratios[last - 1], highest)
-        ratio = ratio * np.sqrt(np.clip(divide(ratio, before, 1.0), 1 / refinement, 1))
+        ratio = ratio * np.clip(divide(ratio, before, 1.0), refinement**-0.5, 1)
     ratio = np.minimum(ratio, highest)
     return np.where(ratio >= refinement**0.5, ratio, np.nan)

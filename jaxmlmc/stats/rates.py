@@ -54,16 +54,16 @@ class Bias(NamedTuple):
         return cls(zero, zero, zero + 2, zero > 0)
 
 
-def fit_decay(size: Array, stderr: Array) -> Fit:
+def fit_decay(size: Array, stderr: Array, is_clear: Array | None = None) -> Fit:
     """Regress ``log(size)`` on the level, with weights.
 
     A level counts for less the more noise it holds, and the further it is below the finest ones that say anything,
-    since coarse levels are rarely asymptotic.
+    since coarse levels are rarely asymptotic. By default, the levels that count are those clear of their noise.
     """
     xp = namespace(size)
     level = np.arange(len(size), dtype=float)[:, None]
-    is_clear = size > CLEAR * stderr
-    distance = xp.minimum(np.minimum(level[::-1], 16), _count_above(is_clear) + 2)
+    is_clear = size > CLEAR * stderr if is_clear is None else is_clear
+    distance = xp.minimum(_count_above(is_clear), 16)
     model_error = 0.04 * 1.7**distance
     weight = xp.where(is_clear, 1 / (divide(stderr, size) ** 2 + model_error**2), 0) * (is_clear.sum(0) > 1)[None]
     centred = level - divide((weight * level).sum(0), weight.sum(0))[None]
@@ -74,6 +74,11 @@ def fit_decay(size: Array, stderr: Array) -> Fit:
 def _count_above(flags: Array) -> Array:
     """Count, for each level, the finer levels whose flag is set."""
     return flags.sum(0)[None] - flags.cumsum(0)
+
+
+def _ends_in_noise(is_clear: Array) -> Array:
+    """Return whether the three finest levels are all lost in noise, while at least two coarser ones show a trend."""
+    return (is_clear.sum(0) > 1) & ~is_clear[-3:].any(0)
 
 
 def fitted_order(size: Array, stderr: Array, refinement: float) -> Array:
@@ -129,7 +134,7 @@ def _pooled_last(size: Array, stderr: Array, ratio: Array) -> Array:
     xp = namespace(size)
     steps = np.arange(len(size), dtype=float)[::-1, None]
     is_clear = size > CLEAR * stderr
-    is_pooled = (steps < POOLED_LEVELS) | (is_clear & (_count_above(is_clear) < 2) & ~is_clear[-3:].any(0)[None])
+    is_pooled = (steps < POOLED_LEVELS) | ((_count_above(is_clear) < 2) & _ends_in_noise(is_clear)[None])
     carried = xp.where(is_pooled, ratio[None] ** -steps, 0)
     unit = (xp.maximum(size, stderr) * carried).max(0)
     guess, noise = (divide(x * carried, unit[None]) for x in (size, stderr))
@@ -139,8 +144,16 @@ def _pooled_last(size: Array, stderr: Array, ratio: Array) -> Array:
 
 
 def _posterior_order(size: Array, stderr: Array, refinement: float) -> tuple[Array, Array]:
-    """Return the fitted order drawn towards the prior one, and its standard deviation."""
-    decay, precision = fit_decay(size, stderr)
+    """Return the fitted order drawn towards the prior one, and its standard deviation.
+
+    A level that is lost in noise right after one that is not still shows how far the corrections have fallen at least,
+    so it counts with one standard error added.
+    """
+    xp = namespace(size)
+    is_clear, high = size > CLEAR * stderr, size + stderr
+    before = xp.concatenate([xp.zeros_like(size[:1]), (size * is_clear)[:-1]])
+    is_bound = ~is_clear & (high < before) & (stderr > 0)
+    decay, precision = fit_decay(xp.where(is_bound, high, size), stderr, is_clear | is_bound)
     unit = math.log(refinement)
     prior_precision = PRIOR_ORDER_DEVIATION**-2
     total = precision * unit**2 + prior_precision
@@ -165,4 +178,7 @@ def _cautious_order(mean: Array, stderr: Array, refinement: float, fitted: Array
     signs = (xp.sign(mean) * (size > 2 * stderr))[-3:]
     changes_sign = (signs.max(0) > 0) & (signs.min(0) < 0)
     ceiling = xp.where(changes_sign, PRIOR_ORDER / 2, xp.maximum(ceiling, PRIOR_ORDER))
-    return xp.clip(xp.minimum(order, ceiling), LOWEST_ORDER, HIGHEST_ORDER)
+    # Where the fit has to be carried over several levels of noise, these doubts would compound with each of them.
+    is_carried = _ends_in_noise(size > CLEAR * stderr)
+    order = xp.where(is_carried, xp.minimum(fitted, PRIOR_ORDER), xp.minimum(order, ceiling))
+    return xp.clip(order, LOWEST_ORDER, HIGHEST_ORDER)

@@ -14,6 +14,8 @@ BINS = 256 * BINS_PER_OCTAVE
 """The bins span the range of float32."""
 INNER_BAND = 8
 """The band of sizes that the outermost is compared with has this many times its samples."""
+FEWEST_EVENTS = 32
+"""With fewer samples than this in the outermost band, only a very light or a very heavy tail shows."""
 
 
 class Tail(NamedTuple):
@@ -45,15 +47,21 @@ def judge_tail(counts: np.ndarray, moment: float) -> Tail:
     few = _hill(above, 0, outermost / INNER_BAND)
     outer, inner = _hill(above, 0, outermost), _hill(above, outermost, INNER_BAND * outermost)
     # A gap or an atom far out makes one band look heavy, and a power law makes all of them.
-    if min(outer.events, inner.events) < INNER_BAND or max(outer.exponent, inner.exponent) > moment:
+    if not (outer.events and inner.events) or above[0] < INNER_BAND**2:
         return Tail(outer.exponent, "finite")
-    if few.events and few.exponent > moment * (1 + 3 / math.sqrt(few.events)):
+    if any(band.events and band.exponent > moment * (1 + 4 / math.sqrt(band.events)) for band in (few, outer, inner)):
         return Tail(outer.exponent, "finite")
+    if outer.events < FEWEST_EVENTS:
+        is_far_too_low = max(outer.exponent, inner.exponent) * (1 + 4 / math.sqrt(outer.events)) < 1 + moment / 2
+        return Tail(outer.exponent, "suspect" if is_far_too_low else "open")
     rise = math.log(outer.exponent / inner.exponent)
     rise_error = math.sqrt(1 / outer.events + 1 / inner.events)
-    if rise > 3 * rise_error:
+    if outer.exponent > moment * (1 + 0.5 / math.sqrt(outer.events)) or abs(rise) > 3.5 * rise_error:
         return Tail(outer.exponent, "finite")
-    if outer.exponent * (1 + 3 / math.sqrt(outer.events)) > moment or rise > 2 * rise_error:
+    # Either the index is far too low and hardly rising, or it stays too low if it goes on rising for two more bands.
+    is_low = outer.exponent * (1 + 3 / math.sqrt(outer.events)) < 1 + moment / 2 and rise < 2.5 * rise_error
+    stays_low = outer.exponent * math.exp(2 * max(rise, 0) + 3 * rise_error) < moment
+    if not (is_low or stays_low):
         return Tail(outer.exponent, "open")
     # A lognormal law's index at the exceedance probability p grows about as sqrt(log(1 / p)).
     depth = math.log(above[0] / outermost)
@@ -70,6 +78,6 @@ def _hill(above: np.ndarray, fewest: float, most: float) -> _Band:
     """Estimate the index from the bins that between ``fewest`` and ``most`` samples reach, by maximum likelihood."""
     bins = np.flatnonzero((above > fewest) & (above <= most))
     reaching, passing = above[bins].sum(), np.r_[above, 0][bins + 1].sum()
-    if passing == 0:
-        return _Band(math.inf, float(reaching))
-    return _Band(BINS_PER_OCTAVE * math.log2(reaching / passing), float(reaching - passing))
+    if reaching == 0:
+        return _Band(math.inf, 0.0)
+    return _Band(BINS_PER_OCTAVE * math.log2(reaching / max(passing, 0.5)), float(reaching - passing))

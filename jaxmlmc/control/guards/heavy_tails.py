@@ -1,5 +1,7 @@
 """Looks for a tail so heavy that the estimator has no variance, and so no error bar."""
 
+import math
+
 import numpy as np
 
 from jaxmlmc.control.design import Design
@@ -12,8 +14,8 @@ from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.tails import BINS, Tail, histogram, judge_tail
 from jaxmlmc.stats.tallies import Name, State, drawn
 
-SUSPICIOUS_KURTOSIS = 12.0
-"""The tail is examined only above this kurtosis, which is more than an exponential law's. Needed by
+SUSPICIOUS_KURTOSIS = 25.0
+"""The tail is examined only above this kurtosis, which a power law of index 2 nearly always shows. Needed by
 ``test_light_tails_are_not_examined``."""
 FEW_EXTREMES = 50
 """A mean's tail is examined only while fewer samples than this carry its variance, as they always do if that is
@@ -32,45 +34,49 @@ class HeavyTails(Guard):
     does not depend on an offset.
     """
 
-    is_urgent = True
     word = "tail"
 
     def __init__(self, design: Design) -> None:
         self.design = design
 
     def request(self, estimate: Estimate, state: State, allowance: Allowance) -> Request | None:
-        if not self._is_suspicious(estimate):
+        if not self.is_urgent(estimate):
             return None
         name = self._name(estimate)
         have = drawn(state.checks, name)
-        if name in state.checks and (not have or self._judge(state, name).verdict in ("finite", "infinite")):
+        if have and self._judge(state, name).verdict in ("finite", "infinite"):
             return None
         outcome = self._outcomes(name)
         first = plain_streams(self.design.stream(estimate.rows[0]))[0]
         each = 2 * outcome.cost * self.design.sample_cost(estimate, estimate.rows[0]) / first.cost
-        # A histogram too small to clear a sound model is drawn only if the next size cannot be afforded.
-        for count in [count for count in PAIRS[1:] if count > have][:1] + [PAIRS[0]] * (have == 0):
-            cost = (count - have) * each
-            is_free = not outcome.is_black_box and 2 * count * outcome.operations() <= allowance.free_operations
-            if cost <= (allowance.limit / 2 if is_free else allowance.left):
-                return Request({name: count}, 0 if is_free else cost)
-        return None
+        count = next((count for count in PAIRS if count > have), math.inf)
+        cost = (count - have) * each
+        is_free = not outcome.is_black_box and 2 * count * outcome.operations() <= allowance.free_operations
+        if math.isinf(count) or cost > (allowance.limit / 2 if is_free else allowance.left):
+            return None
+        return Request({name: count}, 0 if is_free else cost)
 
     def findings(self, estimate: Estimate, state: State) -> Findings:
-        names = [name for name, tally in state.checks.items() if name[0] == self.word and tally.drawn]
-        if not names:
+        if not (names := [name for name in state.checks if name[0] == self.word]):
             said = "a few samples carry the variance, and there were too few in all to check that it is finite"
-            return Findings(notes=[said] * self._is_suspicious(estimate))
-        tail, moment = self._judge(state, names[-1]), self.design.statistic.finite_moment
-        if tail.verdict not in ("infinite", "suspect"):
-            return Findings()
-        missing = "mean" if tail.exponent <= 1 else "variance" if moment == 2 else "fourth moment"
-        objection = (
+            return Findings(notes=[said] if self.is_urgent(estimate) else [])
+        tail = self._judge(state, names[-1])
+        return Findings(objections=[self._objection(tail)] if tail.verdict in ("infinite", "suspect") else [])
+
+    def fault(self, state: State) -> str | None:
+        for name in (name for name in state.checks if name[0] == self.word):
+            tail = self._judge(state, name)
+            if tail.verdict == "infinite" or (tail.verdict == "suspect" and drawn(state.checks, name) == PAIRS[-1]):
+                return self._objection(tail)
+        return None
+
+    def _objection(self, tail: Tail) -> str:
+        missing = "variance" if self.design.statistic.finite_moment == 2 else "fourth moment"
+        return (
             f"the output has a heavy tail, with an index of about {tail.exponent:.1f}, so it seems to have no finite "
-            f"{missing} and no error bar of this estimate can be trusted. Ask for a quantile or a probability instead, "
-            "or cap the output"
+            f"{missing}, and no error bar of this estimate can be trusted. Ask for a quantile or a probability "
+            "instead, or cap the output"
         )
-        return Findings(objections=[objection])
 
     def stream(self, name: Name) -> Composite:
         outcomes = self._outcomes(name)
@@ -84,7 +90,8 @@ class HeavyTails(Guard):
         width = 2 * self.design.statistic.depth * max(self.design.model.layout.size, self.design.layout.size)
         return Composite([outcomes], compose, width=width)
 
-    def _is_suspicious(self, estimate: Estimate) -> bool:
+    def is_urgent(self, estimate: Estimate) -> bool:
+        """Return whether a few samples carry the variance of the first term."""
         moment = self.design.statistic.finite_moment
         if not moment or all(dtype.kind == "b" for dtype in self.design.model.layout.dtypes):
             return False

@@ -234,6 +234,7 @@ class Ensemble(Design[Combination]):
             labels=tuple(f"model {i}" for i in models),
             notes=self._notes(estimate),
             doubts=estimate.doubts,
+            objections=self.statistic.too_few_samples(self._pooled(estimate.moments, 0)),
         )
 
     def _notes(self, estimate: Combination) -> list[str]:

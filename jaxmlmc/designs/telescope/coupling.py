@@ -93,11 +93,11 @@ class CoarseHalf(Guard):
         each = stream.cost * estimate.cost[1] / (self._points.copies * estimate.index_set.cost((1,)))
         is_free = self._first_count * stream.operations() <= allowance.free_operations
         if not have:
-            count = min(self._first_count, (allowance.limit / 2 if is_free else allowance.left) // each)
+            count = min(self._first_count, (allowance.limit / 2 if is_free else allowance.left) / each)
         else:
             _, stderr, matters = self._gap(estimate, state)
             needed = have * ((SIGNIFICANT * stderr / np.maximum(matters, 1e-300)) ** 2).max()
-            count = min(needed, 16 * have, have + allowance.left // each) * (not self._is_broken(estimate, state).any())
+            count = min(needed, 16 * have, have + allowance.left / each) * (not self._is_broken(estimate, state).any())
         if not count >= max(2 * have, 2):
             return None
         count = 2 ** math.floor(math.log2(count))

@@ -17,6 +17,10 @@ from jaxmlmc.stats.paired import Corrections, carry_up
 from jaxmlmc.stats.rates import falls_more_slowly
 from jaxmlmc.stats.tallies import Tallies
 
+NORMAL_MEAN = 100
+"""The mean of fewer samples of a weakly coupled correction is far from normal, and would too often seem to stand clear
+of its noise, so its standard error is doubled. Needed by ``test_a_weak_coupling_costs_little_more_than_one_level``."""
+
 
 def with_all_evidence(tabulator: Tabulator, estimate: Sum, tallies: Tallies, *, uses_pairs: bool) -> Sum:
     """Return the estimate with a bias, and on dear levels variances, that rest on all that the run has sampled."""
@@ -49,6 +53,8 @@ def _with_coarser_corrections(tabulator: Tabulator, estimate: Sum, tallies: Tall
     cost = np.r_[estimate.cost, [tallies[name].spent / tallies[name].drawn for name in names]][rows]
     kurtosis = table.kurtosis * tabulator.statistic.tail
     variance = tabulator.point_set.guard(table.variance, count, lambda n: longer.guard(table.variance, kurtosis, n))
+    is_sparse = (rows >= summed) & (count * tabulator.point_set.rules.points < NORMAL_MEAN)
+    variance = np.where(is_sparse[:, None], 4 * variance, variance)
     return dataclasses.replace(
         estimate,
         rows=[estimate.rows[0], *names, *estimate.rows[1:]],

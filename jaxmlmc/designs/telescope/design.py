@@ -172,7 +172,7 @@ class Telescope(Design[Sum]):
         trials = []
         if self.chooses_start and self._may_move_start(index_set, tallies):
             spreads = functools.partial(self.tabulator.spreads, self.index_set, target, tallies)
-            trials = start.wanted(self.index_set, tallies, spreads, self.true_cost(tallies))
+            trials = start.wanted(self.index_set, tallies, spreads, self.true_cost(tallies), self.rules.points)
         return self._trials(target, tallies, trials, is_optional=True) or self._trials(target, tallies, missing)
 
     def _first_counts(self, target: Target, tallies: Tallies) -> Counts:
@@ -228,7 +228,8 @@ class Telescope(Design[Sum]):
             return self.index_set
         spreads = functools.partial(self.tabulator.spreads, self.index_set, target, tallies)
         return self._start.get(
-            list(tallies.values()), lambda: start.chosen(self.index_set, tallies, spreads, self.true_cost(tallies))
+            list(tallies.values()),
+            lambda: start.chosen(self.index_set, tallies, spreads, self.true_cost(tallies), self.rules.points),
         )
 
     def assess(self, tallies: Tallies, target: Target) -> Sum:
@@ -256,7 +257,7 @@ class Telescope(Design[Sum]):
         mean, variance = np.nan_to_num(table.mean), np.nan_to_num(table.variance)
         cautious = np.maximum(np.nan_to_num(estimate.variance), variance)
         for direction, rows in enumerate(index_set.axes):
-            steps = self.model.model.refinement ** (index_set.origin[direction] + len(rows) - 1)
+            steps = self.model.model.refinement ** (index_set.origin[direction] + np.arange(len(rows))[:, None])
             # Errors add up over the steps of a path, and grow with the square of the resolution in a linear solve.
             rounding = np.nan_to_num(table.resolution) * 16 * steps**2
             is_patient = self.model.model.max_level is not None
@@ -290,6 +291,7 @@ class Telescope(Design[Sum]):
             bias=index_set.bias_of_fields(self.layout, table, variance, count),
             kurtosis=kurtosis / (self.point_set.replicates or 1),
             obstacle=self.statistic.obstacle(coarsest) if guarded else None,
+            needed_samples=self.statistic.needed_samples(coarsest) if guarded else 0.0,
             index_set=index_set,
             moments=moments,
         )
@@ -305,7 +307,7 @@ class Telescope(Design[Sum]):
         if true_cost is not None and true_cost.differs:
             cost = np.array([self.nominal_cost(name, true_cost) for name in evidence.rows])
         rates = evidence.index_set.axis_rates(evidence.table, evidence.count, cost)
-        details, doubts = index_set.details(self, rates), list(estimate.doubts)
+        details, doubts, objections = index_set.details(self, rates), list(estimate.doubts), list[str]()
         if tallies:
             coarsest = self.point_set.of_one_point(estimate.moments[0])
             details |= self.statistic.details(coarsest)
@@ -313,6 +315,7 @@ class Telescope(Design[Sum]):
             if true_cost is not None and true_cost.differs:
                 details["true_cost"] = self.in_true_costs(estimate, true_cost).cost
             doubts += self.statistic.doubts(estimate.table, coarsest, self.model.layout)
+            objections += self.statistic.too_few_samples(coarsest)
             doubts += self._contradicted_orders(evidence)
             # The spread of replicates depends on the counts, so it says little of the coupling.
             doubts += [] if replicates else coupling.coupling_warnings(evidence, rates, self.layout)
@@ -326,6 +329,7 @@ class Telescope(Design[Sum]):
             labels=index_set.labels,
             notes=self._notes(estimate) if tallies else (),
             doubts=doubts,
+            objections=objections,
         )
 
     def _contradicted_orders(self, terms: Sum) -> list[str]:

@@ -96,7 +96,7 @@ class Chain(IndexSet):
         size, first = np.abs(estimate.table.mean), len(self.indices)
         ratio = np.maximum(divide(size[-2:][0], size[-1]), self.model.refinement) ** 1.25
         name = self.name((first,))
-        least = estimate.count[-1] * estimate.cost[-1] / design.sample_cost(estimate, name) // 4
+        least = estimate.count[-1] * estimate.cost[-1] / design.sample_cost(estimate, name) // 4 * (first > 1)
         additions = [NewSamples(name, least if design.rules.points == 1 else 2 ** np.floor(np.log2(max(least, 1))))]
         for level in range(first + 1, min(first + LEVELS_AT_ONCE, self.limit[0] + 1)):
             is_needed = (estimate.bias.least / ratio ** (level - first) > MAX_BIAS_SHARE * goal.unit).any()
@@ -110,15 +110,12 @@ class Chain(IndexSet):
 
 
 def _unclear(terms: Sum, component: int) -> list[Name]:
-    """Return the corrections whose means are not well known, up to two levels past the last that is clear of noise."""
+    """Return the corrections whose means are not well known, around the last one that is clear of its noise."""
     size = np.abs(terms.table.mean[1:, component])
     stderr = np.sqrt(np.abs(terms.variance[1:, component]) / terms.count[1:])
-    reach = (
-        np.flatnonzero(size > CLEAR * stderr).max(initial=len(size) - 1 if not (size > CLEAR * stderr).any() else 0) + 3
-    )
-    return [
-        name for name, is_rough in zip(terms.rows[1:][:reach], stderr > WELL_KNOWN * size, strict=False) if is_rough
-    ]
+    clear = np.flatnonzero(size > CLEAR * stderr)
+    near = range(max(clear[-1] - 1, 0), min(clear[-1] + 2, len(size))) if len(clear) else range(len(size))
+    return [terms.rows[1 + position] for position in near if stderr[position] > WELL_KNOWN * size[position]]
 
 
 class OneLevel(Chain):

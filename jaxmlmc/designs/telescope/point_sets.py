@@ -16,6 +16,9 @@ from jaxmlmc.stats.estimand import Estimand, Terms
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import Quadratic
 
+UNSEEN_POINTS = 1.5
+"""The standard error allows for so many points being on the wrong side of a jump. The 95% interval then reaches three,
+which the replicates miss one time in twenty. Needed by ``test_replicates_that_agree_on_a_jump_still_cover``."""
 Guard = Callable[[np.ndarray], np.ndarray]
 """Cautious variances, given the number of points behind each."""
 
@@ -75,7 +78,7 @@ class ScrambledPoints(PointSet):
         def apart(x: Array) -> Array:
             return x.reshape(*x.shape[:-1], -1, self.replicates)
 
-        estimate, _, kurtosis = map(apart, statistic.terms(moments, corners))
+        estimate, of_one_point, kurtosis = map(apart, statistic.terms(moments, corners))
         tracked = 0
         if isinstance(statistic, Quadratic):
             # The points of a replicate are not independent. Bessel's correction comes from the replicates' means.
@@ -90,6 +93,10 @@ class ScrambledPoints(PointSet):
         spread = estimate - estimate[..., :1]
         spread = spread - spread.mean(-1, keepdims=True)
         covariance = (spread[:, None] * spread[None]).mean(-1) / (self.replicates - 1)
+        # All replicates may put the same number of points on one side of a jump, and so agree on a wrong value. The
+        # error is then a point's share of the jump. For two values, its square is the variance times kurtosis + 3.
+        squared_range = of_one_point.mean(-1) * (kurtosis + 3)
+        covariance = covariance + squared_range * (UNSEEN_POINTS / (moments.count * self.replicates)) ** 2
         return Terms(estimate.mean(-1), covariance * moments.count, kurtosis)
 
     def of_one_point(self, moments: Moments) -> Moments:

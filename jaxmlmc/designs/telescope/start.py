@@ -18,10 +18,10 @@ _DEEPEST = 12  # levels that are tried without max_level: a step 4,000 times as 
 _IN_USE = 2  # a start with this many times the samples of any other is the one that the run has been using
 
 
-def chosen(floor: IndexSet, tallies: Tallies, spreads: Spreads, cost: Cost) -> IndexSet:
+def chosen(floor: IndexSet, tallies: Tallies, spreads: Spreads, cost: Cost, points: int) -> IndexSet:
     """Return the set with the best origin that has been tried."""
     for i in (i for i in range(floor.ndim) if any(name[0] == "base" for name in tallies)):
-        if (line := _line(floor, i, tallies, spreads, cost)) is not None:
+        if (line := _line(floor, i, tallies, spreads, cost, points)) is not None:
             counts = np.array([drawn(tallies, _base(floor, i, k)) for k in range(len(line.cost))])
             in_use = int(counts.argmax()) if (counts.max() > _IN_USE * counts).sum() == len(counts) - 1 else None
             best = line.best(_last(floor, i, line), in_use, may_be_finest=floor.may_start_at_finest)
@@ -31,15 +31,19 @@ def chosen(floor: IndexSet, tallies: Tallies, spreads: Spreads, cost: Cost) -> I
     return floor
 
 
-def wanted(floor: IndexSet, tallies: Tallies, spreads: Spreads, cost: Cost) -> list[Name]:
+def wanted(floor: IndexSet, tallies: Tallies, spreads: Spreads, cost: Cost, points: int) -> list[Name]:
     """Return the streams that it takes to find the best origin. The first direction is settled before the second."""
     for i in range(floor.ndim):
-        if (line := _line(floor, i, tallies, spreads, cost)) is None:
+        if (line := _line(floor, i, tallies, spreads, cost, points)) is None:
             continue
         depth, last = len(line.cost) - 1, _last(floor, i, line)
         worth = [k for k in np.flatnonzero(line.promising()).tolist() if k <= last and not line.is_uncoupled]
-        if names := [_base(floor, i, k) for k in worth if np.isnan(line.spread[k])]:
-            return names
+        untried = [k for k in worth if np.isnan(line.spread[k])]
+        if line.has_settled:  # Its spread is then known, unless it is still drifting down.
+            best = line.best(last, may_be_finest=floor.may_start_at_finest)
+            untried = [k for k in untried if k == last > best]
+        if untried:
+            return [_base(floor, i, k) for k in untried]
         is_unsettled = line.is_unstable or (depth in worth and not line.has_settled)
         if is_unsettled and depth <= _deepest(floor, i) and depth < floor.limit[i]:
             return [floor.name(moved(floor.indices[0], i, depth + 1))]
@@ -61,15 +65,11 @@ def _last(floor: IndexSet, direction: int, line: Line) -> int:
     """Return the latest start to consider. Once the levels are stable, a later start never calls for finer ones."""
     finest = len(line.cost) - 1
     if floor.is_exact or not line.has_settled:
-        return (
-            _deepest(floor, direction)
-            if not floor.may_start_at_finest or line.stable_corrections(finest - 1) < 3
-            else finest
-        )
+        return _deepest(floor, direction)
     return finest if floor.may_start_at_finest else min(finest - 2, _deepest(floor, direction))
 
 
-def _line(floor: IndexSet, direction: int, tallies: Tallies, spreads: Spreads, cost: Cost) -> Line | None:
+def _line(floor: IndexSet, direction: int, tallies: Tallies, spreads: Spreads, cost: Cost, points: int) -> Line | None:
     axis, zero = list[Index](), floor.indices[0]
     for at in (moved(zero, direction, k) for k in range(floor.limit[direction] + 1)):
         if floor.name(at) not in tallies or tallies[floor.name(at)].moments.count < 2:
@@ -81,4 +81,6 @@ def _line(floor: IndexSet, direction: int, tallies: Tallies, spreads: Spreads, c
     spread = [spreads([name])[0] if name in tallies and tallies[name].moments.count > 1 else np.nan for name in bases]
     output_cost = np.array([cost(floor.level(at)) for at in axis])
     change_cost = np.array([sum(map(cost, floor.corners(at))) for at in axis])
-    return Line(np.array(spread), output_cost, spreads(list(map(floor.name, axis))), change_cost)
+    names = list(map(floor.name, axis))
+    count, change_count = (np.array([drawn(tallies, name) for name in each]) * points for each in (bases, names))
+    return Line(np.array(spread), output_cost, count, spreads(names), change_cost, change_count)
