@@ -146,8 +146,8 @@ class Round:
     def allowance(self) -> Allowance:
         """What the guards may still spend.
 
-        Where levels are cheap, even a short run gets twice what its pilots cost or more, and work too slight to be felt is
-        free. Where they are dear, the guards get their share and no more.
+        Where levels are cheap, even a short run gets twice what its pilots cost or more, and work too slight to be
+        felt is free. Where they are dear, the guards get their share and no more.
         """
         design, estimate = self.design, self.estimate
         is_dear = design.true_cost(self.state.tallies).is_dear

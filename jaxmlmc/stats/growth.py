@@ -39,9 +39,13 @@ def find_growth(
         rounding: The most that rounding may move each level's output by.
         is_patient: Whether to follow corrections that grow slowly, as a model with ``max_level`` asks for.
     """
+    high = mean**2 + cautious_variance
+    for level in range(3, len(mean)):
+        was_sound = (high[1:level] < high[0]).all(0) & (high[2] < high[1])
+        if (blows_up := was_sound & (mean[level] ** 2 + variance[level] > BLOW_UP**2 * high[0])).any():
+            return Growth(level - 1, blows_up, "instability")
     if len(mean) < 5:
         return None
-    high = mean**2 + cautious_variance
     low = (mean**2 + variance) * np.maximum(1 - np.sqrt(2 / degrees), 0)
     # One correction may be small because two terms cancel, so the least is taken over pairs of neighbours.
     of_pairs = np.maximum(high[1:-2], high[2:-1])
@@ -49,9 +53,8 @@ def find_growth(
     has_grown = (low[-1] > 2 * smallest) & (high[1] > high[2]) & (smallest > 0)
     is_within_rounding = np.take_along_axis(high, at[None], 0)[0] < np.take_along_axis(rounding, at[None], 0)[0] ** 2
     is_rounding = has_grown & is_within_rounding & (low[-1] < rounding[-1] ** 2)
-    is_unstable = has_grown & (mean[-1] ** 2 + variance[-1] > BLOW_UP**2 * high[0]) & (high[0] > 0)
-    if not is_patient:
-        is_unstable |= has_grown & (low[-RISES:] > high[-RISES - 1 : -1]).all(0) & (at < len(mean) - RISES + 1)
+    keeps_rising = (low[-RISES:] > high[-RISES - 1 : -1]).all(0) & (at <= len(mean) - RISES)
+    is_unstable = has_grown & keeps_rising & (not is_patient)
     if not (components := is_rounding | is_unstable).any():
         return None
     return Growth(int(at[components].max()), components, "rounding" if is_rounding.any() else "instability")

@@ -70,6 +70,23 @@ class Regression(NamedTuple):
         """The share of the mean square of ``D_l`` that the level below accounts for."""
         return np.clip(1 - divide(self.residual_square, self.fine_square, 1.0), 0, 1)
 
+    @property
+    def ratio_of_sizes(self) -> np.ndarray:
+        """A low estimate of the factor by which the corrections' root mean square falls; infinite if both are zero."""
+        shrinks_to = np.abs(self.slope) + np.sqrt(divide(self.residual_square, self.coarse_square, np.inf))
+        return np.where(self.fine_square > 0, divide(1.0, shrinks_to), np.inf)
+
+
+def strong_ratio(pairs: Mapping[int, Pairs], last: int, refinement: float) -> float:
+    """Return the factor by which the outputs' errors fall beyond the finest level, or NaN if the pairs do not show it.
+
+    The bias of a quantile or a probability falls at least so fast, if the output has a density. Their own corrections
+    are mostly zero, and would take hundreds of samples to tell.
+    """
+    ratios = {level: Regression.of(both).ratio_of_sizes.min(keepdims=True) for level, both in pairs.items()}
+    finest = max((level for level in ratios if level >= last - 1), default=last)
+    return float(_ratio_beyond(ratios, finest, refinement, np.zeros(1))[0])
+
 
 def carry_up(
     own: Corrections,
@@ -134,7 +151,7 @@ def _low_ratio(
     is at least the strong one.
     """
     of_means = divide(np.abs(coarse_mean), np.abs(mean) + ratio_error)
-    of_sizes = divide(1.0, np.abs(fit.slope) + np.sqrt(divide(fit.residual_square, fit.coarse_square)))
+    of_sizes = np.where(fit.fine_square > 0, fit.ratio_of_sizes, 0)
     return np.where(np.abs(mean) > CLEAR * stderr, of_means * (coarse_mean * mean > 0), of_sizes)
 
 

@@ -65,13 +65,12 @@ class Ratio(Estimand):
 
     def needed_samples(self, coarsest: Moments) -> float:
         effective = self.effective_samples(coarsest)
-        is_enough = effective >= min(self._ENOUGH, coarsest.count / 2)
-        return 0.0 if is_enough or not effective else float(coarsest.count * self._ENOUGH / effective)
+        return float(coarsest.count * self._ENOUGH / effective) if effective and self.too_few_samples(coarsest) else 0.0
 
     def too_few_samples(self, coarsest: Moments) -> list[str]:
-        if not self.needed_samples(coarsest):
-            return []
         effective = self.effective_samples(coarsest)
+        if effective >= min(self._ENOUGH, coarsest.count / 2):
+            return []
         return [
             f"the denominator rests on an effective sample size of {effective:.3g} out of {coarsest.count:.0f}, too "
             "small to trust the ratio or its error bar; sample closer to where the denominator is large"

@@ -25,7 +25,8 @@ from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.choices import USUAL_BIAS_SHARE
 from jaxmlmc.stats.estimand import Table
-from jaxmlmc.stats.rates import Bias, fitted_order
+from jaxmlmc.stats.paired import HIGHEST_UNCONFIRMED_ORDER
+from jaxmlmc.stats.rates import PRIOR_ORDER, Bias, fitted_order
 from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, spent
 
 _FIRST = 10  # the paper's N: level l starts with N * 2**l outcomes
@@ -120,7 +121,10 @@ class Selective(Design[Refinement]):
         if len(tallies) == 1 and tallies[PILOT_STREAM].drawn < pilots:
             return {PILOT_STREAM: pilots}
         names = _widest(tallies)
-        calibrated = self.refiner.calibrate(tallies[PILOT_STREAM].moments)
+        # A bound that falls too slowly costs little where levels are cheap, so there a pilot is not believed so far.
+        is_dear = target.samples is None and self.true_cost(tallies).is_dear
+        highest_order = HIGHEST_UNCONFIRMED_ORDER if is_dear else PRIOR_ORDER
+        calibrated = self.refiner.calibrate(tallies[PILOT_STREAM].moments, highest_order)
         codes = names[0][2:] if names else calibrated
         if target.samples is not None:
             return {name: tally.drawn for name, tally in tallies.items() if name not in names} | _named(first, codes)

@@ -190,12 +190,14 @@ class Refiner:
             raise ValueError(f"error_bound({level}) must be a finite number, not below 0; got {given}")
         return float(given)
 
-    def calibrate(self, pilot: Moments) -> tuple[int, ...]:
-        """The codes of a geometric bound. Decay faster than first order is not believed on the word of a pilot."""
+    def calibrate(self, pilot: Moments, highest_order: float) -> tuple[int, ...]:
+        """Return the codes of a geometric bound, whose decay is that of the pilot up to ``highest_order``."""
         if not self.estimated:
             return ()
         size = np.hypot(pilot.mean[1:, 1], np.sqrt(pilot.variance[1:, 1]))
-        ratio = max(divide(size[1], size[0], float(size[1] > 0)) if len(size) > 1 else 0, 1 / self._refinement)
+        ratio = max(
+            divide(size[1], size[0], float(size[1] > 0)) if len(size) > 1 else 0, self._refinement**-highest_order
+        )
         decay = min(math.ceil(OCTAVE * math.log2(min(ratio, SLOWEST))), -1)
         ratio = 2 ** (decay / OCTAVE)
         first = SAFETY * (size / ratio ** np.arange(len(size))).max(initial=0) / (1 - ratio)

@@ -8,15 +8,23 @@ import dataclasses
 import numpy as np
 
 from jaxmlmc.common.layout import Layout
+from jaxmlmc.control.estimate import Counts
 from jaxmlmc.designs.telescope import order
 from jaxmlmc.designs.telescope.terms import Sum, Tabulator
+from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.estimand import Table
 from jaxmlmc.stats.guards import variance_degrees
 from jaxmlmc.stats.index_sets import box
-from jaxmlmc.stats.paired import Corrections, carry_up
-from jaxmlmc.stats.rates import falls_more_slowly
-from jaxmlmc.stats.tallies import Tallies
+from jaxmlmc.stats.paired import Corrections, carry_up, strong_ratio
+from jaxmlmc.stats.rates import CLEAR, falls_more_slowly
+from jaxmlmc.stats.tallies import Name, Tallies
 
+WELL_KNOWN = 0.03
+"""A mean correction with this relative error gets no more samples for the sake of the bias. Needed by
+``test_a_bias_at_the_tolerance_takes_another_level``."""
+SHARE_BELOW_START = 0.15
+"""The share of the sum's cost that each correction below its start gets, while that is not well known. Needed by
+``test_a_weak_coupling_does_not_hide_its_bias``."""
 NORMAL_MEAN = 100
 """The mean of fewer samples of a weakly coupled correction is far from normal, and would too often seem to stand clear
 of its noise, so its standard error is doubled. Needed by ``test_a_weak_coupling_costs_little_more_than_one_level``."""
@@ -36,6 +44,28 @@ def with_all_evidence(tabulator: Tabulator, estimate: Sum, tallies: Tallies, *, 
     index_set = estimate.index_set.with_measured_ratio(evidence.index_set.measured_ratio)
     evidence = dataclasses.replace(evidence, bias=bias)
     return dataclasses.replace(estimate, index_set=index_set, variance=variance, bias=bias, evidence=evidence)
+
+
+def unclear_corrections(terms: Sum, component: int) -> list[Name]:
+    """Return the corrections whose means are not well known, around the last one that is clear of its noise."""
+    size = np.abs(terms.table.mean[1:, component])
+    stderr = np.sqrt(np.abs(terms.variance[1:, component]) / terms.count[1:])
+    clear = np.flatnonzero(size > CLEAR * stderr)
+    near = range(max(clear[-1] - 1, 0), min(clear[-1] + 3, len(size))) if len(clear) else range(len(size))
+    return [terms.rows[1 + position] for position in near if stderr[position] > WELL_KNOWN * size[position]]
+
+
+def samples_below_start(estimate: Sum, tolerance: np.ndarray, tallies: Tallies) -> Counts:
+    """Return the samples that keep the corrections below the start in step with the sum.
+
+    A sum of one or two terms says nothing of its own bias. Without these, the bias would rest on a few pilots.
+    """
+    if estimate.evidence is None or not estimate.index_set.corrections_below or len(estimate.rows) > 2:
+        return {}
+    each = SHARE_BELOW_START * sum(tallies[name].spent for name in estimate.rows)
+    names = unclear_corrections(estimate.evidence, int(np.argmax(divide(estimate.bias.size, tolerance))))
+    growth = {name: each / tallies[name].spent for name in names if name not in estimate.rows}
+    return {name: tallies[name].drawn * 2 ** int(np.log2(factor)) for name, factor in growth.items() if factor >= 2}
 
 
 def _with_coarser_corrections(tabulator: Tabulator, estimate: Sum, tallies: Tallies) -> Sum:
@@ -78,17 +108,19 @@ def _with_pairs(tabulator: Tabulator, estimate: Sum, evidence: Sum, tallies: Tal
     degrees = variance_degrees(np.nan_to_num(evidence.kurtosis), count)
     measured = np.full((index_set.ndim, mean.shape[1]), np.nan)
     for direction, axis in enumerate(index_set.axes):
-        rows = axis[1:]
-        if pairs := order.pairs_along(tabulator, estimate, [evidence.rows[row] for row in rows], tallies):
+        rows, refinement = axis[1:], index_set.model.refinement
+        pairs = order.pairs_along(tabulator, estimate, [evidence.rows[row] for row in rows], tallies)
+        if order.follows_outputs(tabulator.statistic):
+            measured[direction] = strong_ratio(pairs, len(rows) - 1, refinement)
+        elif pairs:
             own = Corrections(mean[rows], stderr[rows], variance[rows])
-            refinement = index_set.model.refinement
-            better, ratio = carry_up(own, sample_variance[rows], degrees[rows], count[rows], pairs, refinement)
+            better, measured[direction] = carry_up(
+                own, sample_variance[rows], degrees[rows], count[rows], pairs, refinement
+            )
             mean[rows], stderr[rows], variance[rows] = better
-            if (stated := index_set.stated_ratio(direction)) is not None:
-                ratio = np.where(falls_more_slowly(better.mean, better.stderr, np.array(stated)), ratio, stated)
-            measured[direction] = ratio
-        elif (stated := index_set.stated_ratio(direction)) is not None:
-            measured[direction] = stated
+        if (stated := index_set.stated_ratio(direction)) is not None and len(rows):
+            is_contradicted = falls_more_slowly(mean[rows], stderr[rows], np.array(stated))
+            measured[direction] = np.where(is_contradicted, measured[direction], stated)
     index_set = index_set.with_measured_ratio(measured)
     better_terms = dataclasses.replace(
         evidence, index_set=index_set, table=table._replace(mean=mean), variance=stderr**2 * count

@@ -78,7 +78,7 @@ class Telescope(Design[Sum]):
         if name[0] == AHEAD:
             return ahead.stream(self.model, name, self._variables, self.statistic.products(2), self.points)
         if name[0] == ORDER:
-            return order.stream(self.index_set, name, self.difference)
+            return order.stream(self.index_set, self.statistic, name, self.difference)
         return self.difference(name)
 
     def difference(self, name: Name) -> Stream:
@@ -124,7 +124,7 @@ class Telescope(Design[Sum]):
             return {}
         if not (is_timed(self.model) or self.true_cost(tallies).is_dear):
             return {}
-        return order.wanted(self._chosen(target, tallies), counts, tallies)
+        return order.wanted(self._chosen(target, tallies), self.statistic, counts, tallies)
 
     def guards(self) -> list[Guard]:
         guards = [lookout.FinerLevels(self.difference, self.true_cost), RareEvents(self)]
@@ -173,7 +173,14 @@ class Telescope(Design[Sum]):
         if self.chooses_start and self._may_move_start(index_set, tallies):
             spreads = functools.partial(self.tabulator.spreads, self.index_set, target, tallies)
             trials = start.wanted(self.index_set, tallies, spreads, self.true_cost(tallies), self.rules.points)
-        return self._trials(target, tallies, trials, is_optional=True) or self._trials(target, tallies, missing)
+        counts = self._trials(target, tallies, trials, is_optional=True) or self._trials(target, tallies, missing)
+        return counts or (self._samples_below_start(target, tallies) if index_set.corrections_below else {})
+
+    def _samples_below_start(self, target: Target, tallies: Tallies) -> Counts:
+        estimate = self.assess(tallies, target)
+        counts = decay.samples_below_start(estimate, self.tolerance(target, estimate.value), tallies)
+        price = sum(count * tallies[name].spent / tallies[name].drawn for name, count in counts.items())
+        return counts if price <= ((target.budget or math.inf) - spent(tallies)) / 2 else {}
 
     def _first_counts(self, target: Target, tallies: Tallies) -> Counts:
         """Return the first pilots, if any are missing. A black box of unknown cost is first timed on two samples."""

@@ -9,6 +9,7 @@ from jaxmlmc.common.types import Array, Level, PyTree, Samples
 from jaxmlmc.control import reasons
 from jaxmlmc.control.design import Design
 from jaxmlmc.control.estimate import NEGLIGIBLE_BIAS, Estimate, Goal, LevelSets, NewSamples
+from jaxmlmc.designs.telescope import decay
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.terms import Sum
 from jaxmlmc.kernels.bound import BoundModel, Call
@@ -18,13 +19,11 @@ from jaxmlmc.stats.arrays import divide, namespace
 from jaxmlmc.stats.choices import MAX_BIAS_SHARE, PILOT_SHARE
 from jaxmlmc.stats.estimand import Table
 from jaxmlmc.stats.index_sets import Index, box
-from jaxmlmc.stats.rates import CLEAR, Bias, estimate_bias
+from jaxmlmc.stats.rates import Bias, estimate_bias
 from jaxmlmc.stats.tallies import Name
 
 LEVELS_AT_ONCE = 3
 """The most levels that one round may add. Needed by ``test_a_run_takes_few_rounds``."""
-WELL_KNOWN = 0.03
-"""A mean correction with this relative error gets no more samples for the sake of the bias."""
 
 
 class Chain(IndexSet):
@@ -85,7 +84,7 @@ class Chain(IndexSet):
             towards=lambda _: self._next_levels(design, estimate, goal),
             stop=reasons.rounding(design, lost) if lost.any() else self.divergence(design, estimate, is_final=False),
             needs_compiling=not self.bound.is_shared(self.calls(self.indices[-1])[0]),
-            unclear=_unclear(evidence, int(np.argmax(estimate.bias.size / goal.unit))),
+            unclear=decay.unclear_corrections(evidence, int(np.argmax(estimate.bias.size / goal.unit))),
         )
 
     def _next_levels(self, design: Design, estimate: Estimate, goal: Goal) -> list[NewSamples]:
@@ -107,15 +106,6 @@ class Chain(IndexSet):
                 break
             additions.append(NewSamples(name))
         return additions
-
-
-def _unclear(terms: Sum, component: int) -> list[Name]:
-    """Return the corrections whose means are not well known, around the last one that is clear of its noise."""
-    size = np.abs(terms.table.mean[1:, component])
-    stderr = np.sqrt(np.abs(terms.variance[1:, component]) / terms.count[1:])
-    clear = np.flatnonzero(size > CLEAR * stderr)
-    near = range(max(clear[-1] - 1, 0), min(clear[-1] + 2, len(size))) if len(clear) else range(len(size))
-    return [terms.rows[1 + position] for position in near if stderr[position] > WELL_KNOWN * size[position]]
 
 
 class OneLevel(Chain):
