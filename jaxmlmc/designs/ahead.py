@@ -48,6 +48,8 @@ def stream(
     """``variables`` takes the outputs at the end and at the start."""
 
     def of_both(outputs: list[Array]) -> Sequence[Array]:
+        if len(outputs) == 4 * len(calls(model, *span)):  # the statistic itself adds up antithetic pairs
+            return variables(outputs)
         steps = (fine - coarse for fine, coarse in zip(outputs[::2], outputs[1::2], strict=True))
         return variables(outputs if len(outputs) == 2 else [sum(steps, outputs[-1]), outputs[-1]])
 

@@ -36,9 +36,9 @@ class Call(NamedTuple):
     role: Role
 
     def outputs(self, leaves: list[Array]) -> list[Array]:
-        """The flat outputs, one or two, from the leaves that the call gives."""
-        half = len(leaves) // 2
-        return list(map(self.model.layout.ravel, [leaves[:half], leaves[half:]] if self.role == "pair" else [leaves]))
+        """The flat outputs, from the leaves that the call gives: one, a pair, or two antithetic pairs."""
+        each = len(self.model.layout.shapes)
+        return [self.model.layout.ravel(leaves[at : at + each]) for at in range(0, len(leaves), each)]
 
 
 class BoundModel:
@@ -55,6 +55,8 @@ class BoundModel:
         self._standards: dict[Level, laws.Standards] = {}
         self._costs: dict[Level, float] = {}
         self.readings = Readings()
+        self.pair_in_law: Function | None = None
+        """Takes the place of a builder's ``coupled`` where the statistic needs the laws of both halves."""
         self.tried: set[tuple] = set()
         """Streams past the finest level. It may not have been able to run them."""
         self.first_call: tuple[Level, PyTree, PyTree] | None = None
@@ -177,6 +179,8 @@ class BoundModel:
                 return x
             if role == "single" and model.fn is not None:
                 return (_invoke(model.fn, x, at, args),)
+            if role == "pair" and self.pair_in_law is not None:
+                return _invoke(self.pair_in_law, x, at, args)
             return _pair(_invoke(model.coupled, x, at, args))[: 1 + (role == "pair")]
 
         floats = jax.dtypes.canonicalize_dtype(float)
