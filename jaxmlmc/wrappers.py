@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc.common.coupling import wrapped
 from jaxmlmc.common.types import Args, Function, Laws, Level, PyTree
 from jaxmlmc.kernels.args import FORWARD
 from jaxmlmc.kernels.simulator import Simulator
@@ -43,7 +44,7 @@ def grad(model: ModelLike) -> Model:
     if isinstance(model.fn, Simulator):
         raise TypeError("grad needs a model that JAX can trace, not a black box")
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
-    fields |= {name: fields[name] and _derivative(fields[name]) for name in ("fn", "coupled")}
+    fields |= {name: wrapped(_derivative, fields[name]) for name in ("fn", "coupled")}
     fields["qmc"] = model.qmc and grad(model.qmc)
     return Gradient(**fields, primal=model)
 

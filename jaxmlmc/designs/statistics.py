@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc import statistic as wanted
+from jaxmlmc.common.coupling import Coupling
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, Function, PyTree
 from jaxmlmc.kernels.bound import BoundModel
@@ -30,15 +31,39 @@ _MOST_FEATURES = 512  # their covariance then takes a million products for each 
 _LANES = 512
 
 
-def resolve(given: wanted.Wanted, model: BoundModel, *, of_means: bool = False) -> Estimand:
-    """With ``of_means``, a variance too is a function of means, and no longer an unbiased sample variance."""
+def resolve(given: wanted.Wanted, model: BoundModel, *, of_means: bool = False, has_pairs: bool = True) -> Estimand:
+    """Return the estimand, and have ``model`` give the pairs of levels that it needs.
+
+    With ``of_means``, a variance too is a function of means, and no longer an unbiased sample variance. Without
+    ``has_pairs``, the design never calls the model's ``coupled``.
+    """
+    found, coupling = _estimand(given, model, of_means=of_means), model.model.coupled
+    if not (has_pairs and isinstance(coupling, Coupling)) or found.name in ("mean", "ratio"):
+        return found
+    if coupling.is_antithetic and isinstance(found, Quadratic):
+        model.prepare()
+        found = found if any(model.layout.is_complex) else Centred(found)
+    if coupling.is_antithetic and isinstance(found, OfMeans):
+        model.pair_in_law, found.is_antithetic = coupling.in_law, True
+    else:
+        use_one_pair_in_law(model)
+    return found
+
+
+def use_one_pair_in_law(model: BoundModel) -> None:
+    """Have a builder's model give a single pair whose halves have the laws of their levels, and not only the means."""
+    if isinstance(coupling := model.model.coupled, Coupling):
+        model.pair_in_law = coupling.first_pair
+
+
+def _estimand(given: wanted.Wanted, model: BoundModel, *, of_means: bool) -> Estimand:
     found: Estimand
     match given := wanted.checked(given):
         case str():
             found = STATISTICS[given]
             return Centred(found) if of_means and isinstance(found, Quadratic) else copy.copy(found)
         case Mapping():
-            found = Several({name: resolve(each, model, of_means=True) for name, each in given.items()})
+            found = Several({name: _estimand(each, model, of_means=True) for name, each in given.items()})
         case wanted.Quantile():
             found = Quantiles(given.p)
         case wanted.CVaR():

@@ -134,7 +134,7 @@ def _run(
 
 
 def _design(bound: BoundModel, plan: Plan) -> Telescope:
-    model, statistic = bound.model, resolve(plan.statistic, bound)
+    model, statistic = bound.model, resolve(plan.statistic, bound, has_pairs=plan.level is None)
     if plan.level is not None:
         return Telescope("mc", OneLevel(bound, within_top(model, as_level(model, plan.level))), statistic)
     if plan.indices is not None:

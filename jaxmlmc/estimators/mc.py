@@ -43,4 +43,5 @@ def mc(
     level = within_top(model, as_level(model, level))
     run = Run(key, args, runtime)
     bound = run.bind(model)
-    return run.solve(Telescope("mc", OneLevel(bound, level), resolve(statistic, bound)), target, resume)
+    estimand = resolve(statistic, bound, has_pairs=False)
+    return run.solve(Telescope("mc", OneLevel(bound, level), estimand), target, resume)

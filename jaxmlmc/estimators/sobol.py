@@ -8,6 +8,7 @@ from jaxmlmc.common.layout import unpack
 from jaxmlmc.common.types import Args, Key, PyTree, Samples, Shape, Tolerance
 from jaxmlmc.control.loop import Run
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs.statistics import use_one_pair_in_law
 from jaxmlmc.designs.telescope.design import Telescope
 from jaxmlmc.designs.telescope.levels import Chain
 from jaxmlmc.designs.telescope.point_sets import point_set
@@ -64,7 +65,8 @@ def sobol(
     target = Target(rmse, rtol, budget, samples, norm)
     indices = SobolIndices(*_factors(model), groups)
     run = Run(key, args, runtime)
-    result = run.solve(Telescope("sobol", Chain(run.bind(model)), indices, point_set(replicates)), target, resume)
+    use_one_pair_in_law(bound := run.bind(model))
+    result = run.solve(Telescope("sobol", Chain(bound), indices, point_set(replicates)), target, resume)
     assert isinstance(result, SobolResult)
     return result
 

@@ -5,6 +5,7 @@ import functools
 
 import jax
 
+from jaxmlmc.common.coupling import wrapped
 from jaxmlmc.common.types import Args, Function, Level, PyTree
 from jaxmlmc.model import Model, inputs_grow
 
@@ -13,8 +14,8 @@ def traced_once(model: Model) -> Model:
     """``model`` with its functions under ``jax.jit``."""
     return dataclasses.replace(
         model,
-        fn=model.fn and _jitted(model.fn),
-        coupled=model.coupled and _jitted(model.coupled),
+        fn=wrapped(_jitted, model.fn),
+        coupled=wrapped(_jitted, model.coupled),
         inputs=functools.cache(model.inputs) if inputs_grow(model) else model.inputs,
         qmc=model.qmc and traced_once(model.qmc),
     )

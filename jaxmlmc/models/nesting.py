@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.checks import require_functions, whole
+from jaxmlmc.common.coupling import Coupling, average
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.model import Model
 from jaxmlmc.random.keys import as_key, key_data
@@ -20,8 +21,10 @@ def nested(outer: Function, inner: Function, payoff: Function, *, samples: int =
     """The model of ``payoff(x, E[y given x])``, where ``x = outer(key)`` and ``y = inner(key, x)``.
 
     Level ``l`` averages ``samples * 2**l`` inner draws, and that is its cost. Its correction is the payoff of all of
-    them, less the mean of the payoffs of each half, which vanishes wherever the payoff is linear. If the estimator is
-    given ``args``, each function here gets them as its last argument.
+    them, less the mean of the payoffs of each half, which vanishes wherever the payoff is linear. Any other statistic
+    is applied to each half before they are averaged, so ``ml.Quantile`` and ``ml.CVaR`` give the value at risk and the
+    expected shortfall of the payoff. If the estimator is given ``args``, each function here gets them as its last
+    argument.
 
     Args:
         outer: Draws the scenario, any pytree.
@@ -40,7 +43,8 @@ def nested(outer: Function, inner: Function, payoff: Function, *, samples: int =
     """
     require_functions(outer=outer, inner=inner, payoff=payoff)
     problem = _Nested(outer, inner, payoff, whole("samples", samples, 1))
-    return Model(problem.single, coupled=problem.pair, cost=problem.size, traced_level=True)
+    coupled = Coupling(problem.pair, problem.pairs, is_antithetic=True)
+    return Model(problem.single, coupled=coupled, cost=problem.size, traced_level=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,9 +62,15 @@ class _Nested:
         return self.payoff(x, self._means(key, x, self.size(level), 1, args)[0], *args)
 
     def pair(self, key: jax.Array, level: Level, *args: Args) -> tuple[PyTree, PyTree]:
+        fine, first, _, second = self.pairs(key, level, *args)
+        return fine, average(first, second)
+
+    def pairs(self, key: jax.Array, level: Level, *args: Args) -> tuple[PyTree, ...]:
+        """Pair the payoff of all inner draws with that of each half of them."""
         x = self.outer(key, *args)
         halves = self._means(key, x, self.size(level - 1), 2, args)
-        return self.payoff(x, _average(*halves), *args), _average(*(self.payoff(x, half, *args) for half in halves))
+        fine, first, second = (self.payoff(x, mean, *args) for mean in (average(*halves), *halves))
+        return fine, first, fine, second
 
     def _means(self, key: jax.Array, x: PyTree, count: Array, parts: int, args: tuple) -> list[PyTree]:
         """Of successive runs of ``count`` inner draws. Sums of blocks are compensated, or float32 would drift."""
@@ -84,7 +94,3 @@ class _Nested:
             lambda total: total / jnp.asarray(count, float),
             lax.fori_loop(0, count // block, add_block, (zero, zero))[0],
         )
-
-
-def _average(first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: 0.5 * a + 0.5 * b, first, second)

@@ -1,5 +1,8 @@
 """Stochastic differential equations on the tuned path."""
 
+import contextlib
+import functools
+import inspect
 import math
 
 import jax
@@ -9,6 +12,7 @@ from jax import lax
 
 from jaxmlmc import random
 from jaxmlmc.common.checks import one_of, positive, require_functions, whole
+from jaxmlmc.common.coupling import Coupling
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model
@@ -36,6 +40,7 @@ def sde(
     smoothed: Function | None = None,
     jump_rate: float | Function | None = None,
     jump: Function | None = None,
+    max_jump_rate: float | Function | None = None,
 ) -> Model:
     """The model of ``payoff(X(t1))`` for the Itô equation ``dX = drift(t, X) dt + diffusion(t, X) dW``.
 
@@ -62,8 +67,11 @@ def sde(
             a probability of survival is.
         smoothed: ``smoothed(mean, std)``, the expected payoff of a normal scalar state. It takes the place of the last
             step and of ``payoff``, which makes a jump in the payoff smooth.
-        jump_rate: The mean number of jumps in a unit of time, or a function of ``args``. Each jump adds a step.
+        jump_rate: The mean number of jumps in a unit of time, or a function of ``args``. Each jump adds a step. With
+            ``max_jump_rate`` it is a function ``jump_rate(t, x)`` of the time and the state.
         jump: ``jump(key, t, x)``, the state after a jump. ``drift`` must hold any compensator.
+        max_jump_rate: A bound on ``jump_rate(t, x)``, or a function of ``args`` that gives one. Jumps are proposed at
+            this rate and thinned. A rate that is found above it makes the sample NaN.
 
     Example:
         >>> import jaxmlmc as ml
@@ -89,11 +97,15 @@ def sde(
         )
     grid = positive("t1", t1), whole("steps", steps, 1), whole("refinement", refinement, 2)
     problem = _Problem(drift, diffusion, x0, payoff, *grid, scheme, track, bridge, smoothed)
-    if jump_rate is not None or jump is not None:
-        return _with_jumps(problem, jump_rate, jump)
+    if jump_rate is not None or jump is not None or max_jump_rate is not None:
+        return _with_jumps(problem, jump_rate, jump, max_jump_rate)
     common: dict[str, PyTree] = {"cost": problem.size, "refinement": problem.refinement}
-    qmc = Model(problem.from_inputs, coupled=problem.pair_from_inputs, inputs=problem.inputs, **common)
-    return Model(problem.from_key, coupled=problem.pair_from_key, traced_level=True, qmc=qmc, **common)
+    qmc = Model(
+        problem.from_inputs, coupled=problem.coupling(problem.pair_from_inputs), inputs=problem.inputs, **common
+    )
+    return Model(
+        problem.from_key, coupled=problem.coupling(problem.pair_from_key), traced_level=True, qmc=qmc, **common
+    )
 
 
 class _Problem(Equation):
@@ -102,14 +114,21 @@ class _Problem(Equation):
     def size(self, level: Level) -> PyTree:
         return self.steps * self.refinement**level
 
+    def coupling(self, pair: Function) -> Function:
+        """Return ``pair``, with its second form if it averages twins or takes an expectation within a step."""
+        is_antithetic = self.scheme == "antithetic"
+        if is_antithetic or self.bridge or self.smoothed is not None:
+            return Coupling(pair, functools.partial(pair, in_law=True), is_antithetic)
+        return pair
+
     def from_key(self, key: jax.Array, level: int, *args: Args) -> PyTree:
-        paths, n = Paths(self, args), self.size(level)
+        paths = Paths(self, args, n := self.size(level))
         noise = bridge_order(random.normal(key, (n, *paths.noise_shape)), self.steps, self.refinement)
         return paths.single(noise, random.uniform(key, n) if self.bridge else None)
 
-    def pair_from_key(self, key: jax.Array, level: Level, *args: Args) -> PyTree:
+    def pair_from_key(self, key: jax.Array, level: Level, *args: Args, in_law: bool = False) -> PyTree:
         """Draws the noise step by step, so that memory does not grow with the level."""
-        paths, words = Paths(self, args), list(key_data(key))
+        paths, words = Paths(self, args, self.size(level), in_law=in_law), list(key_data(key))
 
         def noise(i: Array) -> tuple[PyTree, PyTree]:
             key = jnp.stack(words)  # the words cross into the loop apart, and so each stays contiguous over a batch
@@ -145,35 +164,63 @@ class _Problem(Equation):
         return bridge_order(z, n, self.refinement)
 
     def from_inputs(self, x: Array, level: int, *args: Args) -> PyTree:
-        return Paths(self, args).single(self._ordered(x["path"]), x.get("within"))
+        return Paths(self, args, self.size(level)).single(self._ordered(x["path"]), x.get("within"))
 
-    def pair_from_inputs(self, x: Array, level: int, *args: Args) -> PyTree:
+    def pair_from_inputs(self, x: Array, level: int, *args: Args, in_law: bool = False) -> PyTree:
         """The last stage of the bridge is written out, so that a coarse step reads the path only once."""
         m, n, z = self.refinement, self.size(level - 1), x["path"]
         parts = [self._ordered(z[:n]), *(z[k * n : (k + 1) * n] for k in range(1, m))]
         noise = [sum(float(w) * part for w, part in zip(weights, parts, strict=True)) for weights in helmert(m).T]
         within = [lax.slice_in_dim(x["within"], k, None, m) for k in range(m)] if self.bridge else None
-        return Paths(self, args).pair((noise, within), n)
+        return Paths(self, args, m * n, in_law=in_law).pair((noise, within), n)
 
 
-def _with_jumps(problem: _Problem, rate: PyTree, jump: Function | None) -> Model:
-    """It has no ``fn``, since the noise of a path is shared by two levels only."""
+class _Thinned(Model):
+    _fault = "With jumps, a jump_rate that is negative or above max_jump_rate does that."
+
+
+def _with_jumps(problem: _Problem, rate: PyTree, jump: Function | None, bound: PyTree) -> Model:
+    """Return a model without ``fn``, since the noise of a path is shared by two levels only."""
     if rate is None or not callable(jump):
         raise TypeError(f"jumps need both jump_rate and a function jump(key, t, x), got {rate!r} and {jump!r}")
     if problem.scheme == "antithetic" or problem.bridge or problem.smoothed is not None:
         raise ValueError('jumps split the steps unevenly, so they exclude scheme="antithetic", bridge and smoothed')
-    is_known = not (callable(rate) or isinstance(rate, jax.core.Tracer))
-    expected = positive("jump_rate", rate) * problem.t1 if is_known and np.any(rate) else 0
+    if bound is not None and not callable(rate):
+        raise TypeError(f"max_jump_rate is the bound of a function jump_rate(t, x), but jump_rate is {rate!r}")
+    name, proposed, varying = ("jump_rate", rate, None) if bound is None else ("max_jump_rate", bound, rate)
+    _require_arguments(proposed, 0, 1)
+    is_known = not (callable(proposed) or isinstance(proposed, jax.core.Tracer))
+    expected = positive(name, proposed) * problem.t1 if is_known and np.any(proposed) else 0
 
     def coupled(key: jax.Array, level: Level, *args: Args) -> PyTree:
-        return jumps.pair(Paths(problem, args), key, problem.size(level), rate(*args) if callable(rate) else rate, jump)
+        _require_arguments(proposed, len(args))
+        _require_arguments(varying, 2 + len(args))
+        steps, constant = problem.size(level), proposed(*args) if callable(proposed) else proposed
+        return jumps.pair(Paths(problem, args, steps), key, steps, constant, jump, varying)
 
-    return Model(
+    return (Model if bound is None else _Thinned)(
         None,
         coupled=coupled,
         cost=lambda level: problem.size(level) + expected,
         refinement=problem.refinement,
         traced_level=True,
+    )
+
+
+def _require_arguments(rate: PyTree, *counts: int) -> None:
+    """Raise if ``rate`` is a function that cannot be called with any of these numbers of arguments."""
+    try:
+        signature = inspect.signature(rate)
+    except (TypeError, ValueError):  # it is a number, or a function that does not tell
+        return
+    for count in counts:
+        with contextlib.suppress(TypeError):
+            signature.bind(*range(count))
+            return
+    raise TypeError(
+        "jump_rate is a number, or a function of args alone. For a rate that depends on the time or the state, give "
+        "jump_rate(t, x), with args last if there are any, and a bound on it as max_jump_rate, which is a number or a "
+        f"function of args. Got a function of {signature}"
     )
 
 

@@ -5,7 +5,7 @@ Their corrections are differences of features, so they suit any linear estimator
 
 import functools
 import itertools
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -24,6 +24,16 @@ class OfMeans(Estimand):
     tracked: tuple[int, ...] = (0,)
     """The features whose kurtosis is followed."""
     is_homogeneous = False
+    is_antithetic = False
+    """Whether each correction comes as two antithetic pairs ``(fine, coarse)`` in a row."""
+
+    def variables(self, corners: Sequence[Array], layout: Layout) -> list[Array]:
+        """Take the features of each antithetic twin first, and only then average. Several corrections add up."""
+        of_corners = super().variables
+        if not self.is_antithetic or len(corners) <= 2:
+            return of_corners(corners, layout)
+        pairs = [of_corners(corners[at : at + 2], layout) for at in range(0, len(corners), 2)]
+        return [sum(differences) / 2 for differences in zip(*pairs, strict=True)]
 
     def products(self, corners: int) -> Products:
         return tuple((i, i) for i in self.tracked)
@@ -71,6 +81,9 @@ class Centred(OfMeans):
 
     def bounds(self, layout: Layout) -> Bounds | None:
         return self.usual.bounds(layout)
+
+    def doubts(self, table: Table, coarsest: Moments, layout: Layout) -> list[str]:
+        return self.usual.doubts(table, coarsest, layout)
 
 
 class Several(OfMeans):
