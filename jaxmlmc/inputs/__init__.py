@@ -1,6 +1,7 @@
 """Laws of a model's random inputs, and how a pytree of them is drawn."""
 
 from jaxmlmc.inputs.composite import Choice, Correlated, Truncated
+from jaxmlmc.inputs.exact import decoded, encoded
 from jaxmlmc.inputs.laws import LogNormal, Normal, Uniform
 from jaxmlmc.inputs.standards import (
     Standards,
@@ -23,8 +24,10 @@ __all__ = [
     "Standards",
     "Truncated",
     "Uniform",
+    "decoded",
     "draw",
     "drawn_structure",
+    "encoded",
     "fingerprint",
     "flatten_laws",
     "is_joint",

@@ -16,6 +16,9 @@ from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Array, Law, PyTree, Shape
 
 _BISECTIONS, _REACH = 48, 13.0  # of the search for a normal score, and its range: float32 has no smaller probability
+# The error in a correlation that a root of a singular matrix may have. Needed by
+# test_units_do_not_change_a_singular_covariance.
+_ROOT_ERROR = 1e-6
 
 
 class FromNormal(abc.ABC):
@@ -103,6 +106,22 @@ def narrowed(array: Array) -> Array:
     return (array if limits is None else np.clip(array, limits.min, limits.max)).astype(dtype)
 
 
+def listed(name: str, values: Array) -> Array:
+    """Return a law's values in a type that JAX computes with at present, without changing any integer among them.
+
+    Integers that do not fit become floats if those hold them exactly.
+    """
+    if is_traced(values) or values.dtype.kind not in "iu" or (narrowed(values) == values).all():
+        return narrowed(values)
+    floats = narrowed(values.astype(float))
+    if changed := [x for x, y in zip(values.ravel().tolist(), floats.ravel().tolist(), strict=True) if x != y]:
+        raise ValueError(
+            f"{name} has the value {max(changed, key=abs)}, which neither int32 nor float32 holds. Turn on 64-bit "
+            'types with jax.config.update("jax_enable_x64", True), or give floats if rounding does no harm'
+        )
+    return floats
+
+
 def square_root(matrix: Array) -> Array:
     """``L`` with ``L @ L.T == matrix``: Cholesky's, which lets the first coordinates matter most, if there is one."""
     if is_traced(matrix):
@@ -111,5 +130,14 @@ def square_root(matrix: Array) -> Array:
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrix)
-        return (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0)))[:, ::-1]
+        root, deviation = _principal_root(matrix), np.sqrt(np.abs(np.diag(matrix)))
+        units = np.outer(deviation, deviation)
+        if (np.abs(root @ root.T - matrix) <= _ROOT_ERROR * units).all():
+            return root
+        # A coordinate in small units has been taken for the rounding error of one in large units.
+        return deviation[:, None] * _principal_root(matrix / np.where(units > 0, units, 1))
+
+
+def _principal_root(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0)))[:, ::-1]

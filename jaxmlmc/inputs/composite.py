@@ -1,5 +1,6 @@
 """Laws that are made from a list of values, or from other laws."""
 
+import copy
 import importlib
 import math
 from collections.abc import Mapping, Sequence
@@ -11,19 +12,24 @@ from jax import lax
 
 from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Array, Law, PyTree
-from jaxmlmc.inputs.base import FromNormal, from_normal, narrowed, numbers, score_of, square_root
-from jaxmlmc.inputs.laws import Normal, Uniform
+from jaxmlmc.inputs.base import FromNormal, from_normal, listed, narrowed, numbers, probability, score_of, square_root
+from jaxmlmc.inputs.labels import labels_of, matched, square_by_name
+from jaxmlmc.inputs.laws import LogNormal, Normal, Uniform
 from jaxmlmc.inputs.scipy_laws import converted, is_scipy
 from jaxmlmc.inputs.standards import as_law, is_joint, law_shape, parameters_of
 
 _FAR = 1e3  # standard deviations, which stand for an infinite bound
 _ROUNDING = 1e-6  # that probabilities and correlations may be off by, as they are after float32
+# A law of the user's is known only through its icdf. Between two bounds that are fewer roundings apart than this, in
+# the normal score, too few of its values are left. Needed by test_a_range_too_narrow_for_an_icdf_is_refused.
+_FEWEST_ROUNDINGS = 500
 
 
 class Choice(FromNormal):
     """One entry along the first axis of ``values``, with the probabilities ``p``, or with equal ones.
 
-    ``values`` is an array of numbers, or a dict of arrays, such as the properties of several materials.
+    ``values`` is an array of numbers, or a dict of arrays, such as the properties of several materials. Series
+    with labels are matched by them, and so is a ``p`` whose labels are the values.
 
     Example:
         >>> material = Choice({"modulus": [200.0, 70.0], "density": [7.8, 2.7]}, p=[0.75, 0.25])
@@ -34,6 +40,7 @@ class Choice(FromNormal):
     shape = ()
 
     def __init__(self, values: PyTree, p: Array = None) -> None:
+        values, p = _matched_rows(values, p)
         self.values = (
             {name: _column(x) for name, x in values.items()} if isinstance(values, Mapping) else _column(values)
         )
@@ -52,13 +59,48 @@ class Choice(FromNormal):
     def _parameters(self) -> list[Array]:
         return [*jax.tree.leaves(self.values), self.p]
 
+    def _rising(self) -> "Choice":
+        """Return the same law with its values in rising order, if they are single real numbers."""
+        values, *others = jax.tree.leaves(self.values)
+        if others or values.ndim > 1 or values.dtype.kind == "c":
+            return self
+        order = (jnp if is_traced(values) else np).argsort(values, stable=True)
+        rising = copy.copy(self)
+        rising.values = jax.tree.map(lambda x: x[order], self.values)
+        rising.p = (jnp.asarray(self.p) if is_traced(order) else self.p)[order]
+        return rising
+
+    def _positions(self) -> "Choice":
+        """Return the law of the position in the list."""
+        positions = copy.copy(self)
+        positions.values = np.arange(len(self.p), dtype=np.int32)
+        return positions
+
     def _from_normal(self, z: jax.Array) -> PyTree:
         p, xp = (lax.stop_gradient(self.p), jnp) if is_traced(self.p) else (self.p, np)
         ndtri = importlib.import_module("scipy.special" if xp is np else "jax.scipy.special").ndtri
         below, above = p.cumsum()[:-1], p[::-1].cumsum()[::-1][1:]
         ends = narrowed(xp.where(below < 0.5, ndtri(xp.minimum(below, 0.5)), -ndtri(xp.minimum(above, 0.5))))
         index = jnp.searchsorted(ends, z, method="compare_all" if len(ends) < 32 else "scan_unrolled")
-        return jax.tree.map(lambda x: jnp.take(narrowed(x), index, axis=0, mode="clip"), self.values)
+        return jax.tree.map(lambda x: jnp.take(listed("Choice", x), index, axis=0, mode="clip"), self.values)
+
+
+def _matched_rows(values: PyTree, p: Array) -> tuple[PyTree, Array]:
+    """Put the columns of a :class:`Choice` and its probabilities in one order, where they have labels."""
+    columns = dict(values) if isinstance(values, Mapping) else {None: values}
+    named = {"Choice: values" + ("" if name is None else f"[{name!r}]"): x for name, x in columns.items()}
+    found, labels = matched(named)
+    if (own := labels_of(p)) is not None:
+        are_values = len(found) == 1 and np.ndim(found[0]) == 1 and not is_traced(found)
+        entries = tuple(np.asarray(found[0]).tolist()) if are_values else ()
+        is_by_value = len(set(entries)) == len(entries) and set(entries) == set(own) != set(labels or ())
+        (p,), _ = matched({"Choice: p": p}, entries if is_by_value else labels)
+    return (dict(zip(columns, found, strict=True)) if isinstance(values, Mapping) else found[0]), p
+
+
+def _rising(law: Law) -> Law:
+    """Return a form of ``law`` whose draws rise with its normal number, as truncation and copulas assume."""
+    return law._rising() if isinstance(law, Choice) else law
 
 
 def _column(values: Array) -> Array:
@@ -85,11 +127,13 @@ class Truncated(FromNormal):
 
     def __init__(self, law: Law, low: Array = -math.inf, high: Array = math.inf) -> None:
         self.law = law
+        bounds = {"Truncated: low": low, "Truncated: high": high}
+        (low, high), self._labels = matched(bounds, getattr(law, "_labels", None))
         self.low = numbers("Truncated: low", low)
         self.high = numbers("Truncated: high", high)
         if isinstance(law, Truncated) and not is_traced([self.low, self.high, law.low, law.high]):
             law, self.low, self.high = law.law, np.maximum(self.low, law.low), np.minimum(self.high, law.high)
-        self._whole = whole = as_law(law, "Truncated: law")
+        self._whole = whole = _rising(as_law(law, "Truncated: law"))
         if is_joint(whole) or (isinstance(whole, Choice) and getattr(whole.values, "ndim", 0) != 1):
             raise ValueError("Truncated: law must give independent numbers; truncate each law inside Correlated")
         self.shape = np.broadcast_shapes(law_shape(whole), self.low.shape, self.high.shape)
@@ -112,29 +156,91 @@ class Truncated(FromNormal):
         if isinstance(self._whole, Uniform):
             return bool((np.maximum(self._whole.low, self.low) >= np.minimum(self._whole.high, self.high)).any())
         with jax.ensure_compile_time_eval():
-            low, high = self._scores()
-            return not is_traced([low, high]) and not np.greater(high, low).all()
+            if is_traced(ends := self._scores()):
+                return False
+            low, high = map(np.asarray, ends)
+        if isinstance(self._whole, Normal):
+            return not ((high > low) | ((self._width() > 0) & (abs(low) < _FAR))).all()
+        is_blurred = (high > low) & (high - low < _FEWEST_ROUNDINGS * np.finfo(low.dtype).eps)
+        if not isinstance(self._whole, FromNormal | Uniform) and is_blurred.any():
+            raise ValueError(
+                f"Truncated: the range from low={self.low} to high={self.high} is too narrow for the law's icdf to "
+                f"resolve in {low.dtype}. Give the law of that range itself, or turn on JAX's 64-bit types"
+            )
+        return not (high > low).all()
+
+    def _width(self) -> Array:
+        """Return the distance between the bounds of a normal law in its score, without subtracting two scores."""
+        xp = jnp if is_traced(self._parameters()) else np
+        is_log = isinstance(self._whole, LogNormal)
+        is_bounded = xp.isfinite(self.low) & xp.isfinite(self.high) & ((self.low > 0) | (not is_log))
+        low, high = xp.where(is_bounded, self.low, 1), xp.where(is_bounded, self.high, 2)
+        span = xp.log1p(xp.maximum(high - low, 0) / low) if is_log else high - low
+        return xp.where(is_bounded, span / xp.maximum(self._whole.scale, 1e-30), _FAR)
+
+    def _if_narrow(self, x: jax.Array, z: jax.Array, middle: jax.Array) -> jax.Array:
+        """Replace the draws ``x`` of a normal law where its range is too narrow for the score to resolve.
+
+        There the logarithm of the density is a straight line, whose slope is given by the score at the ``middle``. The
+        error of that line is the square of the width, and that of the score is a rounding over the width.
+        """
+        is_narrow = (width := self._width()) < 2 * float(jnp.finfo(z.dtype).eps) ** (1 / 3)
+        if not (is_traced(is_narrow) or np.any(is_narrow)):
+            return x
+        xp = jnp if is_traced(is_narrow) else np
+        low, high = xp.where(is_narrow, self.low, 1), xp.where(is_narrow, self.high, 2)
+        low, span, width, is_narrow = (
+            jnp.broadcast_to(narrowed(xp.asarray(each)), z.shape) for each in (low, high - low, width, is_narrow)
+        )
+        u, tilt = probability(z), jnp.where(is_narrow, middle * width, 0)
+        steep = jnp.where(is_flat := abs(tilt) < 1e-3, 1, tilt)
+        share = jnp.where(is_flat, u - tilt * u * (1 - u) / 2, -jnp.log1p(u * jnp.expm1(-steep)) / steep)
+        share = jnp.minimum(share, 1)
+        rise = low * jnp.expm1(share * jnp.log1p(span / low)) if isinstance(self._whole, LogNormal) else share * span
+        return jnp.where(is_narrow, low + rise, x)
 
     def _scores(self) -> tuple[Array, Array]:
         """The bounds, in the normal numbers that the whole law is made from."""
         if isinstance(self._whole, Normal):
             return self._whole._score(self.low, _FAR), self._whole._score(self.high, _FAR)
-        low, high = (jnp.broadcast_to(narrowed(x), self.shape) for x in (self.low, self.high))
-        return score_of(self._whole, low, upper=False), score_of(self._whole, high, upper=True)
+        law: Law = self._whole
+        low, high = self.low, self.high
+        if isinstance(law, Choice) and not is_traced([law.values, low, high]):  # positions are exact in any type
+            values = np.asarray(law.values)
+            values = values if values.dtype.kind == "f" else values.astype(float)
+            low, high = (_onto(values, end) for end in (low, high))
+            law, low, high = law._positions(), values.searchsorted(low), values.searchsorted(high, "right") - 1
+        low, high = (jnp.broadcast_to(narrowed(x), self.shape) for x in (low, high))
+        return score_of(law, low, upper=False), score_of(law, high, upper=True)
+
+    def _restricted(self, z: jax.Array) -> jax.Array:
+        """Return the normal numbers that give the whole law's draws within the bounds."""
+        low, high = (jnp.broadcast_to(jnp.asarray(x, z.dtype), z.shape) for x in self._scores())
+        return jnp.clip(_between(low, high, z), low, high)
 
     def _parameters(self) -> list[Array]:
         return [*parameters_of(self._whole), self.low, self.high]
 
     def _from_normal(self, z: jax.Array) -> jax.Array:
         if self._within is None:
-            low, high = (jnp.broadcast_to(jnp.asarray(x, z.dtype), z.shape) for x in self._scores())
-            x = from_normal(self._whole, jnp.clip(_between(low, high, z), low, high))
+            x = from_normal(self._whole, self._restricted(z))
+            if isinstance(self._whole, Normal):
+                x = self._if_narrow(x, z, jnp.broadcast_to(jnp.asarray(sum(self._scores()) / 2, z.dtype), z.shape))
         else:
             x = from_normal(self._within, z)
         if not jnp.issubdtype(x.dtype, jnp.floating):
             return x
         inside = jnp.clip(x, *(jnp.broadcast_to(narrowed(end), z.shape) for end in (self.low, self.high)))
         return lax.stop_gradient(inside) + (x - lax.stop_gradient(x))  # only rounding has put it outside
+
+
+def _onto(values: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    """Round a bound to float32 if the values were, and take one that was rounded for the value that it stands for."""
+    if values.dtype != np.float64:
+        return np.clip(bound, np.finfo(values.dtype).min, np.finfo(values.dtype).max).astype(values.dtype)
+    rounded = np.clip(values, -3e38, 3e38).astype(np.float32)
+    nearest = np.minimum(rounded.astype(float).searchsorted(bound), len(values) - 1)
+    return np.where((rounded[nearest] == bound) & (values[nearest] % 1 != 0), values[nearest], bound)
 
 
 def _between(low: jax.Array, high: jax.Array, z: jax.Array) -> jax.Array:
@@ -157,7 +263,7 @@ class Correlated(FromNormal):
     """Scalar ``laws``, in a dict or a sequence, joined by a Gaussian copula. The model gets the same structure.
 
     ``correlation`` is that of the underlying normal numbers, with its rows in the order in which ``laws`` was written.
-    It may be singular.
+    A data frame is matched with the names of the laws by its labels. It may be singular.
 
     Example:
         >>> moduli = Correlated({"steel": Normal(200, 10), "bolt": Uniform(180, 220)}, [[1, 0.8], [0.8, 1]])
@@ -171,12 +277,14 @@ class Correlated(FromNormal):
         if not isinstance(laws, Mapping | list | tuple) or not laws:
             raise TypeError(f"Correlated: laws must be a dict or a sequence of laws, got {laws!r}")
         named = laws.items() if isinstance(laws, Mapping) else enumerate(laws)
-        self._parts = parts = [as_law(law, f"Correlated: laws[{name!r}]") for name, law in named]
+        self._parts = parts = [_rising(as_law(law, f"Correlated: laws[{name!r}]")) for name, law in named]
         if any(map(law_shape, parts)):
             raise ValueError(
                 f"Correlated: each of laws must be scalar, but their shapes are {list(map(law_shape, parts))}"
             )
         self.laws = dict(laws) if isinstance(laws, Mapping) else laws
+        names = tuple(laws) if isinstance(laws, Mapping) else getattr(laws, "_fields", None)
+        correlation = square_by_name("Correlated: correlation", correlation, names)
         self.correlation = numbers("Correlated: correlation", correlation)
         self.shape = (size := len(parts),)
         if self.correlation.shape != (size, size):
@@ -195,8 +303,11 @@ class Correlated(FromNormal):
     def _parameters(self) -> list[Array]:
         return [*(x for law in self._parts for x in parameters_of(law)), self.correlation]
 
+    def _joined(self, z: jax.Array) -> jax.Array:
+        return jnp.matmul(z, narrowed(square_root(self.correlation)).T, precision="highest")
+
     def _from_normal(self, z: jax.Array) -> PyTree:
-        joined = jnp.matmul(z, narrowed(square_root(self.correlation)).T, precision="highest")
+        joined = self._joined(z)
         return self._like_laws([from_normal(law, joined[..., i]) for i, law in enumerate(self._parts)])
 
 

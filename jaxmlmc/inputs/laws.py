@@ -11,14 +11,16 @@ from jax import lax
 from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Array, Law
 from jaxmlmc.inputs.base import scores
+from jaxmlmc.inputs.labels import matched
 from jaxmlmc.random.draws import as_shape
 
 
 def _settle(law: Law, first: str, second: str) -> tuple[Array, Array]:
     """Broadcast a law's shape with its parameters, and return those as NumPy arrays unless they are traced."""
     values = []
-    for name in (first, second):
-        value = getattr(law, name)
+    given, labels = matched({f"{type(law).__name__}: {name}": getattr(law, name) for name in (first, second)})
+    object.__setattr__(law, "_labels", labels)
+    for name, value in zip((first, second), given, strict=True):
         if not isinstance(value, jax.core.Tracer):
             value = np.asarray(value, float)
             if not np.isfinite(value).all():

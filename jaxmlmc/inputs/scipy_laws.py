@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxmlmc.common.types import Array, Law
 from jaxmlmc.inputs.base import FromNormal, narrowed, probability, square_root
+from jaxmlmc.inputs.labels import require_one_order
 from jaxmlmc.inputs.laws import Normal
 from jaxmlmc.inputs.tables import Continuous, Discrete, Functions
 
@@ -60,6 +61,7 @@ def converted(law: Law, low: Array = None, high: Array = None) -> Law:
     if type(law).__name__ == "multivariate_normal_frozen":
         return _MultivariateNormal(law)
     law = _frozen(law)
+    require_one_order([*getattr(law, "args", ()), *getattr(law, "kwds", {}).values()])
     name = _content(law), *(None if x is None else (x.shape, x.tobytes()) for x in (low, high))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # about far tails, which are mended
@@ -121,7 +123,10 @@ def _functions(law: Law) -> Functions:
     dist = getattr(law, "dist", law)
     if not isinstance(dist, generic := sys.modules["scipy.stats"].rv_discrete):
         return functions
-    values = np.asarray(dist.xk, float) + (law.support()[0] - dist.a) if hasattr(dist, "xk") else None
+    values = None
+    if hasattr(dist, "xk"):  # the values keep the type that they were listed in
+        shift = law.support()[0] - dist.a
+        values = np.asarray(dist.xk) + (np.asarray(shift, np.int64) if np.all(shift % 1 == 0) else shift)
     return functions._replace(pmf=law.pmf, values=values, is_summed=type(dist)._cdf is generic._cdf)
 
 
@@ -183,6 +188,7 @@ class _Scaled(FromNormal):
         self._loc = loc
         self._scale = scale
         self._samples = law.quantiles(np.arange(-4.0, 5))
+        self._support = law.support()
 
     def _parameters(self) -> list[Array]:
         return [self._samples]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc.common.types import Array, Shape
-from jaxmlmc.inputs.base import FromNormal, narrowed
+from jaxmlmc.inputs.base import FromNormal, listed, narrowed
 
 _REACH = 7  # standard deviations, or a probability of 1e-12: beyond any number that the generators give
 _ERROR = 5e-8  # in probability: half a rounding of float32
@@ -17,6 +17,9 @@ _CELLS = 1024  # of the guide, which leaves a smooth law one or two pieces to se
 _MOST_PIECES = 2**15  # a quantile function that needs more is noise
 _MOST_VALUES = 2**18  # of a discrete law, that each get an entry
 _GRID = 2**14  # scores at which a wider discrete law is tabulated, so that a straight line serves between them
+# No generator gives a normal number this far out, so a value that begins there may be cut to its type. Needed by
+# test_a_far_tail_beyond_int32_leaves_a_law_whole.
+_UNDRAWN = 6.5
 _CUBIC = np.linalg.inv(np.vander(np.linspace(0, 1, 4), increasing=True))
 
 
@@ -43,6 +46,11 @@ class Functions(NamedTuple):
         found = function(x.reshape(-1, *[1] * len(self.shape))) if len(x) else 0.0
         return np.broadcast_to(found, (len(x), *self.shape)).reshape(len(x), math.prod(self.shape)).astype(float)
 
+    def support(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and the greatest value. Where SciPy does not tell, there is no bound."""
+        low, high = (self.at(end, np.zeros(1)).reshape(self.shape) for end in (self.ppf, self.isf))
+        return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
     def quantiles(self, z: np.ndarray) -> np.ndarray:
         """Each from the nearer tail."""
         from scipy.special import ndtr
@@ -57,6 +65,7 @@ class Continuous(FromNormal):
 
     def __init__(self, law: Functions) -> None:
         self.shape, width = law.shape, 0.5
+        self._support = law.support()
         start = np.arange(-_REACH, _REACH, width)
         self._samples = _mended(law.quantiles(np.linspace(-_REACH, _REACH, 3 * len(start) + 1)))
         fitted = self._samples[3 * np.arange(len(start))[:, None] + np.arange(4)]
@@ -134,31 +143,49 @@ class Discrete(FromNormal):
         ends = np.where(below < 0.5, ndtri(np.maximum(below, 0)), -ndtri(np.maximum(above, 0)))
         self._ends = np.clip(np.r_[np.full_like(ends[:1], -np.inf), np.fmax.accumulate(ends)], -2 * _REACH, 2 * _REACH)
         self._has_gaps = law.values is None and bool((np.diff(values) > 1).any())
-        self._values = np.clip(values, -(2.0**62), 2.0**62).astype(int) if (values % 1 == 0).all() else values
+        is_whole = law.values is None and (values % 1 == 0).all()
+        self._values = np.clip(values, -(2.0**62), 2.0**62).astype(int) if is_whole else values
 
     def _parameters(self) -> list[Array]:
         inner = np.abs(self._ends[1:]) < 5
         return [self._values[inner.any(1)], self._ends[1:][inner]]
 
     def _from_normal(self, z: jax.Array) -> jax.Array:
-        ends = narrowed(self._ends.ravel())
-        values = narrowed(self._values)
+        is_drawn = ((self._ends[:-1] < _UNDRAWN) & (self._ends[1:] > -_UNDRAWN)).any(1)
+        dtype = listed("a discrete law from SciPy", self._values[is_drawn]).dtype
+        values = narrowed(self._values.astype(float) if dtype.kind == "f" else self._values)
+        if not self._has_gaps:
+            return _take(values, self._row(z)[0])
+        row, share = self._row(z)
+        gap = _take(values, row) - _take(values, row - 1)
+        back = jnp.floor(share * gap.astype(z.dtype)).astype(gap.dtype)
+        return _take(values, row) - jnp.clip(back, 0, jnp.maximum(gap - 1, 0))
+
+    def _row(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the entry of the table that ``z`` falls into, and the share of that entry which lies above ``z``."""
+        ends, size = narrowed(self._ends.ravel()), len(self._values)
         z = jnp.clip(z, -_REACH, _REACH)
 
         def begins(row: jax.Array) -> jax.Array:
             return _take(ends, _entries(self.shape, row))
 
-        row = _search(
-            lambda i: begins(i) < z, jnp.zeros(z.shape, np.int32), (len(values) - 1).bit_length(), len(values)
-        )
+        row = _search(lambda i: begins(i) < z, jnp.zeros(z.shape, np.int32), (size - 1).bit_length(), size)
+        return row, jnp.nan_to_num((begins(row + 1) - z) / (begins(row + 1) - begins(row)))
+
+    def _on_host(self, z: np.ndarray) -> np.ndarray:
+        """Return the draws for these normal numbers, with the values as SciPy has them."""
+        z = np.clip(z, -_REACH, _REACH)
+        columns = z.reshape(-1, self._ends.shape[1]).T
+        ends = self._ends.astype(z.dtype)
+        rows = [np.searchsorted(own, scores) - 1 for own, scores in zip(ends.T, columns, strict=True)]
+        row = np.clip(np.transpose(rows), 0, len(self._values) - 1)
         if not self._has_gaps:
-            return _take(values, row)
-        gap, share = (
-            _take(values, row) - _take(values, row - 1),
-            (begins(row + 1) - z) / (begins(row + 1) - begins(row)),
-        )
-        back = jnp.floor(jnp.nan_to_num(share) * gap.astype(z.dtype)).astype(gap.dtype)
-        return _take(values, row) - jnp.clip(back, 0, jnp.maximum(gap - 1, 0))
+            return self._values[row].reshape(z.shape)
+        start, end = (np.take_along_axis(ends, row + step, 0) for step in (0, 1))
+        share = np.divide(end - columns.T, end - start, out=np.zeros(row.shape), where=end > start)
+        gap = self._values[row] - self._values[np.maximum(row - 1, 0)]
+        back = np.clip(np.floor(share * gap).astype(gap.dtype), 0, np.maximum(gap - 1, 0))
+        return (self._values[row] - back).reshape(z.shape)
 
 
 def _support(law: Functions) -> np.ndarray:
