@@ -87,6 +87,10 @@ class Model:
     def _shares_kernel(self, args: Args) -> bool:
         return self.traced_level
 
+    def _shares_level(self, level: Level) -> bool:
+        """Return whether this level may take the kernel of all levels, where there is one."""
+        return True
+
 
 ModelLike = Model | Function
 """A model, or a bare function ``fn(key, level)``."""

@@ -54,8 +54,8 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
     model, level = design.model.model, design.typical_level(target)
     if not isinstance(model, Gradient) or design.statistic.name != "mean" or any(design.model.layout.is_complex):
         return []
-    numbers, rebuild = parameters(design.model.args.on_host().value)
-    directions, found = _directions(design.model.args.on_host().value), []
+    numbers, rebuild = parameters(model.primal, design.model.args.on_host().value)
+    directions, found = _directions(numbers, rebuild(numbers, False)), []
     stream = Stream.of_output(design.model, level, ("differences",))
     each = 5 * len(directions)
     count = np.clip(4 * COMPILATION / each / stream.operations(), *_COMPARED)
@@ -89,9 +89,8 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
     return found
 
 
-def _directions(args: Args) -> list[tuple[str, np.ndarray]]:
-    numbers, rebuild = parameters(args)
-    names = [f"args{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(rebuild(numbers, False))]
+def _directions(numbers: list[Array], args: Args) -> list[tuple[str, np.ndarray]]:
+    names = [f"args{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(args)]
     leaf = np.repeat(range(len(numbers)), [x.size for x in numbers])
     size = np.concatenate([np.where(x == 0, np.abs(x).max() or 1, np.abs(x)).ravel() for x in numbers])
     if len(leaf) <= _DIRECTIONS:
@@ -127,7 +126,9 @@ def objections(design: Design, now: Assessment, found: list[Difference], root: W
     """Where a difference is larger than the error bar allows for."""
     if (zero := _zero_but_moving(design, now, root, runtime)) or not found:
         return zero
-    error = np.hypot(now.stderr, now.bias.size)[_entries(design, parameters(design.model.args.value)[0])]
+    model = design.model.model
+    assert isinstance(model, Gradient)
+    error = np.hypot(now.stderr, now.bias.size)[_entries(design, parameters(model.primal, design.model.args.value)[0])]
     wrong = [x for x in found if ((x.excess > 0) & (np.abs(x.gap) > np.sqrt(error**2 @ x.direction**2) / 2)).any()]
     if not wrong:
         return []
@@ -148,7 +149,7 @@ def _zero_but_moving(design: Design, now: Assessment, root: Words, runtime: Runt
         return []
     first, name = design.stream(now.rows[0]), now.rows[0]
     level = (first if isinstance(first, Stream) else first.parts[0]).level
-    numbers, rebuild = parameters(design.model.args.on_host().value)
+    numbers, rebuild = parameters(model.primal, design.model.args.on_host().value)
 
     def mean(primal: BoundModel) -> np.ndarray:
         sampler = Sampler(lambda name: Stream.of_output(primal, level, name), root, runtime)

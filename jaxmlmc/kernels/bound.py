@@ -116,7 +116,7 @@ class BoundModel:
 
     def has_any_level(self, call: Call) -> bool:
         """Whether its level is an operand."""
-        return self._any_level and call.role == "pair"
+        return self._any_level and call.role == "pair" and self.model._shares_level(call.level)
 
     def is_shared(self, call: Call) -> bool:
         """Whether a level that has run took a kernel of other levels, as the next one then will."""
@@ -174,7 +174,8 @@ class BoundModel:
             args = self.args.with_arrays(operands[level is None :])
             x = sample[0]
             if model.inputs is not None:
-                x = laws.transformed(inputs_at(model, level), self.standards(level).draw(x) if from_key else sample)
+                transformed = laws.transformed if self.simulator is None else laws.encoded
+                x = transformed(inputs_at(model, level), self.standards(level).draw(x) if from_key else sample)
             if role == "inputs":
                 return x
             if role == "single" and model.fn is not None:

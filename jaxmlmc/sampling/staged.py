@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import PyTree
-from jaxmlmc.inputs import drawn_structure
+from jaxmlmc.inputs import decoded, drawn_structure
 from jaxmlmc.kernels.bound import Call
 from jaxmlmc.kernels.devices import Devices
 from jaxmlmc.kernels.kernel import Batch, Kernel, Numbered
@@ -115,8 +115,9 @@ class Staged:
 
 
 def _as_inputs(call: Call, leaves: list[np.ndarray]) -> PyTree:
-    structure = drawn_structure(inputs_at(call.model.model, call.level))
-    return structure.unflatten([np.array(_wide(np.moveaxis(leaf, -1, 0)), order="C") for leaf in leaves])
+    structure = drawn_structure(laws := inputs_at(call.model.model, call.level))
+    drawn = structure.unflatten([np.array(_wide(np.moveaxis(leaf, -1, 0)), order="C") for leaf in leaves])
+    return drawn if call.model.simulator is None else decoded(laws, drawn)
 
 
 def _wide(array: np.ndarray) -> np.ndarray:
