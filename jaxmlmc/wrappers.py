@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,11 @@ import numpy as np
 
 from jaxmlmc.common.coupling import wrapped
 from jaxmlmc.common.types import Args, Function, Laws, Level, PyTree
+from jaxmlmc.inputs import draw
+from jaxmlmc.kernels import whole_numbers
 from jaxmlmc.kernels.args import FORWARD
 from jaxmlmc.kernels.simulator import Simulator
-from jaxmlmc.model import Model, ModelLike, as_model
+from jaxmlmc.model import Model, ModelLike, as_model, inputs_at
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +27,10 @@ class Gradient(Model):
 
     def _shares_kernel(self, args: Args) -> bool:
         """Reverse mode needs the number of steps to be static."""
-        return self.primal._shares_kernel(args) and sum(map(np.size, parameters(args)[0])) <= FORWARD
+        return self.primal._shares_kernel(args) and sum(map(np.size, parameters(self.primal, args)[0])) <= FORWARD
+
+    def _shares_level(self, level: Level) -> bool:
+        return self.primal._shares_level(level)
 
 
 def grad(model: ModelLike) -> Model:
@@ -33,6 +39,9 @@ def grad(model: ModelLike) -> Model:
     Give it to any estimator, with ``args``, to get gradients with their own error bars and their own allocation. A
     scalar output gives the structure of ``args``; any other gives its Jacobian, as ``jax.jacobian`` does. The mean of
     the pathwise derivative is the derivative of the mean only if the output is continuous in ``args``.
+
+    An integer that the model uses as an index or a count stays an integer, and has ``None`` for its derivative. Any
+    other integer, such as a price of ``100``, is taken as a real number.
 
     Example:
         >>> import jax, jaxmlmc as ml
@@ -44,16 +53,28 @@ def grad(model: ModelLike) -> Model:
     if isinstance(model.fn, Simulator):
         raise TypeError("grad needs a model that JAX can trace, not a black box")
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
-    fields |= {name: wrapped(_derivative, fields[name]) for name in ("fn", "coupled")}
+    fields |= {name: wrapped(functools.partial(_derivative, model), fields[name]) for name in ("fn", "coupled")}
     fields["qmc"] = model.qmc and grad(model.qmc)
     return Gradient(**fields, primal=model)
 
 
-def parameters(args: Args) -> tuple[list[PyTree], Callable[[list[PyTree], bool], PyTree]]:
-    """The numbers in ``args`` as floats, and ``rebuild(numbers, keep)``, which puts ``None`` for the other leaves
-    unless ``keep``."""
+def parameters(model: Model, args: Args) -> tuple[list[PyTree], Callable[[list[PyTree], bool], PyTree]]:
+    """Return the numbers in ``args`` that ``model`` has a derivative in, as floats, and ``rebuild(numbers, keep)``.
+
+    That gives ``args`` with other numbers, and with ``None`` for the remaining leaves unless ``keep``.
+    """
     leaves, structure = jax.tree.flatten(args)
-    chosen = [i for i, leaf in enumerate(leaves) if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.number)]
+    numeric = [i for i, x in enumerate(leaves) if hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.number)]
+
+    def coarsest_output(numbers: list[PyTree]) -> PyTree:
+        given, function = dict(zip(numeric, numbers, strict=True)), model.fn or model.coupled
+        assert function is not None
+        x = jax.random.key(0, impl="threefry2x32")
+        x = x if model.inputs is None else draw(inputs_at(model, model.min_level), x)
+        return function(x, model.min_level, jax.tree.unflatten(structure, [given.get(*at) for at in enumerate(leaves)]))
+
+    discrete = whole_numbers.discrete(coarsest_output, [leaves[i] for i in numeric])
+    chosen = [i for position, i in enumerate(numeric) if position not in discrete]
 
     def rebuild(numbers: list[PyTree], keep: bool) -> PyTree:
         given = dict(zip(chosen, numbers, strict=True))
@@ -67,11 +88,14 @@ def _inexact(x: PyTree) -> PyTree:
     return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
 
 
-def _derivative(function: Function) -> Function:
+def _derivative(model: Model, function: Function) -> Function:
     def derivative(x: PyTree, level: Level, args: Args = None) -> PyTree:
-        numbers, rebuild = parameters(args)
+        numbers, rebuild = parameters(model, args)
         if not numbers:
-            raise ValueError("grad(model) differentiates with respect to args, so give the estimator args=")
+            raise ValueError(
+                "grad(model) differentiates with respect to args, so give the estimator args=, with a number in it "
+                "that is not an index or a count"
+            )
 
         def output(numbers: list[PyTree]) -> PyTree:
             return jax.tree.map(lambda y: _Box(_inexact(y)), function(x, level, rebuild(numbers, True)))

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.errors import SampleError
+from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.model import coarsest, parts
 from jaxmlmc.random.keys import Outcomes, split_index
 from jaxmlmc.sampling.engines import Engines
@@ -34,7 +35,7 @@ def not_finite(engines: Engines, stream: Stream, index: int) -> SampleError:
         causes.append(f"The likely cause is that {names}.")
     elif any(program.holds_nan for program in stream.programs()):
         causes.append("Check the model's constants for a NaN.")
-    if not names and (remedy := _finer_start(engines, stream, index)):
+    if not names and (remedy := _only_the_derivative(engines, stream, index) or _finer_start(engines, stream, index)):
         causes.append(remedy)
     causes.append('To leave such samples out, at the price of a bias, pass runtime=ml.Runtime(on_nonfinite="drop").')
     faults = "missing, NaN or infinite" if stream.is_black_box else "NaN or infinite"
@@ -102,13 +103,32 @@ def _attempt(evaluate: Callable[[], tuple[np.ndarray, float]]) -> np.ndarray | N
         return None
 
 
+def _only_the_derivative(engines: Engines, stream: Stream, index: int) -> str | None:
+    """Return advice if the model is a gradient, and the value that it is the gradient of is finite in this sample."""
+    bound = stream.model
+    if (primal := getattr(bound.model, "primal", None)) is None or any(c.model is not bound for c in stream.calls):
+        return None
+    of_values = BoundModel(primal, bound.args)
+    calls = tuple(call._replace(model=of_values) for call in stream.calls)
+    values = Stream(stream.seed, calls, stream.cost, points=stream.points)
+    found = _attempt(lambda: engines.staged(values, 1).values(np.array([index])))
+    if found is None or not np.isfinite(found).all():
+        return None
+    return (
+        "The model's value is finite there, and only its derivative is not. The usual cause is a square root, a norm "
+        "or a power at 0, where the slope is infinite: write jnp.sqrt(jnp.maximum(v, 1e-12)) in the place of "
+        "jnp.sqrt(jnp.maximum(v, 0)). The other is a branch of jnp.where that is not taken and not finite: give that "
+        "branch a harmless operand, as in jnp.where(ok, f(jnp.where(ok, v, 1)), 0)."
+    )
+
+
 def _finer_start(engines: Engines, stream: Stream, index: int) -> str | None:
     """Whether the same outcome is finite on finer levels, as it is when a coarse step is unstable."""
     bound, model = stream.model, stream.model.model
     if model.max_level == coarsest(model) or any(call.model is not bound for call in stream.calls):
         return None
     if bound.simulator is not None or model.ndim is not None:
-        return "If only coarse levels fail, start above them with min_level= in the model."
+        return "If only coarse levels fail, start above them, with model.replace(min_level=...)."
     top = min(parts(stream.level)[0] + _FINER, np.inf if model.max_level is None else model.max_level)
 
     def values(level: int) -> tuple[np.ndarray, float]:
@@ -119,7 +139,9 @@ def _finer_start(engines: Engines, stream: Stream, index: int) -> str | None:
         if (found := _attempt(functools.partial(values, level))) is None:
             break
         if np.isfinite(found).all() and level > coarsest(model):
-            return f"This outcome is finite on level {level}: start there or above, with Model(min_level={level})."
+            return (
+                f"This outcome is finite on level {level}: start there or above, with model.replace(min_level={level})."
+            )
     return None
 
 
