@@ -9,11 +9,17 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.checks import positive, require_functions, whole
+from jaxmlmc.common.trees import is_traced
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.model import Model
 from jaxmlmc.models import scalars
 from jaxmlmc.random.counts import poisson
 from jaxmlmc.random.keys import key_data
+
+_MOST_FIRINGS = 2e9  # expected of one reaction in one leap: the largest rate that ``poisson`` takes
+# A given count may be this far from a whole number, relative to its size, as a product in float32 is. Needed by
+# test_a_start_that_was_computed_in_floats_is_rounded.
+_ROUNDING = 1e-6
 
 
 def reactions(
@@ -29,7 +35,8 @@ def reactions(
         propensities: ``propensities(x)`` gives the rate of each reaction. ``x`` holds whole numbers, as floats. A
             negative rate makes the sample NaN.
         changes: Whole numbers, with a row for each reaction and a column for each species.
-        x0: The first counts, one for each species; or a function of ``args`` that gives them.
+        x0: The first counts, one for each species; or a function of ``args`` that gives them, which are then
+            rounded. Counts of 2**31 and more need JAX's 64-bit types.
         payoff: ``payoff(x)``. It may return any pytree.
         t1: The final time.
         steps: Number of leaps at level 0.
@@ -59,14 +66,34 @@ def reactions(
 
 
 class _Reactions(Model):
-    _fault = "In a reaction network, a negative propensity does that."
+    _fault = (
+        "In a reaction network, a negative propensity does that. So does a count that passes 2**31, which needs "
+        'jax.config.update("jax_enable_x64", True), and a reaction that fires 2e9 times in one leap, which needs more '
+        "steps."
+    )
 
 
 def _whole_numbers(name: str, given: Array) -> np.ndarray:
     array = np.asarray(given)
-    if array.dtype.kind not in "iuf" or not (np.isfinite(array) & (array == np.round(array))).all():
-        raise ValueError(f"{name} must hold whole numbers, got {given!r}")
-    return array.astype(np.int32)
+    is_number = array.dtype.kind in "iuf" and (np.abs(array) < 2.0**63).all()
+    if not is_number or (np.abs(array - np.round(array)) > np.minimum(_ROUNDING * np.abs(array), 0.25)).any():
+        raise ValueError(f"{name} must hold whole numbers below 2**63, got {given!r}")
+    return np.round(array).astype(np.int64)
+
+
+def _as_counts(name: str, given: Array) -> tuple[Array, Array]:
+    """Return the nearest whole numbers in JAX's integer type, and whether they fit. Known ones that do not raise."""
+    counts = np.iinfo(jax.dtypes.canonicalize_dtype(int))
+    xp = jnp if is_traced(given) else np
+    array = xp.asarray(given)
+    array = xp.round(array) if jnp.issubdtype(array.dtype, jnp.floating) else array
+    fits = (xp.abs(array.astype(float)) < float(counts.max)).all()
+    if xp is np and not fits:
+        raise ValueError(
+            f"{name} holds {array.ravel()[np.abs(array).argmax()]}, but the counts of a reaction network are "
+            f'{counts.bits}-bit integers. They have 64 bits after jax.config.update("jax_enable_x64", True)'
+        )
+    return array.astype(counts.dtype), fits
 
 
 def _require_shape(x0: Array, changes: np.ndarray) -> None:
@@ -91,7 +118,9 @@ class _Network:
         return self.steps * 2**level
 
     def pair(self, key: jax.Array, level: Level, *args: Args) -> tuple[PyTree, PyTree]:
-        _require_shape(x0 := jnp.asarray(self.x0(*args) if callable(self.x0) else self.x0), self.changes)
+        x0, fits = _as_counts("x0", self.x0(*args) if callable(self.x0) else self.x0)
+        _require_shape(x0, self.changes)
+        columns = _as_counts("changes", self.changes)[0].reshape(len(self.changes), -1).T
         high, low = key_data(key)
         dt = self.t1 / jnp.asarray(self.size(level), float)
         size = len(self.changes)
@@ -116,18 +145,30 @@ class _Network:
             means = own if is_alone else [*map(jnp.minimum, own, other), *map(jnp.abs, map(jnp.subtract, own, other))]
             fired = list(poisson(jnp.stack([high, low]), jnp.stack(means), index=i))
             each = list(zip(own, other, fired, fired[-size:], strict=False))
-            fine = tuple(jnp.maximum(x, 0) for x in self._fired(fine, [n + more * (a > b) for a, b, n, more in each]))
-            coarse = self._fired(coarse, [n + more * (a < b) for a, b, n, more in each])
+            fine, fine_fits = _fired(fine, columns, [n + more * (a > b) for a, b, n, more in each])
+            coarse, coarse_fits = _fired(coarse, columns, [n + more * (a < b) for a, b, n, more in each])
+            fine = tuple(jnp.maximum(x, 0) for x in fine)
             coarse = tuple(jnp.where(is_first, x, jnp.maximum(x, 0)) for x in coarse)
-            return fine, coarse, tuple(other), is_valid & (functools.reduce(jnp.minimum, fired) >= 0)
+            is_drawn = (functools.reduce(jnp.minimum, fired) >= 0) & (
+                functools.reduce(jnp.maximum, [*own, *other]) <= _MOST_FIRINGS
+            )
+            return fine, coarse, tuple(other), is_valid & is_drawn & fine_fits & (coarse_fits | is_alone)
 
-        start = tuple(x0.astype(np.int32).reshape(-1))
-        fine, coarse, _, is_valid = lax.fori_loop(0, self.size(level), leap, (start, start, tuple(rates(start)), True))
+        start = tuple(jnp.asarray(x0).reshape(-1))
+        first = start, start, tuple(rates(start)), jnp.asarray(fits)
+        fine, coarse, _, is_valid = lax.fori_loop(0, self.size(level), leap, first)
         fine, coarse = (self.payoff(shaped(state), *args) for state in (fine, coarse))
         return jax.tree.map(lambda y: jnp.where(is_valid, y, jnp.nan), (fine, coarse))
 
-    def _fired(self, state: tuple, counts: list[jax.Array]) -> list[jax.Array]:
-        columns = self.changes.reshape(len(self.changes), -1).T
-        return [
-            x + sum(n * counts[j] for j, n in enumerate(column) if n) for x, column in zip(state, columns, strict=True)
-        ]
+
+def _fired(state: tuple, columns: np.ndarray, firings: list[jax.Array]) -> tuple[tuple, Array]:
+    """Return the counts after these firings, and whether they fit their type. Floats show where integers would wrap."""
+
+    def after(dtype: np.dtype) -> tuple:
+        return tuple(
+            x.astype(dtype) + sum(int(n) * firings[j].astype(dtype) for j, n in enumerate(column) if n)
+            for x, column in zip(state, columns, strict=True)
+        )
+
+    largest = functools.reduce(jnp.maximum, map(jnp.abs, after(np.dtype(np.float32))))
+    return after(columns.dtype), largest < float(np.iinfo(columns.dtype).max) * (1 - _ROUNDING)

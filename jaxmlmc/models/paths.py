@@ -15,7 +15,7 @@ from jaxmlmc.common.checks import one_of, positive, require_functions, whole
 from jaxmlmc.common.coupling import Coupling
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.inputs import Normal, Uniform
-from jaxmlmc.model import Model
+from jaxmlmc.model import Model, nominal_cost
 from jaxmlmc.models import jumps
 from jaxmlmc.models.stepping import Equation, Paths, Step
 from jaxmlmc.random.keys import key_data
@@ -23,6 +23,10 @@ from jaxmlmc.random.paths import bridge as bridge_order
 from jaxmlmc.random.paths import helmert
 
 __all__ = ["Step", "sde"]
+
+# Few runs reach so many steps, and those that do hardly notice one more compilation. Needed by
+# test_many_small_steps_add_up.
+_MOST_SHARED_STEPS = 2**15
 
 
 def sde(
@@ -103,9 +107,15 @@ def sde(
     qmc = Model(
         problem.from_inputs, coupled=problem.coupling(problem.pair_from_inputs), inputs=problem.inputs, **common
     )
-    return Model(
+    return _Stepped(
         problem.from_key, coupled=problem.coupling(problem.pair_from_key), traced_level=True, qmc=qmc, **common
     )
+
+
+class _Stepped(Model):
+    def _shares_level(self, level: Level) -> bool:
+        """Give a very long path a kernel of its own, which knows its length and so makes up for rounding."""
+        return nominal_cost(self, level) < _MOST_SHARED_STEPS
 
 
 class _Problem(Equation):
@@ -175,7 +185,7 @@ class _Problem(Equation):
         return Paths(self, args, m * n, in_law=in_law).pair((noise, within), n)
 
 
-class _Thinned(Model):
+class _Thinned(_Stepped):
     _fault = "With jumps, a jump_rate that is negative or above max_jump_rate does that."
 
 
@@ -198,7 +208,7 @@ def _with_jumps(problem: _Problem, rate: PyTree, jump: Function | None, bound: P
         steps, constant = problem.size(level), proposed(*args) if callable(proposed) else proposed
         return jumps.pair(Paths(problem, args, steps), key, steps, constant, jump, varying)
 
-    return (Model if bound is None else _Thinned)(
+    return (_Stepped if bound is None else _Thinned)(
         None,
         coupled=coupled,
         cost=lambda level: problem.size(level) + expected,
