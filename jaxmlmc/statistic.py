@@ -66,7 +66,10 @@ class CDF:
 
 @dataclasses.dataclass(frozen=True)
 class Density:
-    """The density of the output at ``points``. It is NaN, and the run says so, where the output has an atom."""
+    """The density of the output at ``points``, and at an edge of its support the limit from inside.
+
+    It is NaN, and the run says so, where the output has an atom.
+    """
 
     points: Numbers
 

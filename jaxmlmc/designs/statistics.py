@@ -22,7 +22,8 @@ from jaxmlmc.kernels.program import Program
 from jaxmlmc.kernels.tracing import Tracing
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.stats.arrays import namespace
-from jaxmlmc.stats.distribution import Densities, Probabilities, Quantiles, TailMeans
+from jaxmlmc.stats.density import Densities
+from jaxmlmc.stats.distribution import Probabilities, Quantiles, TailMeans
 from jaxmlmc.stats.estimand import Estimand, Table, require_real
 from jaxmlmc.stats.of_means import Centred, OfMeans, Several
 from jaxmlmc.stats.statistics import STATISTICS, Quadratic

@@ -1,4 +1,4 @@
-"""Quantiles, tail means, distribution functions and densities.
+"""Quantiles, tail means and distribution functions. ``density.py`` builds on the same classes.
 
 Each is a function of the means of a few features, which are placed by an *anchor*: for each column a centre, a width,
 and whether the centre is an atom. A pilot gives the first anchor. A reading says what error the anchor causes, its
@@ -13,7 +13,7 @@ import numpy as np
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.stats.arrays import divide, namespace, quadratic_form
-from jaxmlmc.stats.estimand import Bounds, Noise, Reading, Table, require_real
+from jaxmlmc.stats.estimand import Bounds, Noise, Reading, require_real
 from jaxmlmc.stats.of_means import OfMeans
 
 _KNOTS = np.arange(-4.0, 5)  # in widths from the centre: enough for a fit to halve the noise of a correction
@@ -23,8 +23,6 @@ _RESIDUAL = np.eye(len(_KNOTS)) - np.vander(_KNOTS, 4, increasing=True) @ _CUBIC
 _ZOOM = 4  # the factor by which a new anchor is narrower or wider
 _IN_TAIL = 30  # samples beyond a quantile, from which their share is about normal
 _SIGNIFICANT = 3.5  # standard errors: nine residuals pass it together in one run of 200
-_BANDWIDTH = 0.35  # of the spread: it leaves a normal density a bias of 0.05%
-_ATOM = 1e-4  # a value that has a larger probability is not a coincidence of rounding
 
 
 class AtEach(OfMeans):
@@ -74,7 +72,7 @@ class AroundQuantile(AtEach):
         )
         width = xp.maximum(high - centre, centre - low) / _KNOTS[-1]
         width = xp.where(width > 0, width, xp.tile(outputs.std(1), len(p)) / _KNOTS[-1])
-        return xp.stack([centre, xp.maximum(width, _least_width(centre)), is_atom * 1.0])
+        return xp.stack([centre, xp.maximum(width, least_width(centre)), is_atom * 1.0])
 
     def _knots(self) -> Array:
         xp, (centre, width, is_atom) = namespace(self.anchor), self.anchor
@@ -87,12 +85,12 @@ class AroundQuantile(AtEach):
         xp, (old, width, is_atom) = namespace(centre), self.anchor
         wider = xp.stack([old + side * width * _KNOTS[-1], width * _ZOOM, 0 * width])
         narrower = xp.stack(
-            [xp.where(is_on_atom, old, centre), xp.maximum(width / _ZOOM, _least_width(centre)), is_atom * is_on_atom]
+            [xp.where(is_on_atom, old, centre), xp.maximum(width / _ZOOM, least_width(centre)), is_atom * is_on_atom]
         )
         return xp.where((side != 0)[None], wider, narrower)
 
 
-def _least_width(centre: Array) -> Array:
+def least_width(centre: Array) -> Array:
     """At which float32 outputs still tell the knots apart, unless JAX computes in float64."""
     return abs(centre) * 2 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) + 1e-30
 
@@ -129,7 +127,7 @@ class Quantiles(AroundQuantile):
         covariance = xp.nan_to_num(noise.covariance)
 
         def deviation(weights: Array) -> Array:
-            return _root(quadratic_form(weights, covariance))
+            return standard_deviation(quadratic_form(weights, covariance))
 
         def between(level: Array) -> tuple[Array, Array, Array]:
             upper = xp.clip((rising < level[None]).sum(0), 1, len(_KNOTS) - 1)
@@ -213,7 +211,11 @@ class TailMeans(AroundQuantile):
         weights = weights + _one_hot(middle) * (1 - place**2)
         # Past the last knot it may go on falling at the same rate, unless that fall is noise.
         outward = (_one_hot(middle) - _one_hot(least)) / tail[None]
-        fall = here - _pick(excess, least) - 2 * _root(quadratic_form(outward, xp.nan_to_num(noise.covariance)))
+        fall = (
+            here
+            - _pick(excess, least)
+            - 2 * standard_deviation(quadratic_form(outward, xp.nan_to_num(noise.covariance)))
+        )
         side = xp.where(fall > 0, least - middle, 0) * 1.0
         misfit = xp.where(side != 0, fall * _KNOTS[-1] * _ZOOM, abs(before - 2 * here + after) / 8 * ~is_on_atom)
         proposal = self._proposal(centre + (middle - _CENTRE + place[0]) * width, side, is_on_atom)
@@ -233,7 +235,7 @@ class AtPoints(AtEach):
         spread = xp.where(high > low, xp.minimum(as_if_normal, deviation), deviation)
         points = xp.asarray(self._by_column(self.columns(layout)))
         width = xp.tile(self.share * xp.where(spread > 0, spread, 1), self.places.size)
-        return xp.stack([points, xp.maximum(width, _least_width(points)), 0 * width])
+        return xp.stack([points, xp.maximum(width, least_width(points)), 0 * width])
 
     def description(self) -> dict[str, PyTree]:
         return {"points": self.places, "cumulative": self.is_probability}
@@ -266,43 +268,6 @@ class Probabilities(AtPoints):
         return ((0.0, 1.0),) * len(layout.shapes)
 
 
-class Densities(AtPoints):
-    """Triangular kernels of one, two and four widths. The first two make a kernel of fourth order, and the last two
-    another, whose difference from it shows the bias. A fourth feature counts the outputs that equal the point."""
-
-    depth, share, pilot, may_be_unseen = 4, _BANDWIDTH, 256, False
-    _ESTIMATE = np.array([4, -1, 0, 0]) / 3
-    _CHECK = np.array([4, -5, 1, 0]) / 3
-
-    def series(self, output: Array, layout: Layout) -> list[Array]:
-        xp = namespace(output)
-        point, width, _ = self.anchor.astype(output.dtype)[..., None]
-        distance = abs(self._tiled(output) - point) / width
-        return [*(xp.maximum(1 - distance / n, 0) / n for n in (1, 2, 4)), (distance == 0).astype(output.dtype)]
-
-    def read(self, total: Array, noise: Noise) -> Reading:
-        xp, (point, width, _) = namespace(total), self.anchor
-        weights = self._ESTIMATE[:, None] / width[None]
-        check = self._CHECK[:, None] / width[None]
-        # The difference is 15 times the bias if the density is smooth, and equal to it at a kink.
-        apart = abs((check * total).sum(0)) - 2 * _root(quadratic_form(check, xp.nan_to_num(noise.covariance)))
-        exists = total[3] < _ATOM + total[0] / 1000
-        value = xp.where(exists, xp.maximum((weights * total).sum(0), 0), np.nan)
-        proposal = xp.stack([point, xp.maximum(width / 2, _least_width(point)), 0 * width])
-        return Reading(value[None], (weights * exists[None])[None], (xp.maximum(apart, 0) / 2 * exists)[None], proposal)
-
-    def bounds(self, layout: Layout) -> Bounds:
-        return ((0.0, np.inf),) * len(layout.shapes)
-
-    def objections(self, table: Table, layout: Layout) -> list[str]:
-        if not (is_atom := np.isnan(table.value)).any():
-            return []
-        places = self._by_column(self.columns(layout))[self.select(layout)][is_atom]
-        return [
-            f"the output has an atom at {places[0]:g}, so no density exists there; use ml.CDF, or leave that point out"
-        ]
-
-
 def step(output: Array, knot: Array, width: Array) -> Array:
     """``output <= knot``. Under JAX it has the derivative of a ramp of that ``width`` on each side."""
     value = (output <= knot).astype(output.dtype)
@@ -313,7 +278,7 @@ def step(output: Array, knot: Array, width: Array) -> Array:
     return value + (ramp - jax.lax.stop_gradient(ramp))
 
 
-def _root(variance: Array) -> Array:
+def standard_deviation(variance: Array) -> Array:
     xp = namespace(variance)
     return xp.sqrt(xp.maximum(variance if xp is np else jax.lax.stop_gradient(variance), 0))
 
