@@ -13,12 +13,12 @@ from jaxmlmc.common.types import Key, PyTree, TableLike
 from jaxmlmc.control.design import Stop, Summary
 from jaxmlmc.control.report import announced, report
 from jaxmlmc.control.unvaried import describe
-from jaxmlmc.data import tables
+from jaxmlmc.data import indices, strays, tables
 from jaxmlmc.random.keys import key_data, key_words, stream_seed
 from jaxmlmc.result import Levels, Result
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.correction import TwoLevel
-from jaxmlmc.stats.drift import ROWS, Reservoir, drifted
+from jaxmlmc.stats.drift import FALSE_ALARMS, ROWS, Reservoir, drifted
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.surrogates.base import Predictor, Surrogate
 from jaxmlmc.surrogates.choice import checked
@@ -42,9 +42,10 @@ class Labelled:
     ) -> None:
         self.statistic = one_of("statistic", statistic, ("mean", "variance"))
         self._names = names
+        x, y, self.notes, self.doubts = indices.paired(names[0], x, y)
         outputs, self.outputs = tables.read("y", y)
         self.x, self.inputs = tables.read(names[0], x, None if names[0] == "x" else self.outputs)
-        self.doubts = tables.same_rows((names[0], x, self.x), ("y", y, outputs), least)
+        tables.require_same_rows((names[0], self.x), ("y", outputs), least)
         self.y = outputs.T[self.outputs.order]
         self._boolean = tables.is_boolean(y)
         like = self.outputs if names[0] != "x" and self.inputs.labels is None else self.inputs
@@ -54,6 +55,22 @@ class Labelled:
             self._ahead.append(chunk)
         self.unlabelled = rows if rows < enough else math.inf
         """The length of ``z``, if it is short enough to bear on the choice of a training size."""
+        self._differences = list[str]()
+        if names[0] == "x":
+            self._leave_out_row_numbers()
+
+    def _leave_out_row_numbers(self) -> None:
+        """Make such columns constant, so that a surrogate ignores them and the other columns keep their places."""
+        is_id = strays.are_row_numbers(self.x, np.concatenate([chunk[:ROWS] for chunk in self._ahead[:4]])[:ROWS])
+        if not is_id.any():
+            return
+
+        def blanked(table: np.ndarray) -> np.ndarray:
+            return np.where(is_id, 0.0, table)
+
+        self.x, self._ahead, self._chunks = blanked(self.x), list(map(blanked, self._ahead)), map(blanked, self._chunks)
+        names = ", ".join(map(self.inputs.label, np.flatnonzero(is_id).tolist()))
+        self.notes.append(f"left out {names} of x, which holds row numbers or ids")
 
     def shuffle(self, key: Key) -> None:
         """Put the runs in random order, since users often sort them. Draws the surrogates' key too."""
@@ -91,12 +108,12 @@ class Labelled:
         parts = map(moments, itertools.chain(self._ahead, self._chunks))
         total = functools.reduce(Moments.merge, itertools.chain.from_iterable(parts))
         known.add(self.x)
-        self.doubts += self._drift(known.rows, seen.rows)
+        self._differences = self._drift(known.rows, seen.rows)
         return total
 
     def _drift(self, x: np.ndarray, z: np.ndarray) -> list[str]:
         (columns, overall), (first, second) = drifted(x, z), self._names
-        if columns.any():
+        if (columns := columns | strays.are_out_of_range(x, z, FALSE_ALARMS / 10)).any():
             at = int(columns.argmax())
             here, there = (f"{table[:, at].mean():.3g} ± {table[:, at].std():.3g}" for table in (x, z))
             others = f", and {columns.sum() - 1} more columns differ" if columns.sum() > 1 else ""
@@ -122,7 +139,8 @@ class Labelled:
         message = f"{summary}; {low}{'' if low == high else f' to {high}'} times the variance of plain Monte Carlo"
         if (table.variance[0] / estimate.count[0] > estimate.stderr**2 / 2).any():
             message += f", most of which a longer {self._names[1]} would remove"
-        doubts = list(self.doubts)
+        is_plain = not estimate.weight.any()  # the estimate then owes nothing to z
+        doubts = self.doubts + self._differences * is_plain
         seen = [describe(layout, unseen, runs, "runs")] if unseen.any() else []
         if self.statistic == "variance" and (table.value < 0).any():
             doubts.append(f"the estimated variance of {layout.names(table.value < 0)} is negative; it needs more runs")
@@ -138,7 +156,8 @@ class Labelled:
             details=shared | details,
             labels=("surrogate", "correction"),
             bounds=((0.0, np.inf),) * len(layout.shapes) if self.statistic == "variance" else probability,
-            notes=seen,
+            notes=[*self.notes, *seen],
+            objections=[] if is_plain else self._differences,
             doubts=doubts,
         )
         return announced(report(method, layout, found, Stop(not unseen.all(), message), float(runs)))

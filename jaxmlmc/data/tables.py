@@ -1,8 +1,9 @@
 """Tables as users hold them, turned into checked float64 arrays with one row per run."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import TableLike
+from jaxmlmc.data import indices
 
 _CHUNK_ENTRIES, _CHUNK_ROWS, _FIRST_ROWS = 2**20, 2**14, 256  # a few megabytes; and the fewest rows worth a call
 
@@ -49,7 +51,8 @@ class Columns:
 
 def read(name: str, data: TableLike, like: Columns | None = None, first_row: int = 0) -> tuple[np.ndarray, Columns]:
     """``data`` as an array ``(rows, columns)``. With ``like``, it must have those columns, and gets their order."""
-    labels = _labels(data)
+    data = indices.with_one_index(name, data)
+    labels, cell = _labels(data), functools.partial(_cell, indices.index_of(data), first_row)
     if labels is not None and len(set(labels)) < len(labels):
         if like is not None and like.labels not in (None, labels):
             twice = next(label for label in labels if labels.count(label) > 1)
@@ -68,10 +71,11 @@ def read(name: str, data: TableLike, like: Columns | None = None, first_row: int
         raise ValueError(f"{name} has {columns.size} columns (shape {array.shape}), but {like.name} has {like.size}")
     if columns.size == 0:
         raise ValueError(f"{name} has no columns")
-    values = _numbers(array.reshape(len(array), columns.size), columns, first_row)
+    values = _numbers(array.reshape(len(array), columns.size), columns, cell)
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
-        raise ValueError(f"{_cell(columns, first_row + row, column)} is {values[row, column]}; drop or mend that row")
+        what = "missing" if _is_missing(array.reshape(values.shape)[row, column]) else values[row, column]
+        raise ValueError(f"{cell(columns, row, column)} is {what}; drop or mend that row")
     return values, columns
 
 
@@ -96,23 +100,18 @@ def chunks(name: str, data: TableLike, like: Columns) -> Iterator[np.ndarray]:
         yield np.concatenate(waiting)
 
 
-def same_rows(
-    first: tuple[str, TableLike, np.ndarray], second: tuple[str, TableLike, np.ndarray], least: int
-) -> list[str]:
-    """Check that two tables, each as ``(name, as given, as read)``, pair up row by row. Returns any warning."""
-    (a, given_a, values_a), (b, given_b, values_b) = first, second
+def require_same_rows(first: tuple[str, np.ndarray], second: tuple[str, np.ndarray], least: int) -> None:
+    """Check that two tables, each with its name, have one row for each of at least so many runs."""
+    (a, values_a), (b, values_b) = first, second
     if len(values_a) != len(values_b):
         raise ValueError(f"{a} has {len(values_a)} rows but {b} has {len(values_b)}; each needs one row per run")
     if len(values_a) < least:
         raise ValueError(f"{a} and {b} need at least {least} rows, got {len(values_a)}")
-    one, other = (list(given.index) if hasattr(given, "iloc") else None for given in (given_a, given_b))
-    if one and other and one != other and set(one) == set(other):
-        return [f"{a} and {b} have the same index in different orders, but their rows are paired by position"]
-    return []
 
 
 def is_boolean(data: TableLike) -> bool:
-    return _array("y", data).dtype == bool
+    array = _array("y", data)
+    return array.dtype == bool or (array.dtype == object and all(isinstance(x, bool | np.bool_) for x in array.flat))
 
 
 def _labels(data: TableLike) -> tuple[Any, ...] | None:
@@ -151,12 +150,15 @@ def _array(name: str, data: TableLike) -> np.ndarray:
     return np.asarray(data, object) if array.dtype.kind in "US" else array
 
 
-def _numbers(array: np.ndarray, columns: Columns, first_row: int) -> np.ndarray:
+def _numbers(array: np.ndarray, columns: Columns, cell: Callable[[Columns, int, int], str]) -> np.ndarray:
     if array.dtype.kind == "O" or not (array.dtype == bool or jax.dtypes.issubdtype(array.dtype, np.number)):
+        array = array.copy()
         for (row, column), item in np.ndenumerate(array):
-            if isinstance(item, str | bytes | np.datetime64) or not hasattr(item, "__float__"):
+            if _is_missing(item):
+                array[row, column] = np.nan
+            elif isinstance(item, str | bytes | np.datetime64) or not hasattr(item, "__float__"):
                 raise TypeError(
-                    f"{_cell(columns, first_row + row, column)} is {item!r}, not a real number; "
+                    f"{cell(columns, row, column)} is {item!r}, not a real number; "
                     "encode that column as numbers, or leave it out"
                 )
     if array.dtype.kind in "cm":
@@ -164,9 +166,15 @@ def _numbers(array: np.ndarray, columns: Columns, first_row: int) -> np.ndarray:
     return array.astype(float, copy=False)
 
 
-def _cell(columns: Columns, row: int, column: int) -> str:
+def _is_missing(item: object) -> bool:
+    return item is None or type(item).__name__ == "NAType"
+
+
+def _cell(index: Any, first_row: int, columns: Columns, row: int, column: int) -> str:
+    """Name a cell for a message: by its row's label if there is an ``index``, and otherwise by its position."""
     named = columns.size > 1 or columns.labels is not None
-    return f"row {row}{f', {columns.label(column)}' if named else ''} of {columns.name}"
+    label = int(first_row + row) if index is None else index[row : row + 1].tolist()[0]
+    return f"row {label!r}{f', {columns.label(column)}' if named else ''} of {columns.name}"
 
 
 def _tables(data: TableLike, like: Columns) -> Iterator[TableLike]:
