@@ -18,6 +18,7 @@ import numpy as np
 
 import jaxmlmc as ml
 from jaxmlmc.common.checks import one_of
+from jaxmlmc.kernels.spelling import require_spelling
 from jaxmlmc.model import as_model
 from jaxmlmc.statistic import Wanted
 from jaxmlmc.stats.statistics import STATISTICS
@@ -146,6 +147,7 @@ def _run_file(path: Path) -> dict[str, Any]:
 def _execute(options: argparse.Namespace) -> int:
     figure = _figure(options)
     model = _find_model(options.model)
+    require_spelling(model, options.args)
     key = np.array(divmod(options.seed % 2**64, 2**32), np.uint32)  # jax.random.key would compile a kernel of its own
     result: Any
     with warnings.catch_warnings():

@@ -32,8 +32,10 @@ def _option(
     def given(function: Function, arity: int) -> Function:
         def call(*values: Array) -> Array:
             args = values[arity] if len(values) > arity else {}
-            if not isinstance(args, Mapping) or not args.keys() <= defaults.keys():
-                raise ValueError(f"args must be a dict with keys among {', '.join(defaults)}; got {args!r}")
+            is_dict = isinstance(args, Mapping)
+            if not is_dict or (unknown := [name for name in args if name not in defaults]):
+                found = f"it has {', '.join(map(repr, unknown))}" if is_dict else "it is not a dict"
+                raise ValueError(f"args must be a dict with keys among {', '.join(defaults)}, but {found}")
             return function(SimpleNamespace(**{**defaults, **args}), *values[:arity])
 
         return call
