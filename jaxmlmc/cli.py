@@ -37,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError, ml.SampleError) as error:
         if options.traceback:
             raise
-        notes = (note for note in getattr(error, "__notes__", ()) if ".result" not in note)
+        notes = [note for note in getattr(error, "__notes__", ()) if ".result" not in note]
+        notes = [note for note in notes if "JAX_TRACEBACK_FILTERING" not in note]  # there is no traceback to filter
         print(f"jaxmlmc: error: {error}", *notes, sep="\n", file=sys.stderr)
         return 2
 

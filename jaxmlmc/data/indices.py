@@ -1,16 +1,18 @@
 """Pairs the rows of pandas tables by their indices. A fresh index 0, 1, 2 only gives positions."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxmlmc.common.types import TableLike
 
+Index: TypeAlias = Any
+"""Of a pandas series or frame. pandas need not be installed."""
 _BY_POSITION = "To pair them by position, use reset_index(drop=True) or to_numpy()"
 
 
-def index_of(table: TableLike) -> Any:
+def index_of(table: TableLike) -> Index:
     """Return the index of a series, a frame, or a dict of series that share one; otherwise ``None``."""
     parts = table.values() if isinstance(table, Mapping) else [table]
     return next((part.index for part in parts if hasattr(part, "iloc")), None)
@@ -69,11 +71,11 @@ def paired(name: str, x: TableLike, y: TableLike) -> tuple[TableLike, TableLike,
     return _taken(x, in_x), _taken(y, in_y[in_x]), [] if is_whole else [note], []
 
 
-def _is_fresh(index: Any) -> bool:
+def _is_fresh(index: Index) -> bool:
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
-def _same_labels(first: Any, second: Any) -> bool:
+def _same_labels(first: Index, second: Index) -> bool:
     return len(first) == len(second) and first.is_unique and second.is_unique and bool(first.isin(second).all())
 
 

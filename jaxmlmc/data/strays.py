@@ -2,8 +2,9 @@
 
 import numpy as np
 
-# Fewer rows than this could be distinct and in order by chance. Needed by test_whole_inputs_are_not_taken_for_ids.
-_FEWEST_ROWS = 16
+# Fewer rows than this could be distinct and in order by chance, and so many expected repeats all fail to happen once
+# in a million times. Both are needed by test_whole_inputs_are_not_taken_for_ids.
+_FEWEST_ROWS, _EXPECTED_REPEATS = 16, 14
 # With less of the large table than this beyond the runs, a surrogate hardly extrapolates. Needed by
 # test_a_column_out_of_range_is_seen_in_few_runs.
 _LEAST_OUTSIDE = 0.25
@@ -12,14 +13,15 @@ _LEAST_OUTSIDE = 0.25
 def are_row_numbers(x: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Return for each column whether it numbers the rows, given the runs ``x`` and the first rows of ``z``.
 
-    Such a column holds distinct whole numbers in both. In ``z`` they are in order, or fill half of their range or more,
-    which distinct draws from one law would not.
+    Such a column holds distinct whole numbers in both. In ``z`` they are in order, or so dense that draws from one law
+    would have repeated a value.
     """
     is_id = (x % 1 == 0).all(0) & (z % 1 == 0).all(0) & (len(z) >= _FEWEST_ROWS)
     for column in np.flatnonzero(is_id):
         own, steps = z[:, column], np.diff(z[:, column])
         is_distinct = all(len(np.unique(each)) == len(each) for each in (x[:, column], own))
-        is_id[column] = is_distinct and ((steps > 0).all() or (steps < 0).all() or np.ptp(own) < 2 * len(own))
+        is_dense = np.ptp(own) < max(len(own), len(own) ** 2 / 2 / _EXPECTED_REPEATS)
+        is_id[column] = is_distinct and ((steps > 0).all() or (steps < 0).all() or is_dense)
     return is_id
 
 

@@ -170,7 +170,7 @@ def _is_missing(item: object) -> bool:
     return item is None or type(item).__name__ == "NAType"
 
 
-def _cell(index: Any, first_row: int, columns: Columns, row: int, column: int) -> str:
+def _cell(index: indices.Index, first_row: int, columns: Columns, row: int, column: int) -> str:
     """Name a cell for a message: by its row's label if there is an ``index``, and otherwise by its position."""
     named = columns.size > 1 or columns.labels is not None
     label = int(first_row + row) if index is None else index[row : row + 1].tolist()[0]

@@ -1,13 +1,12 @@
 """Finds a misspelt key in the command's ``--args``, by noting which keys a model asks for."""
 
 import difflib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import jax
 import jax.numpy as jnp
 
-from jaxmlmc.common.types import Args
+from jaxmlmc.common.types import Args, PyTree
 from jaxmlmc.inputs import draw
 from jaxmlmc.kernels.simulator import Simulator
 from jaxmlmc.model import Model, inputs_at
@@ -18,9 +17,9 @@ class _Watched(dict):
 
     def __init__(self, given: dict) -> None:
         super().__init__({name: _watched(value) for name, value in given.items()})
-        self.asked, self.missed = set[Any](), list[Any]()
+        self.asked, self.missed = set[Hashable](), list[Hashable]()
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: Hashable) -> PyTree:
         if name not in self:
             self.missed.append(name)
         return super().__getitem__(name)
@@ -29,16 +28,16 @@ class _Watched(dict):
         self.asked.add(name)
         return super().__contains__(name)
 
-    def get(self, name: Any, default: Any = None) -> Any:
+    def get(self, name: Hashable, default: PyTree = None) -> PyTree:
         self.asked.add(name)
         return super().get(name, default)
 
 
-def _flatten(watched: _Watched) -> tuple[list[Any], tuple[Any, ...]]:
+def _flatten(watched: _Watched) -> tuple[list[PyTree], tuple[Hashable, ...]]:
     return list(watched.values()), tuple(watched)
 
 
-def _unflatten(names: tuple[Any, ...], values: list[Any]) -> Any:
+def _unflatten(names: tuple[Hashable, ...], values: list[PyTree]) -> PyTree:
     return dict(zip(names, values, strict=True))
 
 
@@ -56,7 +55,7 @@ def require_spelling(model: Model, args: Args) -> None:
         return
     watched = _Watched(args)
 
-    def call(key: jax.Array) -> Any:
+    def call(key: jax.Array) -> PyTree:
         x = key if model.inputs is None else draw(inputs_at(model, model.min_level), key)
         return function(x, model.min_level, watched)
 
@@ -78,7 +77,7 @@ def require_spelling(model: Model, args: Args) -> None:
                 raise ValueError(f"the model reads {name!r}, but --args has only the keys {given}{hint}")
 
 
-def _watched(value: Any) -> Any:
+def _watched(value: PyTree) -> PyTree:
     if isinstance(value, dict):
         return _Watched(value)
     if isinstance(value, list):
@@ -86,7 +85,7 @@ def _watched(value: Any) -> Any:
     return jnp.asarray(float(value)) if isinstance(value, float) else value
 
 
-def _dicts(value: Any) -> Iterator[_Watched]:
+def _dicts(value: PyTree) -> Iterator[_Watched]:
     if isinstance(value, _Watched):
         yield value
     for each in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():

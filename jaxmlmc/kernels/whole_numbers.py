@@ -2,11 +2,10 @@
 
 import itertools
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxmlmc.common.types import PyTree
 
@@ -49,10 +48,10 @@ def discrete(function: Callable[[list[PyTree]], PyTree], numbers: Sequence[PyTre
     return kept
 
 
-def _uses(jaxpr: Jaxpr, reached: set, *, is_condition: bool = False) -> Iterator[tuple[JaxprEqn, bool]]:
+def _uses(jaxpr: Jaxpr, reached: set[Var], *, is_condition: bool = False) -> Iterator[tuple[JaxprEqn, bool]]:
     """Yield the operations on integers that are computed from ``reached``, and whether each decides on a loop's end."""
 
-    def is_reached(atom: Any) -> bool:
+    def is_reached(atom: Var | Literal) -> bool:
         return not isinstance(atom, Literal) and atom in reached
 
     for equation in jaxpr.eqns:
@@ -69,7 +68,7 @@ def _uses(jaxpr: Jaxpr, reached: set, *, is_condition: bool = False) -> Iterator
             yield from _uses(inner, entering, is_condition=is_condition or name == "cond_jaxpr")
 
 
-def _bodies(equation: JaxprEqn) -> Iterator[tuple[str, Any]]:
+def _bodies(equation: JaxprEqn) -> Iterator[tuple[str, Jaxpr]]:
     for name, value in equation.params.items():
         for each in value if isinstance(value, tuple) else (value,):
             if hasattr(inner := getattr(each, "jaxpr", each), "eqns"):

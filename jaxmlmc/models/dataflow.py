@@ -6,7 +6,7 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxmlmc.common.types import Array, Function, PyTree
 
@@ -31,11 +31,11 @@ def with_flat_roots(function: Function, x: Array) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(traced, [x], [True]))
 
 
-def _is_among(atom: Any, variables: set) -> bool:
+def _is_among(atom: Var | Literal, variables: set[Var]) -> bool:
     return not isinstance(atom, Literal) and atom in variables
 
 
-def _reached(jaxpr: Jaxpr, is_followed: Sequence[bool]) -> set:
+def _reached(jaxpr: Jaxpr, is_followed: Sequence[bool]) -> set[Var]:
     reached = {variable for variable, flag in zip(jaxpr.invars, is_followed, strict=True) if flag}
     for equation in jaxpr.eqns:
         if any(_is_among(atom, reached) for atom in equation.invars):
@@ -55,7 +55,7 @@ def _evaluate(traced: ClosedJaxpr, inputs: list[Array], is_followed: Sequence[bo
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
     reached = _reached(jaxpr, is_followed) - {each.outvars[0] for each in jaxpr.eqns if _is_positive(each)}
 
-    def read(atom: Any) -> Array:
+    def read(atom: Var | Literal) -> Array:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:

@@ -104,7 +104,8 @@ class Densities(AtPoints):
         depth, halvings = len(total), xp.maximum(state - 1, 0) // 2
         total = xp.pad(total, ((0, _FEATURES - depth), (0, 0)))
         covariance = xp.pad(xp.nan_to_num(noise.covariance), ((0, _FEATURES - depth),) * 2 + ((0, 0),))
-        near = _surroundings(total / width[None], covariance / width[None, None] ** 2, noise.count * width)
+        in_widths = total / width[None], covariance / width[None, None] / width[None, None]
+        near = _surroundings(*in_widths, noise.count * width, least_width(point) / width)
         has_jump, undecided, spike = (x * (depth == _FEATURES) for x in (near.has_jump, near.undecided, near.spike))
 
         is_one_sided = (has_jump | ((state > 0) & (state % 2 == 0)))[None]
@@ -147,8 +148,11 @@ def _on_side(sign: Array, first: int) -> Array:
     return 2 * near - far
 
 
-def _surroundings(densities: Array, covariance: Array, samples: Array) -> _Surroundings:
-    """Read the features, given as ``densities``. A density of 1 puts so many ``samples`` into one width."""
+def _surroundings(densities: Array, covariance: Array, samples: Array, finest: Array) -> _Surroundings:
+    """Read the features, given as ``densities``. A density of 1 puts so many ``samples`` into one width.
+
+    A triangle of fewer widths than ``finest`` would see the rounding of the outputs, and is left out.
+    """
     xp = namespace(densities)
 
     def mean(weights: Array) -> Array:
@@ -174,7 +178,8 @@ def _surroundings(densities: Array, covariance: Array, samples: Array) -> _Surro
         # A narrow triangle that holds fewer samples than it should also shows less noise than it has.
         unseen = 2 / 3 * xp.maximum(-mean(excess), 0) / (n * samples)
         margin = xp.maximum(noise(excess, unseen), (high - low) / 8)
+        margin = xp.where(n > finest, margin, np.inf)
         is_above, is_below = is_above | (mean(excess) > margin), is_below | (mean(excess) < -margin)
-        spike = xp.maximum(spike, mean(close) - 2 * high - noise(close - 2 * dense))
+        spike = xp.maximum(spike, (mean(close) - 2 * high - noise(close - 2 * dense)) * (n > finest))
     is_undecided = has_jump & (low > xp.maximum(noise(sparse), high / 8)) & ~is_above & ~is_below
     return _Surroundings(has_jump, xp.where(is_below, -denser, denser), is_undecided * (high - low) / 2, spike)
