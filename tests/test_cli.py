@@ -15,6 +15,12 @@ from tests.toys import LINEAR
 
 def single():
     return ml.Model(lambda key, level: ml.random.uniform(key), max_level=0)
+
+def needs(key, level, args):
+    return args["market"]["sigma"] * ml.random.uniform(key)
+
+def may_take(key, level, args):
+    return args.get("sigma", 1.0) * args.get("sigmas", 1.0) * ml.random.uniform(key)
 """
 
 
@@ -68,6 +74,23 @@ def test_not_converged_is_status_1(run):
 def test_errors_are_one_line_and_status_2(run, line, cause):
     status, out, err = run(line)
     assert (status, out) == (2, "") and cause in err and "Traceback" not in err
+
+
+@pytest.mark.parametrize(
+    ("model", "args", "known"),
+    [
+        ("european_call", '{"sgima":0.3}', "sigma"),
+        ("FILE:needs", '{"market":{"sgima":0.3}}', "'sigma'"),
+        ("FILE:may_take", '{"sgima":0.3}', "'sigma'"),
+    ],
+)
+def test_a_misspelt_key_is_named_in_one_line(run, model, args, known):
+    status, out, err = run(f"run {model} --rmse 1 --args {args}")
+    assert (status, out, err.count("\n")) == (2, "", 1) and "'sgima'" in err and known in err and "Tracer" not in err
+
+
+def test_a_key_that_is_read_is_no_misspelling_of_one_that_is_left_out(run):
+    assert run('run FILE:may_take --samples 10 --args {"sigma":0.3}')[0] == 0
 
 
 def test_the_cache_is_filled_once_and_a_pipe_gets_no_progress(tmp_path):

@@ -1,0 +1,57 @@
+"""A density where it jumps: at an edge of the support, beside an atom, and at a step."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmlmc as ml
+
+
+def exact(law, transform=lambda x: x):
+    return ml.Model(lambda x, level: transform(x), inputs=law, max_level=0)
+
+
+UNIFORM, CAPPED = exact(stats.uniform()), exact(ml.Normal(), lambda x: jnp.minimum(x, 1.25))
+STEP = exact(ml.Uniform(), lambda u: jnp.where(u < 0.5, u, 2 * u - 0.5))
+MOVING = ml.Model(lambda u, level: u * (1 + 4.0**-level / 5), inputs=ml.Uniform())
+
+
+@pytest.mark.parametrize(
+    ("model", "point", "density", "tolerance"),
+    [
+        *((UNIFORM, point, 1, 0.03) for point in (0, 0.998, 0.95, 0.88)),
+        (UNIFORM, 1, 1, 0.1),
+        (UNIFORM, 1.003, 0, 0.03),
+        (exact(stats.expon()), 0, 1, 0.03),
+        (CAPPED, 1.2, stats.norm.pdf(1.2), 0.01),
+        (CAPPED, 1.27, 0, 0.01),
+        (exact(ml.Normal(1e4)), 1e4 + 2, stats.norm.pdf(2), 5e-4),
+        (STEP, 0.51, 0.5, 0.03),
+        pytest.param(MOVING, 0.99, 1, 0.05, marks=pytest.mark.slow),
+    ],
+)
+def test_a_density_at_and_beside_an_edge(model, point, density, tolerance, key, precision):
+    result = ml.mlmc(model, key, rmse=tolerance, statistic=ml.Density(point))
+    assert result.converged and abs(result.value - density) < 4 * tolerance
+
+
+@pytest.mark.slow
+def test_a_whole_curve_with_its_edges(key):
+    points = np.linspace(-0.25, 1.25, 25)
+    result = ml.mlqmc(UNIFORM, key, rmse=0.02, statistic={"pdf": ml.Density(points), "mean": "mean"})
+    np.testing.assert_allclose(result.value["pdf"], stats.uniform.pdf(points), atol=stats.t.isf(1e-5, 15) * 0.02)
+
+
+@pytest.mark.parametrize(
+    ("model", "point", "cause"),
+    [
+        (CAPPED, 1.25, "has an atom"),
+        (CAPPED, 1.25 - 1e-6, "has an atom"),
+        (exact(ml.Normal(), jnp.square), 0, "without bound"),
+        (STEP, 0.5, "too sharply"),
+    ],
+)
+def test_a_density_that_cannot_be_resolved_does_not_converge(model, point, cause, key):
+    with pytest.warns(ml.ConvergenceWarning, match=cause):
+        assert not ml.mlmc(model, key, rmse=0.03, statistic=ml.Density(point)).converged
