@@ -90,6 +90,19 @@ def test_the_option_has_mertons_price(elsewhere):
     assert abs(result.value["price"] - 100 * merton_price()) < 4 * result.rmse["price"]
 
 
+@pytest.mark.slow
+def test_the_nested_risk_is_that_of_black_and_scholes(elsewhere):
+    def loss(p):
+        """It falls with the price, so its quantile is the put's value at the opposite quantile of the price."""
+        price, spread = 100 * np.exp(0.1 * stats.norm.isf(p) - 0.005), 0.2 * np.sqrt(0.75)
+        d = np.log(price / 100) / spread + spread / 2
+        return 100 * stats.norm.cdf(spread - d) - price * stats.norm.cdf(-d) - 7.9656
+
+    result = run("nested_risk")["result"]
+    assert abs(result.value["var"] - loss(0.99)) < 4 * result.rmse["var"]
+    assert abs(result.value["es"] - integrate.quad(loss, 0.99, 1)[0] / 0.01) < 4 * result.rmse["es"]
+
+
 def test_the_aquifer_is_lowest_at_its_wells(elsewhere):
     result = run("groundwater")["result"]
     assert np.abs(np.subtract(np.unravel_index(result.value.argmin(), (17, 17)), (0.35 * 16, 0.6 * 16))).max() < 1
