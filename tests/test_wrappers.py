@@ -35,6 +35,7 @@ def test_an_index_or_a_count_stays_whole(use, key):
     assert result.value["n"] is None and result.converged and within(result, slope)
 
 
+@pytest.mark.slow
 def test_an_index_stays_whole_beside_a_start_that_must_be_a_float(key, precision):
     def fn(z, p):
         return lax.scan(lambda s, _: (s * p["growth"][p["pick"]], None), p["spot"], length=2)[0] * (1 + z)

@@ -25,7 +25,7 @@ def discrete(function: Callable[[list[PyTree]], PyTree], numbers: Sequence[PyTre
 
     def trace(kept: Collection[int]) -> Jaxpr | None:
         floats = jnp.result_type(float)
-        types = [floats if i in whole and i not in kept else x.dtype for i, x in enumerate(numbers)]
+        types = [floats if i in whole and i not in kept else jnp.result_type(x) for i, x in enumerate(numbers)]
         operands = [jax.ShapeDtypeStruct(x.shape, kind) for x, kind in zip(numbers, types, strict=True)]
         try:
             return jax.make_jaxpr(lambda given: function(given))(operands).jaxpr

@@ -42,16 +42,18 @@ class _Surroundings(NamedTuple):
     """What the features show near each point.
 
     Attributes:
-        has_jump: Whether the density jumps within the reach of the kernels.
+        has_jump: Whether the density jumps within about a width of the point.
         side: 1 if the point belongs to the density on its right, and -1 if to that on its left. At an edge of the
             support itself, it belongs to the inside.
         undecided: Half the jump, where the density is positive on both sides and the samples do not tell ``side``.
+        far: The error that a jump further off may cause. A narrower symmetric kernel soon gets clear of that.
         spike: How far the density very close to the point is above that on either side, as it is beside an atom.
     """
 
     has_jump: Array
     side: Array
     undecided: Array
+    far: Array
     spike: Array
 
 
@@ -106,7 +108,7 @@ class Densities(AtPoints):
         covariance = xp.pad(xp.nan_to_num(noise.covariance), ((0, _FEATURES - depth),) * 2 + ((0, 0),))
         in_widths = total / width[None], covariance / width[None, None] / width[None, None]
         near = _surroundings(*in_widths, noise.count * width, least_width(point) / width)
-        has_jump, undecided, spike = (x * (depth == _FEATURES) for x in (near.has_jump, near.undecided, near.spike))
+        has_jump, _, undecided, far, spike = (x * (depth == _FEATURES) for x in near)
 
         is_one_sided = (has_jump | ((state > 0) & (state % 2 == 0)))[None]
         one_sided, wider = _on_side(near.side[None], 0), _on_side(near.side[None], 1)
@@ -114,7 +116,7 @@ class Densities(AtPoints):
         check = xp.where(is_one_sided, wider - one_sided, _CHECK) / width[None]
         # The check is 15 times the bias if the density is smooth, 3 times if one side is read, and the bias at a kink.
         apart = abs((check * total).sum(0)) - 2 * standard_deviation(quadratic_form(check, covariance))
-        misfit = xp.maximum(xp.maximum(apart / 2, undecided), spike)
+        misfit = xp.maximum(xp.maximum(apart / 2, undecided), xp.maximum(far * ~is_one_sided[0], spike))
 
         # A kernel that has become so narrow that it holds no sample has not shown the density to be 0.
         one_sample = 1 / (noise.count * width)
@@ -168,7 +170,9 @@ def _surroundings(densities: Array, covariance: Array, samples: Array, finest: A
     dense, sparse = _on_side(denser[None], 0), _on_side(-denser[None], 0)
     high, low = xp.maximum(mean(dense), 0), xp.maximum(mean(sparse), 0)
     is_sharp = (abs(mean(jump)) > _LEAST_JUMP * high) | (abs(mean(wide_gap)) < 3 * abs(mean(gap)))
-    has_jump = is_sharp & (abs(mean(jump)) > noise(jump))
+    is_seen = is_sharp & (abs(mean(jump)) > noise(jump))
+    has_jump = is_seen & (4 * abs(mean(_ODD[0])) > abs(mean(jump)))  # the narrowest tents differ by half of it or more
+    far = (is_seen & ~has_jump) * abs(mean(jump)) / 8  # the bias where an edge hides from the symmetric check
 
     # Close to the point, the density is above the average of the two sides if the point belongs to the denser one.
     is_above, is_below, spike = False, False, 0 * high
@@ -182,4 +186,4 @@ def _surroundings(densities: Array, covariance: Array, samples: Array, finest: A
         is_above, is_below = is_above | (mean(excess) > margin), is_below | (mean(excess) < -margin)
         spike = xp.maximum(spike, (mean(close) - 2 * high - noise(close - 2 * dense)) * (n > finest))
     is_undecided = has_jump & (low > xp.maximum(noise(sparse), high / 8)) & ~is_above & ~is_below
-    return _Surroundings(has_jump, xp.where(is_below, -denser, denser), is_undecided * (high - low) / 2, spike)
+    return _Surroundings(has_jump, xp.where(is_below, -denser, denser), is_undecided * (high - low) / 2, far, spike)

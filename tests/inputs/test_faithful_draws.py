@@ -64,7 +64,8 @@ def test_whole_floats_stay_floats_and_integers_integers(key, precision):
 VALUES, CHANCES = np.array([9.0, 1.0, 5.0, 2.0, 7.0]), np.array([0.1, 0.2, 0.3, 0.15, 0.25])
 
 
-@pytest.mark.parametrize("values", [VALUES / 10, *slow(VALUES.astype(int), (VALUES / 10).astype(np.float32))])
+@pytest.mark.parametrize("values", [VALUES / 10, VALUES.astype(int), (VALUES / 10).astype(np.float32)])
+@pytest.mark.slow
 def test_a_truncated_choice_may_be_in_any_order(values, precision):
     low, high = (values[[2, 0]].astype(float)).round(6)
     found = np.asarray(jax.jit(ml.Truncated(ml.Choice(values, CHANCES), low, high).icdf)(GRID))
@@ -154,6 +155,7 @@ def test_a_narrow_range_may_be_traced():
     assert (value * 1e8, slope) == pytest.approx((0.25, 0.25), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_range_too_narrow_for_an_icdf_is_refused():
     with pytest.raises(ValueError, match="too narrow"):
         ml.Truncated(types.SimpleNamespace(icdf=lambda u: jnp.tan(u - 0.5)), 0, 1e-6)

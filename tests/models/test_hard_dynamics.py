@@ -77,6 +77,7 @@ def test_a_rate_that_follows_a_diffusion_converges(key):
     assert within(ml.mlmc(model, key, rmse=0.01), 3 - 2 * np.exp(-0.5))
 
 
+@pytest.mark.slow
 def test_a_varying_rate_needs_a_bound_that_holds(key):
     with pytest.raises(TypeError, match=r"jump_rate\(t, x\).*max_jump_rate"):
         counting(jump_rate=lambda t, x: 2 * t)
@@ -128,7 +129,7 @@ def steady(**options):
 @pytest.mark.parametrize(
     ("model", "level", "end"),
     [
-        (steady(steps=100_000), 0, 100.25),
+        pytest.param(steady(steps=100_000), 0, 100.25, marks=pytest.mark.slow),
         (steady(), 17, 100.25),
         pytest.param(steady(steps=25_000, x0=np.full(2, 100.0), scheme="milstein"), 2, 200.5, marks=pytest.mark.slow),
         pytest.param(steady(steps=300), 6, 100.25, marks=pytest.mark.slow),

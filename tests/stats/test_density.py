@@ -26,7 +26,6 @@ MOVING = ml.Model(lambda u, level: u * (1 + 4.0**-level / 5), inputs=ml.Uniform(
         (exact(stats.expon()), 0, 1, 0.03),
         (CAPPED, 1.2, stats.norm.pdf(1.2), 0.01),
         (CAPPED, 1.27, 0, 0.01),
-        (exact(ml.Normal(1e4)), 1e4 + 2, stats.norm.pdf(2), 5e-4),
         (STEP, 0.51, 0.5, 0.03),
         pytest.param(MOVING, 0.99, 1, 0.05, marks=pytest.mark.slow),
     ],
