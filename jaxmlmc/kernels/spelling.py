@@ -63,9 +63,9 @@ def require_spelling(model: Model, args: Args) -> None:
         jax.eval_shape(lambda: call(jax.random.key(0, impl="threefry2x32")))
     except (KeyError, AttributeError) as error:
         # The model may have read a copy of the dict.
-        name = str(next(iter(error.args), "") if isinstance(error, KeyError) else error.name)
-        if name not in args and difflib.get_close_matches(name, args):
-            watched.missed.append(name)
+        absent = str(next(iter(error.args), "") if isinstance(error, KeyError) else error.name)
+        if absent not in args and difflib.get_close_matches(absent, args):
+            watched.missed.append(absent)
     except Exception:  # the run itself reports any other fault
         return
     for each in _dicts(watched):

@@ -71,7 +71,7 @@ def _uses(jaxpr: Jaxpr, reached: set[Var], *, is_condition: bool = False) -> Ite
 def _bodies(equation: JaxprEqn) -> Iterator[tuple[str, Jaxpr]]:
     for name, value in equation.params.items():
         for each in value if isinstance(value, tuple) else (value,):
-            if hasattr(inner := getattr(each, "jaxpr", each), "eqns"):
+            if isinstance(inner := getattr(each, "jaxpr", each), Jaxpr):
                 yield name, inner
 
 
