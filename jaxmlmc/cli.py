@@ -18,6 +18,7 @@ import numpy as np
 
 import jaxmlmc as ml
 from jaxmlmc.common.checks import one_of
+from jaxmlmc.kernels.spelling import require_spelling
 from jaxmlmc.model import as_model
 from jaxmlmc.statistic import Wanted
 from jaxmlmc.stats.statistics import STATISTICS
@@ -36,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError, ml.SampleError) as error:
         if options.traceback:
             raise
-        notes = (note for note in getattr(error, "__notes__", ()) if ".result" not in note)
+        notes = [note for note in getattr(error, "__notes__", ()) if ".result" not in note]
+        notes = [note for note in notes if "JAX_TRACEBACK_FILTERING" not in note]  # there is no traceback to filter
         print(f"jaxmlmc: error: {error}", *notes, sep="\n", file=sys.stderr)
         return 2
 
@@ -146,6 +148,7 @@ def _run_file(path: Path) -> dict[str, Any]:
 def _execute(options: argparse.Namespace) -> int:
     figure = _figure(options)
     model = _find_model(options.model)
+    require_spelling(model, options.args)
     key = np.array(divmod(options.seed % 2**64, 2**32), np.uint32)  # jax.random.key would compile a kernel of its own
     result: Any
     with warnings.catch_warnings():

@@ -109,10 +109,14 @@ class Model:
     @property
     def _is_known_to_be_coupled(self) -> bool:
         """Whether a builder of ours made the pairs, so that a variance that does not fall is no fault of the user's."""
-        return getattr(self.coupled, "__module__", "").startswith("jaxmlmc.models")
+        return getattr(self.coupled, "__module__", "").startswith(("jaxmlmc.models.", "jaxmlmc.common.coupling"))
 
     def _shares_kernel(self, args: Args) -> bool:
         return self.traced_level
+
+    def _shares_level(self, level: Level) -> bool:
+        """Return whether this level may take the kernel of all levels, where there is one."""
+        return True
 
 
 _SHARED_WITH_QMC = ("cost", "min_level", "max_level", "exact_top", "refinement", "order")

@@ -56,8 +56,8 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
     model, level = design.model.model, design.typical_level(target)
     if not isinstance(model, Gradient) or design.statistic.name != "mean" or any(design.model.layout.is_complex):
         return []
-    numbers, rebuild = parameters(design.model.args.on_host().value)
-    directions, found = _directions(design.model.args.on_host().value), []
+    numbers, rebuild = parameters(model.primal, design.model.args.on_host().value)
+    directions, found = _directions(numbers, rebuild(numbers, False)), []
     stream = Stream.of_output(design.model, level, ("differences",))
     each = 5 * len(directions)
     count = np.clip(4 * FREE_OPERATIONS / each / stream.operations(), *_COMPARED)
@@ -91,9 +91,8 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
     return found
 
 
-def _directions(args: Args) -> list[tuple[str, np.ndarray]]:
-    numbers, rebuild = parameters(args)
-    names = [f"args{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(rebuild(numbers, False))]
+def _directions(numbers: list[Array], args: Args) -> list[tuple[str, np.ndarray]]:
+    names = [f"args{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(args)]
     leaf = np.repeat(range(len(numbers)), [x.size for x in numbers])
     size = np.concatenate([np.where(x == 0, np.abs(x).max() or 1, np.abs(x)).ravel() for x in numbers])
     if len(leaf) <= _DIRECTIONS:
@@ -129,7 +128,10 @@ def objections(design: Design, estimate: Estimate, found: list[Difference], root
     """Where a difference is larger than the error bar allows for."""
     if (zero := _zero_but_moving(design, estimate, root, runtime)) or not found:
         return zero
-    error = np.hypot(estimate.stderr, estimate.bias.size)[_entries(design, parameters(design.model.args.value)[0])]
+    model = design.model.model
+    assert isinstance(model, Gradient)
+    numbers, _ = parameters(model.primal, design.model.args.value)
+    error = np.hypot(estimate.stderr, estimate.bias.size)[_entries(design, numbers)]
     wrong = [x for x in found if ((x.excess > 0) & (np.abs(x.gap) > np.sqrt(error**2 @ x.direction**2) / 2)).any()]
     if not wrong:
         return []
@@ -150,7 +152,7 @@ def _zero_but_moving(design: Design, estimate: Estimate, root: Words, runtime: R
         return []
     first, name = design.stream(estimate.rows[0]), estimate.rows[0]
     level = (first if isinstance(first, Stream) else first.parts[0]).level
-    numbers, rebuild = parameters(design.model.args.on_host().value)
+    numbers, rebuild = parameters(model.primal, design.model.args.on_host().value)
 
     def mean(primal: BoundModel) -> np.ndarray:
         sampler = Sampler(lambda name: Stream.of_output(primal, level, name), root, runtime)

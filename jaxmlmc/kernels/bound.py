@@ -36,9 +36,9 @@ class Call(NamedTuple):
     role: Role
 
     def outputs(self, leaves: list[Array]) -> list[Array]:
-        """The flat outputs, one or two, from the leaves that the call gives."""
-        half = len(leaves) // 2
-        return list(map(self.model.layout.ravel, [leaves[:half], leaves[half:]] if self.role == "pair" else [leaves]))
+        """The flat outputs, from the leaves that the call gives: one, a pair, or two antithetic pairs."""
+        each = len(self.model.layout.shapes)
+        return [self.model.layout.ravel(leaves[at : at + each]) for at in range(0, len(leaves), each)]
 
 
 class BoundModel:
@@ -57,6 +57,8 @@ class BoundModel:
         self.readings = Readings()
         self.call_seconds: dict[tuple[int, ...], float] = {}
         """The time of a black box's quickest call at each level. The run's state shares it, and saves it."""
+        self.pair_in_law: Function | None = None
+        """Takes the place of a builder's ``coupled`` where the statistic needs the laws of both halves."""
         self.first_call: tuple[Level, PyTree, PyTree] | None = None
         """Of a black box: the level, and the inputs and the output of one sample."""
 
@@ -114,7 +116,7 @@ class BoundModel:
 
     def has_any_level(self, call: Call) -> bool:
         """Whether its level is an operand."""
-        return self._any_level and call.role == "pair"
+        return self._any_level and call.role == "pair" and self.model._shares_level(call.level)
 
     def is_shared(self, call: Call) -> bool:
         """Whether a level that has run took a kernel of other levels, as the next one then will."""
@@ -172,11 +174,14 @@ class BoundModel:
             args = self.args.with_arrays(operands[level is None :])
             x = sample[0]
             if model.inputs is not None:
-                x = laws.transformed(inputs_at(model, level), self.standards(level).draw(x) if from_key else sample)
+                transformed = laws.transformed if self.simulator is None else laws.encoded
+                x = transformed(inputs_at(model, level), self.standards(level).draw(x) if from_key else sample)
             if role == "inputs":
                 return x
             if role == "single" and model.fn is not None:
                 return (_invoke(model.fn, x, at, args),)
+            if role == "pair" and self.pair_in_law is not None:
+                return _invoke(self.pair_in_law, x, at, args)
             return _pair(_invoke(model.coupled, x, at, args))[: 1 + (role == "pair")]
 
         floats = jax.dtypes.canonicalize_dtype(float)

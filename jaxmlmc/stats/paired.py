@@ -77,15 +77,14 @@ class Regression(NamedTuple):
         return np.where(self.fine_square > 0, divide(1.0, shrinks_to), np.inf)
 
 
-def strong_ratio(pairs: Mapping[int, Pairs], last: int, refinement: float) -> float:
+def strong_ratio(pairs: Mapping[int, Pairs], refinement: float) -> float:
     """Return the factor by which the outputs' errors fall beyond the finest level, or NaN if the pairs do not show it.
 
     The bias of a quantile or a probability falls at least so fast, if the output has a density. Their own corrections
     are mostly zero, and would take hundreds of samples to tell.
     """
     ratios = {level: Regression.of(both).ratio_of_sizes.min(keepdims=True) for level, both in pairs.items()}
-    finest = max((level for level in ratios if level >= last - 1), default=last)
-    return float(_ratio_beyond(ratios, finest, refinement, np.zeros(1))[0])
+    return float(_ratio_beyond(ratios, max(ratios, default=0), refinement, np.zeros(1))[0])
 
 
 def carry_up(

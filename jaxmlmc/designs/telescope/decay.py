@@ -111,7 +111,7 @@ def _with_pairs(tabulator: Tabulator, estimate: Sum, evidence: Sum, tallies: Tal
         rows, refinement = axis[1:], index_set.model.refinement
         pairs = order.pairs_along(tabulator, estimate, [evidence.rows[row] for row in rows], tallies)
         if order.follows_outputs(tabulator.statistic):
-            measured[direction] = strong_ratio(pairs, len(rows) - 1, refinement)
+            measured[direction] = strong_ratio(pairs, refinement)
         elif pairs:
             own = Corrections(mean[rows], stderr[rows], variance[rows])
             better, measured[direction] = carry_up(
