@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench calibrate gpu-check on-cuda docs
+.PHONY: demo test test-slow test-all lint bench calibrate gpu-check on-cuda docs
 
 demo: $(VENV)/.with-plot
 	$(BIN)/jaxmlmc run european_call --rmse 0.01
 
 test: $(VENV)/.with-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.with-dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow $(ARGS)
+
+test-all: test test-slow
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -110,7 +110,7 @@ class Quantiles(AroundQuantile):
     atom or a kink, it is interpolated between two knots.
     """
 
-    may_be_unseen = False
+    may_be_unseen, finite_moment = False, 0
 
     def series(self, output: Array, layout: Layout) -> list[Array]:
         output, (_, width, is_atom) = self._tiled(output), self.anchor
@@ -227,6 +227,8 @@ class AtPoints(AtEach):
     """The anchor's width is a share of the output's spread."""
 
     share: float
+
+    finite_moment = 0
 
     def first_anchor(self, outputs: Array, layout: Layout) -> Array:
         xp, n = namespace(outputs), outputs.shape[1]

@@ -5,6 +5,7 @@ Their corrections are differences of features, so they suit any linear estimator
 
 import functools
 import itertools
+import operator
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import jax
@@ -93,6 +94,7 @@ class Several(OfMeans):
         self.parts = dict(sorted(parts.items()))
         self.pilot, self.fewest = (max(getattr(part, name) for part in parts.values()) for name in ("pilot", "fewest"))
         self.is_discontinuous = any(part.is_discontinuous for part in parts.values())
+        self.finite_moment = max(part.finite_moment for part in parts.values())
         self._layout: Layout | None = None
 
     @property
@@ -182,6 +184,16 @@ class Several(OfMeans):
             for name, part, value in parts
             for x in part.objections(table._replace(value=value), layout)
         ]
+
+    def needed_samples(self, coarsest: Moments) -> float:
+        return max(part.needed_samples(own) for part, own in self._moments_by_part(coarsest))
+
+    def too_few_samples(self, coarsest: Moments) -> list[str]:
+        return [said for part, own in self._moments_by_part(coarsest) for said in part.too_few_samples(own)]
+
+    def _moments_by_part(self, moments: Moments) -> Iterator[tuple[Estimand, Moments]]:
+        for part, columns in self._placed():
+            yield part, jax.tree.map(operator.itemgetter((..., columns)), moments)
 
     def description(self) -> dict[str, PyTree]:
         found = {name: own for name, part in self.parts.items() if (own := part.description())}

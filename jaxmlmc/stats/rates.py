@@ -107,7 +107,7 @@ def estimate_bias(mean: Array, stderr: Array, refinement: float, known_ratio: Ar
         stderr: Their standard errors.
         refinement: The base to which orders are exponents.
         known_ratio: The factor by which the corrections fall per level, where the user has stated it or it has been
-            measured on common outcomes, and NaN elsewhere. It is used unless the means contradict it.
+            measured on common outcomes, and NaN elsewhere. Where the means contradict it, their fit is used.
     """
     xp, size = namespace(mean), abs(mean)
     fitted, deviation = _posterior_order(size, stderr, refinement)
@@ -117,7 +117,8 @@ def estimate_bias(mean: Array, stderr: Array, refinement: float, known_ratio: Ar
     if known_ratio is not None:
         proposed = xp.where(xp.isnan(known_ratio), ratio, known_ratio)
         is_known = ~xp.isnan(known_ratio) & ~falls_more_slowly(mean, stderr, proposed)
-        ratio = xp.where(is_known, proposed, ratio)
+        lowered = xp.clip(refinement ** (fitted - deviation), ratio, xp.maximum(proposed, ratio))
+        ratio = xp.where(is_known, proposed, lowered)
         stalled = stalled & ~is_known
     certain = xp.maximum(size - 2 * stderr, 0)
     last = xp.maximum(_pooled_last(size, stderr, ratio), xp.maximum(certain[-1], certain[-2:][0] / ratio))

@@ -126,7 +126,7 @@ class CoarseHalf(Guard):
         calls = Call(model, level, "pair"), Call(model, level - 1, "pair" if has_pair_below else "single")
         cost = self._points.copies * (model.cost(level) + 2 * model.cost(level - 1))
         products = self._tabulator.statistic.products(2)
-        return Stream(name, calls, cost, lambda outputs: self._variables(outputs[1:3]), products, self._points)
+        return Stream(name, calls, cost, lambda outputs: self._variables([outputs[1], outputs[2]]), products, self._points)
 
     @property
     def _first_count(self) -> int:
