@@ -24,6 +24,8 @@ class Runtime:
         progress: Whether to show a progress bar. By default, long runs show one in a terminal or a notebook.
         on_nonfinite: ``"raise"`` stops at a NaN or an infinity. ``"drop"`` leaves such samples out, and warns.
         checkpoint_interval: Seconds between saves.
+        rewrite: Whether levels may be rewritten so that they share compiled code. With ``False``, each runs as its own
+            traced program, unchanged. The samples are the same, to rounding.
     """
 
     devices: Any = None
@@ -33,6 +35,7 @@ class Runtime:
     progress: bool | None = None
     on_nonfinite: str = "raise"
     checkpoint_interval: float = 5.0
+    rewrite: bool = True
 
     def __post_init__(self) -> None:
         for name in ("batch_size", "memory"):
@@ -40,6 +43,8 @@ class Runtime:
                 object.__setattr__(self, name, whole(name, getattr(self, name), 1))
         one_of("on_nonfinite", self.on_nonfinite, ("raise", "drop"))
         positive("checkpoint_interval", self.checkpoint_interval)
+        if not isinstance(self.rewrite, bool):
+            raise TypeError(f"rewrite must be True or False, got {self.rewrite!r}")
         if self.checkpoint is not None and not isinstance(self.checkpoint, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, got {self.checkpoint!r}")
         if isinstance(self.devices, jax.Device):
@@ -74,6 +79,16 @@ def local_devices(runtime: Runtime) -> tuple[jax.Device, ...]:
 def without_mesh() -> contextlib.AbstractContextManager:
     """For code that runs on one device at a time, whatever ``jax.set_mesh`` has set."""
     return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+
+
+def own_transfers() -> contextlib.AbstractContextManager[object]:
+    """Return a context for moving operands and outputs. They move on purpose, whatever ``jax_transfer_guard`` says."""
+    return jax.transfer_guard("allow")
+
+
+def jit_is_disabled() -> bool:
+    """Say whether the user has asked this thread, through ``jax_disable_jit``, to run JAX code step by step."""
+    return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 
 
 def _set_in_jax() -> list[jax.Device]:

@@ -1,6 +1,7 @@
 """A fixed plan as a pure JAX function."""
 
 import dataclasses
+import functools
 import math
 
 import jax
@@ -16,7 +17,7 @@ from jaxmlmc.designs.telescope.levels import Chain, OneLevel
 from jaxmlmc.designs.telescope.multi_indices import MultiIndices
 from jaxmlmc.designs.telescope.point_sets import point_set
 from jaxmlmc.designs.telescope.reuse import Reusing
-from jaxmlmc.kernels import cache
+from jaxmlmc.kernels import cache, plain
 from jaxmlmc.kernels.args import Arguments
 from jaxmlmc.kernels.bound import BoundModel
 from jaxmlmc.model import (
@@ -33,7 +34,7 @@ from jaxmlmc.model import (
 from jaxmlmc.plan import Plan
 from jaxmlmc.random.keys import key_data, key_words
 from jaxmlmc.result import Result
-from jaxmlmc.runtime import Runtime, as_runtime
+from jaxmlmc.runtime import Runtime, as_runtime, jit_is_disabled, own_transfers
 from jaxmlmc.sampling import pure
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.index_sets import Index
@@ -54,8 +55,8 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
         key: A JAX key.
         plan: ``result.plan`` of an earlier run, or a :class:`Plan` built by hand.
         args: Any pytree, passed to the model as its last argument.
-        runtime: Its ``batch_size``, ``memory`` and ``on_nonfinite="drop"`` apply. If it names ``devices``, each batch
-            is sharded over them.
+        runtime: Its ``batch_size``, ``memory``, ``rewrite`` and ``on_nonfinite="drop"`` apply. If it names
+            ``devices``, each batch is sharded over them.
 
     Example:
         >>> import jax, jaxmlmc as ml
@@ -80,10 +81,20 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
         raise TypeError("estimate needs a model that JAX can trace; for a black box, use mlmc with samples=")
     design = _design(bound, plan)
     counts = design.index_set.given(_samples(plan), 1)
-    statistic, is_whole = design.statistic, min(plan.samples) >= 1
-    # The model has been traced under the user's own rules. A rate that the levels do not tell is NaN, and no fault.
     for request in design.requests(counts):
         request.stream.programs()
+    run = functools.partial(_place_and_run, design, plan, counts, data)
+    on_plain_path = functools.partial(run, dataclasses.replace(runtime, rewrite=False))
+    may_rewrite = runtime.rewrite and not jit_is_disabled()
+    # The loops around the model are written to be traced, and may take millions of steps.
+    with own_transfers(), jax.disable_jit(False):
+        return plain.as_fallback(lambda: run(runtime), on_plain_path) if may_rewrite else on_plain_path()
+
+
+def _place_and_run(design: Telescope, plan: Plan, counts: dict[Index, int], data: Array, runtime: Runtime) -> Result:
+    """Run the plan, after a pilot for a statistic that must be placed."""
+    bound, statistic, is_whole = design.model, design.statistic, min(plan.samples) >= 1
+    # The model has been traced under the user's own rules. A rate that the levels do not tell is NaN, and no fault.
     with jax.debug_nans(False), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         if statistic.pilot or statistic.is_discontinuous:
             level = design.typical_level(Target(samples=plan.samples if is_whole else 1))

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
@@ -11,10 +12,10 @@ from jaxmlmc import inputs as laws
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, Function, Level, PyTree
 from jaxmlmc.errors import SampleError
-from jaxmlmc.kernels import footprint, tf32
+from jaxmlmc.kernels import footprint, plain, tf32
 from jaxmlmc.kernels.args import Arguments
+from jaxmlmc.kernels.families import Families, Family
 from jaxmlmc.kernels.footprint import Footprint
-from jaxmlmc.kernels.form import Families
 from jaxmlmc.kernels.nans import compares_nan
 from jaxmlmc.kernels.parsing import read
 from jaxmlmc.kernels.program import Program
@@ -45,7 +46,7 @@ class BoundModel:
     """Gives the programs of a model's levels. With ``derivatives``, they can be differentiated."""
 
     def __init__(self, model: Model, args: Arguments, *, derivatives: bool = False) -> None:
-        self.model, self.args, self.families = model, args, Families()
+        self.model, self.args, self.families = model, args, Families(derivatives=derivatives)
         self.simulator = model.fn if isinstance(model.fn, Simulator) else None
         self._derivatives, self._tracing = derivatives, Tracing()
         self._any_level = not derivatives and model._shares_kernel(args.value)
@@ -54,6 +55,7 @@ class BoundModel:
         self._at_known_level: dict[tuple[Level, Role, bool], Program] = {}
         self._standards: dict[Level, laws.Standards] = {}
         self._costs: dict[Level, float] = {}
+        self._told = set[tuple[Level, Role, str]]()
         self.readings = Readings()
         self.tried: set[tuple] = set()
         """Streams past the finest level. It may not have been able to run them."""
@@ -154,6 +156,21 @@ class BoundModel:
             self._at_known_level[name] = self._trace(*name)
         return self._at_known_level[name]
 
+    def uncompiled(self, call: Call, random: bool) -> Callable[[list[Array]], list[Array]]:
+        """Return what :meth:`program` is the trace of: a function from one sample's inputs to its output's leaves."""
+        function = self._function(call.level, call.role, random and self.draws_for_itself)
+        operands = self.args.on_device()
+        return lambda sample: jax.tree.leaves(function(sample, operands))
+
+    def tell(self, call: Call, family: Family) -> None:
+        """Log which path a level takes and why, unless that has been said."""
+        if (name := (call.level, call.role, family.why)) not in self._told:
+            self._told.add(name)
+            path = (
+                "the plain path" if family.form.is_plain else "a shared kernel" if family.size > 1 else "its own kernel"
+            )
+            plain.log.info("level %s takes %s: %s", call.level, path, family.why)
+
     def check(self, layout: Layout, level: Level) -> None:
         first_level, first = self._first = self._first or (level, layout)
         if not first.matches(layout):
@@ -162,10 +179,11 @@ class BoundModel:
                 f"{first.describe()} and level {level} gives {layout.describe()}; interpolate onto a common grid"
             )
 
-    def _trace(self, level: Level | None, role: Role, from_key: bool) -> Program:
-        """``level`` is ``None`` for one that is traced too."""
+    def _function(
+        self, level: Level | None, role: Role, from_key: bool
+    ) -> Callable[[list[Array], list[Array]], PyTree]:
+        """Return a function of a sample and the arrays of ``args``. If ``level`` is ``None``, it comes before those."""
         model = self.model
-        given = [np.int32(1)] * (level is None) + self.args.operands
 
         def function(sample: list[Array], operands: list[Array]) -> PyTree:
             at = operands[0] if level is None else level
@@ -179,9 +197,15 @@ class BoundModel:
                 return (_invoke(model.fn, x, at, args),)
             return _pair(_invoke(model.coupled, x, at, args))[: 1 + (role == "pair")]
 
+        return function
+
+    def _trace(self, level: Level | None, role: Role, from_key: bool) -> Program:
+        """Return the program of :meth:`_function`, once it has passed the checks that need no sample."""
+        function, own = self._function(level, role, from_key), [np.int32(1)] * (level is None)
+        given = own + self.args.operands
         floats = jax.dtypes.canonicalize_dtype(float)
         sample = [key_type()] if from_key else [jax.ShapeDtypeStruct(s, floats) for s in self.standards(level).shapes]
-        types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in given]
+        types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in own] + self.args.types
         with contextlib.nullcontext() if self._derivatives else without_mesh():
             traced, outputs = self._tracing.trace(function, sample, types)
         if role != "inputs":
@@ -190,6 +214,8 @@ class BoundModel:
         program = read(traced, self._tracing.snapshot, given, derivatives=self._derivatives)
         if program.is_traced and not self._derivatives:
             raise under_transformation()
+        arguments = sorted(program.body.arguments)[len(own) :]
+        self.args.require_unwrapped(variable in program.body.used for variable in arguments)
         if compares_nan(program.body, program.numbers):
             cause = self.args.not_finite() or "a constant in it is NaN"
             error = SampleError(f"the model compares a value that is NaN in every sample, since {cause}")

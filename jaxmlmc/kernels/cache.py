@@ -37,7 +37,8 @@ def keep(name: Hashable, build: Callable[[], T], *, valid: Callable[[T], bool] =
 
 def settings() -> int:
     """A number for JAX's present settings, such as x64 and the matrix precision: ``jit`` traces once for each."""
-    return _number_for_settings.eval_shape().size
+    with jax.disable_jit(False):
+        return _number_for_settings.eval_shape().size
 
 
 @jax.jit

@@ -7,18 +7,23 @@ is cached, so the same call gives the same bits, first time or second.
 import math
 from typing import NamedTuple
 
-from jaxmlmc.kernels import footprint
+from jaxmlmc.kernels import footprint, trials
 from jaxmlmc.kernels.bound import Call
 from jaxmlmc.kernels.devices import Devices
-from jaxmlmc.kernels.form import Family, Form
+from jaxmlmc.kernels.families import Family
+from jaxmlmc.kernels.form import Form
 from jaxmlmc.kernels.platforms import CPU
 from jaxmlmc.kernels.program import Program
+from jaxmlmc.runtime import jit_is_disabled
 
 _VECTOR = 8  # lanes that fill a vector register
 _LIVE_ARRAYS = 8  # a batch's memory, in copies of its largest array
 _QUICK_LANES = 32  # unoptimised code is not vectorised, so more lanes would only be more padding
 _WIDENING = 16  # times much work: the widest batch saves about a sixth, which must pay for compiling it
 _FEW, _PADDING = 64, 4  # so few samples keep a batch up to this many times too dear, since a narrower one must compile
+_LONG_RUN = 16
+"""Times much work, from which a level takes seconds. The few percent that XLA gains from knowing every constant then
+pay for compiling the plain program. Needed by test_a_long_run_takes_the_plain_path."""
 WIDEST_SHARED = _PADDING * CPU.operations / (CPU.lanes // 4)
 """The most operations in a sample for which, on a CPU, a few samples keep the batch width of the coarse levels."""
 
@@ -30,6 +35,10 @@ class KernelChoice(NamedTuple):
     form: Form
     lanes: int
     quick: bool = False
+
+    def as_plain(self) -> "KernelChoice":
+        """Return the same choice on the plain path."""
+        return self._replace(form=Form.plain(self.program))
 
 
 def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged: bool = True) -> KernelChoice:
@@ -46,18 +55,30 @@ def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged
         operations = own.operations / (_PADDING if is_uneven and samples <= _FEW and not model.measured else 1)
         return width(own._replace(operations=operations, largest=family.smallest), devices, is_uneven=is_uneven)
 
+    # The family is found even where it is not used, so that a run decides on the same samples on either path.
     family = model.families.of(program, width_of if suits.is_host else None)
     work = samples * own.operations
-    if work > suits.much_work and suits.block > 1 and (family.form.loops or model.has_any_level(call)):
-        family = Family.of([program := model.at_known_level(call, random)])
-    if (family.form.is_rolled and work > suits.much_work) or (family.form.has_rolled_inputs and not staged):
-        family = Family.of([program])
+    is_asked_for = not devices.runtime.rewrite or jit_is_disabled()
+    if is_asked_for:
+        family = Family.plain(program, "jax_disable_jit is set" if jit_is_disabled() else "Runtime(rewrite=False)")
+    elif work > _LONG_RUN * suits.much_work and suits.block == 1 and not program.tickets:
+        # A callback is a new object in every trace, so a plain program with one would be compiled in every call.
+        family = Family.plain(program, "it has enough work to pay for code that knows its constants")
+    elif work > suits.much_work and suits.block > 1 and (family.form.loops or model.has_any_level(call)):
+        family = Family.of([program := model.at_known_level(call, random)], "it has much work for loops of any length")
+    elif family.form.is_rolled and work > suits.much_work:
+        family = Family.of([program], "it has enough work to pay for a kernel of its own shapes")
+    elif family.form.has_rolled_inputs and not staged:
+        family = Family.of([program], "inputs of varying length can only come from the host")
+    elif family.form.loops and (failure := trials.failure_to_differentiate(family.form, program, width_of(family))):
+        family = Family.plain(program, failure)
+    model.tell(call, family)
     form, lanes = family.form, width_of(family)
     if work > _WIDENING * suits.much_work and model.has_any_level(call) and width(own, devices) == suits.lanes:
         lanes = suits.lanes
     # The first level to be traced, and any that share, will get most of the samples sooner or later.
     is_minor = not is_shared(family) and not model.families.is_first(program)
-    if is_minor and work < suits.little_work and staged and not model.measured:
+    if is_minor and work < suits.little_work and staged and not model.measured and not is_asked_for:
         return KernelChoice(program, form, devices.runtime.batch_size or min(lanes, _QUICK_LANES), quick=True)
     return KernelChoice(program, form, lanes)
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.kernels import cache, platforms
 from jaxmlmc.kernels.platforms import Options
-from jaxmlmc.runtime import Runtime, local_devices
+from jaxmlmc.runtime import Runtime, local_devices, own_transfers
 
 _SENT_ONCE = 2**12  # bytes from which an operand is put on the device, and not sent with every dispatch
 _unknown_options: set[str] = set()
@@ -45,7 +45,8 @@ class Executable:
 
     def __call__(self, operands: Callable[[jax.Device], tuple], fetch: bool) -> tuple[list[Array], float]:
         code = self._job.result()
-        with jax.enable_x64(self._x64):  # or this thread would narrow the operands
+        # Without its own x64 setting, this thread would narrow the operands.
+        with jax.enable_x64(self._x64), jax.disable_jit(False), own_transfers():
             given, start = operands(self.device), time.perf_counter()
             outputs = list(map(to_host if fetch else jax.block_until_ready, code(*given)))
         self._credit += (seconds := time.perf_counter() - start)
@@ -139,10 +140,11 @@ class Devices:
 
 def lower(function: Callable[..., PyTree], operands: PyTree, device: jax.Device) -> jax.stages.Lowered:
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype), operands)
-    traced = jax.jit(lambda *operands: function(*operands)).trace(*types)
     is_default = device == jax.local_devices()[0] and jax.config.values["jax_default_device"] is None
-    with contextlib.nullcontext() if is_default else jax.default_device(device):  # JAX caches apart for each default
-        return traced.lower()
+    with jax.disable_jit(False):
+        traced = jax.jit(lambda *operands: function(*operands)).trace(*types)
+        with contextlib.nullcontext() if is_default else jax.default_device(device):  # JAX caches apart for each
+            return traced.lower()
 
 
 def to_host(array: jax.Array) -> np.ndarray:

@@ -72,9 +72,14 @@ def _measure(body: Body, given: tuple[bool, ...]) -> Footprint:
         own = sum(_entries(body, variable) for variable in outputs) * _per_entry(body, operation)
         operations += trips * sum(part.operations for part in inner) + own
         largest = max([largest, *(_bytes(body, variable) for variable in outputs), *(part.largest for part in inner)])
-        is_opaque = name in {"while", "ffi_call", *callbacks.PRIMITIVES}
+        is_opaque = operation.is_opaque or name in {"while", "ffi_call", *callbacks.PRIMITIVES}
         is_certain &= not is_opaque and all(part.is_certain for part in inner)
     return Footprint(operations, largest, is_certain, tuple(variable in random for variable in body.outputs))
+
+
+def work_per_entry(name: str) -> float:
+    """Return the operations that a primitive takes for each entry of its result, whatever the sizes."""
+    return _PER_ENTRY.get(name, 1)
 
 
 def _entries(body: Body, variable: int) -> int:

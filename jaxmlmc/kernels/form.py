@@ -1,24 +1,28 @@
-"""What several levels have in common, so that one kernel serves them all."""
+"""The code that runs a program: as it was traced, or rewritten so that one kernel serves several levels."""
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
 
 from jaxmlmc.common.types import Array, Shape
-from jaxmlmc.kernels import cache
-from jaxmlmc.kernels.footprint import measure
+from jaxmlmc.kernels import cache, plain, safety
 from jaxmlmc.kernels.interpreter import Operand, Scope, interpret
-from jaxmlmc.kernels.program import Body, Digest, Program
-from jaxmlmc.kernels.sequences import LANES, LONGEST, CannotRoll, Rows
+from jaxmlmc.kernels.parsing import frozen
+from jaxmlmc.kernels.price import Price
+from jaxmlmc.kernels.program import Body, Digest, Number, Program, is_nan
+from jaxmlmc.kernels.sequences import LANES, LONGEST, Rows
 
 INPUT_ROWS = 2**11
 """Rows of the buffer that holds an input whose length depends on the level."""
-_LARGEST_TABLE = 2**20  # numbers in a constant once it is padded, beyond which padding costs more than it saves
+_MOST_OPERANDS = 1024
+"""Constants that a rewrite may make into operands. Each is sent with every dispatch, and XLA cannot merge the steps of
+an unrolled loop that use them. Needed by test_an_unrolled_loop_keeps_its_constants."""
+_LARGEST_BUILT_IN = 1024
+"""The plain path takes a constant of more numbers as an operand, since XLA is slow to compile it in. Needed by
+test_the_plain_path_sees_edits_and_compiles_only_for_them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Form:
         padded: The shape that a constant is padded to, by its place, where the members' shapes differ.
         types: Of the operands.
         loops: Which operands are the lengths of loops.
+        ties: For the length of a loop that is that of an array in every member, by its place, which of the lengths.
+        is_plain: Whether it is one program as it was traced.
     """
 
     name: Digest
@@ -42,11 +48,30 @@ class Form:
     padded: dict[int, Shape] = dataclasses.field(compare=False)
     types: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
     loops: tuple[int, ...] = dataclasses.field(compare=False)
+    ties: dict[int, int] = dataclasses.field(compare=False)
+    is_plain: bool = dataclasses.field(compare=False, default=False)
+
+    @classmethod
+    def plain(cls, program: Program) -> "Form":
+        """Return the form that changes nothing. Only ``args``, outer tracers and large arrays are its operands."""
+        body, numbers = program.body, program.numbers
+        free = {place for place in body.number_at.values() if _stays_an_operand(numbers[place])}
+        marks = tuple(None if place in free else _content(number) for place, number in enumerate(numbers))
+        known = tuple(None if place in free else number.value for place, number in enumerate(numbers))
+        types = tuple(jax.ShapeDtypeStruct(np.shape(x := numbers[place].value), x.dtype) for place in sorted(free))
+        called = (frozen(ticket.callback) for ticket in program.tickets)
+        name = Digest("plain", body.structure, program.sizes, marks, *called)
+        return cls(name, body, marks, known, program.sizes, {}, types, (), {}, is_plain=True)
 
     @classmethod
     def of(cls, members: Sequence[Program]) -> "Form":
-        """Of programs with one structure. Sizes that are equal to each other in every member are one length."""
+        """Return the form of programs with one structure. A lone program with an :func:`obstacle` stays plain.
+
+        Sizes that are equal to each other in every member are one length.
+        """
         first, lengths = members[0], dict[tuple[int, ...], int]()
+        if len(members) == 1 and obstacle(first):
+            return cls.plain(first)
         sizes = first.sizes
         if any(member.sizes != sizes for member in members):
             columns = zip(*(member.sizes for member in members), strict=True)
@@ -54,23 +79,26 @@ class Form:
         marks = []
         known = []
         padded = {}
+        ties = {}
         types = list[jax.ShapeDtypeStruct]()
         loops = list[int]()
         for place, column in enumerate(zip(*(member.numbers for member in members), strict=True)):
-            value, mark, is_length = column[0]
+            value, mark, kind = column[0]
             shapes = {number.value.shape for number in column} if getattr(value, "ndim", 0) else {()}
             is_known = mark is not None and len(shapes) == 1 and all(number.mark == mark for number in column)
             marks.append(mark if is_known else None)
             known.append(value if is_known else None)
             if len(shapes) > 1:
                 padded[place] = tuple(n[0] if len(set(n)) == 1 else LONGEST for n in zip(*shapes, strict=True))
-            if not is_known:
-                loops += [len(types)] * is_length
+            if kind == "length" and (steps := tuple(int(number.value) for number in column)) in lengths:
+                ties[place] = lengths[steps]
+            elif not is_known:
+                loops += [len(types)] * (kind == "length")
                 types.append(jax.ShapeDtypeStruct(padded.get(place, np.shape(value)), value.dtype))
         loops += range(len(types), len(types) + len(lengths))
         types += [jax.ShapeDtypeStruct((), np.int32)] * len(lengths)
         form = cls(
-            Digest(first.body.structure, sizes, *marks),
+            Digest(first.body.structure, sizes, tuple(ties.items()), *marks),
             first.body,
             tuple(marks),
             tuple(known),
@@ -78,6 +106,7 @@ class Form:
             padded,
             tuple(types),
             tuple(loops),
+            ties,
         )
         return cache.keep(form, lambda: form)
 
@@ -108,6 +137,7 @@ class Form:
         return (
             all(mark is None or mark == number.mark for mark, number in zip(self.marks, program.numbers, strict=True))
             and program.sizes == tuple(lengths[~n] if n < 0 else n for n in self.sizes)
+            and all(program.numbers[place].value == lengths[k] for place, k in self.ties.items())
             and max(lengths, default=0) <= longest
         )
 
@@ -116,9 +146,13 @@ class Form:
         values = [
             _padded(number.value, self.padded[place]) if place in self.padded else number.value
             for place, (number, known) in enumerate(zip(member.numbers, self.known, strict=True))
-            if known is None
+            if known is None and place not in self.ties
         ]
         return values + [np.int32(member.sizes[place]) for place in self._lengths]
+
+    def lengths(self, operands: Sequence[Array]) -> tuple[int, ...]:
+        """Return the lengths of the ``loops``, from a member's operands."""
+        return tuple(int(operands[place]) for place in self.loops)
 
     def function(self, lengths: tuple[int, ...] = ()) -> jax.stages.Wrapped:
         """``function(operands, inputs)`` for a batch, which is the last axis of the inputs and the outputs. An input
@@ -131,26 +165,18 @@ class Form:
         return cache.keep((self, lengths), lambda: jax.jit(jax.vmap(one, (None, axes), -1, axis_name=LANES)))
 
     def evaluate(self, lengths: Sequence[int], operands: list[Array], inputs: list[Array]) -> list[Array]:
-        """The program as it was traced."""
+        """Compute the outputs of the member that has these ``operands``."""
+        if self.is_plain:
+            free = iter(operands)
+            return plain.evaluate(self.body, [next(free) if x is None else x for x in self.known], inputs)
         fixed = dict(zip(self.loops, map(np.int32, lengths), strict=False))
-        given = (fixed.get(place, operand) for place, operand in enumerate(operands))
-        numbers = [Operand(next(given)) if value is None else value for value in self.known]
-        return interpret(Scope(self.body, numbers, self.sizes, list(given)), inputs)
-
-    def can_run(self, lanes: int) -> bool:
-        """Whether every operation on an array of varying length can be done as a loop. The trace that shows it serves
-        the kernel of this width too."""
-
-        def attempt() -> bool:
-            try:
-                self.function().trace(list(self.types), self.input_types(lanes))
-            except CannotRoll:
-                return False
-            return True
-
-        is_small = all(math.prod(shape) <= _LARGEST_TABLE for shape in self.padded.values())
-        is_flat = all(n >= 0 for shape in self.input_shapes for n in shape[1:])
-        return is_small and is_flat and cache.keep((self, "runs"), attempt)
+        values = [fixed.get(place, operand) for place, operand in enumerate(operands)]
+        free, sizes = iter(values), values[len(values) - len(self._lengths) :]
+        numbers = [
+            Operand(sizes[self.ties[place]] if place in self.ties else next(free)) if value is None else value
+            for place, value in enumerate(self.known)
+        ]
+        return interpret(Scope(self.body, numbers, self.sizes, sizes, Price()), inputs)
 
     def input_types(self, lanes: int, batches: int = 1) -> list[jax.ShapeDtypeStruct | Rows]:
         dtypes = (self.body.types[variable].dtype for variable in self.body.inputs)
@@ -162,83 +188,28 @@ class Form:
         ]
 
 
-class Family(NamedTuple):
-    """Programs of one structure that a form serves.
-
-    Attributes:
-        smallest: The least, over the members, of the bytes in a sample's largest array.
-        is_uneven: Whether the members differ in their work.
-    """
-
-    form: Form
-    size: int
-    smallest: float
-    is_uneven: bool
-
-    @classmethod
-    def of(cls, members: Sequence[Program]) -> "Family":
-        needs = [measure(member.body) for member in members]
-        is_uneven = len({each.operations for each in needs}) > 1
-        return cls(Form.of(members), len(members), min(each.largest for each in needs), is_uneven)
+def obstacle(program: Program) -> str | None:
+    """Return why a program must stay as it was traced, or ``None`` if rewriting it is safe and worth its price."""
+    if sum(number.mark is None and number.kind == "constant" for number in program.numbers) > _MOST_OPERANDS:
+        return f"it has over {_MOST_OPERANDS} constants, as an unrolled loop does"
+    return safety.obstacle(program.body)
 
 
-class Families:
-    """The programs that one call has traced. A program keeps the family that it is first given."""
+def _stays_an_operand(number: Number) -> bool:
+    is_traced = isinstance(number.value, jax.core.Tracer)
+    is_large = number.mark is None and np.size(number.value) > _LARGEST_BUILT_IN
+    return number.kind == "argument" or is_traced or is_large or is_nan(number.value)
 
-    def __init__(self) -> None:
-        self._members: dict[Digest, list[Program]] = {}
-        self._chosen: dict[Program, Family] = {}
-        self._shared: dict[Digest, Family] = {}
 
-    def add(self, program: Program) -> None:
-        self._members.setdefault(program.body.structure, []).append(program)
-
-    def is_first(self, program: Program) -> bool:
-        return program is next(iter(self._members.values()))[0]
-
-    def has_room(self, program: Program) -> bool:
-        """Whether it fits a form that other programs share."""
-        known = self._shared.get(program.body.structure)
-        return known is not None and known.form.fits(program)
-
-    def is_shared(self, program: Program) -> bool:
-        return program in self._chosen and self._chosen[program].size > 1
-
-    def of(self, program: Program, lanes: Callable[[Family], int] | None) -> Family:
-        """A family that it fits, or else the one that serves most of the programs so far.
-
-        ``lanes`` gives the batch width that a family would run at. Without it, no array is made into a loop.
-        """
-        if program not in self._chosen:
-            structure = program.body.structure
-            family = self._shared[structure] if self.has_room(program) else self._widest(program, lanes)
-            self._chosen[program] = family
-            if family.size > 1:
-                self._shared[structure] = family
-        return self._chosen[program]
-
-    def _widest(self, program: Program, lanes: Callable[[Family], int] | None) -> Family:
-        kin = self._members[program.body.structure]
-        alike = [member for member in kin if member.sizes == program.sizes]
-        short = [member for member in kin if _is_short(member, kin[0])]
-        gains = len(short) > len(alike) and program in short
-        if lanes and gains and (rolled := Family.of(short)).form.can_run(lanes(rolled)):
-            return rolled
-        return Family.of(alike)
+def _content(number: Number) -> Hashable:
+    """Return a number that is built into a plain form, as a key. A ticket is not used, and its callback is keyed."""
+    if number.kind == "ticket":
+        return "ticket"
+    return frozen(number.value) if number.mark is None else number.mark
 
 
 def _is_rolled(shape: Shape) -> bool:
     return bool(shape) and shape[0] < 0
-
-
-def _is_short(program: Program, other: Program) -> bool:
-    """Whether its arrays fit the buffers of a rolled form, wherever they differ from those of another member."""
-    body = program.body
-    inputs = [(body.types[v].shape, other.body.types[v].shape) for v in body.inputs]
-    sizes = zip(program.sizes, other.sizes, strict=True)
-    return all(a == b or max(a, b) <= LONGEST for a, b in sizes) and all(
-        a == b or max(a[0], b[0]) <= INPUT_ROWS for a, b in inputs
-    )
 
 
 def _padded(table: Array, shape: Shape) -> Array:

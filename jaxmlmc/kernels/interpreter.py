@@ -1,5 +1,6 @@
 """Runs a body as a JAX function, with operands in place of some of its numbers and lengths."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence as Many
 from typing import NamedTuple
@@ -10,10 +11,10 @@ from jax import lax
 
 from jaxmlmc.common.types import Array, PyTree, Shape
 from jaxmlmc.kernels import callbacks, loops, platforms
-from jaxmlmc.kernels.powers import integer_power
-from jaxmlmc.kernels.program import Body, Operation, Part
+from jaxmlmc.kernels.price import Price
+from jaxmlmc.kernels.program import CALLS, Body, Operation, Part, scan_layout
 from jaxmlmc.kernels.rolling import Site, Value, roll, varying_axis, window
-from jaxmlmc.kernels.sequences import CannotRoll, Reader, Rows, Sequence, anywhere, cursors_of, fold, running
+from jaxmlmc.kernels.sequences import CannotRoll, Reader, Rows, Sequence, cursors_of, fold, running
 
 
 class Operand(NamedTuple):
@@ -28,19 +29,21 @@ class Scope(NamedTuple):
     Attributes:
         numbers: Those that are operands come as an :class:`Operand`.
         sizes: ``~k`` stands for the k-th of ``lengths``.
+        price: What the whole program has spent on making arrays into loops.
     """
 
     body: Body
     numbers: Many[Array | Operand]
     sizes: Many[int]
     lengths: list[Array]
+    price: Price
 
     def shape(self, variable: int) -> Shape:
         start = self.body.size_at[variable]
         return tuple(self.sizes[start : start + len(getattr(self.body.types[variable], "shape", ()))])
 
     def inner(self, part: Part) -> "Scope":
-        return Scope(part.body, self.numbers[part.numbers], self.sizes[part.sizes], self.lengths)
+        return Scope(part.body, self.numbers[part.numbers], self.sizes[part.sizes], self.lengths, self.price)
 
     def as_value(self, variable: int, array: Array | Rows) -> Value:
         """A constant or an input, as a sequence if its length varies."""
@@ -85,43 +88,41 @@ def _apply(scope: Scope, operation: Operation, values: list[Value], reader: Read
     parts = list(map(scope.inner, operation.parts))
     name = operation.primitive.name
     is_set = not any(isinstance(setting, Operand) for setting in settings)
-    if name == "div" and not varies and _is_plain_number(scope, operation.inputs[1]):
-        # As XLA does for a constant. A division is slower, and is never fused into more than one of its users.
-        top, bottom = _plain(values)
-        return [lax.mul(top, lax.div(lax.full_like(bottom, 1), bottom))]
-    if is_set and not varies and all(part.is_fixed for part in parts) and not loops.holds_light_loop(operation):
+    is_division = name == "div" and scope.body.divides_by_constant(operation)
+    is_lent = any(isinstance(value, Sequence) and value.is_lent for value in values)
+    if is_lent and name not in CALLS and (name != "dynamic_slice" or min(gives[0]) < 0):
+        raise CannotRoll("a loop would compute a whole array again at every step")
+    is_as_traced = is_set and not varies and not is_division and all(part.is_fixed for part in parts)
+    if is_as_traced and not loops.holds_light_loop(operation):
         return operation.bind(*values)
     if name == "scan":
-        return _scan(parts[0], operation, values, settings[0], takes, gives, scope.lengths)
+        return _scan(scope, operation, values, settings[0])
     if name == "while":
-        return _while(parts[0], parts[1], values, loops.is_light(operation))
+        return _while(parts[0], parts[1], _plain(values), loops.is_light(operation))
     if name == "cond":
-        return lax.switch(values[0], [functools.partial(_closed, part, values[1:]) for part in parts])
+        return lax.switch(values[0], [functools.partial(_closed, part, _plain(values[1:])) for part in parts])
     if name == "remat2" and not varies:
         return jax.checkpoint(functools.partial(_closed, parts[0]), policy=operation.params["policy"])(values)
     if parts:
         return _run(parts[0], values, reader)
     known = [setting.value if isinstance(setting, Operand) else setting for setting in settings]
     apply = operation.bind if is_set else functools.partial(_with_settings, operation, known, gives[0] if gives else ())
+    apply = _times_reciprocal if is_division else apply
     if not varies:
         return apply(*values)
     if not gives:
         raise CannotRoll
     dtype = scope.body.types[operation.outputs[0]].dtype
-    return roll(Site(operation, values, known, takes, gives, dtype, scope.lengths, reader, apply))
+    return roll(Site(operation, values, known, takes, gives, dtype, scope.lengths, reader, scope.price, apply))
 
 
-def _is_plain_number(scope: Scope, variable: int) -> bool:
-    """Whether it is a float that was written in the model."""
-    kind = scope.body.types[variable]
-    is_written = variable in scope.body.number_at and variable > min(scope.body.inputs, default=-1)  # args come first
-    return is_written and not kind.shape and kind.dtype in (np.float32, np.float64)
+def _times_reciprocal(top: Array, bottom: Array) -> list[Array]:
+    """Round as plain JAX does. A true division is also slower, and is never fused into more than one of its users."""
+    return [lax.mul(top, lax.div(lax.full_like(bottom, 1), bottom))]
 
 
 def _with_settings(operation: Operation, settings: list[Array], shape: Shape, *values: Array) -> list[Array]:
     """An operation one of whose parameters is an operand."""
-    if operation.primitive.name == "integer_pow":
-        return [integer_power(jax.numpy.asarray(values[0]), settings[0])]
     if operation.primitive.name == "slice":
         return [window(values[0], tuple(settings), shape, operation.params["strides"] or (1,) * len(shape))]
     return operation.bind(settings[0], *values, callback=callbacks.redeem)
@@ -132,33 +133,25 @@ def _closed(scope: Scope, values: Many[Value]) -> list[Array]:
     return _plain(_run(scope, values, Reader()))
 
 
-def _while(test: Scope, step: Scope, values: list[Value], is_light: bool) -> list[Array]:
+def _while(test: Scope, step: Scope, values: list[Array], is_light: bool) -> list[Array]:
     carried = len(step.body.outputs)
     for_test = len(test.body.inputs) - carried
     start = len(values) - carried
     return loops.until(
         lambda carry: _closed(test, values[:for_test] + carry)[0],
         lambda carry: _closed(step, values[for_test:start] + carry),
-        _plain(values[start:]),
+        values[start:],
         is_light,
     )
 
 
-def _scan(
-    step: Scope,
-    operation: Operation,
-    values: list[Value],
-    length: Array | Operand,
-    takes: list[Shape],
-    gives: list[Shape],
-    lengths: list[Array],
-) -> list[Value]:
-    # What is scanned over has one more axis outside the body than inside.
-    scanned = sum(len(a) > len(step.shape(v)) for a, v in zip(takes, step.body.inputs, strict=True))
-    carried = sum(len(a) == len(step.shape(v)) for a, v in zip(gives, step.body.outputs, strict=True))
-    end = len(values) - scanned
-    shared = values[: end - carried]
-    carry = _plain(values[end - carried : end])
+def _scan(scope: Scope, operation: Operation, values: list[Value], length: Array | Operand) -> list[Value]:
+    step = scope.inner(operation.parts[0])
+    takes, gives = (list(map(scope.shape, side)) for side in (operation.inputs, operation.outputs))
+    start, carried = scan_layout(scope.body, operation)
+    end = start + carried
+    shared = [_lent(value, length) if isinstance(value, Sequence) else value for value in values[:start]]
+    carry = _plain(values[start:end])
     rows = values[end:]
     reverse = operation.params["reverse"]
 
@@ -188,27 +181,32 @@ def _scan(
         return loops.until(
             lambda state: state[0] < length.value, counted, (np.int32(0), carry), loops.is_light(operation)
         )[1]
-    if any(varying_axis(shape) for shape in takes[end:] + gives[carried:]):
+    if reverse or any(varying_axis(shape) for shape in takes[end:] + gives[carried:]):
         raise CannotRoll
-    steps = length.value
-    if reverse:
-        rows = list(map(anywhere, rows))
+    scope.price.declare(operation)
 
     def at(read: Reader, i: Array, carry: list[Array]) -> PyTree:
-        position = steps - np.int32(1) - i if reverse else i
-        return advance(read, carry, [read(row, position)[0] for row in rows])
+        scope.price.charge(operation)
+        return advance(read, carry, [read(row, i)[0] for row in rows])
 
-    # A sequence that must be read in order is only ever read whole inside the body, by a loop of its own.
-    cursors = cursors_of([*rows, *(value for value in shared if not getattr(value, "in_order", True))])
-    results = running(steps, cursors, at, carry)
+    cursors = cursors_of([*rows, *shared])
+    results = running(length.value, cursors, at, carry)
 
     def column(k: int) -> Sequence:
         def entry(read: Reader, i: Array) -> Array:
-            if reverse or operation.has_effects:
-                raise CannotRoll
+            if operation.has_effects:
+                raise CannotRoll("a loop with effects would run more than once")
             return jax.numpy.asarray(read(results, i)[k])[None]
 
-        return Sequence.derived([results], 0, lengths[~gives[carried + k][0]], entry)
+        return Sequence.derived([results], 0, scope.lengths[~gives[carried + k][0]], entry)
 
-    last = fold(steps, cursors, lambda *state: at(*state)[0], carry)
-    return last + list(map(column, range(len(gives) - carried)))
+    if operation.has_effects or not scope.body.used.isdisjoint(operation.outputs[:carried]):
+        carry = fold(length.value, cursors, lambda *state: at(*state)[0], carry)
+    return carry + list(map(column, range(len(gives) - carried)))
+
+
+def _lent(sequence: Sequence, steps: Array | Operand) -> Sequence:
+    """Let a loop pick entries from a sequence. With one step for each entry, that is no more work than storing them."""
+    if not isinstance(steps, Operand) or steps.value is not sequence.length or sequence.is_lent:
+        raise CannotRoll("a loop would compute the entries of an array more than once")
+    return dataclasses.replace(sequence, is_lent=True)

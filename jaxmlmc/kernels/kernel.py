@@ -12,6 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmlmc.common.types import Array, Shape
+from jaxmlmc.kernels import plain
 from jaxmlmc.kernels.choice import KernelChoice
 from jaxmlmc.kernels.devices import Devices, on_each_device
 from jaxmlmc.kernels.form import INPUT_ROWS, Form
@@ -37,6 +38,9 @@ class Kernel:
     """Make it on the calling thread, where JAX's settings are. It may be called on any."""
 
     def __init__(self, choice: KernelChoice, devices: Devices) -> None:
+        plain.as_fallback(lambda: self._compile(choice, devices), lambda: self._compile(choice.as_plain(), devices))
+
+    def _compile(self, choice: KernelChoice, devices: Devices) -> None:
         form, self.lanes = choice.form, choice.lanes
         self._form, self._program = form, choice.program  # the program keeps its callbacks alive
         self._operands = on_each_device(form.operands(choice.program))

@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from jaxmlmc.kernels.program import Body, Number, is_nan
+from jaxmlmc.kernels.program import Body, Number, is_nan, passed_in
 
 _ORDERINGS = frozenset({"lt", "le", "gt", "ge"})
 _SPREADING = frozenset(
@@ -14,26 +12,41 @@ _SPREADING = frozenset(
 )
 """Operations whose result is all NaN if one operand is. A ``where`` is not among them, so NaN may stand for "none"."""
 
+Sources = frozenset[int]
+"""What makes a value NaN in every sample: the places of some of the ``args``, and -1 for the model's constants."""
+
 
 def compares_nan(body: Body, numbers: Sequence[Number]) -> bool:
-    """Whether it orders a value that is NaN in every sample."""
-    return any(is_nan(number.value) for number in numbers) and _follow(body, numbers, []) is None
+    """Say whether it orders a value that is always NaN, and never asks whether that is NaN, as ``fmax`` does."""
+    if not any(is_nan(number.value) for number in numbers):
+        return False
+    uses = _Uses()
+    uses.follow(body, numbers, [])
+    return bool(uses.ordered - uses.tested)
 
 
-def _follow(body: Body, numbers: Sequence[Number], given: list[bool]) -> list[bool] | None:
-    """Which outputs are NaN, if the ``given`` inputs are; ``None`` at a comparison."""
-    nans = {variable for variable, flag in zip(body.inputs, given, strict=False) if flag}
-    nans |= {variable for variable, place in body.number_at.items() if is_nan(numbers[place].value)}
-    for operation in body.operations:
-        name = operation.primitive.name
-        flags = [variable in nans for variable in operation.inputs]
-        results = np.repeat(name in _SPREADING and any(flags), len(operation.outputs)).tolist()
-        if name in _ORDERINGS and any(flags):
-            return None
-        if name in {"jit", "scan"} and len(operation.parts) == 1:
-            part = operation.parts[0]
-            constants = operation.params.get("num_consts", 0) if name == "scan" else None
-            if (results := _follow(part.body, numbers[part.numbers], flags[:constants])) is None:
-                return None
-        nans.update(variable for variable, flag in zip(operation.outputs, results, strict=True) if flag)
-    return [variable in nans for variable in body.outputs]
+class _Uses:
+    """Collects the sources of NaN that a program orders, and those that it tests for."""
+
+    def __init__(self) -> None:
+        self.ordered, self.tested = set[int](), set[int]()
+
+    def follow(self, body: Body, numbers: Sequence[Number], given: Sequence[Sources]) -> list[Sources]:
+        """Return the sources of each output, given those of the first inputs. Branches may not run, and are skipped."""
+        nans = dict(zip(body.inputs, given, strict=False))
+        for variable, place in body.number_at.items():
+            if is_nan(numbers[place].value):
+                nans[variable] = frozenset({place if numbers[place].kind == "argument" else -1})
+        for operation in body.operations:
+            name = operation.primitive.name
+            sources = [nans.get(variable, Sources()) for variable in operation.inputs]
+            joined = Sources().union(*sources)
+            if name in _ORDERINGS:
+                self.ordered |= joined
+            elif name == "is_finite" or (name in ("eq", "ne") and sources[0] == sources[1]):
+                self.tested |= joined
+            results = [joined] if name in _SPREADING else []
+            for part, own in passed_in(body, operation, sources, Sources()) if name != "cond" else ():
+                results = self.follow(part.body, numbers[part.numbers], own)
+            nans.update(zip(operation.outputs, results, strict=False))
+        return [nans.get(variable, Sources()) for variable in body.outputs]

@@ -1,5 +1,6 @@
 """Takes a jaxpr apart into a :class:`Program`."""
 
+import enum
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -11,13 +12,25 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.kernels import callbacks
-from jaxmlmc.kernels.program import SHAPE_PARAMETERS, Body, Digest, Number, Operation, Part, Program, is_nan
+from jaxmlmc.kernels import callbacks, safety
+from jaxmlmc.kernels.program import (
+    CALLS,
+    CUSTOM_DERIVATIVES,
+    SHAPE_PARAMETERS,
+    Body,
+    Digest,
+    Kind,
+    Number,
+    Operation,
+    Part,
+    Program,
+    is_nan,
+    jaxprs_in,
+)
 
-CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
-"""Primitives that only call a jaxpr, and the parameter that holds it."""
-CUSTOM_DERIVATIVES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-_NUMBER_PARAMETERS = {"integer_pow": "y", "scan": "length", "slice": "start_indices"}
+_NUMBER_PARAMETERS = {"scan": "length", "slice": "start_indices"}
+_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+"""The parameters that hold a custom derivative. They are closures, so :func:`_derivative` stands for them in a key."""
 _BEST_KNOWN = frozenset({"pow", "pad"})  # XLA has much better code for these if it knows their second operand
 _LONGEST_RULE = 64  # equations of a function whose custom derivative is still worth tracing, to recognise it
 
@@ -63,14 +76,16 @@ class _Parser:
         jaxpr = getattr(traced, "jaxpr", traced)
         free = len(traced.invars) - len(given)
         for variable, value in zip(jaxpr.invars[free:], given, strict=True):
-            self.places[variable] = self.number(variable.aval, value, None)
+            self.places[variable] = self.number(variable.aval, value, None, "argument")
+        arguments = frozenset(self.number_at)
         inputs = tuple(map(self.variable, jaxpr.invars[:free]))
         self.constants = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True))
         operations = tuple(map(self.operation, _needed(cast(Jaxpr, jaxpr))))
         outputs = tuple(map(self.operand, jaxpr.outvars))
         kinds = tuple((getattr(aval, "dtype", None), len(getattr(aval, "shape", ()))) for aval in self.types)
-        structure = Digest(inputs, outputs, kinds, tuple(self.number_at), *self.structure)
-        body = Body(structure, inputs, operations, outputs, tuple(self.types), tuple(self.size_at), self.number_at)
+        structure = Digest(inputs, outputs, kinds, tuple(self.number_at), len(arguments), *self.structure)
+        types, size_at = tuple(self.types), tuple(self.size_at)
+        body = Body(structure, inputs, operations, outputs, types, size_at, self.number_at, arguments)
         return Program(body, tuple(self.numbers), tuple(self.sizes), tuple(self.tickets))
 
     def declare(self, aval: Any) -> int:
@@ -83,9 +98,9 @@ class _Parser:
         self.places[variable] = place = self.declare(variable.aval)
         return place
 
-    def number(self, aval: Any, value: Array, mark: Hashable | None, *, is_length: bool = False) -> int:
+    def number(self, aval: Any, value: Array, mark: Hashable | None, kind: Kind = "constant") -> int:
         self.number_at[place := self.declare(aval)] = len(self.numbers)
-        self.numbers.append(Number(value, None if mark and is_nan(value) else mark, is_length))
+        self.numbers.append(Number(value, None if mark and is_nan(value) else mark, kind))
         return place
 
     def operand(self, atom: Var | Literal, *, best_known: bool = False) -> int:
@@ -98,6 +113,9 @@ class _Parser:
     def constant(self, aval: Any, value: Array, best_known: bool) -> int:
         if isinstance(value, jax.core.Tracer):
             return self.number(aval, value, None)
+        if not isinstance(aval, jax.core.ShapedArray):  # such as a reference to mutable state
+            self.structure.append(identity := _Identity(value))
+            return self.number(aval, value, identity)
         if jax.dtypes.canonicalize_dtype(aval.dtype, allow_extended_dtype=True) != aval.dtype:
             self.structure.append(mark := _mark(value))  # as an operand, it would lose its 64 bits
             return self.number(aval, value, mark)
@@ -114,26 +132,37 @@ class _Parser:
         inputs = tuple(
             self.operand(atom, best_known=name in _BEST_KNOWN and i == 1) for i, atom in enumerate(equation.invars)
         )
-        settings, apart = self.settings(equation)
-        opened = self.opened(equation)
-        parts = tuple(self.part(body, fixed=name == "jit") for body in opened)
-        if name in CALLS and not (name == "remat2" and self.derivatives):
-            described: Hashable = "call"
-        elif name in CUSTOM_DERIVATIVES:
-            described = _derivative(equation) if self.derivatives else "call"
-        elif name in {"scan", "while", "cond", "remat2"} and opened:
-            described = tuple(_frozen(params.get(word), False) for word in ("reverse", "unroll", "policy"))
-        else:
-            kept = (item for item in params.items() if item[0] not in (apart, SHAPE_PARAMETERS.get(name)))
-            described = tuple((word, _frozen(value, self.derivatives)) for word, value in kept)
+        try:
+            settings, apart = self.settings(equation)
+            opened = self.opened(equation)
+            parts = tuple(self.part(body, fixed=name == "jit") for body in opened)
+            closed = () if opened else tuple(_read_fixed(each, False).body for each in jaxprs_in(params))
+            described, is_opaque = self.described(equation, apart, bool(opened)), False
+        except Exception:  # it is still an equation that JAX can run, on the plain path
+            settings, parts, closed, described, is_opaque = (), (), (), _Identity(params), True
         outputs = tuple(map(self.variable, equation.outvars))
-        closed = () if opened else tuple(_read_fixed(each, False).body for each in _jaxprs(params))
         self.structure.append(
             (equation.primitive, equation.ctx, described, inputs, outputs, *(part.body.structure for part in parts))
         )
+        effects = bool(equation.effects)
         return Operation(
-            equation.primitive, params, equation.ctx, inputs, outputs, settings, parts, closed, bool(equation.effects)
+            equation.primitive, params, equation.ctx, inputs, outputs, settings, parts, closed, effects, is_opaque
         )
+
+    def described(self, equation: JaxprEqn, apart: str | None, is_opened: bool) -> Hashable:
+        """Return all parameters as a key, but for those that stand elsewhere: as numbers, as sizes or as parts."""
+        name, params = equation.primitive.name, equation.params
+        if name in CUSTOM_DERIVATIVES and self.derivatives:
+            return _derivative(equation)
+        if not safety.is_listed(name) and not _is_data(tuple(params.values())):
+            return _Identity(params)  # an object of unknown type may have changed since it was last seen
+        if name == "jit":  # by far the most frequent, and JAX itself keys it by these values
+            return tuple(item for item in params.items() if item[0] not in ("jaxpr", "name"))
+        elsewhere = {apart, SHAPE_PARAMETERS.get(name)}
+        if is_opened:
+            elsewhere |= _RULES | {word for word, value in params.items() if jaxprs_in({word: value})}
+        kept = (item for item in params.items() if item[0] not in elsewhere)
+        return tuple((word, frozen(value, self.derivatives)) for word, value in kept)
 
     def settings(self, equation: JaxprEqn) -> tuple[tuple[int, ...], str | None]:
         """Variables for the parameter that counts as numbers, and its name."""
@@ -141,12 +170,12 @@ class _Parser:
         whole = jax.core.ShapedArray((), np.int32)
         if name in callbacks.PRIMITIVES and not self.derivatives:
             self.tickets.append(ticket := callbacks.Ticket(equation.params["callback"]))
-            return (self.number(whole, np.int32(ticket.number), None),), "callback"
+            return (self.number(whole, np.int32(ticket.number), None, "ticket"),), "callback"
         if (word := _NUMBER_PARAMETERS.get(name)) is None:
             return (), None
         values = equation.params[word] if name == "slice" else (equation.params[word],)
-        numbers = (self.number(whole, np.int32(value), int(value), is_length=name == "scan") for value in values)
-        return tuple(numbers), word
+        kind: Kind = "length" if name == "scan" else "constant"
+        return tuple(self.number(whole, np.int32(value), int(value), kind) for value in values), word
 
     def opened(self, equation: JaxprEqn) -> Sequence[ClosedJaxpr | Jaxpr]:
         name, params = equation.primitive.name, equation.params
@@ -178,9 +207,12 @@ def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
     return needed[::-1]
 
 
-def _jaxprs(params: dict[str, Any]) -> list[ClosedJaxpr | Jaxpr]:
-    values = (each for value in params.values() for each in (value if isinstance(value, tuple) else (value,)))
-    return [value for value in values if isinstance(value, ClosedJaxpr | Jaxpr)]
+def _is_data(value: object) -> bool:
+    """Say whether a parameter is made only of values that cannot change, or whose whole content goes into a key."""
+    if isinstance(value, tuple):
+        return all(map(_is_data, value))
+    simple = bool | int | float | complex | str | bytes | enum.Enum | np.dtype | np.generic | jax.core.ShapedArray
+    return value is None or isinstance(value, simple | ClosedJaxpr | Jaxpr)
 
 
 def _mark(value: Array) -> bytes:
@@ -202,22 +234,24 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-def _frozen(value: Any, derivatives: bool) -> Hashable:
-    """A parameter as a key. What cannot be compared by its content counts as the same only if it is one object."""
+def frozen(value: Any, derivatives: bool = False) -> Hashable:
+    """Return a value as a key. What cannot be compared by its content counts as the same only if it is one object."""
     if value is None or type(value) in (int, str):
         return value
     if isinstance(value, tuple | list):
-        return type(value), *(_frozen(each, derivatives) for each in value)
+        return type(value), *(frozen(each, derivatives) for each in value)
     if isinstance(value, ClosedJaxpr | Jaxpr):
         program = _read_fixed(value, derivatives)
         if program.is_traced:
             return _Identity(value)
-        called = (_frozen(ticket.callback, derivatives) for ticket in program.tickets)
+        called = (frozen(ticket.callback, derivatives) for ticket in program.tickets)
         return Digest(program.body.structure, program.sizes, *(number.mark for number in program.numbers), *called)
+    if isinstance(value, jax.core.Tracer):
+        return _Identity(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
-        return np.result_type(value), np.shape(value), _mark(value)
+        return str(getattr(value, "dtype", type(value))), np.shape(value), _mark(value)
     try:
-        return type(value).__name__, hash(value), value
+        return cast(Hashable, type(value)), hash(value), value
     except TypeError:
         return _Identity(value)
 
@@ -251,7 +285,7 @@ def _derivative(equation: JaxprEqn) -> Hashable:
         rule = jax.make_jaxpr(derivative)(takes, [takes[i] for i in varied], [gives[i] for i in smooth])
     except Exception:  # a rule may refuse some of its arguments, which is an error only once they are differentiated
         return unknown
-    return _frozen(params["call_jaxpr"], False), _frozen(rule, False)
+    return frozen(params["call_jaxpr"], False), frozen(rule, False)
 
 
 def _length(jaxpr: Jaxpr) -> int:

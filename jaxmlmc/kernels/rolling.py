@@ -15,7 +15,9 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.types import Array, Shape
+from jaxmlmc.kernels.price import Price
 from jaxmlmc.kernels.program import SHAPE_PARAMETERS, Operation
+from jaxmlmc.kernels.safety import ENTRYWISE
 from jaxmlmc.kernels.sequences import (
     CannotRoll,
     Reader,
@@ -31,16 +33,6 @@ from jaxmlmc.random import draws
 from jaxmlmc.random.keys import key_words
 
 Value = Sequence | Array
-
-_ENTRYWISE = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp complex
-    conj convert_element_type copy cos cosh digamma div dot_general eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag
-    integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter not or pow random_bits
-    random_fold_in random_unwrap random_wrap real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
-    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square squeeze stack
-    stop_gradient sub tan tanh transpose unstack xor""".split()  # noqa: SIM905
-)
-"""Primitives that treat each position apart, provided that their result keeps the varying axis."""
 
 
 class Site(NamedTuple):
@@ -58,6 +50,7 @@ class Site(NamedTuple):
     dtype: np.dtype
     lengths: list[Array]
     reader: Reader
+    price: Price
     apply: Callable[..., list[Array]]
 
     @property
@@ -80,7 +73,13 @@ class Site(NamedTuple):
         return not self.is_static and {n for shape in self.takes for n in shape if n < 0} <= {min(self.gives[0])}
 
     def result(self, entry: Callable[[Reader, Array], Array]) -> list[Value]:
-        return [Sequence.derived(self.values, self.axis, self.lengths[~self.gives[0][self.axis]], entry)]
+        """Return the result, given the rule for its entries. Each use of that rule is one copy of the operation."""
+
+        def charged(read: Reader, i: Array) -> Array:
+            self.price.charge(self.operation)
+            return entry(read, i)
+
+        return [Sequence.derived(self.values, self.axis, self.lengths[~self.gives[0][self.axis]], charged)]
 
 
 def varying_axis(shape: Shape) -> int:
@@ -92,10 +91,11 @@ def varying_axis(shape: Shape) -> int:
 
 def roll(site: Site) -> list[Value]:
     name = site.operation.primitive.name
-    if name in _ENTRYWISE and site.keeps_length:
+    site.price.declare(site.operation)
+    if name in ENTRYWISE and site.keeps_length:
         return _entrywise(site)
     if name not in _RULES or site.operation.has_effects:
-        raise CannotRoll
+        raise CannotRoll(f"{name} needs a whole array whose length differs between levels")
     return _RULES[name](site)
 
 
@@ -105,7 +105,11 @@ def _entrywise(site: Site, **changes: object) -> list[Value]:
     if not changes and (word := SHAPE_PARAMETERS.get(site.operation.primitive.name)):
         changes = {word: site.entry_shape}
     (results,) = site.result(lambda read, i: site.apply(*(read(value, i) for value in site.values), **changes))
-    return [site.result(lambda read, i, k=k: read(results, i)[k])[0] for k in range(len(site.gives))]  # type: ignore[misc]
+
+    def output(k: int) -> Sequence:
+        return Sequence.derived([results], results.axis, results.length, lambda read, i: read(results, i)[k])
+
+    return list(map(output, range(len(site.gives))))
 
 
 def _iota(site: Site) -> list[Value]:
@@ -163,8 +167,14 @@ def _window(site: Site, starts: list[Array], strides: Shape) -> list[Value]:
         anywhere(source)
         return site.result(lambda read, i: across(read(source, first + np.int32(stride) * i)))
     if source.in_order and shape[axis] == 1 and site.operation.primitive.name == "slice":
-        until, last = first + 1, jnp.zeros(shape, site.dtype)
-        return [fold(until, source.cursors, lambda read, i, _: across(read(source, i)), last)]
+
+        def keep(read: Reader, i: Array, kept: Array) -> Array:
+            return lax.select(i == first, across(read(source, i)), kept)
+
+        # The loop runs to the end, since reverse mode knows the lengths of arrays and not the places of slices.
+        return [fold(source.length, source.cursors, keep, jnp.zeros(shape, site.dtype))]
+    if source.is_lent and shape[axis] != 1:
+        raise CannotRoll
     return [across(several(source, site.reader, first, shape[axis], stride))]
 
 
@@ -248,6 +258,8 @@ def _extreme(largest: bool, shape: Shape, dtype: np.dtype) -> Array:
 
 
 def _total(kind: str, dtype: np.dtype) -> _Total:
+    if dtype == np.bool_:
+        kind = {"sum": "or", "prod": "and"}.get(kind, kind)
     if kind == "sum" and dtype in (np.float32, np.float64):
         return _Total(lambda shape, dtype: jnp.zeros(shape, np.result_type(dtype, 1j)), _compensated, jnp.real)
     is_narrow = kind in ("sum", "prod") and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
@@ -286,6 +298,7 @@ def _cumulative(kind: str, site: Site) -> list[Value]:
         raise CannotRoll
 
     def step(read: Reader, i: Array, carry: Array) -> tuple[Array, Array]:
+        site.price.charge(site.operation)
         return (carry := total.add(carry, read(source, i))), total.finish(carry)
 
     totals = running(source.length, source.cursors, step, total.start(site.entry_shape, site.dtype))

@@ -20,7 +20,10 @@ LANES = "jaxmlmc lanes"
 
 
 class CannotRoll(Exception):
-    """An operation needs the whole of an array whose length is an operand."""
+    """Arrays whose length is an operand cannot be made into loops, or not at a fair price."""
+
+    def __init__(self, reason: str = "an operation needs a whole array whose length differs between levels") -> None:
+        super().__init__(reason)
 
 
 class Rows(NamedTuple):
@@ -45,6 +48,7 @@ class Sequence:
         entry: ``entry(reader, i)`` is the slice at ``i``, in which ``axis`` has size 1.
         cursors: Those that it or its sources move.
         in_order: Whether it must be read once at each position, from the first on.
+        is_lent: Whether it comes from outside the loop that reads it, which may then only pick single entries.
     """
 
     axis: int
@@ -52,6 +56,7 @@ class Sequence:
     entry: Callable[["Reader", Array], PyTree]
     cursors: tuple[Cursor, ...] = ()
     in_order: bool = False
+    is_lent: bool = False
 
     @classmethod
     def derived(
@@ -185,8 +190,10 @@ def _own_lane(every: Array, lane: Array) -> Array:
 
 @_own_lane.def_vmap
 def _all_lanes(size: int, is_batched: list[bool], every: Array, lanes: Array) -> tuple[Array, bool]:
-    """The lanes are in order, so there is nothing to gather."""
-    return jax.vmap(lambda x, lane: x[..., lane])(every, lanes) if is_batched[0] else jnp.moveaxis(every, -1, 0), True
+    """The lanes are in order, so there is nothing to gather, unless each has a tree of all the lanes to itself."""
+    if is_batched[0]:
+        raise CannotRoll("samples read a Brownian path at different places")
+    return jnp.moveaxis(every, -1, 0), True
 
 
 def _slice(table: Array, i: Array, axis: int) -> Array:

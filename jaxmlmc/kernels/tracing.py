@@ -5,61 +5,96 @@ NumPy array for as long as any trace holds it. Either would serve an old value a
 array. What the user has wrapped in ``jax.jit`` is left to JAX's own rule, and traced once.
 """
 
-import gc
 import itertools
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 from jaxmlmc.common.types import PyTree
+from jaxmlmc.kernels import constants, purity
 
 _LIBRARIES = tuple(str(Path(file).parent / "_")[:-1] for file in (jax.__file__, Path(__file__).parent))
-_WORTH_SHARING = 1024  # numbers in an array
 _calls = itertools.count()
-_originals: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
+_swept = weakref.WeakSet[object]()
+
+Axes = list[tuple[str, int]] | None
+
+
+class Trace(NamedTuple):
+    """The jaxpr of a function, and the types of its outputs."""
+
+    jaxpr: ClosedJaxpr
+    outputs: PyTree
 
 
 class Tracing:
     """The traces of one call of an estimator."""
 
     def __init__(self) -> None:
+        self.snapshot = constants.Snapshots()
         self._checked: set[str] = set()
-        self._axes: list[tuple[str, int]] | None = None
-        self._copies: dict[int, np.ndarray] = {}
+        self._axes: Axes = None
+        self._purity = purity.Check()
 
-    def trace(self, function: Callable[..., PyTree], *types: PyTree) -> tuple[ClosedJaxpr, PyTree]:
-        """The jaxpr of ``function``, and the types of its outputs."""
+    def trace(self, function: Callable[..., PyTree], *types: PyTree) -> Trace:
+        """Trace ``function``, more than once only where the first trace may hold something stale or random."""
+        generators = purity.global_generators()
+        first, may_be_stale = self._once(function, types, self._axes)
+        traces = [first]
+        unchecked = {body.debug_info.func_src_info for body in _user_bodies(first.jaxpr.jaxpr)} - self._checked
+        self._checked |= unchecked
+        if may_be_stale or (unchecked and self._axes is None):
+            traces.append(self._once(function, types, self._axes)[0])
+            # What a second trace shares with the first came from JAX's cache.
+            if _origins(first.jaxpr.jaxpr).keys() & _origins(traces[1].jaxpr.jaxpr).keys():
+                self._axes = _new_axes()
+                traces.append(self._once(function, types, self._axes)[0])
 
-        def once() -> tuple[ClosedJaxpr, PyTree]:
-            return jax.make_jaxpr(lambda *x: function(*x), axis_env=self._axes, return_shape=True)(*types)
+        def again(past_jit: bool) -> ClosedJaxpr:
+            return self._once(function, types, _new_axes() if past_jit or self._axes else None)[0].jaxpr
 
-        traced, outputs = once()
-        unchecked = {body.debug_info.func_src_info for body in _user_bodies(traced.jaxpr)} - self._checked
-        if self._axes is None and unchecked:
-            self._checked |= unchecked
-            # What a second trace shares with the first came from JAX's cache. An unused axis of a new name misses it.
-            if _origins(traced.jaxpr).keys() & _origins(once()[0].jaxpr).keys():
-                self._axes = [(f"jaxmlmc call {next(_calls)}", 1)]
-                return once()
-        return traced, outputs
+        self._purity.require_repeatable([each.jaxpr for each in traces], again, generators)
+        return traces[-1]
 
-    def snapshot(self, constant: np.ndarray) -> np.ndarray:
-        """A constant of a trace, with the values that the user's array has now. Levels share one copy of it."""
-        original = _original(constant)
-        known = self._copies.get(id(original))
-        now = np.asarray(original, constant.dtype)
-        if known is None or now.size < _WORTH_SHARING or known.dtype != now.dtype or not np.array_equal(known, now):
-            known = self._copies[id(original)] = now.copy()
-        return known
+    def _once(self, function: Callable[..., PyTree], types: tuple[PyTree, ...], axes: Axes) -> tuple[Trace, bool]:
+        """Return a trace that owns its constants, and whether one of them may have come from an older trace."""
+        with jax.disable_jit(False):
+            traced, outputs = jax.make_jaxpr(lambda *x: function(*x), axis_env=axes, return_shape=True)(*types)
+        copies = [weakref.ref(x) for x in constants.written_in(traced, _is_outside_jit) if constants.is_remembered(x)]
+        traced = traced.replace(consts=list(map(self._owned, traced.consts)))
+        held = [copy() for copy in copies if copy() is not None]  # those that only this trace held have just died
+        for constant in (*held, *filter(constants.is_remembered, constants.written_in(traced, _is_not_swept))):
+            constants.forget(constant)
+        return Trace(traced, outputs), bool(held)
+
+    def _owned(self, constant: object) -> object:
+        is_plain = isinstance(constant, np.ndarray) and constant.dtype == jax.dtypes.canonicalize_dtype(constant.dtype)
+        return self.snapshot(constant) if is_plain else constant  # type: ignore[arg-type]
+
+
+def _new_axes() -> Axes:
+    """Return an unused axis of a new name. No cache of JAX has a trace that was made under it."""
+    return [(f"jaxmlmc call {next(_calls)}", 1)]
+
+
+def _is_outside_jit(primitive: str, inner: object) -> bool:
+    return primitive != "jit"
+
+
+def _is_not_swept(primitive: str, inner: object) -> bool:
+    """Say whether an inner jaxpr is met for the first time, and note that it has been."""
+    is_new = inner not in _swept
+    _swept.add(inner)
+    return is_new
 
 
 def _user_bodies(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
-    """The traces of the user's functions that loops, branches and the like hold, outside any ``jit``."""
+    """Yield the traces of the user's functions that loops, branches and the like hold, outside any ``jit``."""
     for equation in jaxpr.eqns:
         for body in () if equation.primitive.name == "jit" else jaxprs_in_params(equation.params):
             is_jitted = [each.params.get("name") for each in body.eqns] == [body.debug_info.func_name]
@@ -69,34 +104,6 @@ def _user_bodies(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
 
 
 def _origins(jaxpr: Jaxpr) -> dict[int, object]:
-    """By identity, the records of where the user's equations were traced. They survive differentiation and ``vmap``."""
+    """Return the records of where the user's equations were traced, by identity. Transformations keep them."""
     records = (equation.source_info.traceback for body in (jaxpr, *_user_bodies(jaxpr)) for equation in body.eqns)
     return {id(record): record for record in records}
-
-
-def _original(constant: np.ndarray) -> np.ndarray:
-    """The array that JAX made ``constant`` from by narrowing its type, if it did and that array still lives.
-
-    The only link between the two is in JAX's cache: weak references to both, which have the same callback.
-    """
-    references = weakref.getweakrefs(constant)
-    if not references or weakref.getweakrefcount(constant.base):
-        return constant
-
-    def candidates() -> Iterator[Any]:
-        yield from list(_originals.values())
-        holders = gc.get_referrers(*(reference.__callback__ for reference in references if reference.__callback__))
-        yield from (holder() for holder in holders if type(holder) is weakref.ref)
-
-    for array in candidates():
-        is_wider = type(array) is np.ndarray and array.shape == constant.shape and array.dtype != constant.dtype
-        if is_wider and _as_traced(array) is constant:
-            _originals[id(array)] = array
-            return array
-    return constant
-
-
-def _as_traced(array: np.ndarray) -> Any:
-    traced = jax.make_jaxpr(lambda: array)()
-    (output,) = traced.jaxpr.outvars
-    return output.val if isinstance(output, Literal) else traced.consts[0]

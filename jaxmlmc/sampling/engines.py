@@ -10,13 +10,17 @@ from typing import TypeVar
 import numpy as np
 
 from jaxmlmc.common.types import PyTree
+from jaxmlmc.kernels import plain
+from jaxmlmc.kernels.bound import Call
 from jaxmlmc.kernels.choice import KernelChoice, choose, width
 from jaxmlmc.kernels.devices import Devices
+from jaxmlmc.kernels.eager import EagerKernel
 from jaxmlmc.kernels.footprint import Footprint
 from jaxmlmc.kernels.kernel import Kernel
 from jaxmlmc.kernels.program import Program
 from jaxmlmc.kernels.simulator import Finished
 from jaxmlmc.random.keys import Words, stream_seed
+from jaxmlmc.runtime import jit_is_disabled
 from jaxmlmc.sampling.fused import Fused, FusedValues
 from jaxmlmc.sampling.staged import Staged
 from jaxmlmc.sampling.streams import Stream
@@ -54,7 +58,7 @@ class Engines:
     def for_moments(self, stream: Stream, samples: int, like: Moments | None) -> Staged | Fused:
         """``like`` shows how large the moments are."""
         suits = self._devices.suits
-        if like is None or self._samples[stream.seed] * like.shift.size < suits.many_numbers:
+        if like is None or jit_is_disabled() or self._samples[stream.seed] * like.shift.size < suits.many_numbers:
             return self.staged(stream, samples)
         if suits.is_host and _ON_HOST * like.gram[0].size < stream.operations():
             return self.staged(stream, samples)
@@ -72,8 +76,13 @@ class Engines:
             for choice in self._choose(stream, staged=True)
         ]
 
+        def kernel(call: Call, choice: KernelChoice) -> Kernel | EagerKernel:
+            if jit_is_disabled() and call.model.simulator is None:
+                return EagerKernel(call.model.uncompiled(call, stream.points.is_random), choice.lanes)
+            return self._kernel(choice, self._devices)
+
         def build() -> Staged:
-            kernels = [self._kernel(choice, self._devices) for choice in choices]
+            kernels = list(map(kernel, stream.calls, choices))
             return Staged(stream, self.seed(stream.seed), kernels, self._devices, self._finished)
 
         return self._kept((stream, *choices), build)
@@ -101,7 +110,11 @@ class Engines:
         copies = stream.points.copies
         lanes = self._fitted(stream, min(most * copies, *(choice.lanes for choice in choices)), samples * copies)
         lanes = lanes if self._devices.runtime.batch_size else math.ceil(lanes / copies)
-        build = functools.partial(kind, stream, self.seed(stream.seed), choices, lanes, self._devices)
+        make = functools.partial(kind, stream, self.seed(stream.seed), choices, lanes, self._devices)
+
+        def build() -> Engine:
+            return plain.as_fallback(lambda: make(rewrite=self._devices.runtime.rewrite), lambda: make(rewrite=False))
+
         return self._kept((kind, stream, lanes, *choices), build)
 
     def _kept(self, name: tuple, build: Callable[[], Engine]) -> Engine:

@@ -59,8 +59,10 @@ class Recipe:
     lanes: int
 
     @classmethod
-    def of(cls, stream: Stream, choices: Sequence[KernelChoice], lanes: int) -> tuple["Recipe", list[Array]]:
-        """With the operands of its ``variables``, which are known by their trace like everything else."""
+    def of(
+        cls, stream: Stream, choices: Sequence[KernelChoice], lanes: int, *, rewrite: bool
+    ) -> tuple["Recipe", list[Array]]:
+        """Return a recipe and the operands of its ``variables``, which are known by their trace like all else."""
 
         def variables(leaves: list[list[Array]]) -> jax.Array:
             outputs = [x for call, own in zip(stream.calls, leaves, strict=True) for x in call.outputs(own)]
@@ -72,7 +74,7 @@ class Recipe:
             [jax.ShapeDtypeStruct((*b.types[v].shape, batch), b.types[v].dtype) for v in b.outputs] for b in bodies
         ]
         program = read(jax.make_jaxpr(variables)(types), np.array, derivatives=True)
-        form = Form.of([program])
+        form = Form.of([program]) if rewrite else Form.plain(program)
         return cls(stream.points, ingredients(stream, choices), form, stream.products, lanes), form.operands(program)
 
     def sample(self, operands: Operands, outcomes: Outcomes, lengths: Lengths = ()) -> jax.Array:
@@ -105,11 +107,19 @@ class _Whole(abc.ABC):
     """A stream as one kernel. Make it on the calling thread; it may run on any."""
 
     def __init__(
-        self, stream: Stream, seed: Words, choices: Sequence[KernelChoice], lanes: int, devices: Devices
+        self,
+        stream: Stream,
+        seed: Words,
+        choices: Sequence[KernelChoice],
+        lanes: int,
+        devices: Devices,
+        *,
+        rewrite: bool,
     ) -> None:
         self.lanes, self._seed = lanes, seed
         self._programs = [choice.program for choice in choices]  # they keep their callbacks alive
-        self._recipe, last = Recipe.of(stream, choices, lanes)
+        choices = choices if rewrite else [choice.as_plain() for choice in choices]
+        self._recipe, last = Recipe.of(stream, choices, lanes, rewrite=rewrite)
         operands = [*(choice.form.operands(choice.program) for choice in choices), last]
         self._operands = on_each_device(operands)
         drop = devices.runtime.on_nonfinite == "drop"

@@ -66,8 +66,10 @@ class Group:
 
         @functools.partial(total.defjvp, symbolic_zeros=True)
         def total_jvp(primals: tuple[Words, Operands], tangents: PyTree) -> tuple[Moments, Moments]:
-            found = total(*primals)
-            change = self._change((primals[0], *lax.stop_gradient((found.shift, found.unit))), primals[1], tangents[1])
+            with jax.disable_jit(False):  # JAX may call this rule after estimate has returned
+                found = total(*primals)
+                constants = primals[0], *lax.stop_gradient((found.shift, found.unit))
+                change = self._change(constants, primals[1], tangents[1])
             return found, Moments(change, jnp.zeros_like(found.shift), jnp.zeros_like(found.unit), found.products)
 
         tags = np.transpose([stream_tag(member.seed) for member in self.members])
@@ -125,7 +127,7 @@ class Group:
         is_real = not any(map(jnp.iscomplexobj, moved.values()))
         has_while = not all(measure(part.form.body).is_certain for part in self.recipe.ingredients)
         if (len(lengths) > 1 or has_while) and is_real and sum(tangent.size for tangent in moved.values()) <= FORWARD:
-            with contextlib.suppress(TypeError):  # a custom_vjp has no forward mode
+            with contextlib.suppress(Exception):  # as a custom_vjp has no forward mode; any other fault recurs below
                 return _by_jacobian(functools.partial(self._gram, rows, ()), constants, operands, moved)
 
         def gram(chosen: dict[int, Array]) -> jax.Array:

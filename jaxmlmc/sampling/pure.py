@@ -78,7 +78,7 @@ def _by_chance(group: Group, chance: float, operands: list[Array], root: Words) 
 def outputs(stream: Stream, samples: int, root: Words, runtime: Runtime) -> jax.Array:
     """The first variable of the first few samples, of shape ``(m, samples)``."""
     choices = [choose(call, True, 0, Devices(runtime), staged=False) for call in stream.calls]
-    recipe, last = Recipe.of(stream, choices, lanes := min(choices[0].lanes, samples))
+    recipe, last = Recipe.of(stream, choices, lanes := min(choices[0].lanes, samples), rewrite=runtime.rewrite)
 
     def run(root: Words, operands: list[list[Array]]) -> jax.Array:
         def batch(low: jax.Array) -> jax.Array:
@@ -121,12 +121,11 @@ def _group(alike: list[tuple[Request, list[KernelChoice]]], available: Devices) 
     shards = len(devices) or 1
     widest = runtime.batch_size or math.ceil(max(min(choice.lanes for choice in own) for _, own in alike) / copies)
     work = [(-(-(each.stop - each.start) // shards), each.stream.operations()) for each, _ in alike]
-    recipe, last = Recipe.of(first.stream, choices, _best_width(widest, work, copies) * shards)
+    lanes = _best_width(widest, work, copies) * shards
+    recipe, last = Recipe.of(first.stream, choices, lanes, rewrite=runtime.rewrite)
     for (stream, start, stop, _), own in alike:
         values = [choice.form.operands(choice.program) for choice in own]
-        lengths = tuple(
-            tuple(int(each[place]) for place in form.loops) for each, form in zip(values, forms, strict=True)
-        )
+        lengths = tuple(form.lengths(each) for each, form in zip(values, forms, strict=True))
         members.append(Member(stream.seed, start, stop - start, lengths))
         rows.append([*values, last])
 

@@ -15,6 +15,7 @@ from jaxmlmc.common.types import PyTree
 from jaxmlmc.inputs import drawn_structure
 from jaxmlmc.kernels.bound import Call
 from jaxmlmc.kernels.devices import Devices
+from jaxmlmc.kernels.eager import EagerKernel
 from jaxmlmc.kernels.kernel import Batch, Kernel, Numbered
 from jaxmlmc.kernels.simulator import Finished
 from jaxmlmc.model import inputs_at
@@ -33,7 +34,7 @@ class Staged:
         self,
         stream: Stream,
         seed: Words,
-        kernels: Sequence[Kernel],
+        kernels: Sequence[Kernel | EagerKernel],
         devices: Devices,
         finished: Finished,
     ) -> None:

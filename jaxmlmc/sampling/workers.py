@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmlmc.common.types import Array
 from jaxmlmc.kernels.devices import Devices, cores
+from jaxmlmc.runtime import jit_is_disabled
 from jaxmlmc.sampling import hosts
 
 T = TypeVar("T")
@@ -77,6 +78,8 @@ class Workers:
         try:
             for label, make in tasks:
                 job = make()
+                if jit_is_disabled():  # a debugger follows the calling thread, and the setting may be that thread's own
+                    job = job._replace(inline=True)
                 queue.append((label, job, None if job.inline else _pool(self.threads).submit(job.run)))
                 while queue and (job.inline or len(queue) > _AHEAD * self.threads):
                     yield _finish(*queue.popleft())
