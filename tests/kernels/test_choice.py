@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 import jaxmlmc as ml
-from benchmarks import own_models
 from jaxmlmc.kernels import cache
+from tests.kernels import own_models
 from tests.toys import compilations, flat, within
 
 
@@ -70,9 +70,7 @@ def test_a_solver_that_raises_through_callbacks_is_compiled_once(key):
 
 def priced(key, level, sigma):
     dw = ml.random.brownian(key, level, steps=2)
-    return jax.nn.softplus(
-        lax.scan(lambda s, w: (s * (1 + sigma * w), None), 1.0, dw)[0] * (1 + sigma / len(dw)) ** len(dw)
-    )
+    return jax.nn.softplus(lax.scan(lambda s, w: (s * (1 + sigma * w), None), 1.0, dw)[0] * (1 + sigma / len(dw)))
 
 
 def test_estimate_and_its_gradient_do_not_grow_with_the_levels(key):

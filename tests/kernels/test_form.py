@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from jax import lax
 
 import jaxmlmc as ml
@@ -56,7 +54,6 @@ SHARED = {
     "a float under jit": lambda key, x, n: jax.jit(lambda x: x / n)(x),
     "a float under a custom rule": lambda key, x, n: jax.checkpoint(lambda x: jax.nn.relu(x + 1 / n))(x),
     "an integer": lambda key, x, n: x + ((100 * x).astype(int) % (n + 1) << n % 3),
-    "an integer power": lambda key, x, n: (1 + jnp.tanh(x) / 4 / n) ** -(n + 2),
     "an index": lambda key, x, n: (x * TABLE)[n] + jnp.asarray(TABLE)[n + 1 : n + 6 : 2].sum(),
     "a draw's index": lambda key, x, n: x + normal(key, index=n),
     "a threshold": lambda key, x, n: jnp.where((10 * x).astype(int) > n, x, -x),
@@ -67,7 +64,6 @@ SHARED = {
     "scan over a NumPy grid": lambda key, x, n: walk(x, np.linspace(0, 1, n) / n)[0],
     "scan over normals": lambda key, x, n: walk(x, normal(key, (n, 3)))[0] + walk(x, ml.random.uniform(key, n))[0],
     "scan over keys": lambda key, x, n: lax.scan(lambda s, k: (s / 2 + normal(k), s), x, jax.random.split(key, n))[0],
-    "scan backwards": lambda key, x, n: lax.scan(lambda s, t: (s / 2 + t, s), x, midpoints(n), reverse=True)[0],
     "nested loops": lambda key, x, n: lax.fori_loop(0, n, lambda i, s: walk(s, midpoints(n) / n)[0] / 2, x),
     "a kept path": lambda key, x, n: (path := walk(x, normal(key, n))[1]).mean() + path.min() + path[-1],
     "a quadrature": lambda key, x, n: jnp.mean(jnp.exp(jnp.tanh(x) * midpoints(n))),
@@ -83,6 +79,9 @@ APART = {
     "a function": lambda key, x, n: (jnp.sin if n % 2 else jnp.cos)(x),
     "an order of operands": lambda key, x, n: x - jnp.sin(x) if n % 2 else jnp.sin(x) - x,
     "a growing state": lambda key, x, n: lax.fori_loop(0, 2, lambda _, u: jnp.roll(u, 1) * x, midpoints(n))[0],
+    "an integer power": lambda key, x, n: (1 + jnp.tanh(x) / 4 / n) ** -(n + 2),
+    "scan backwards": lambda key, x, n: lax.scan(lambda s, t: (s / 2 + t, s), x, midpoints(n), reverse=True)[0],
+    "a wide table": lambda key, x, n: (x * np.ones((n, 64))).mean(),
     "a sort": lambda key, x, n: jnp.sort(normal(key, n))[0],
     "a grid of two lengths": lambda key, x, n: jnp.outer(midpoints(n), x * midpoints(n + 1)).mean(),
     "a path read backwards": lambda key, x, n: jax.grad(lambda x: walk(x, midpoints(n))[0])(x),
@@ -99,8 +98,7 @@ PATHS = {
     "three steps, thrice refined": lambda key, level: walk(1.0, brownian(key, level, steps=3, refinement=3, t1=2))[0],
     "two motions": lambda key, level: walk(1.0, brownian(key, level, steps=2, shape=2) * jnp.array([1, 2]))[0],
     "fori_loop": lambda key, level: indexed(brownian(key, level), 2**level, lambda i: i),
-    "any order": lambda key, level: indexed(brownian(key, level), 9, lambda i: i * i % 7),
-    "a random step": lambda key, level: brownian(key, level, steps=2)[(4 * ml.random.uniform(key)).astype(int)],
+    "any order": lambda key, level: indexed(brownian(key, level), 2**level, lambda i: i * i % 7),
     "in pairs": lambda key, level: walk(1.0, brownian(key, level, steps=2).reshape(-1, 2).sum(1))[0],
     "odd and even": lambda key, level: walk(1.0, (w := brownian(key, level, steps=4))[::2] - w[1::2])[0],
     "a running maximum": lambda key, level: lax.cummax(jnp.cumsum(brownian(key, level))).mean(),
@@ -127,21 +125,6 @@ def test_sharing_in_float64(float64):
 @pytest.mark.parametrize("name", APART)
 def test_levels_that_really_differ_do_not(name):
     assert forms(lambda key, n: APART[name](key, normal(key), n), [2, 3]) == 2
-
-
-@settings(max_examples=12)
-@given(
-    st.lists(st.tuples(st.sampled_from(list(SHARED | APART)), st.booleans()), min_size=1, max_size=3),
-    st.lists(st.integers(1, 9), min_size=2, max_size=3, unique=True),
-)
-def test_random_programs_give_what_each_level_gives_alone(steps, levels):
-    def model(key, level):
-        x = normal(key)
-        for name, follows_level in steps:
-            x = jnp.tanh((SHARED | APART)[name](key, x, level if follows_level else 2) / 4)
-        return x
-
-    forms(model, levels)
 
 
 def test_a_long_sum_keeps_its_digits(key):

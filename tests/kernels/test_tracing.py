@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import gc
 import importlib
 import sys
 import types
@@ -15,6 +16,10 @@ import pytest
 from jax import lax
 
 import jaxmlmc as ml
+from jaxmlmc.kernels import constants
+from jaxmlmc.kernels.args import Arguments
+from jaxmlmc.kernels.bound import BoundModel
+from tests.kernels.plain_jax import assert_same_values
 from tests.toys import compilations
 
 GAIN = 1.0
@@ -191,6 +196,64 @@ def test_an_array_edited_in_place_even_if_jax_holds_a_copy(value, shape, dtype):
     assert value(model) == pytest.approx(1)
     weights *= 2
     assert value(model) == pytest.approx(2) and held
+
+
+def test_a_work_array_that_is_filled_twice_is_taken_as_plain_jax_takes_it(key, precision):
+    work = np.zeros(4)
+
+    def model(key, level):
+        total = 0
+        for value in (1, 10):
+            work[:] = value
+            total += (jnp.ones(4) * work).sum()
+        return total
+
+    assert_same_values(model, key)
+    assert_same_values(model, key)  # JAX now holds a trace of its own
+
+
+def test_a_work_array_is_taken_as_each_level_filled_it(key, precision):
+    work = np.zeros(4)
+
+    def model(key, level):
+        work[:] = level
+        return lax.scan(lambda total, x: (total + x, None), 0.0, work)[0]
+
+    held = jax.make_jaxpr(lambda: model(None, 7))()
+    assert list(ml.mlmc(model, key, samples=(2, 2, 2)).levels.mean) == [0, 4, 4] and held
+
+
+def test_an_array_edited_in_place_under_a_new_jit():
+    weights, kept = np.ones(3), []
+
+    def model(key, level):
+        kept.append(jax.jit(lambda x: (x * weights).sum()))
+        return kept[-1](1.0)
+
+    assert by_mc(model) == 3
+    weights *= 2
+    assert by_mc(model) == 6
+
+
+def test_many_constants_need_no_search_of_the_heap(monkeypatch):
+    rows = list(np.arange(400.0).reshape(100, 4))
+    monkeypatch.delattr(gc, "get_referrers")
+    assert by_mc(lambda key, level: sum(jnp.asarray(row) for row in rows).sum()) == 399 * 200
+
+
+def test_levels_share_one_copy_of_a_large_constant():
+    table = np.ones(2000)
+    bound = BoundModel(ml.Model(lambda key, level: jnp.sum(table)), Arguments.of(None))
+    (first,), (second,) = (bound.program(bound.single(level), True).numbers for level in (0, 1))
+    assert first.value is second.value
+
+
+def test_a_jax_that_keeps_its_copies_another_way_is_left_alone(monkeypatch, caplog):
+    monkeypatch.setattr(constants, "_eviction", functools.cache(constants._eviction.__wrapped__))
+    monkeypatch.setattr(constants.weakref, "getweakrefs", lambda _: [])
+    constants.forget(WEIGHTS)
+    assert "do not edit it in place" in caplog.text
+    assert by_mc(lambda key, level: jnp.sum(WEIGHTS)) == WEIGHTS.sum()
 
 
 def test_the_parameters_of_a_law_edited_in_place():
