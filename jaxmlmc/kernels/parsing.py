@@ -80,13 +80,27 @@ class _Parser:
         arguments = frozenset(self.number_at)
         inputs = tuple(map(self.variable, jaxpr.invars[:free]))
         self.constants = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True))
-        operations = tuple(map(self.operation, _needed(cast(Jaxpr, jaxpr))))
+        equations = _needed(cast(Jaxpr, jaxpr))
+        operations = tuple(self.operation(each) for each in equations if not self.passes_on(each, arguments))
         outputs = tuple(map(self.operand, jaxpr.outvars))
         kinds = tuple((getattr(aval, "dtype", None), len(getattr(aval, "shape", ()))) for aval in self.types)
         structure = Digest(inputs, outputs, kinds, tuple(self.number_at), len(arguments), *self.structure)
         types, size_at = tuple(self.types), tuple(self.size_at)
         body = Body(structure, inputs, operations, outputs, types, size_at, self.number_at, arguments)
         return Program(body, tuple(self.numbers), tuple(self.sizes), tuple(self.tickets))
+
+    def passes_on(self, equation: JaxprEqn, arguments: frozenset[int]) -> bool:
+        """Say whether it only drops the weak type of one of the ``arguments``, and if so let its result be that one.
+
+        A Python number and an array in ``args`` then give one program, wherever they give the same values.
+        """
+        if equation.primitive.name != "convert_element_type" or isinstance(source := equation.invars[0], Literal):
+            return False
+        place, params = self.places.get(source, -1), equation.params
+        if place not in arguments or params["new_dtype"] != self.types[place].dtype or params["sharding"] is not None:
+            return False
+        self.places[equation.outvars[0]] = place
+        return True
 
     def declare(self, aval: Any) -> int:
         self.types.append(aval)

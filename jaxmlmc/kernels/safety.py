@@ -15,17 +15,21 @@ ENTRYWISE = frozenset(
 )
 """Primitives that treat each position along an axis apart, provided that their result keeps that axis."""
 _UNTOUCHED = frozenset(
-    """approx_top_k bessel_i0e bessel_i1e bitcast_convert_type cholesky clz conv_general_dilated cumlogsumexp
-    custom_linear_solve custom_vmap_call debug_callback debug_print device_put dynamic_update_slice eig eigh empty eq_to
-    fft gather geqrf householder_product igamma igammac io_callback le_to lt_to lu lu_pivots_to_permutation mulhi name
-    optimization_barrier pad platform_index polygamma polynomial population_count pure_callback qr random_clone
-    random_gamma random_poisson random_seed reduce reduce_precision reduce_window reduce_window_max reduce_window_min
-    reduce_window_sum reduce_xor regularized_incomplete_beta rev scatter scatter-add scatter-max scatter-min scatter-mul
-    scatter-sub sort split stage svd threefry2x32 tile top_k triangular_solve tridiagonal_solve zeta
+    """acospi approx_top_k asinpi atan2pi atanpi bessel_i0e bessel_i1e bitcast_convert_type cholesky cholesky_update clz
+    conv_general_dilated cospi cumlogsumexp custom_linear_solve custom_vmap_call debug_callback debug_print device_put
+    dynamic_update_slice eig eigh empty eq_to exp2m1 fft fma fmuladd gather geqp3 geqrf hessenberg householder_product
+    igamma igamma_grad_a igammac io_callback le_to log2p1 lt_to lu lu_pivots_to_permutation mulhi name
+    optimization_barrier ormqr pad platform_index polygamma polynomial population_count pure_callback qr random_clone
+    random_gamma random_gamma_grad random_poisson random_seed reduce reduce_precision reduce_window reduce_window_max
+    reduce_window_min reduce_window_sum reduce_xor regularized_incomplete_beta rev scatter scatter-add scatter-max
+    scatter-min scatter-mul scatter-sub schur select_and_gather_add select_and_scatter_add sinpi sort split stage svd
+    symmetric_product tanpi threefry2x32 tile top_k triangular_solve tridiagonal tridiagonal_solve zeta
+    call_hi_primitive
     maybe_set nonbatchable nondifferentiable_backward select_if_vmap unvmap_all unvmap_any unvmap_max
     """.split()  # noqa: SIM905
 )
-"""Primitives that keep their shapes, and work alike on constants and on operands. The last line is equinox's."""
+"""Primitives that keep their shapes, and work alike on constants and on operands. The last line is equinox's.
+Newer JAX wraps ``searchsorted`` and the like in ``call_hi_primitive``, whose parameter it compares by content."""
 _REBUILT = {
     "broadcast_in_dim": "broadcast_dimensions shape sharding",
     "closed_call": "call_jaxpr",

@@ -41,7 +41,7 @@ def failure_to_differentiate(form: Form, program: Program, lanes: int) -> str | 
 
     This cannot wait for the derivative itself: JAX transposes it after ``estimate`` has returned.
     """
-    if not (traced := _traced_floats(form.operands(program))):
+    if not program.is_traced or not (traced := _traced_floats(form.operands(program))):
         return None
 
     def failure() -> str | None:
