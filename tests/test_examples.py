@@ -40,6 +40,14 @@ def test_greeks():
     assert within(run("greeks")["greeks"], {"spot": 0.636831, "sigma": 37.524035})
 
 
+def test_a_finite_element_solver_of_unknown_cost():
+    """The reference is the mean of level 1 by 256 quasi-random points, and the rest by Richardson's extrapolation."""
+    found = run("finite_elements")
+    solve, draws = found["mean_temperature"], stats.qmc.MultivariateNormalQMC(np.zeros(9), rng=0).random(256)
+    rest = np.mean([solve(z, 2) - solve(z, 1) for z in draws[:32]]) * 4 / 3
+    assert within(found["result"], np.mean([solve(z, 1) for z in draws]) + rest)
+
+
 def test_calibration():
     assert abs(run("calibrate_volatility")["sigma"] - 0.2) < 4 * 0.05 / 37.5  # the price's error over its vega
 

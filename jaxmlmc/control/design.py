@@ -167,7 +167,10 @@ class Design(abc.ABC, Generic[OwnEstimate]):
 
     def limit(self, estimate: OwnEstimate) -> tuple[str, str]:
         """Return, for a message about the bias, what leaves it, as "level 5 leaves", and how to get further."""
-        remedy = "raise max_level, with model.replace(max_level=...), or set exact_top=True if that level is the target"
+        remedy = (
+            "raise the model's max_level, with model.replace(max_level=...), or set exact_top=True if that level is "
+            "the target"
+        )
         return "the finest level leaves", remedy
 
     def divergence(self, estimate: OwnEstimate) -> Stop | None:

@@ -32,7 +32,7 @@ def first_counts(
     target: Target,
     *,
     measured: bool,
-    fewest: int = 2,
+    fewest: np.ndarray | int = 2,
     weight: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the pilots of a run's first terms. They take a quarter of any budget at most.

@@ -26,7 +26,7 @@ PILOT_SHARE = 0.02
 ``test_dear_levels_cost_little_more_than_the_least``."""
 
 
-def first_pilots(cost: np.ndarray, fewest: int) -> np.ndarray:
+def first_pilots(cost: np.ndarray, fewest: np.ndarray | int) -> np.ndarray:
     """Return the first sample counts of terms that have these costs, before anything is known of the total.
 
     Each term gets an equal sum. Where the dearest term's fewest samples cost far more than that, the others get more

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmlmc.common.types import Array
 from jaxmlmc.stats.arrays import divide, namespace
-from jaxmlmc.stats.rates import Bias, estimate_bias
+from jaxmlmc.stats.rates import Bias, KnownRatio, estimate_bias
 
 Index = tuple[int, ...]
 
@@ -111,7 +111,7 @@ class Decay(NamedTuple):
         noise: Array,
         resolution: Array,
         refinement: float,
-        known_ratios: Sequence[Array | None],
+        known_ratios: Sequence[KnownRatio | None],
     ) -> "Decay":
         """The rates come from the axes. Each term is then pooled with what its predecessors predict: a sum of bare
         sizes over a long boundary would be a sum of noise, and one that is near zero by chance would end a run."""

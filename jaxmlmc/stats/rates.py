@@ -32,6 +32,17 @@ class Fit(NamedTuple):
     precision: Array
 
 
+class KnownRatio(NamedTuple):
+    """The factor by which the corrections fall per level, for each component, or NaN where it is not known.
+
+    One that the user has stated is checked against all levels. One that ``is_measured`` on the finest levels is checked
+    against those alone, since coarser ones need not be asymptotic.
+    """
+
+    factor: Array
+    is_measured: bool
+
+
 class Bias(NamedTuple):
     """The bias of each component of the result.
 
@@ -97,7 +108,7 @@ def falls_more_slowly(mean: Array, stderr: Array, ratio: Array) -> Array:
     return (0.9 * xp.log(ratio) - decay) * xp.sqrt(precision) > CLEAR
 
 
-def estimate_bias(mean: Array, stderr: Array, refinement: float, known_ratio: Array | None = None) -> Bias:
+def estimate_bias(mean: Array, stderr: Array, refinement: float, known_ratio: KnownRatio | None = None) -> Bias:
     """Estimate the sum of the corrections beyond the last, as the geometric series ``m_L / (ratio - 1)``.
 
     This is the test for weak convergence in Giles (2015), section 3.4, with allowance for the noise of the means.
@@ -106,8 +117,7 @@ def estimate_bias(mean: Array, stderr: Array, refinement: float, known_ratio: Ar
         mean: The mean corrections of levels 1 to L.
         stderr: Their standard errors.
         refinement: The base to which orders are exponents.
-        known_ratio: The factor by which the corrections fall per level, where the user has stated it or it has been
-            measured on common outcomes, and NaN elsewhere. Where the means contradict it, their fit is used.
+        known_ratio: The ratio, as far as it is known. Where the means contradict it, their fit is used.
     """
     xp, size = namespace(mean), abs(mean)
     fitted, deviation = _posterior_order(size, stderr, refinement)
@@ -115,8 +125,9 @@ def estimate_bias(mean: Array, stderr: Array, refinement: float, known_ratio: Ar
     # Corrections that have risen and then fallen a long way are converging, whatever the fit says.
     stalled = (fitted < STALLED_ORDER) & (size[-2:].max(0) > size.max(0) / 4)
     if known_ratio is not None:
-        proposed = xp.where(xp.isnan(known_ratio), ratio, known_ratio)
-        is_known = ~xp.isnan(known_ratio) & ~falls_more_slowly(mean, stderr, proposed)
+        checked = slice(-2 if known_ratio.is_measured else None, None)
+        proposed = xp.where(xp.isnan(known_ratio.factor), ratio, known_ratio.factor)
+        is_known = ~xp.isnan(known_ratio.factor) & ~falls_more_slowly(mean[checked], stderr[checked], proposed)
         lowered = xp.clip(refinement ** (fitted - deviation), ratio, xp.maximum(proposed, ratio))
         ratio = xp.where(is_known, proposed, lowered)
         stalled = stalled & ~is_known

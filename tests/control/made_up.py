@@ -112,15 +112,24 @@ def _moments(hierarchy, stream, seed, start, stop):
 
 
 def textbook(hierarchy, seed, tolerance):
-    """The value and the cost of Giles' algorithm, with an even split of the tolerance and small pilots."""
+    """The value and the cost of Giles' algorithm on a hierarchy."""
     rng = np.random.default_rng(seed)
+
+    def terms(level, count):
+        z = rng.normal(size=(4, count))
+        return hierarchy.output(z, level) - (hierarchy.output(z, level - 1) if level else 0)
+
+    return giles(terms, lambda level: hierarchy.pair_costs(level)[-1], tolerance)
+
+
+def giles(terms, term_cost, tolerance):
+    """Giles' algorithm, with an even split of the tolerance and small pilots. `terms(level, count)` draws samples."""
     sums, wanted = np.zeros((3, 3)), np.array([32.0, 8, 4])
     while True:
-        for level in np.flatnonzero(wanted > sums[0]):
-            z = rng.normal(size=(4, int(wanted[level] - sums[0, level])))
-            term = hierarchy.output(z, level) - (hierarchy.output(z, level - 1) if level else 0)
+        for level in np.flatnonzero(wanted > sums[0]).tolist():
+            term = terms(level, int(wanted[level] - sums[0, level]))
             sums[:, level] += len(term), term.sum(), term @ term
-        count, mean, cost = sums[0], sums[1] / sums[0], hierarchy.pair_costs(len(wanted) - 1)
+        count, mean, cost = sums[0], sums[1] / sums[0], np.array(list(map(term_cost, range(len(wanted)))))
         variance = np.maximum(sums[2] - count * mean**2, 0) / (count - 1)
         wanted = np.ceil(2 * np.sqrt(variance / cost) * np.sqrt(variance * cost).sum() / tolerance**2)
         if (wanted <= 1.01 * count).all():

@@ -17,6 +17,7 @@ from jaxmlmc.designs.randomised.law import Law, given_law, open_ended
 from jaxmlmc.designs.randomised.sums import IndependentSum
 from jaxmlmc.designs.telescope import lookout
 from jaxmlmc.designs.telescope.index_set import PATIENCE, finest_level
+from jaxmlmc.stats.choices import FIRST_SAMPLES
 from jaxmlmc.stats.guards import trusted_counts
 from jaxmlmc.stats.index_sets import Index, below, moved, ordered, simplex
 from jaxmlmc.stats.tallies import AHEAD, State, Tallies, spent
@@ -138,7 +139,9 @@ class Pilots:
             self.target.afford(2 * (costs.sum() + costs[0]), f"2 pilots on each of {len(costs)} indices, and 2 samples")
         is_dear = self.terms.true_cost({}).is_dear
         least = np.array([0 if is_dear else rare_pilot(self.terms.stream(("pilot", *index))) for index in indices])
-        counts = first_counts(costs, least, self.target, measured=measured, fewest=PILOT)
+        # The law of N rests on the rates that these pilots show, so even the dearest get enough to show one.
+        fewest = np.maximum(np.ceil(FIRST_SAMPLES * np.sqrt(costs[0] / costs)), PILOT)
+        counts = first_counts(costs, least, self.target, measured=measured, fewest=fewest)
         return {("pilot", *index): count for index, count in zip(indices, counts, strict=True)}
 
     def _wider(self, law: Law, draws: float, drawn: dict[Index, int]) -> dict[Index, float]:

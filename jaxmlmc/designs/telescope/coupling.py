@@ -42,8 +42,9 @@ def coupling_warnings(terms: Sum, rates: list[Rates], layout: Layout) -> list[st
         is_flat &= variance[-1] > (100 * terms.table.resolution) ** 2
         # Within an array, such components must hold most of the variance.
         is_flat &= 2 * layout.by_leaf(variance[-1] * is_flat) > layout.by_leaf(variance[-1])
-        # Independent outputs differ by twice their variance, and coupled ones by less than once.
-        is_uncoupled = is_flat & (np.median(variance[1:][-3:], axis=0) > variance[0])
+        # Independent outputs differ by twice their variance. Only a late start tells that variance well.
+        threshold = variance[0] * (1.2 if terms.rows[0][0] == "base" else 0.5)
+        is_uncoupled = is_flat & (np.median(variance[1:][-3:], axis=0) > threshold) & (threshold > 0)
         subject = f"{index_set.where(direction)}the variance of the corrections to"
         same_noise = (
             "The same key must be the same outcome at every level: draw the noise with ml.random.brownian or "
@@ -126,7 +127,9 @@ class CoarseHalf(Guard):
         calls = Call(model, level, "pair"), Call(model, level - 1, "pair" if has_pair_below else "single")
         cost = self._points.copies * (model.cost(level) + 2 * model.cost(level - 1))
         products = self._tabulator.statistic.products(2)
-        return Stream(name, calls, cost, lambda outputs: self._variables([outputs[1], outputs[2]]), products, self._points)
+        return Stream(
+            name, calls, cost, lambda outputs: self._variables([outputs[1], outputs[2]]), products, self._points
+        )
 
     @property
     def _first_count(self) -> int:

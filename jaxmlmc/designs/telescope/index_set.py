@@ -24,7 +24,7 @@ from jaxmlmc.stats.estimand import Table
 from jaxmlmc.stats.growth import Growth
 from jaxmlmc.stats.guards import guard_levels
 from jaxmlmc.stats.index_sets import Index, below, lines, moved, ordered
-from jaxmlmc.stats.rates import Bias, fitted_order
+from jaxmlmc.stats.rates import Bias, KnownRatio, fitted_order
 from jaxmlmc.stats.tallies import Name
 
 FINEST = 2**24
@@ -104,11 +104,11 @@ class IndexSet(abc.ABC):
         orders = np.atleast_1d(self.model.order)
         return float(self.model.refinement ** (orders[direction] if len(orders) == self.ndim else orders.min()))
 
-    def known_ratio(self, direction: int) -> np.ndarray | None:
+    def known_ratio(self, direction: int) -> KnownRatio | None:
         """Return the factor by which the corrections are measured or stated to fall, if either."""
         if self.measured_ratio is not None:
-            return self.measured_ratio[direction]
-        return None if (stated := self.stated_ratio(direction)) is None else np.array([stated])
+            return KnownRatio(self.measured_ratio[direction], True)
+        return None if (stated := self.stated_ratio(direction)) is None else KnownRatio(np.array([stated]), False)
 
     @property
     def ndim(self) -> int:

@@ -11,13 +11,13 @@ from jaxmlmc.common.types import Array
 from jaxmlmc.control.design import SamplingRules
 from jaxmlmc.control.estimate import Estimate
 from jaxmlmc.stats.allocation import allocate
-from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.arrays import divide, namespace
 from jaxmlmc.stats.estimand import Estimand, Terms
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import Quadratic
 
 UNSEEN_POINTS = 1.5
-"""The standard error allows for so many points being on the wrong side of a jump. The 95% interval then reaches three,
+"""The standard error is at least that of so many points being on the wrong side of a jump. The 95% interval then reaches three,
 which the replicates miss one time in twenty. Needed by ``test_replicates_that_agree_on_a_jump_still_cover``."""
 Guard = Callable[[np.ndarray], np.ndarray]
 """Cautious variances, given the number of points behind each."""
@@ -95,8 +95,10 @@ class ScrambledPoints(PointSet):
         covariance = (spread[:, None] * spread[None]).mean(-1) / (self.replicates - 1)
         # All replicates may put the same number of points on one side of a jump, and so agree on a wrong value. The
         # error is then a point's share of the jump. For two values, its square is the variance times kurtosis + 3.
-        squared_range = of_one_point.mean(-1) * (kurtosis + 3)
-        covariance = covariance + squared_range * (UNSEEN_POINTS / (moments.count * self.replicates)) ** 2
+        floor = of_one_point.mean(-1) * (kurtosis + 3) * (UNSEEN_POINTS / (moments.count * self.replicates)) ** 2
+        diagonal = np.arange(len(floor))
+        shortfall = 1 - divide(covariance[diagonal, diagonal], floor[diagonal, diagonal], 1.0)
+        covariance = covariance + floor * namespace(floor).maximum(shortfall.max(0), 0)
         return Terms(estimate.mean(-1), covariance * moments.count, kurtosis)
 
     def of_one_point(self, moments: Moments) -> Moments:
