@@ -1,4 +1,4 @@
-"""What `mlmc` spends where a level costs 4 to 64 times the one below, over the least cost for one who knows the moments.
+"""What `mlmc` spends where a level costs 4 to 64 times the one below, over the least cost with the true moments.
 
 The models are formulas with known moments. The figures are costs, not times: geometric means over tolerances that span
 two levels, of the mean over the keys.
@@ -37,7 +37,8 @@ def stated(alpha, gamma):
         return result.cost
 
     ratio, theirs = over_least(hierarchy, ours), over_least(hierarchy, lambda seed, t: textbook(hierarchy, seed, t)[1])
-    note = f"{theirs:.2f}x for the textbook algorithm; realised RMSE {np.sqrt(np.mean(np.square(errors))):.2f} of the tolerance"
+    error = np.sqrt(np.mean(np.square(errors)))
+    note = f"{theirs:.2f}x for the textbook algorithm; realised RMSE {error:.2f} of the tolerance"
     name = f"Order {alpha}, each level {2**gamma} times as dear: cost over the least"
     row(name, ratio, at_most=1.5 if alpha == 2 and gamma < 6 else 4, note=note)
 

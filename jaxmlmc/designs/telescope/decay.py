@@ -1,6 +1,7 @@
-"""Improves the estimate of the bias by samples that are no part of the sum.
+"""Reads how the corrections fall, and so the bias, from all that a run has sampled.
 
-Those are the corrections below a late start, and the outcomes that were followed over three levels.
+Besides the terms of the sum, that is the corrections below a late start, the outcomes that were followed over three
+levels, and any finer terms that have grown again.
 """
 
 import dataclasses
@@ -10,9 +11,11 @@ import numpy as np
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.control.estimate import Counts
 from jaxmlmc.designs.telescope import order
+from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.terms import Sum, Tabulator
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.estimand import Table
+from jaxmlmc.stats.growth import find_growth
 from jaxmlmc.stats.guards import variance_degrees
 from jaxmlmc.stats.index_sets import box
 from jaxmlmc.stats.paired import Corrections, carry_up, strong_ratio
@@ -28,6 +31,34 @@ SHARE_BELOW_START = 0.15
 NORMAL_MEAN = 100
 """The mean of fewer samples of a weakly coupled correction is far from normal, and would too often seem to stand clear
 of its noise, so its standard error is doubled. Needed by ``test_a_weak_coupling_costs_little_more_than_one_level``."""
+
+
+def sound_terms(estimate: Sum, points: int) -> IndexSet | None:
+    """Return the set without the terms in which the corrections have grown again, or ``None`` if there are none."""
+    index_set, table, model = estimate.index_set, estimate.table, estimate.index_set.model
+    for direction, rows in enumerate(index_set.axes):
+        if len(rows) < 4:
+            continue
+        mean, variance, cautious, kurtosis = np.nan_to_num(
+            [x[rows] for x in (*table[1:3], estimate.variance, table.kurtosis)]
+        )
+        degrees = variance_degrees(kurtosis, estimate.count[rows, None] * points)
+        # Errors add up over the steps of a path, and grow with the square of the resolution in a linear solve.
+        resolution = 4 * model.refinement ** (index_set.origin[direction] + np.arange(len(rows))[:, None])
+        rounding = np.nan_to_num(table.resolution) * resolution**2
+        cautious, is_patient = np.maximum(cautious, variance), model.max_level is not None
+        if growth := find_growth(mean, variance, cautious, degrees, rounding, is_patient=is_patient):
+            return index_set.ending_before(direction, growth)
+    return None
+
+
+def with_instability(estimate: Sum) -> Sum:
+    """Mark the bias as unknown where finer levels have been left out because they do not converge."""
+    if (spoilt := estimate.index_set.spoilt) is None or spoilt[1].cause != "instability":
+        return estimate
+    return dataclasses.replace(
+        estimate, bias=estimate.bias._replace(stalled=estimate.bias.stalled | spoilt[1].components)
+    )
 
 
 def with_all_evidence(tabulator: Tabulator, estimate: Sum, tallies: Tallies, *, uses_pairs: bool) -> Sum:

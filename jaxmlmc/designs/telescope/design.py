@@ -2,24 +2,21 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmlmc.common.recent import Recent
 from jaxmlmc.common.types import Array, Level, PyTree
-from jaxmlmc.control import reasons, unvaried
 from jaxmlmc.control.design import Design
 from jaxmlmc.control.estimate import NEGLIGIBLE_BIAS, Counts, Goal, LevelSets
 from jaxmlmc.control.guard import Guard
 from jaxmlmc.control.guards.rare_events import RareEvents
-from jaxmlmc.control.pilots import RARE_PILOT, first_counts, rare_pilot
 from jaxmlmc.control.summary import Stop, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs import ahead
-from jaxmlmc.designs.telescope import coupling, decay, lookout, order, start
+from jaxmlmc.designs.telescope import coupling, decay, lookout, order, remarks
 from jaxmlmc.designs.telescope.index_set import IndexSet, worst
+from jaxmlmc.designs.telescope.opening import Opening
 from jaxmlmc.designs.telescope.point_sets import RANDOM, PointSet
 from jaxmlmc.designs.telescope.terms import Sum, Tabulator
 from jaxmlmc.model import parts
@@ -31,17 +28,10 @@ from jaxmlmc.sampling.pure import Request
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.arrays import namespace
 from jaxmlmc.stats.estimand import Estimand
-from jaxmlmc.stats.growth import find_growth
-from jaxmlmc.stats.guards import variance_degrees, welch
+from jaxmlmc.stats.guards import welch
 from jaxmlmc.stats.index_sets import Index, ordered
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.rates import falls_more_slowly, fitted_order
-from jaxmlmc.stats.tallies import AHEAD, ORDER, Name, Tallies, drawn, spent
-
-_SIGHTINGS = 8  # samples for each unit of kurtosis: they miss every extreme outcome in one run of 3,000
-_YOUNG = 2 * RARE_PILOT  # a start is questioned only while it has no more samples than this
-_TRIAL = 32, 256  # samples that try a start: up to a kurtosis of 10, they tell its spread to a quarter and to a tenth
-_TRIAL_SHARES = 0.01, 0.1  # of the run's cost, that trials usually take, and that they may take
+from jaxmlmc.stats.tallies import AHEAD, ORDER, Name, Tallies, spent
 
 
 class Telescope(Design[Sum]):
@@ -65,7 +55,7 @@ class Telescope(Design[Sum]):
         self.points = Points(point_set.replicates, statistic.mixtures)
         self.result_type = SobolResult if statistic.name == "sobol" else Result
         self.tabulator = Tabulator(self.model, statistic, point_set)
-        self._start = Recent[IndexSet]()
+        self.opening = Opening(self, index_set, self.tabulator, self.nominal_cost, chooses_start=self.chooses_start)
         self._learned = functools.cache(functools.partial(TrueCost.learn, self.model, random=self.points.is_random))
         self.model.prepare(index_set.level(index_set.indices[0]), random=self.points.is_random)
 
@@ -124,7 +114,7 @@ class Telescope(Design[Sum]):
             return {}
         if not (is_timed(self.model) or self.true_cost(tallies).is_dear):
             return {}
-        return order.wanted(self._chosen(target, tallies), self.statistic, counts, tallies)
+        return order.wanted(self.opening.index_set(target, tallies), self.statistic, counts, tallies)
 
     def guards(self) -> list[Guard]:
         guards = [lookout.FinerLevels(self.difference, self.true_cost), RareEvents(self)]
@@ -159,96 +149,17 @@ class Telescope(Design[Sum]):
                 self.plan(index_set.on(given), [given[index] for index in ordered(given)])
                 target.afford(0 if measured else sum(n * self.cost(at) for at, n in given.items()), "these samples")
             return {index_set.name(index): given[index] for index in ordered(given)}
-        index_set = self._chosen(target, tallies)
-        names = list(map(index_set.name, ordered(index_set.first())))
-        if all(tally.drawn <= 2 for tally in tallies.values()) and (first := self._first_counts(target, tallies)):
-            return first
-        unfinished = {name: 2 for name, tally in tallies.items() if tally.drawn < 2 and name[0] not in (AHEAD, ORDER)}
-        missing = [name for name in names if name not in tallies]
-        if unfinished or names[0] not in tallies:
-            return unfinished | dict.fromkeys(missing, 2)
-        if index_set.origin != self.index_set.origin and (more := self._enough_to_start(target, tallies, names[0])):
-            return more
-        trials = []
-        if self.chooses_start and self._may_move_start(index_set, tallies):
-            spreads = functools.partial(self.tabulator.spreads, self.index_set, target, tallies)
-            trials = start.wanted(self.index_set, tallies, spreads, self.true_cost(tallies), self.rules.points)
-        counts = self._trials(target, tallies, trials, is_optional=True) or self._trials(target, tallies, missing)
-        return counts or (self._samples_below_start(target, tallies) if index_set.corrections_below else {})
-
-    def _samples_below_start(self, target: Target, tallies: Tallies) -> Counts:
-        estimate = self.assess(tallies, target)
-        counts = decay.samples_below_start(estimate, self.tolerance(target, estimate.value), tallies)
-        price = sum(count * tallies[name].spent / tallies[name].drawn for name, count in counts.items())
-        return counts if price <= ((target.budget or math.inf) - spent(tallies)) / 2 else {}
-
-    def _first_counts(self, target: Target, tallies: Tallies) -> Counts:
-        """Return the first pilots, if any are missing. A black box of unknown cost is first timed on two samples."""
-        is_timed_first = is_timed(self.model) and not (self.model.measured and target.budget is not None)
-        if tallies and not is_timed_first:
-            return {}
-        names = list(map(self.index_set.name, ordered(self.index_set.first())))
-        true_cost = self.true_cost(tallies)
-        cost, weight = (np.array([self.nominal_cost(name, costs) for name in names]) for costs in (None, true_cost))
-        free = np.array([0 if true_cost.is_dear else rare_pilot(self.stream(name)) for name in names])
-        if tallies and not self.model.measured and 4 * spent(tallies) >= (target.budget or math.inf):
-            return {}
-        counts = first_counts(cost, free, target, measured=self.model.measured, weight=weight)
-        if is_timed_first and not tallies:
-            return dict.fromkeys(names, 2)
-        counts = np.where(counts == free, free, self.point_set.pilots(counts))
-        return {name: count for name, count in zip(names, counts, strict=True) if count > drawn(tallies, name)}
-
-    def _may_move_start(self, index_set: IndexSet, tallies: Tallies) -> bool:
-        """Return whether the start is still in question: it has few samples, or most of the cost is on finer levels."""
-        first = tallies[index_set.name(index_set.indices[0])]
-        return first.drawn * self.rules.points <= _YOUNG or 2 * first.spent < spent(tallies)
-
-    def _enough_to_start(self, target: Target, tallies: Tallies, name: Name) -> Counts:
-        """A trial may have won only by missing the rare outcomes that the coarsest level has shown."""
-        needed = min(_SIGHTINGS * np.nan_to_num(self.tabulator.first(tallies).kurtosis).max(), RARE_PILOT)
-        count = 2 ** math.ceil(math.log2(max(needed / self.rules.points, 2)))
-        tally = tallies[name]
-        fits = count * tally.spent / tally.drawn <= (target.budget or math.inf) / 2 - spent(tallies)
-        return {name: count} if fits and count > tally.drawn else {}
-
-    def _trials(self, target: Target, tallies: Tallies, names: list[Name], *, is_optional: bool = False) -> Counts:
-        """Pilots that take a small share of what the run would cost from its present start."""
-        if not names:
-            return {}
-        estimate, true_cost = self.assess(tallies, target), self.true_cost(tallies)
-        if true_cost.differs and not self.model.measured:
-            estimate = self.in_true_costs(estimate, true_cost)
-        left = (target.budget or math.inf) / 2 - spent(tallies)
-        tolerance = self.tolerance(target, np.abs(estimate.value) + 2 * estimate.stderr)
-        expected_cost = min(self.least_cost(estimate, tolerance) if target.has_tolerance else math.inf, left)
-        price = sum(self.sample_cost(estimate, name) for name in names)
-        scale = self.point_set.replicates or 1
-        fewest = max(_TRIAL[0] // scale, 2)
-        if is_optional and fewest * price > _TRIAL_SHARES[1] * expected_cost:
-            return {}
-        count = np.clip(_TRIAL_SHARES[0] * expected_cost / price, fewest, max(_TRIAL[1] // scale, 2))
-        return dict.fromkeys(names, 2 ** math.floor(math.log2(max(min(count, left / price), 2))))
-
-    def _chosen(self, target: Target, tallies: Tallies) -> IndexSet:
-        if not self.chooses_start or target.samples is not None:
-            return self.index_set
-        spreads = functools.partial(self.tabulator.spreads, self.index_set, target, tallies)
-        return self._start.get(
-            list(tallies.values()),
-            lambda: start.chosen(self.index_set, tallies, spreads, self.true_cost(tallies), self.rules.points),
-        )
+        return self.opening.pilots(target, tallies)
 
     def assess(self, tallies: Tallies, target: Target) -> Sum:
         is_adaptive = target.samples is None
-        estimate = self._sum_over(self._chosen(target, tallies).within(tallies), tallies, guarded=is_adaptive)
+        estimate = self._sum_over(self.opening.index_set(target, tallies).within(tallies), tallies, guarded=is_adaptive)
         if is_adaptive and not estimate.index_set.is_exact:
-            estimate = self._without_growing_terms(estimate, tallies)
+            if sound := decay.sound_terms(estimate, self.rules.points):
+                estimate = self._sum_over(sound, tallies, guarded=True)
             uses_pairs = self.measures_order and self.true_cost(tallies).is_dear
             estimate = decay.with_all_evidence(self.tabulator, estimate, tallies, uses_pairs=uses_pairs)
-            if (spoilt := estimate.index_set.spoilt) and spoilt[1].cause == "instability":
-                stalled = estimate.bias.stalled | spoilt[1].components
-                estimate = dataclasses.replace(estimate, bias=estimate.bias._replace(stalled=stalled))
+            estimate = decay.with_instability(estimate)
         return lookout.with_observed_bias(self.tabulator, estimate, tallies)
 
     def _sum_over(self, index_set: IndexSet, tallies: Tallies, *, guarded: bool) -> Sum:
@@ -256,24 +167,6 @@ class Telescope(Design[Sum]):
         count = np.array([row.drawn for row in rows], float)
         cost = np.array([row.spent for row in rows]) / count if self.model.measured else None
         return self.combine(index_set, [row.moments for row in rows], count, cost, guarded=guarded)
-
-    def _without_growing_terms(self, estimate: Sum, tallies: Tallies) -> Sum:
-        """Leave out the finest terms in a direction where the corrections have begun to grow again."""
-        index_set, table = estimate.index_set, estimate.table
-        degrees = variance_degrees(np.nan_to_num(table.kurtosis), estimate.count[:, None] * self.rules.points)
-        mean, variance = np.nan_to_num(table.mean), np.nan_to_num(table.variance)
-        cautious = np.maximum(np.nan_to_num(estimate.variance), variance)
-        for direction, rows in enumerate(index_set.axes):
-            steps = self.model.model.refinement ** (index_set.origin[direction] + np.arange(len(rows))[:, None])
-            # Errors add up over the steps of a path, and grow with the square of the resolution in a linear solve.
-            rounding = np.nan_to_num(table.resolution) * 16 * steps**2
-            is_patient = self.model.model.max_level is not None
-            growth = find_growth(
-                mean[rows], variance[rows], cautious[rows], degrees[rows], rounding, is_patient=is_patient
-            )
-            if growth is not None:
-                return self._sum_over(index_set.ending_before(direction, growth), tallies, guarded=True)
-        return estimate
 
     def combine(
         self, index_set: IndexSet, moments: Sequence[Moments], count: np.ndarray, cost: Array, *, guarded: bool
@@ -323,7 +216,7 @@ class Telescope(Design[Sum]):
                 details["true_cost"] = self.in_true_costs(estimate, true_cost).cost
             doubts += self.statistic.doubts(estimate.table, coarsest, self.model.layout)
             objections += self.statistic.too_few_samples(coarsest)
-            doubts += self._contradicted_orders(evidence)
+            doubts += remarks.contradicted_orders(evidence, self.layout)
             # The spread of replicates depends on the counts, so it says little of the coupling.
             doubts += [] if replicates else coupling.coupling_warnings(evidence, rates, self.layout)
         return dataclasses.replace(
@@ -334,45 +227,10 @@ class Telescope(Design[Sum]):
             plan=self.plan(index_set, estimate.count),
             details=details,
             labels=index_set.labels,
-            notes=self._notes(estimate) if tallies else (),
+            notes=remarks.notes(self, estimate, self.index_set.origin) if tallies else (),
             doubts=doubts,
             objections=objections,
         )
-
-    def _contradicted_orders(self, terms: Sum) -> list[str]:
-        """Say where the corrections fall more slowly than the model's ``order`` states."""
-        index_set, refinement, said = terms.index_set, self.model.model.refinement, []
-        mean, variance = np.nan_to_num(terms.table.mean), np.nan_to_num(np.maximum(terms.variance, 0))
-        for direction, rows in enumerate(axis[1:] for axis in index_set.axes):
-            if (stated := index_set.stated_ratio(direction)) is None or len(rows) < 2:
-                continue
-            stderr = np.sqrt(variance[rows] / terms.count[rows, None])
-            if (is_slower := falls_more_slowly(mean[rows], stderr, np.array(stated))).any():
-                seen = fitted_order(np.abs(mean[rows]), stderr, refinement)[is_slower].min()
-                said.append(
-                    f"{index_set.where(direction)}the corrections to {self.layout.names(is_slower)} fall at order "
-                    f"{seen:.1f}, and not at the model's order={math.log(stated, refinement):.3g}, so the bias follows "
-                    "the samples"
-                )
-        return said
-
-    def _notes(self, estimate: Sum) -> list[str]:
-        index_set, notes = estimate.index_set, estimate.index_set.notes()
-        if index_set.origin != self.index_set.origin:
-            level = index_set.level(index_set.indices[0])
-            notes.append(f"started at level {level}, since coarser ones cost more variance than they save")
-            if len(estimate.rows) == 1 and index_set.corrections_below:
-                notes.append("fine and coarse are too weakly correlated for levels to pay, so those only tell the bias")
-        if index_set.spoilt is not None and index_set.spoilt[1].cause == "rounding":
-            direction, growth = index_set.spoilt
-            notes.append(reasons.spoilt_by_rounding(self, index_set.origin[direction] + growth.last_sound))
-        is_zero = (
-            (estimate.table.variance == 0).all(1) & (estimate.table.mean == 0).all(1) & estimate.table.variance[0].any()
-        )
-        if (count := estimate.count[is_zero].min(initial=math.inf) * (self.point_set.replicates or 1)) < RARE_PILOT:
-            level = index_set.level(index_set.indices[np.where(is_zero, estimate.count, np.inf).argmin()])
-            notes.append(unvaried.missed(f"the correction at level {level} was zero", count))
-        return notes
 
     def plan(self, index_set: IndexSet, samples: Array) -> Plan | None:
         if max(samples) > self.rules.most:

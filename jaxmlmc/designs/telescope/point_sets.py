@@ -17,8 +17,8 @@ from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.statistics import Quadratic
 
 UNSEEN_POINTS = 1.5
-"""The standard error is at least that of so many points being on the wrong side of a jump. The 95% interval then reaches three,
-which the replicates miss one time in twenty. Needed by ``test_replicates_that_agree_on_a_jump_still_cover``."""
+"""The standard error is at least that of so many points on the wrong side of a jump. The 95% interval then reaches
+three, which the replicates miss one time in twenty. Needed by ``test_replicates_that_agree_on_a_jump_still_cover``."""
 Guard = Callable[[np.ndarray], np.ndarray]
 """Cautious variances, given the number of points behind each."""
 

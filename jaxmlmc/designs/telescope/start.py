@@ -1,6 +1,7 @@
 """Leaves out the coarse levels that cost more variance than they save. Like all else, it follows from the tallies."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +11,31 @@ from jaxmlmc.stats.index_sets import Index, moved
 from jaxmlmc.stats.start import Line
 from jaxmlmc.stats.tallies import Name, Tallies, drawn
 
-Spreads = Callable[[list[Name]], np.ndarray]
-"""For the streams of a sum, the standard deviation of each, over all entries that matter."""
-Cost = Callable[[Level], float]
-"""The cost of one call at a level."""
 _DEEPEST = 12  # levels that are tried without max_level: a step 4,000 times as short
 _IN_USE = 2  # a start with this many times the samples of any other is the one that the run has been using
 
 
-def chosen(floor: IndexSet, tallies: Tallies, spreads: Spreads, cost: Cost, points: int) -> IndexSet:
+class Trials(NamedTuple):
+    """What the choice of a start rests on.
+
+    Attributes:
+        tallies: The samples so far.
+        spreads: Gives the standard deviation of each of the streams of a sum, over all components that matter.
+        cost: Gives the true cost of one call at a level.
+        points: The points in one sample.
+    """
+
+    tallies: Tallies
+    spreads: Callable[[list[Name]], np.ndarray]
+    cost: Callable[[Level], float]
+    points: int
+
+
+def chosen(floor: IndexSet, trials: Trials) -> IndexSet:
     """Return the set with the best origin that has been tried."""
+    tallies = trials.tallies
     for i in (i for i in range(floor.ndim) if any(name[0] == "base" for name in tallies)):
-        if (line := _line(floor, i, tallies, spreads, cost, points)) is not None:
+        if (line := _line(floor, i, trials)) is not None:
             counts = np.array([drawn(tallies, _base(floor, i, k)) for k in range(len(line.cost))])
             in_use = int(counts.argmax()) if (counts.max() > _IN_USE * counts).sum() == len(counts) - 1 else None
             best = line.best(_last(floor, i, line), in_use, may_be_finest=floor.may_start_at_finest)
@@ -31,10 +45,10 @@ def chosen(floor: IndexSet, tallies: Tallies, spreads: Spreads, cost: Cost, poin
     return floor
 
 
-def wanted(floor: IndexSet, tallies: Tallies, spreads: Spreads, cost: Cost, points: int) -> list[Name]:
+def wanted(floor: IndexSet, trials: Trials) -> list[Name]:
     """Return the streams that it takes to find the best origin. The first direction is settled before the second."""
     for i in range(floor.ndim):
-        if (line := _line(floor, i, tallies, spreads, cost, points)) is None:
+        if (line := _line(floor, i, trials)) is None:
             continue
         depth, last = len(line.cost) - 1, _last(floor, i, line)
         worth = [k for k in np.flatnonzero(line.promising()).tolist() if k <= last and not line.is_uncoupled]
@@ -69,7 +83,8 @@ def _last(floor: IndexSet, direction: int, line: Line) -> int:
     return finest if floor.may_start_at_finest else min(finest - 2, _deepest(floor, direction))
 
 
-def _line(floor: IndexSet, direction: int, tallies: Tallies, spreads: Spreads, cost: Cost, points: int) -> Line | None:
+def _line(floor: IndexSet, direction: int, trials: Trials) -> Line | None:
+    tallies, spreads, cost, points = trials
     axis, zero = list[Index](), floor.indices[0]
     for at in (moved(zero, direction, k) for k in range(floor.limit[direction] + 1)):
         if floor.name(at) not in tallies or tallies[floor.name(at)].moments.count < 2:
