@@ -34,7 +34,7 @@ class NominalCost(Protocol):
 
 
 class Opening:
-    """Chooses the samples that a sum needs before the algorithm can size it. ``floor`` is the set from ``min_level``."""
+    """Chooses the samples that a sum needs before it can be sized. ``floor`` is the set from ``min_level``."""
 
     def __init__(
         self, design: Design[Sum], floor: IndexSet, tabulator: Tabulator, cost: NominalCost, *, chooses_start: bool
