@@ -131,6 +131,7 @@ class _Loop:
                 state.wanted = {}
                 return step
             state.wanted = {name: int(count) for name, count in step.counts.items() if count >= 1}
+            assert any(n > drawn(state.tallies | state.checks, name) for name, n in state.wanted.items())
             state.guards_cost += step.guards_cost
             self._announce(step)
 

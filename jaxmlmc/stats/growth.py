@@ -50,9 +50,10 @@ def find_growth(
     # One correction may be small because two terms cancel, so the least is taken over pairs of neighbours.
     of_pairs = np.maximum(high[1:-2], high[2:-1])
     smallest, at = of_pairs.min(0), 2 + of_pairs.argmin(0)
-    has_grown = (low[-1] > 2 * smallest) & (high[1] > high[2]) & (smallest > 0)
-    is_within_rounding = np.take_along_axis(high, at[None], 0)[0] < np.take_along_axis(rounding, at[None], 0)[0] ** 2
-    is_rounding = has_grown & is_within_rounding & (low[-1] < rounding[-1] ** 2)
+    has_fallen = (high[1] > 2 * smallest) & (high[1] > high[2]) & (high[1] > rounding[1] ** 2)
+    has_grown = has_fallen & (low[-1] > 2 * smallest) & (smallest > 0)
+    is_before = np.arange(len(mean))[:, None] < at
+    is_rounding = has_grown & (is_before | (low < rounding**2)).all(0)
     keeps_rising = (low[-RISES:] > high[-RISES - 1 : -1]).all(0) & (at <= len(mean) - RISES)
     is_unstable = has_grown & keeps_rising & (not is_patient)
     if not (components := is_rounding | is_unstable).any():

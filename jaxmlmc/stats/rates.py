@@ -122,8 +122,8 @@ def estimate_bias(mean: Array, stderr: Array, refinement: float, known_ratio: Kn
     xp, size = namespace(mean), abs(mean)
     fitted, deviation = _posterior_order(size, stderr, refinement)
     ratio = refinement ** _cautious_order(mean, stderr, refinement, fitted, deviation)
-    # Corrections that have risen and then fallen a long way are converging, whatever the fit says.
-    stalled = (fitted < STALLED_ORDER) & (size[-2:].max(0) > size.max(0) / 4)
+    # Corrections that have risen and then fallen a long way, or into their noise, may well be converging.
+    stalled = (fitted < STALLED_ORDER) & (size[-2:].max(0) > size.max(0) / 4) & ~_ends_in_noise(size > CLEAR * stderr)
     if known_ratio is not None:
         checked = slice(-2 if known_ratio.is_measured else None, None)
         proposed = xp.where(xp.isnan(known_ratio.factor), ratio, known_ratio.factor)
@@ -192,5 +192,5 @@ def _cautious_order(mean: Array, stderr: Array, refinement: float, fitted: Array
     ceiling = xp.where(changes_sign, PRIOR_ORDER / 2, xp.maximum(ceiling, PRIOR_ORDER))
     # Where the fit has to be carried over several levels of noise, these doubts would compound with each of them.
     is_carried = _ends_in_noise(size > CLEAR * stderr)
-    order = xp.where(is_carried, xp.minimum(fitted, PRIOR_ORDER), xp.minimum(order, ceiling))
+    order = xp.where(is_carried, xp.clip(fitted, PRIOR_ORDER / 2, PRIOR_ORDER), xp.minimum(order, ceiling))
     return xp.clip(order, LOWEST_ORDER, HIGHEST_ORDER)

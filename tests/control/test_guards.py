@@ -57,6 +57,7 @@ def test_tails_with_a_variance_converge(seed, precision):
     assert within(ml.mlmc(one_level(ml.LogNormal(0, 1.5)), key, rtol=0.02), np.exp(1.125))
     assert within(ml.mlmc(one_level(ml.LogNormal(0, 1)), key, rtol=0.05, statistic="variance"), np.e * (np.e - 1))
     assert within(ml.mlmc(pareto(1.1), key, rtol=0.02, statistic=ml.Quantile(0.9)), 10 ** (1 / 1.1))
+    assert within(ml.failure_probability(pareto(1.1), key, threshold=200, tail="upper", rtol=0.2), 200**-1.1)
 
 
 def test_light_tails_are_not_examined(key):

@@ -130,6 +130,15 @@ def test_what_the_first_grids_step_over_is_found(key, run):
     assert within(result, 0.5) and result.rmse < 0.03
 
 
+def test_corrections_that_are_all_rounding_do_not_hide_a_later_feature():
+    assert all(within(ml.mlmc(misleading.seasonal(), jax.random.key(seed), rmse=0.02), 0.5) for seed in range(12))
+
+
+def test_corrections_that_rise_and_then_fall_into_their_noise_have_not_stalled():
+    model = ml.models.barrier_call()
+    assert all(within(ml.mlmc(model, jax.random.key(seed), rmse=0.3), 9.949270) for seed in range(12))
+
+
 def test_a_narrow_source_is_found(key):
     assert within(ml.mlmc(misleading.narrow_source(), key, rmse=5e-3), SOURCE)
 

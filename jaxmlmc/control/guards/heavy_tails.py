@@ -44,7 +44,11 @@ class HeavyTails(Guard):
             return None
         name = self._name(estimate)
         have = drawn(state.checks, name)
-        if have and self._judge(state, name).verdict in ("finite", "infinite"):
+        tail = self._judge(state, name) if have else None
+        if tail is not None and tail.verdict in ("finite", "infinite"):
+            return None
+        # An index that is about high enough is left at that, since telling more would take very many samples.
+        if tail is not None and have >= PAIRS[1] and tail.exponent > 0.9 * self.design.statistic.finite_moment:
             return None
         outcome = self._outcomes(name)
         first = plain_streams(self.design.stream(estimate.rows[0]))[0]

@@ -24,7 +24,7 @@ from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.arrays import divide
 from jaxmlmc.stats.choices import USUAL_BIAS_SHARE
-from jaxmlmc.stats.estimand import Table
+from jaxmlmc.stats.estimand import Estimand, Table
 from jaxmlmc.stats.paired import HIGHEST_UNCONFIRMED_ORDER
 from jaxmlmc.stats.rates import PRIOR_ORDER, Bias, fitted_order
 from jaxmlmc.stats.tallies import AHEAD, Name, Tallies, spent
@@ -58,10 +58,17 @@ class Refinement(Estimate):
     escaped: np.ndarray
 
 
+class _MeanOfIndicators(Estimand):
+    """A probability has an error bar however heavy the tail of the output is."""
+
+    finite_moment = 0
+
+
 class Selective(Design[Refinement]):
     """A pilot, and then one stream for each top level. ``layout`` is that of the thresholds."""
 
     method = "failure_probability"
+    statistic = _MeanOfIndicators()
     rules = SamplingRules(pilot=_FIRST, slack=0.02)
 
     def __init__(self, refiner: Refiner, layout: Layout) -> None:

@@ -265,7 +265,8 @@ class Telescope(Design[Sum]):
 
     def level_sets(self, estimate: Sum, goal: Goal) -> LevelSets | None:
         """Where a look ahead has shown more bias than the terms predict, the only way is on in that direction."""
-        seen = {direction: bias > NEGLIGIBLE_BIAS * goal.unit for direction, bias in estimate.observed_bias.items()}
+        observed = {} if estimate.index_set.spoilt else estimate.observed_bias
+        seen = {direction: bias > NEGLIGIBLE_BIAS * goal.unit for direction, bias in observed.items()}
         if (direction := next((direction for direction, matters in seen.items() if matters.any()), None)) is None:
             return estimate.index_set.level_sets(self, estimate, goal)
         additions = estimate.index_set.further(estimate, direction)
