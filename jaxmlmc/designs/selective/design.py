@@ -8,13 +8,14 @@ import numpy as np
 from jaxmlmc.common.layout import Layout
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.control.design import Design, SamplingRules
-from jaxmlmc.control.estimate import Counts, Estimate, Goal, LevelSets, NewSamples
+from jaxmlmc.control.estimate import Counts, Goal, LevelSets, NewSamples
 from jaxmlmc.control.guard import Guard
 from jaxmlmc.control.summary import Stop, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs import ahead
 from jaxmlmc.designs.selective.crossings import Crossings
-from jaxmlmc.designs.selective.refiner import OCTAVE, PILOT_STREAM, SAFETY, Refiner
+from jaxmlmc.designs.selective.findings import Refinement, with_remarks
+from jaxmlmc.designs.selective.refiner import OCTAVE, PILOT_STREAM, Refiner
 from jaxmlmc.designs.telescope.index_set import PATIENCE, finest_level
 from jaxmlmc.model import is_exact
 from jaxmlmc.plan import as_counts
@@ -36,26 +37,6 @@ _LEAK = 0.25  # of the error, that outcomes outside the bound may cause: it adds
 _WIDENINGS = 8  # doublings of an estimated bound, after which no bound is likely to hold
 _FEWEST_DEGREES = 3  # with no event seen, the 95% interval then reaches 3 / n, and with a few it is about Poisson's
 _PLENTY = 16  # crossings beside which the one that is assumed no longer matters
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Refinement(Estimate):
-    """A row is a level, which all outcomes with that top level or a higher one are samples of.
-
-    Attributes:
-        decay: The factor by which the error falls per level; 0 if the top level is exact.
-        solve: The cost of one solve on each level, and on the next if there is one.
-        leaks: Whether errors beyond the bound cause a bias that matters.
-        surprise: The bias that a look ahead has shown, beyond what the crossings suggest.
-        escaped: The part of that from outcomes which the bound had decided, and which no level will therefore mend.
-    """
-
-    crossings: Crossings
-    decay: float
-    solve: np.ndarray
-    leaks: bool
-    surprise: np.ndarray
-    escaped: np.ndarray
 
 
 class _MeanOfIndicators(Estimand):
@@ -254,42 +235,9 @@ class Selective(Design[Refinement]):
             else None,
         )
         refinements = int(found.solved[1:].sum() + pilot.count * (len(pilot.mean) - 1))
-        return self._reviewed(summary, estimate, refinements, is_broken=estimate.leaks or audited > 0)
-
-    def _reviewed(self, summary: Summary, estimate: Refinement, refinements: int, *, is_broken: bool) -> Summary:
-        """With what the run has shown of the bound, of rounding, and of events that it never saw."""
-        found = estimate.crossings
-        count = summary.details["contradictions"]
-        is_selective = self.refiner.selective
-        notes, doubts, objections = list[str](), list[str](), list[str]()
-        if len(estimate.rows) == 1 < self.levels:
-            notes.append("one level says nothing of the bias")
-        if found.unseen.any():
-            notes.append(
-                f"all {found.count[0]:,.0f} outcomes were on one side of {'the' if found.unseen.all() else 'a'} "
-                f"threshold, so the other side has a probability below about {3 / found.count[-1]:.1g}"
-            )
-        seen = f"{count:,} of {refinements:,} refinements contradict the error bound"
-        if self.refiner.estimated and not estimate.leaks:
-            notes.append(f"the error bound is estimated, with a safety factor of at least {SAFETY:g}")
-            notes += [f"{seen}, which the bias allows for"] if count else []
-        elif count or estimate.leaks:
-            harm = "Outcomes may have been left on the wrong side of the threshold; give a larger error_bound"
-            harm = harm if is_selective else "Selective refinement would be biased"
-            said = objections if is_selective and is_broken else doubts
-            said.append(f"{seen}: they changed the value by more than it allows. {harm}")
-        if estimate.escaped.any():
-            objections.append(
-                "outcomes that the error bound had decided cross the threshold on much finer levels, so the coarse "
-                "levels miss a part of the problem; give a larger error_bound, or start higher with "
-                "model.replace(min_level=...)"
-            )
-        if (found.rounding > np.hypot(summary.stderr, summary.bias) / 2).any():
-            objections.append(
-                f"rounding near the threshold may move the probability by {found.rounding.max():.1g}; subtract the "
-                'offset from the output, or compute in float64, with jax.config.update("jax_enable_x64", True)'
-            )
-        return dataclasses.replace(summary, notes=notes, doubts=doubts, objections=objections)
+        return with_remarks(
+            summary, estimate, self.refiner, refinements, has_finer=len(estimate.rows) < self.levels, audited=audited
+        )
 
     def allocate(self, estimate: Refinement, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
         """The fewest new outcomes that give the best nested counts. One that is drawn keeps its top level."""
