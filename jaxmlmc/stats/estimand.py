@@ -155,6 +155,10 @@ class Estimand:
         """The arrays ``(m, batch)`` that the components are made from, given one level's flat output."""
         return [output]
 
+    def unbounded_series(self, output: Array, layout: Layout) -> list[Array]:
+        """Return the arrays ``(m, batch)`` of which the error bar needs the ``finite_moment``."""
+        return [output] if self.finite_moment > 2 else self.series(output, layout)
+
     def variables(self, corners: Sequence[Array], layout: Layout) -> list[Array]:
         """What to accumulate, given the outputs at the corners of a level."""
         return [transform(series)[-1] for series in zip(*(self.series(c, layout) for c in corners), strict=True)]

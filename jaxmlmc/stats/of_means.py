@@ -133,6 +133,10 @@ class Several(OfMeans):
         padded = ([*own, *[xp.zeros_like(own[0])] * (max(map(len, each)) - len(own))] for own in each)
         return [xp.concatenate(features) for features in zip(*padded, strict=True)]
 
+    def unbounded_series(self, output: Array, layout: Layout) -> list[Array]:
+        parts = [part for part, _ in self._placed(layout) if part.finite_moment]
+        return [namespace(output).concatenate([x for part in parts for x in part.unbounded_series(output, layout)])]
+
     def read(self, total: Array, noise: Noise) -> Reading:
         xp, found = namespace(total), []
         for part, columns in self._placed():

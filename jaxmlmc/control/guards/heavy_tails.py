@@ -107,12 +107,11 @@ class HeavyTails(Guard):
         return (self.word, *parts(plain_streams(self.design.stream(estimate.rows[0]))[0].level))
 
     def _outcomes(self, name: Name) -> Stream:
-        """Return the stream of what is averaged. For a variance it is the output, which needs four moments."""
+        """Return the stream of whatever may have too heavy a tail for the statistic."""
         model, statistic = self.design.model, self.design.statistic
         level = as_given(model.model, name[1:])
-        if statistic.finite_moment > 2:
-            return Stream.of_output(model, level, name)
-        return Stream(name, (model.single(level),), model.cost(level), lambda y: statistic.series(y[0], model.layout))
+        calls = (model.single(level),)
+        return Stream(name, calls, model.cost(level), lambda y: statistic.unbounded_series(y[0], model.layout))
 
     def _judge(self, state: State, name: Name) -> Tail:
         """Return the worst verdict on any component."""
