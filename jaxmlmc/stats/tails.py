@@ -56,10 +56,14 @@ def judge_tail(counts: np.ndarray, moment: float) -> Tail:
         return Tail(outer.exponent, "suspect" if is_far_too_low else "open")
     rise = math.log(outer.exponent / inner.exponent)
     rise_error = math.sqrt(1 / outer.events + 1 / inner.events)
-    if outer.exponent > moment * (1 + 0.5 / math.sqrt(outer.events)) or abs(rise) > 3.5 * rise_error:
+    # A tail that is dismissed is not looked at again, so a few dozen samples must not do that by chance.
+    margin = 0.5 if outer.events > 3 * FEWEST_EVENTS else 2.0
+    if outer.exponent > moment * (1 + margin / math.sqrt(outer.events)) or abs(rise) > (3 + margin) * rise_error:
         return Tail(outer.exponent, "finite")
     # Either the index is far too low and hardly rising, or it stays too low if it goes on rising for two more bands.
-    is_low = outer.exponent * (1 + 3 / math.sqrt(outer.events)) < 1 + moment / 2 and rise < 2.5 * rise_error
+    highest, far_too_low = outer.exponent * (1 + 3 / math.sqrt(outer.events)), 1 + moment / 2
+    is_low = highest < far_too_low and rise < 2.5 * rise_error
+    is_low |= highest < 0.9 * moment and outer.events > 16 * FEWEST_EVENTS
     stays_low = outer.exponent * math.exp(2 * max(rise, 0) + 3 * rise_error) < moment
     if not (is_low or stays_low):
         return Tail(outer.exponent, "open")

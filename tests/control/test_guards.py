@@ -50,6 +50,12 @@ def test_a_tail_without_a_variance_is_named(key, kind):
     assert not result.converged and len(caught) <= 2 and re.search(HEAVY[kind][1], result.message)
 
 
+def test_a_heavy_tail_is_not_dismissed_by_chance():
+    with pytest.warns(ml.ConvergenceWarning):
+        runs = [ml.mlmc(pareto(1.1), jax.random.key(seed), rtol=0.05, budget=1e8) for seed in range(20)]
+    assert not any(run.converged for run in runs)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_tails_with_a_variance_converge(seed, precision):
     key = jax.random.key(seed)

@@ -48,7 +48,7 @@ class HeavyTails(Guard):
         if tail is not None and tail.verdict in ("finite", "infinite"):
             return None
         # An index that is about high enough is left at that, since telling more would take very many samples.
-        if tail is not None and have >= PAIRS[1] and tail.exponent > 0.9 * self.design.statistic.finite_moment:
+        if tail is not None and have >= PAIRS[2] and tail.exponent > 0.9 * self.design.statistic.finite_moment:
             return None
         outcome = self._outcomes(name)
         first = plain_streams(self.design.stream(estimate.rows[0]))[0]
