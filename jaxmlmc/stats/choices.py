@@ -8,6 +8,8 @@ import math
 
 import numpy as np
 
+from jaxmlmc.stats.arrays import divide
+
 MAX_BIAS_SHARE = 0.95
 """The most of the tolerance that the bias may take. Beyond it the variance would get less than a tenth, and a slight
 error in the bias would break the tolerance. Needed by ``test_a_bias_at_the_tolerance_takes_another_level``."""
@@ -38,7 +40,7 @@ def first_pilots(cost: np.ndarray, fewest: np.ndarray | int) -> np.ndarray:
 
 def pilot_size(cost: np.ndarray | float, expected_cost: float, most: int) -> np.ndarray:
     """Return the first samples of a new level: as few as 2, where more would be a large part of the whole cost."""
-    return np.clip(PILOT_SHARE * expected_cost // np.maximum(cost, 1e-300), 2, most)
+    return np.clip(np.floor(divide(PILOT_SHARE * expected_cost, cost, most)), 2, most)
 
 
 def sampling_cost(

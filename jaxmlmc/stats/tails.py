@@ -63,7 +63,7 @@ def judge_tail(counts: np.ndarray, moment: float) -> Tail:
     # Either the index is far too low and hardly rising, or it stays too low if it goes on rising for two more bands.
     highest, far_too_low = outer.exponent * (1 + 3 / math.sqrt(outer.events)), 1 + moment / 2
     is_low = highest < far_too_low and rise < 2.5 * rise_error
-    is_low |= highest < 0.9 * moment and outer.events > 16 * FEWEST_EVENTS
+    is_low |= highest < 0.9 * moment and outer.events > 10 * FEWEST_EVENTS
     stays_low = outer.exponent * math.exp(2 * max(rise, 0) + 3 * rise_error) < moment
     if not (is_low or stays_low):
         return Tail(outer.exponent, "open")

@@ -92,6 +92,10 @@ def test_a_level_is_not_compiled_for_a_slight_saving():
     assert [choices.cheapest_set(cost, shares, needs_compiling=flag) for flag in (True, False)] == [0, 1]
 
 
+def test_pilots_are_sized_however_large_the_run():
+    np.testing.assert_array_equal(choices.pilot_size(np.array([0, 1e3, 1e30]), 1e20, 16), [16, 16, 2])
+
+
 def test_a_dear_level_is_rounded_down_where_the_others_can_make_up_for_it():
     variance, cost = np.array([[100.0], [1.1]]), np.array([1.0, 100.0])
     counts = allocate(variance, cost, np.ones(2))
