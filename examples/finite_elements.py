@@ -20,7 +20,7 @@ INPUTS = ml.Normal(shape=len(MODES))
 def discretisation(level):
     """Linear triangles on 8 x 8 squares at level 0, with the load and the modes of the field at the Gauss points."""
     basis = skfem.Basis(skfem.MeshTri().refined(3 + level), skfem.ElementTriP1())
-    x, y = basis.global_coordinates().value
+    x, y = np.asarray(basis.global_coordinates())
     modes = np.array([np.cos(i * np.pi * x) * np.cos(j * np.pi * y) * 2 / (i * i + j * j) for i, j in MODES])
     return basis, skfem.LinearForm(lambda v, _: 10 * v).assemble(basis), modes
 
