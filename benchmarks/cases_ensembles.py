@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxmlmc as ml
 from benchmarks.case import Case
-from jaxmlmc.stats import blue, groups, nested
+from jaxmlmc.stats import best_linear_estimator, control_variate_chain, model_groups
 
 POINTS = (np.arange(200_000) + 0.5) / 200_000  # the midpoint rule, for the true covariances
 
@@ -42,11 +42,11 @@ def true_values(models):
 def optimum(design, models, costs, tolerance):
     """The cost of the design's own best counts, given the true covariance and so with no pilot."""
     costs = np.array(costs, float)
-    return groups.price(design.plan(np.cov(true_values(models))[None] / tolerance**2, costs, {}, None), costs)
+    return model_groups.price(design.plan(np.cov(true_values(models))[None] / tolerance**2, costs, {}, None), costs)
 
 
 def cases():
-    for estimator, design in ((ml.mfmc, nested), (ml.mlblue, blue)):
+    for estimator, design in ((ml.mfmc, control_variate_chain), (ml.mlblue, best_linear_estimator)):
         for models, costs, tolerances in [
             (powers, [1, 0.1, 0.01], (1e-2, 5e-4)),
             (unordered, [1, 0.1, 0.02, 0.001], (5e-2, 3e-3)),

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxmlmc as ml
 from benchmarks.case import Case
-from jaxmlmc.stats import stopping
+from jaxmlmc.stats import stopping_index
 from jaxmlmc.stats.allocation import allocate
 
 LEVELS = np.arange(41.0)
@@ -52,7 +52,7 @@ class Bilinear:
         noise = (weights * SPREAD)[tuple(linked.T)]
         covariance = noise @ noise.T * (1 - np.eye(len(linked)))
         mean, variance = weights.sum(-1), weights**2 @ SPREAD**2
-        return stopping.Increments(
+        return stopping_index.Increments(
             mean[..., None], variance[..., None], np.outer(cost, cost), linked, covariance[..., None]
         )
 
@@ -71,7 +71,7 @@ class Bilinear:
         terms = self.terms(scheme)
         if (scheme, family) == ("coupled", "diagonal"):  # it evaluates the levels (k, k) only
             terms = terms._replace(cost=np.diag(np.diag(terms.cost)))
-        return stopping.work(stopping.best_law(terms, family), terms) / tolerance**2
+        return stopping_index.work(stopping_index.best_law(terms, family), terms) / tolerance**2
 
     def case(self, name, estimator, tolerances, optimum, **options):
         options["args"] = jnp.asarray(self.u), jnp.asarray(self.v), jnp.asarray(self.skewed)

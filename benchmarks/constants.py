@@ -15,22 +15,22 @@ import numpy as np
 from tests.control.made_up import Hierarchy, proportional, run, with_bias
 
 ABSENT = {
-    "stats.choices.MAX_BIAS_SHARE": 0.9999,
-    "stats.choices.SAVING_FOR_LARGE_BIAS": 1.0,
-    "stats.choices.MIN_SAVING_FOR_NEW_LEVEL": 0.0,
-    "stats.choices.PILOT_SHARE": 1e9,
-    "stats.paired.HIGHEST_UNCONFIRMED_ORDER": 8.0,
-    "stats.paired.PREDICTION_DEGREES": 0.0,
-    "stats.rates.POOLED_LEVELS": 1,
-    "control.algorithm.VARIANCE_MARGIN": 1.0,
-    "control.algorithm.EARLY_SHARE": 0.0,
-    "control.algorithm.SHARE_FOR_A_CLEARER_BIAS": 0.0,
-    "control.algorithm.LEVELS_AT_STAKE": 1,
-    "control.round.GUARDS_SHARE": 10.0,
-    "designs.telescope.levels.LEVELS_AT_ONCE": 1,
-    "designs.telescope.decay.WELL_KNOWN": 0.0,
-    "designs.telescope.decay.NORMAL_MEAN": 0,
-    "designs.telescope.decay.SHARE_BELOW_START": 0.0,
+    "stats.level_choices.MAX_BIAS_SHARE": 0.9999,
+    "stats.level_choices.SAVING_FOR_LARGE_BIAS": 1.0,
+    "stats.level_choices.MIN_SAVING_FOR_NEW_LEVEL": 0.0,
+    "stats.level_choices.PILOT_SHARE": 1e9,
+    "stats.paired_corrections.HIGHEST_UNCONFIRMED_ORDER": 8.0,
+    "stats.paired_corrections.PREDICTION_DEGREES": 0.0,
+    "stats.convergence_rates.POOLED_LEVELS": 1,
+    "control.adaptive_algorithm.VARIANCE_MARGIN": 1.0,
+    "control.adaptive_algorithm.EARLY_SHARE": 0.0,
+    "control.adaptive_algorithm.SHARE_FOR_A_CLEARER_BIAS": 0.0,
+    "control.adaptive_algorithm.LEVELS_AT_STAKE": 1,
+    "control.run_so_far.GUARDS_SHARE": 10.0,
+    "designs.telescope.level_chain.LEVELS_AT_ONCE": 1,
+    "designs.telescope.correction_decay.WELL_KNOWN": 0.0,
+    "designs.telescope.correction_decay.NORMAL_MEAN": 0,
+    "designs.telescope.correction_decay.SHARE_BELOW_START": 0.0,
 }
 """The value at which each constant has no effect."""
 HIERARCHIES = {

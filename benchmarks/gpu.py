@@ -22,7 +22,7 @@ from jax import lax
 from jax.experimental import topologies
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import cache, devices, platforms
+from jaxmlmc.kernels import device_dispatch, kernel_cache, platform_profiles
 
 H100 = """platform_name: "CUDA" device_description_str: "H100" dnn_version_info { major: 9 minor: 8 }
 gpu_device_info { cuda_compute_capability { major: 9 } clock_rate_ghz: 1.98 core_count: 132 fpus_per_core: 128
@@ -80,14 +80,17 @@ def loops(program):
 
 def kernels(run):
     """The programs of all kernels that `run` makes."""
-    made, lower = [], devices.lower
+    made, lower = [], device_dispatch.lower
 
     def spy(function, operands, device):
         made.append((function, operands))
         return lower(function, operands, device)
 
-    cache._kept.clear()
-    with mock.patch.object(platforms, "CPU", platforms.ACCELERATOR), mock.patch.object(devices, "lower", spy):
+    kernel_cache._kept.clear()
+    with (
+        mock.patch.object(platform_profiles, "CPU", platform_profiles.ACCELERATOR),
+        mock.patch.object(device_dispatch, "lower", spy),
+    ):
         run()
         with ThreadPoolExecutor() as pool:
             return list(pool.map(lambda kernel: for_gpu(*kernel), made))
@@ -106,13 +109,17 @@ def over_a_path(key, level):
 
 def time_loops():
     """A name, a program, and the steps in a trip of its time loop, which is the innermost of unknown length if any."""
-    call, block, unroll = ml.models.european_call(), platforms.ACCELERATOR.block, platforms.ACCELERATOR.unroll
+    call, block, unroll = (
+        ml.models.european_call(),
+        platform_profiles.ACCELERATOR.block,
+        platform_profiles.ACCELERATOR.unroll,
+    )
 
     def last(model, levels=8):
         return kernels(lambda: ml.mlmc(model, KEY, samples=[2] * levels))[-1]
 
     yield "`european_call`, one kernel for all levels", last(call), 2 * block
-    with mock.patch.object(platforms, "ACCELERATOR", platforms.ACCELERATOR._replace(much_work=0)):
+    with mock.patch.object(platform_profiles, "ACCELERATOR", platform_profiles.ACCELERATOR._replace(much_work=0)):
         yield "`european_call`, a level with much work", last(call), 2 * unroll
     yield "`heston_call`", last(ml.models.heston_call()), 2 * block
     yield "A `fori_loop` written by hand", last(by_hand), block

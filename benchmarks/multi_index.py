@@ -22,7 +22,7 @@ import jaxmlmc as ml
 from benchmarks.cases_multi_index import LEVELS, Bilinear
 from benchmarks.common import row, save, seconds
 from jaxmlmc.models.smoothing import _OBSERVATIONS, _Scheme
-from jaxmlmc.stats import stopping
+from jaxmlmc.stats import stopping_index
 
 ELLIPTIC, SMOOTHING, RATIO = 0.7295579, 0.08342766, 0.08479989
 ELLIPTIC_LEVELS = [0.665349, 0.706588, 0.723701, 0.728085, 0.729189, 0.729466]
@@ -136,7 +136,10 @@ def smoothing(quick):
 def laws(quick):
     for name, rates in (("isotropic", (2, 2)), ("anisotropic", (1.25, 4))):
         terms = Bilinear(name, *(2 ** (-rate * LEVELS) / 4 for rate in rates)).terms(size=6 if quick else 20)
-        work = {law: stopping.work(stopping.best_law(terms, law), terms) for law in ("diagonal", "product", "general")}
+        work = {
+            law: stopping_index.work(stopping_index.best_law(terms, law), terms)
+            for law in ("diagonal", "product", "general")
+        }
         print(name, ", ".join(f"{law} {value:.3g}" for law, value in work.items()))
         least = 1 if name == "isotropic" else 2
         row(f"{name}: work of the diagonal law over the general", work["diagonal"] / work["general"], at_least=least)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from jaxmlmc import models, random
-from jaxmlmc.common.lazy import exports
+from jaxmlmc.common.lazy_exports import exports
 from jaxmlmc.errors import ConvergenceWarning, SampleError
 from jaxmlmc.inputs import Choice, Correlated, LogNormal, Normal, Truncated, Uniform
 from jaxmlmc.model import Model

@@ -17,11 +17,11 @@ import jax
 import numpy as np
 
 import jaxmlmc as ml
-from jaxmlmc.common.checks import one_of
-from jaxmlmc.kernels.spelling import require_spelling
+from jaxmlmc.common.argument_checks import one_of
+from jaxmlmc.kernels.misspelt_args import require_spelling
 from jaxmlmc.model import as_model
 from jaxmlmc.statistic import Wanted
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.stats.named_statistics import STATISTICS
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -174,7 +174,7 @@ def _figure(options: argparse.Namespace) -> Any:
     """Made first, so that a plot that cannot be saved fails before any sampling."""
     if options.plot is None:
         return None
-    from jaxmlmc.plot.canvas import pyplot
+    from jaxmlmc.plot.plot_axes import pyplot
 
     os.environ.setdefault("MPLBACKEND", "Agg")
     panels = 2 if options.command == "run" else 1

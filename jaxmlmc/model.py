@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxmlmc.common.checks import positive, whole
+from jaxmlmc.common.argument_checks import positive, whole
 from jaxmlmc.common.types import Args, Function, Laws, Level
 from jaxmlmc.inputs import flatten_laws, is_law
 
@@ -109,7 +109,7 @@ class Model:
     @property
     def _is_known_to_be_coupled(self) -> bool:
         """Whether a builder of ours made the pairs, so that a variance that does not fall is no fault of the user's."""
-        return getattr(self.coupled, "__module__", "").startswith(("jaxmlmc.models.", "jaxmlmc.common.coupling"))
+        return getattr(self.coupled, "__module__", "").startswith(("jaxmlmc.models.", "jaxmlmc.common.level_pairs"))
 
     def _shares_kernel(self, args: Args) -> bool:
         return self.traced_level
@@ -162,12 +162,12 @@ def in_each_direction(model: Model, level: Level, name: str) -> Level:
     return as_level(model, (level,) * (model.ndim or 1) if is_bare else level, name)
 
 
-def as_given(model: Model, index: tuple[int, ...]) -> Level:
+def level_from_index(model: Model, index: tuple[int, ...]) -> Level:
     """The inverse of :func:`parts`."""
     return index[0] if model.ndim is None else index
 
 
-def parts(level: Level) -> tuple[int, ...]:
+def as_index(level: Level) -> tuple[int, ...]:
     """A level as a tuple, whether or not it is a multi-index."""
     return level if isinstance(level, tuple) else (level,)
 
@@ -181,13 +181,13 @@ def corners(level: Level) -> list[Level]:
 
     Each set bit of a corner's position is one step down, so its sign is the parity of that position.
     """
-    choices = [(n, n - 1) if n else (0,) for n in parts(level)]
+    choices = [(n, n - 1) if n else (0,) for n in as_index(level)]
     return [corner if isinstance(level, tuple) else corner[0] for corner in itertools.product(*choices)]
 
 
 def is_exact(model: Model) -> bool:
     """Whether the top level is the target."""
-    return model.exact_top or (model.max_level is not None and not any(parts(model.max_level)))
+    return model.exact_top or (model.max_level is not None and not any(as_index(model.max_level)))
 
 
 def is_measured(model: Model) -> bool:
@@ -198,7 +198,7 @@ def nominal_cost(model: Model, level: Level) -> float:
     """The stated cost of one call of ``fn``, or the default where cost is measured."""
     if callable(model.cost):
         return positive(f"cost({level})", model.cost(level))
-    return math.pow(model.refinement, sum(parts(level)))
+    return math.pow(model.refinement, sum(as_index(level)))
 
 
 def inputs_grow(model: Model) -> bool:
@@ -231,7 +231,9 @@ def single_index(model: Model, method: str) -> Model:
 
 
 def within_top(model: Model, level: Level) -> Level:
-    if model.max_level is not None and any(a > b for a, b in zip(parts(level), parts(model.max_level), strict=True)):
+    if model.max_level is not None and any(
+        a > b for a, b in zip(as_index(level), as_index(model.max_level), strict=True)
+    ):
         raise ValueError(f"level {level} is beyond the model's max_level, {model.max_level}")
     if np.less(level, model.min_level).any():
         raise ValueError(f"level {level} is below the model's min_level, {model.min_level}")

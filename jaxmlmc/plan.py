@@ -5,12 +5,12 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxmlmc.common.checks import one_of, positive, whole
+from jaxmlmc.common.argument_checks import one_of, positive, whole
 from jaxmlmc.common.types import Level, Samples
 from jaxmlmc.statistic import Wanted, checked
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.extrapolation import a_priori_variances
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.stats.named_statistics import STATISTICS
 
 RATE_ESTIMATORS = ("independent", "type1", "type2")
 

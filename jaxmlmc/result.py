@@ -7,13 +7,13 @@ from typing import ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from jaxmlmc.common import archive, display
-from jaxmlmc.common.checks import positive
-from jaxmlmc.common.trees import fields_of, plain
+from jaxmlmc.common import file_format, result_tables
+from jaxmlmc.common.argument_checks import positive
+from jaxmlmc.common.pytrees import fields_of, plain
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.plan import Plan
 from jaxmlmc.statistic import described
-from jaxmlmc.stats.arrays import namespace
+from jaxmlmc.stats.array_namespace import namespace
 from jaxmlmc.stats.tallies import State
 
 
@@ -130,22 +130,22 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, and all that ``resume=`` needs, to a file that ``load`` reads."""
-        archive.write(self._to_bytes(), path)
+        file_format.write(self._to_bytes(), path)
 
     def _to_bytes(self) -> bytes:
         fields = {name.removeprefix("_"): value for name, value in fields_of(self).items()}
         fields |= {name: fields[name] and fields[name]._asdict() for name in ("levels", "rates")}
-        fields |= {"plan": self._plan_record(), "state": self._state and self._state.record()}
-        return archive.pack(self._KIND, fields)
+        fields |= {"plan": self._plan_record(), "state": self._state and self._state.to_saved()}
+        return file_format.pack(self._KIND, fields)
 
     def __repr__(self) -> str:
-        return display.as_text(self._blocks())
+        return result_tables.as_text(self._blocks())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._blocks())
+        return result_tables.as_html(self._blocks())
 
-    def _blocks(self) -> list[display.Block]:
-        return display.result_blocks(self)
+    def _blocks(self) -> list[result_tables.Block]:
+        return result_tables.result_blocks(self)
 
 
 def _ends(value: Array, width: Array, bounds: tuple[float, float] | None) -> tuple[Array, Array]:
@@ -224,5 +224,5 @@ class SobolResult(Result):
         """For each group, the share that needs all of its members at once."""
         return self._part("interaction")
 
-    def _blocks(self) -> list[display.Block]:
-        return display.sobol_blocks(self)
+    def _blocks(self) -> list[result_tables.Block]:
+        return result_tables.sobol_blocks(self)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxmlmc.common.checks import one_of, positive, whole
+from jaxmlmc.common.argument_checks import one_of, positive, whole
 
 
 @dataclasses.dataclass(frozen=True)

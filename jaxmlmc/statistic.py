@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxmlmc.common.checks import one_of
+from jaxmlmc.common.argument_checks import one_of
 from jaxmlmc.common.types import Function, PyTree
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.stats.named_statistics import STATISTICS
 
 Numbers = float | Sequence[float] | np.ndarray
 

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from pathlib import Path
 
-from jaxmlmc.common import archive
+from jaxmlmc.common import file_format
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Levels, Rates, Result, SobolResult
@@ -22,7 +22,7 @@ def load(path: str | os.PathLike[str]) -> Result:
 
 
 def from_bytes(data: bytes, name: str) -> Result:
-    return archive.unpack(data, name, _build)
+    return file_format.unpack(data, name, _build)
 
 
 def _build(kind: str, fields: dict[str, PyTree]) -> Result:
@@ -33,6 +33,6 @@ def _build(kind: str, fields: dict[str, PyTree]) -> Result:
     for name, cls in (("levels", Levels), ("rates", Rates), ("plan", Plan)):
         fields[name] = fields[name] and cls(**fields[name])
     fields.setdefault("bounds", None)
-    fields["state"] = fields["state"] and State.from_record(fields["state"])
+    fields["state"] = fields["state"] and State.from_saved(fields["state"])
     build = {each._KIND: each for each in (Result, SobolResult)}[kind]
     return build(**{field.name: fields[field.name.removeprefix("_")] for field in dataclasses.fields(Result)})

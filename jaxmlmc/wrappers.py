@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.common.coupling import wrapped
+from jaxmlmc.common.level_pairs import wrapped
 from jaxmlmc.common.types import Args, Function, Laws, Level, PyTree
 from jaxmlmc.inputs import draw
-from jaxmlmc.kernels import whole_numbers
-from jaxmlmc.kernels.args import FORWARD
-from jaxmlmc.kernels.simulator import Simulator
+from jaxmlmc.kernels import integer_args
+from jaxmlmc.kernels.black_box_calls import Simulator
+from jaxmlmc.kernels.user_args import FORWARD
 from jaxmlmc.model import Model, ModelLike, as_model, inputs_at
 
 
@@ -82,7 +82,7 @@ def parameters(model: Model, args: Args) -> tuple[list[PyTree], Callable[[list[P
         x = x if model.inputs is None else draw(inputs_at(model, model.min_level), x)
         return function(x, model.min_level, jax.tree.unflatten(structure, [given.get(*at) for at in enumerate(leaves)]))
 
-    discrete = whole_numbers.discrete(coarsest_output, [leaves[i] for i in numeric])
+    discrete = integer_args.discrete(coarsest_output, [leaves[i] for i in numeric])
     chosen = [i for position, i in enumerate(numeric) if position not in discrete]
 
     def rebuild(numbers: list[PyTree], keep: bool) -> PyTree:

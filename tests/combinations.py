@@ -15,7 +15,7 @@ import numpy as np
 from scipy import integrate, stats
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import platforms
+from jaxmlmc.kernels import platform_profiles
 
 normal = ml.random.normal
 POINT = 4.0
@@ -230,7 +230,7 @@ def mlqmc(model, key, **options):
 
 def unoptimised(function):
     """`jax.jit`, with the options that compile soonest."""
-    return jax.jit(function, compiler_options=platforms.options(jax.devices()[0], 1, quick=True))
+    return jax.jit(function, compiler_options=platform_profiles.options(jax.devices()[0], 1, quick=True))
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from hypothesis.extra import numpy as hnp
 
 import jaxmlmc as ml
 from jaxmlmc import storage
-from jaxmlmc.common.archive import VERSION
+from jaxmlmc.common.file_format import VERSION
 from jaxmlmc.sampling.sampler import Sampler
 from tests.toys import LINEAR, shared
 

@@ -12,22 +12,23 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Level, PyTree
-from jaxmlmc.control.estimate import Counts, Estimate, Goal, LevelSets
 from jaxmlmc.control.guard import Guard
-from jaxmlmc.control.summary import Stop, Summary
+from jaxmlmc.control.run_summary import Stop, Summary
+from jaxmlmc.control.running_estimate import Counts, Estimate, Goal, LevelSets
 from jaxmlmc.control.target import Target
-from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.result import Levels, Result
-from jaxmlmc.sampling.costs import TrueCost
 from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.sampling.true_costs import TrueCost
 from jaxmlmc.stats.allocation import allocate
-from jaxmlmc.stats.arrays import namespace
+from jaxmlmc.stats.array_namespace import namespace
+from jaxmlmc.stats.cautious_variances import degrees_of_freedom, welch
 from jaxmlmc.stats.estimand import Estimand
-from jaxmlmc.stats.guards import degrees_of_freedom, welch
-from jaxmlmc.stats.statistics import STATISTICS
-from jaxmlmc.stats.tallies import Name, Tallies
+from jaxmlmc.stats.named_statistics import STATISTICS
+from jaxmlmc.stats.stream_names import StreamName
+from jaxmlmc.stats.tallies import Tallies
 
 PILOT = 16
 """The first samples of a new level, where they can be afforded: the fewest that give a variance to within a third."""
@@ -84,7 +85,7 @@ class Design(abc.ABC, Generic[OwnEstimate]):
     # What is a sample?
 
     @abc.abstractmethod
-    def stream(self, name: Name) -> Stream | Composite:
+    def stream(self, name: StreamName) -> Stream | Composite:
         """Return the stream that a name stands for."""
 
     @abc.abstractmethod
@@ -99,9 +100,9 @@ class Design(abc.ABC, Generic[OwnEstimate]):
         """Return a level whose outputs are cheap, and distributed roughly as those of the target."""
         return self.model.model.min_level
 
-    def sample_cost(self, estimate: OwnEstimate, name: Name) -> float:
+    def sample_cost(self, estimate: OwnEstimate, name: StreamName) -> float:
         """Return the cost of one more sample of any stream, in the units of ``estimate``."""
-        return float(estimate.cost[estimate.rows.index(name)])
+        return float(estimate.cost[estimate.terms.index(name)])
 
     def true_cost(self, tallies: Tallies) -> TrueCost:
         """Return what is known of the costs of the levels in use."""
@@ -127,9 +128,9 @@ class Design(abc.ABC, Generic[OwnEstimate]):
         found = Summary(
             value=estimate.value,
             stderr=estimate.stderr,
-            bias=namespace(estimate.value).hypot(estimate.bias.size, estimate.table.misfit),
+            bias=namespace(estimate.value).hypot(estimate.bias.size, estimate.levels.interpolation_error),
             samples=estimate.count,
-            levels=Levels(*estimate.table[1:4], estimate.cost),
+            levels=Levels(*estimate.levels[1:4], estimate.cost),
         )
         degrees = welch(abs(estimate.variance) / estimate.count[:, None], freedom)
         return dataclasses.replace(found, degrees=degrees, bounds=self.statistic.bounds(self.model.layout))
@@ -147,7 +148,7 @@ class Design(abc.ABC, Generic[OwnEstimate]):
         least.
         """
         total = estimate.cost_with(budget)
-        return estimate.by_row(allocate(estimate.variance / allowed, estimate.cost, least, budget=total))
+        return estimate.by_term(allocate(estimate.variance / allowed, estimate.cost, least, budget=total))
 
     def affordable(self, estimate: OwnEstimate, counts: Counts, left: float) -> Counts:
         """Return the part of a step that surely fits, for a design whose samples may cost more than expected."""

@@ -8,21 +8,22 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmlmc.common.layout import unpack
+from jaxmlmc.common.output_layout import unpack
 from jaxmlmc.common.types import Args, Array
 from jaxmlmc.control.design import Design
-from jaxmlmc.control.estimate import Estimate
-from jaxmlmc.control.pilots import FREE_OPERATIONS
-from jaxmlmc.control.summary import Stop
+from jaxmlmc.control.pilot_samples import FREE_OPERATIONS
+from jaxmlmc.control.run_summary import Stop
+from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.control.target import Target
 from jaxmlmc.errors import SampleError
-from jaxmlmc.kernels.args import Arguments
-from jaxmlmc.kernels.bound import BoundModel
-from jaxmlmc.random.keys import Words
+from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.kernels.user_args import Arguments
+from jaxmlmc.random.sample_keys import Words
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream
-from jaxmlmc.stats.arrays import namespace
+from jaxmlmc.stats.array_namespace import namespace
+from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import State
 from jaxmlmc.wrappers import Gradient, parameters
 
@@ -58,7 +59,7 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
         return []
     numbers, rebuild = parameters(model.primal, design.model.args.on_host().value)
     directions, found = _directions(numbers, rebuild(numbers, False)), []
-    stream = Stream.of_output(design.model, level, ("differences",))
+    stream = Stream.of_output(design.model, level, StreamName("differences"))
     each = 5 * len(directions)
     count = np.clip(4 * FREE_OPERATIONS / each / stream.operations(), *_COMPARED)
     if target.budget is not None and not design.model.measured:
@@ -87,7 +88,7 @@ def differences(design: Design, target: Target, state: State, root: Words, runti
                         name, direction, *_compared(outputs, _entries(design, numbers), direction, values[0].layout.eps)
                     )
                 )
-    state.earlier += 0 if state.tallies else cost
+    state.discarded_cost += 0 if state.tallies else cost
     return found
 
 
@@ -124,7 +125,9 @@ def _entries(design: Design, numbers: list[Array]) -> np.ndarray:
     return np.block([[np.reshape(block, (-1, x.size)) for block, x in zip(row, numbers, strict=True)] for row in rows])
 
 
-def objections(design: Design, estimate: Estimate, found: list[Difference], root: Words, runtime: Runtime) -> list[str]:
+def failed_checks(
+    design: Design, estimate: Estimate, found: list[Difference], root: Words, runtime: Runtime
+) -> list[str]:
     """Where a difference is larger than the error bar allows for."""
     if (zero := _zero_but_moving(design, estimate, root, runtime)) or not found:
         return zero
@@ -147,10 +150,10 @@ def objections(design: Design, estimate: Estimate, found: list[Difference], root
 def _zero_but_moving(design: Design, estimate: Estimate, root: Words, runtime: Runtime) -> list[str]:
     """Move each parameter whose derivative was zero in every sample, and see whether the output moves."""
     model = design.model.model
-    zero = (estimate.table.mean == 0).all(0) & (estimate.stderr == 0)
+    zero = (estimate.levels.mean == 0).all(0) & (estimate.stderr == 0)
     if not isinstance(model, Gradient) or design.statistic.name != "mean" or not zero.any():
         return []
-    first, name = design.stream(estimate.rows[0]), estimate.rows[0]
+    first, name = design.stream(estimate.terms[0]), estimate.terms[0]
     level = (first if isinstance(first, Stream) else first.parts[0]).level
     numbers, rebuild = parameters(model.primal, design.model.args.on_host().value)
 

@@ -3,10 +3,11 @@
 import abc
 from typing import NamedTuple
 
-from jaxmlmc.control.estimate import Counts, Estimate
-from jaxmlmc.control.summary import Findings
+from jaxmlmc.control.run_summary import Findings
+from jaxmlmc.control.running_estimate import Counts, Estimate
 from jaxmlmc.sampling.streams import Composite, Stream
-from jaxmlmc.stats.tallies import Name, State
+from jaxmlmc.stats.stream_names import StreamKind, StreamName
+from jaxmlmc.stats.tallies import State
 
 
 class Allowance(NamedTuple):
@@ -37,7 +38,7 @@ class Request(NamedTuple):
 class Guard(abc.ABC):
     """A check that runs before a run says that it has converged. It keeps no state: all that it knows is in tallies."""
 
-    word: str | None = None
+    stream_kind: StreamKind | None = None
     """The first word in the names of its own streams, if it has any. Their tallies are in ``State.checks``."""
 
     def is_urgent(self, estimate: Estimate) -> bool:
@@ -56,6 +57,6 @@ class Guard(abc.ABC):
         """Return what an urgent guard has found beyond doubt, which ends the run."""
         return None
 
-    def stream(self, name: Name) -> Stream | Composite:
+    def stream(self, name: StreamName) -> Stream | Composite:
         """Return the stream of a name that starts with its ``word``."""
         raise KeyError(name)

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxmlmc.common.checks import one_of, positive
-from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.argument_checks import one_of, positive
+from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Samples, Tolerance
-from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.array_namespace import divide
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.common.checks import one_of
+from jaxmlmc.common.argument_checks import one_of
 from jaxmlmc.common.types import Key, PyTree, TableLike
-from jaxmlmc.data.runs import Labelled
+from jaxmlmc.data.existing_runs import Labelled
 from jaxmlmc.result import Result
-from jaxmlmc.stats import correction
-from jaxmlmc.stats.arrays import divide
-from jaxmlmc.stats.learning import fit_curve, relative_error
+from jaxmlmc.stats import surrogate_correction
+from jaxmlmc.stats.array_namespace import divide
+from jaxmlmc.stats.learning_curves import fit_curve, relative_error
 from jaxmlmc.surrogates.base import Predictor, Surrogate
-from jaxmlmc.surrogates.choice import as_surrogates
+from jaxmlmc.surrogates.surrogate_choice import as_surrogates
 
 _LEAST_TRAINING, _LEAST_VALIDATION = 5, 10  # runs: fewer fit nothing, and measure nothing
 _SIZES = {"curve": 8, "plain": 24}  # training sizes to try: a smooth curve needs fewer
@@ -76,7 +76,7 @@ def adaptive_mfmc(
     masks = np.arange(count) < training[:, None]
     predict = _fit_chosen(runs, list(surrogates.values()), chosen, masks)
     on_z, fold = runs.sweep(predict, folds=1), np.zeros(count, int)
-    estimate = correction.two_level(statistic, runs.y, predict(runs.x), fold, ~masks, on_z, weigh=True)
+    estimate = surrogate_correction.two_level(statistic, runs.y, predict(runs.x), fold, ~masks, on_z, weigh=True)
 
     unravel = runs.outputs.layout.unravel
     curves = {
@@ -101,10 +101,12 @@ def _search(runs: Labelled, surrogate: Surrogate, sizes: np.ndarray, drawn: np.n
     row = np.arange(count)
     rows = row >= n if search == "curve" else (row >= n) & (row < n + np.maximum(n // 4, _LEAST_VALIDATION))
     g = runs.fit(surrogate, y, row < n)(runs.x)
-    g = correction.slope(y, g, rows)[:, None] * correction.centred(g, rows)
-    y = correction.centred(y, rows)
-    y, g = (correction.averaged(runs.statistic, divide(v, np.abs(y).max(1, keepdims=True)), rows) for v in (y, g))
-    left, whole = ((correction.centred(terms, rows) ** 2).sum(1) for terms in (y - g, y))
+    g = surrogate_correction.slope(y, g, rows)[:, None] * surrogate_correction.centred(g, rows)
+    y = surrogate_correction.centred(y, rows)
+    y, g = (
+        surrogate_correction.averaged(runs.statistic, divide(v, np.abs(y).max(1, keepdims=True)), rows) for v in (y, g)
+    )
+    left, whole = ((surrogate_correction.centred(terms, rows) ** 2).sum(1) for terms in (y - g, y))
     shares = divide(left, whole, 1.0).reshape(len(sizes), outputs)
     if search == "plain":
         errors = relative_error(shares, sizes[:, None], count, runs.unlabelled)

@@ -7,25 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.common import display
-from jaxmlmc.common.checks import whole
-from jaxmlmc.common.layout import Layout, labelled
-from jaxmlmc.common.trees import fields_of, plain
+from jaxmlmc.common import result_tables
+from jaxmlmc.common.argument_checks import whole
+from jaxmlmc.common.output_layout import Layout, labelled
+from jaxmlmc.common.pytrees import fields_of, plain
 from jaxmlmc.common.types import Args, Array, Key, PyTree, Samples
-from jaxmlmc.control.loop import Run
-from jaxmlmc.control.report import warnings_of
+from jaxmlmc.control.result_builder import warnings_of
+from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Chain
-from jaxmlmc.designs.telescope.terms import Sum
+from jaxmlmc.designs.telescope.level_chain import Chain
+from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
+from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.model import ModelLike, as_model, single_index
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Rates
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.stats.arrays import divide
-from jaxmlmc.stats.estimand import Estimand, Terms
+from jaxmlmc.stats.array_namespace import divide
+from jaxmlmc.stats.best_start import Line
+from jaxmlmc.stats.estimand import Estimand, TermEstimate
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.start import Line
 
 _UNSTABLE = 5  # levels of a stable scheme do not differ by this factor in the standard deviation of the output
 
@@ -76,15 +76,15 @@ class Diagnosis:
         """The fields in plain JSON types."""
         return plain({name: value for name, value in fields_of(self).items() if not name.startswith("_")})
 
-    def _blocks(self) -> list[display.Block]:
+    def _blocks(self) -> list[result_tables.Block]:
         rows = [["level", "samples", "mean", "variance", "kurtosis", "cost", "fine mean", "fine variance", "check"]]
         for level, (n, *columns, check) in enumerate(
-            zip(self.samples, *map(display.largest, self.levels), strict=True)
+            zip(self.samples, *map(result_tables.largest, self.levels), strict=True)
         ):
             rows.append(
                 [str(self._first + level), f"{n:,}", *(f"{x:.4g}" for x in columns), f"{check:.1f}" if level else ""]
             )
-        blocks: list[display.Block] = [rows, *display.rates_line(self.rates)]
+        blocks: list[result_tables.Block] = [rows, *result_tables.rates_line(self.rates)]
         if math.isfinite(self.complexity):
             blocks.append(f"predicted cost: rmse^-{self.complexity:.2f}")
         if self.min_level > self._first:
@@ -92,17 +92,17 @@ class Diagnosis:
         if math.isfinite(self.saving):
             top = self._first + len(self.samples) - 1
             blocks.append(f"plain Monte Carlo on level {top} would cost {self.saving:.3g} times as much")
-        if (kurtosis := display.largest(self.levels.kurtosis).max()) > 100:
+        if (kurtosis := result_tables.largest(self.levels.kurtosis).max()) > 100:
             blocks.append(
                 f"note: a kurtosis of {kurtosis:.0f} means that rare samples carry the variance of some levels"
             )
         return blocks + ([f"warning: {warning}" for warning in self.warnings] or ["no problems found"])
 
     def __repr__(self) -> str:
-        return display.as_text(self._blocks())
+        return result_tables.as_text(self._blocks())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._blocks())
+        return result_tables.as_html(self._blocks())
 
 
 def diagnose(
@@ -136,7 +136,7 @@ def diagnose(
         raise ValueError(f"levels={levels} goes beyond the model's max_level, {model.max_level}")
     run = Run(key, args, runtime)
     target = Target(samples=counts * (levels // len(counts)))
-    result = run.solve_quietly(design := Telescope("diagnose", Chain(run.bind(model)), _WithFine()), target)
+    result = run.solve_quietly(design := TelescopingSum("diagnose", Chain(run.bind(model)), _WithFine()), target)
     assert result.levels is not None and result.rates is not None and result._state is not None
     estimate = design.assess(result._state.tallies, target)
     layout = design.layout
@@ -166,26 +166,26 @@ class _WithFine(Estimand):
     def variables(self, corners: Sequence[Array], layout: Layout) -> list[Array]:
         return [*super().variables(corners, layout), corners[0]]
 
-    def terms(self, moments: Moments, corners: int) -> Terms:
+    def terms(self, moments: Moments, corners: int) -> TermEstimate:
         return super().terms(moments.select([0], ((0, 0),)), corners)
 
     def resolution(self, size: Array) -> Array:
         return size[:1]
 
 
-def _consistency(estimate: Sum, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _consistency(estimate: SumEstimate, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """From the fine outputs' means and variances."""
-    table, count = estimate.table, estimate.count[:, None]
+    table, count = estimate.levels, estimate.count[:, None]
     coarse = np.maximum(variance + table.variance - 2 * np.array([m.covariance[0, 1] for m in estimate.moments]), 0)
     noise = np.sqrt(coarse[1:] / count[1:] + variance[:-1] / count[:-1] + (4 * table.resolution) ** 2)
     return np.vstack([0 * mean[0], divide(np.abs(mean[1:] - table.mean[1:] - mean[:-1]), noise)])
 
 
-def _start(estimate: Sum, variance: np.ndarray, design: Telescope) -> tuple[int, str | None]:
+def _start(estimate: SumEstimate, variance: np.ndarray, design: TelescopingSum) -> tuple[int, str | None]:
     """The best first level, and a warning if coarser ones are unstable. ``variance`` is that of the fine outputs."""
     unit = variance.min(0)
     levels = [estimate.index_set.level(index) for index in estimate.index_set.indices]
-    spread, change = (np.sqrt(divide(x, unit).sum(1)) for x in (variance, estimate.table.variance))
+    spread, change = (np.sqrt(divide(x, unit).sum(1)) for x in (variance, estimate.levels.variance))
     line = Line(
         spread, np.array(list(map(design.model.cost, levels))), estimate.count, change, estimate.cost, estimate.count
     )
@@ -203,8 +203,8 @@ def _start(estimate: Sum, variance: np.ndarray, design: Telescope) -> tuple[int,
     )
 
 
-def _faults(estimate: Sum, gap: np.ndarray, layout: Layout) -> list[str]:
-    table, faults = estimate.table, []
+def _faults(estimate: SumEstimate, gap: np.ndarray, layout: Layout) -> list[str]:
+    table, faults = estimate.levels, []
     # Few samples, or heavy tails, put more than a normal's share of gaps far out.
     limit = math.sqrt(16 + 2 * math.log(gap.size)) * (1 + np.sqrt(table.kurtosis[0] / estimate.count.min()))
     if (broken := gap > limit).any():

@@ -8,18 +8,18 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import Args, Array, Key, Samples
-from jaxmlmc.control.report import report
-from jaxmlmc.control.summary import Stop
+from jaxmlmc.control.result_builder import report
+from jaxmlmc.control.run_summary import Stop
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.statistics import resolve
-from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Chain, OneLevel
+from jaxmlmc.designs.statistic_choice import resolve
+from jaxmlmc.designs.telescope.level_chain import Chain, OneLevel
 from jaxmlmc.designs.telescope.multi_indices import MultiIndices
 from jaxmlmc.designs.telescope.point_sets import point_set
-from jaxmlmc.designs.telescope.reuse import Reusing
-from jaxmlmc.kernels import cache, plain
-from jaxmlmc.kernels.args import Arguments
-from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.designs.telescope.sample_reuse import SampleReuse
+from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
+from jaxmlmc.kernels import kernel_cache, plain_path
+from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.kernels.user_args import Arguments
 from jaxmlmc.model import (
     Model,
     ModelLike,
@@ -32,12 +32,13 @@ from jaxmlmc.model import (
     within_top,
 )
 from jaxmlmc.plan import Plan
-from jaxmlmc.random.keys import key_data, key_words
+from jaxmlmc.random.sample_keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, as_runtime, jit_is_disabled, own_transfers
-from jaxmlmc.sampling import pure
+from jaxmlmc.sampling import pure_sampler
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.index_sets import Index
+from jaxmlmc.stats.stream_names import StreamName
 
 _PILOT, _FEWEST = 256, 16  # outputs that place a statistic: enough for a width, and for the smallest batches
 
@@ -88,10 +89,12 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
     may_rewrite = runtime.rewrite and not jit_is_disabled()
     # The loops around the model are written to be traced, and may take millions of steps.
     with own_transfers(), jax.disable_jit(False):
-        return plain.as_fallback(lambda: run(runtime), on_plain_path) if may_rewrite else on_plain_path()
+        return plain_path.as_fallback(lambda: run(runtime), on_plain_path) if may_rewrite else on_plain_path()
 
 
-def _place_and_run(design: Telescope, plan: Plan, counts: dict[Index, int], data: Array, runtime: Runtime) -> Result:
+def _place_and_run(
+    design: TelescopingSum, plan: Plan, counts: dict[Index, int], data: Array, runtime: Runtime
+) -> Result:
     """Run the plan, after a pilot for a statistic that must be placed."""
     bound, statistic, is_whole = design.model, design.statistic, min(plan.samples) >= 1
     # The model has been traced under the user's own rules. A rate that the levels do not tell is NaN, and no fault.
@@ -99,15 +102,17 @@ def _place_and_run(design: Telescope, plan: Plan, counts: dict[Index, int], data
         if statistic.pilot or statistic.is_discontinuous:
             level = design.typical_level(Target(samples=plan.samples if is_whole else 1))
             size = min(max(statistic.pilot, _PILOT), max(math.ceil(plan.samples[0] * design.rules.points), _FEWEST))
-            outputs = pure.outputs(Stream.of_output(bound, level, ("anchor",)), size, key_words(data), runtime)
-            statistic.anchor = statistic.first_anchor(outputs, bound.layout)
+            outputs = pure_sampler.outputs(
+                Stream.of_output(bound, level, StreamName("anchor")), size, key_words(data), runtime
+            )
+            statistic.placement = statistic.first_placement(outputs, bound.layout)
             if is_whole and statistic.pilot:
-                statistic.anchor = jax.lax.stop_gradient(_run(design, plan, counts, data, runtime)[1])
+                statistic.placement = jax.lax.stop_gradient(_run(design, plan, counts, data, runtime)[1])
         return _run(design, plan, counts, data, runtime)[0]
 
 
 def _run(
-    design: Telescope, plan: Plan, counts: dict[Index, int], data: Array, runtime: Runtime
+    design: TelescopingSum, plan: Plan, counts: dict[Index, int], data: Array, runtime: Runtime
 ) -> tuple[Result, Array]:
     """With a better anchor for the statistic, where it has one that is not good enough."""
     index_set = design.index_set.on(counts, keep_order=True)
@@ -118,42 +123,42 @@ def _run(
     requests = design.requests(counts)
     if min(plan.samples) < 1:
         requests = [request._replace(chance=min(n, 1)) for request, n in zip(requests, plan.samples, strict=True)]
-    arrangement, operands = pure.arrange(requests, runtime)
+    arrangement, operands = pure_sampler.arrange(requests, runtime)
 
-    def run(data: jax.Array, operands: list[list[Array]], anchor: Array) -> tuple[Result, Array]:
+    def run(data: jax.Array, operands: list[list[Array]], placement: Array) -> tuple[Result, Array]:
         moments = design.fixed_moments(counts, arrangement.moments(operands, key_words(data)))
-        statistic.anchor = anchor
+        statistic.placement = placement
         moments, factor = design.tabulator.in_own_units(moments, has_ratios=plan.rate == "type2")
         now = design.combine(index_set, moments, count, None, guarded=False)
         found = design.summarise(now, {}).scaled(factor)
         found = dataclasses.replace(found, details=found.details | statistic.description())
         if min(plan.samples) < 1:
             found = dataclasses.replace(found, samples=plan.samples, plan=plan, bias=found.bias * np.nan)
-        if now.table.proposal is not None:
-            anchor = statistic.moved(now.table, now.table.misfit > now.stderr / 4, bound.layout)
+        if now.levels.better_placement is not None:
+            placement = statistic.moved(now.levels, now.levels.interpolation_error > now.stderr / 4, bound.layout)
         stop, expected = Stop(True, "ran the plan"), float(cost @ plan.samples)
         return report(
             design.method, design.layout, found, stop, expected, complex_parts=statistic.complex_parts
-        ), anchor
+        ), placement
 
     name = "estimate", plan, arrangement, bound.layout, tuple(cost), _traits(bound.model), statistic.identity()
-    anchor = statistic.anchor
+    placement = statistic.placement
     try:
-        return cache.jitted(name, run, data, operands, anchor)
+        return kernel_cache.jitted(name, run, data, operands, placement)
     finally:
-        statistic.anchor = anchor
+        statistic.placement = placement
 
 
-def _design(bound: BoundModel, plan: Plan) -> Telescope:
+def _design(bound: BoundModel, plan: Plan) -> TelescopingSum:
     model, statistic = bound.model, resolve(plan.statistic, bound, has_pairs=plan.level is None)
     if plan.level is not None:
-        return Telescope("mc", OneLevel(bound, within_top(model, as_level(model, plan.level))), statistic)
+        return TelescopingSum("mc", OneLevel(bound, within_top(model, as_level(model, plan.level))), statistic)
     if plan.indices is not None:
-        return Telescope("mimc", MultiIndices(bound), statistic, point_set(plan.replicates))
+        return TelescopingSum("mimc", MultiIndices(bound), statistic, point_set(plan.replicates))
     within_top(single_index(model, "a plan without indices"), model.min_level + len(plan.samples) - 1)
     if plan.reuse_from is not None or plan.extrapolate:
-        return Reusing(bound, plan.reuse_from, plan.rate, memory=0)
-    return Telescope("mlqmc" if plan.replicates else "mlmc", Chain(bound), statistic, point_set(plan.replicates))
+        return SampleReuse(bound, plan.reuse_from, plan.rate, memory=0)
+    return TelescopingSum("mlqmc" if plan.replicates else "mlmc", Chain(bound), statistic, point_set(plan.replicates))
 
 
 def _samples(plan: Plan) -> Samples:

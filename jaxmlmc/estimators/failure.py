@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmlmc.common.checks import one_of
-from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.argument_checks import one_of
+from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Args, Array, Key, Samples, Tolerance
-from jaxmlmc.control.loop import Run
+from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.selective.design import Selective
-from jaxmlmc.designs.selective.refiner import Refiner
+from jaxmlmc.designs.selective.outcome_refiner import Refiner
+from jaxmlmc.designs.selective.selective_refinement import SelectiveRefinement
 from jaxmlmc.model import ModelLike, as_model, coarsest, is_exact, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
@@ -92,7 +92,7 @@ def failure_probability(
     bound.require_fn("failure_probability")
     bound.prepare()
     refiner = Refiner(bound, thresholds.ravel(), upper, error_bound, bool(selective))
-    return run.solve(Selective(refiner, Layout.of(thresholds)), target, resume)
+    return run.solve(SelectiveRefinement(refiner, Layout.of(thresholds)), target, resume)
 
 
 def _no_error(level: int) -> float:

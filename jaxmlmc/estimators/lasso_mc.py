@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jaxmlmc.common.checks import whole
+from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Key, PyTree, TableLike
-from jaxmlmc.data.runs import Labelled
+from jaxmlmc.data.existing_runs import Labelled
 from jaxmlmc.result import Result
-from jaxmlmc.stats import correction
-from jaxmlmc.surrogates.choice import as_surrogate
+from jaxmlmc.stats import surrogate_correction
+from jaxmlmc.surrogates.surrogate_choice import as_surrogate
 
 
 def lasso_mc(
@@ -58,5 +58,5 @@ def lasso_mc(
     predict = runs.fit(surrogate, np.tile(runs.y, (folds, 1)), np.repeat(training, outputs, axis=0))
     held_out = predict(runs.x).reshape(folds, outputs, count)[fold, :, np.arange(count)].T
     on_z, rows = runs.sweep(predict, folds), np.ones(runs.y.shape, bool)
-    estimate = correction.two_level(statistic, runs.y, held_out, fold, rows, on_z, weigh=True)
+    estimate = surrogate_correction.two_level(statistic, runs.y, held_out, fold, rows, on_z, weigh=True)
     return runs.report("lasso_mc", estimate, f"{folds} folds", {})

@@ -1,11 +1,11 @@
 """Plain Monte Carlo on one level."""
 
 from jaxmlmc.common.types import Args, Key, Level, Samples, Tolerance
-from jaxmlmc.control.loop import Run
+from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.statistics import resolve
-from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import OneLevel
+from jaxmlmc.designs.statistic_choice import resolve
+from jaxmlmc.designs.telescope.level_chain import OneLevel
+from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
 from jaxmlmc.model import ModelLike, as_level, as_model, within_top
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
@@ -44,4 +44,4 @@ def mc(
     run = Run(key, args, runtime)
     bound = run.bind(model)
     estimand = resolve(statistic, bound, has_pairs=False)
-    return run.solve(Telescope("mc", OneLevel(bound, level), estimand), target, resume)
+    return run.solve(TelescopingSum("mc", OneLevel(bound, level), estimand), target, resume)

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 from jaxmlmc.common.types import Args, Key, Laws, PyTree, Samples, Tolerance
-from jaxmlmc.control.loop import Run
+from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.ensemble.design import Ensemble, Estimator
-from jaxmlmc.designs.ensemble.members import Members, Models
+from jaxmlmc.designs.ensemble.ensemble_members import Members, Models
+from jaxmlmc.designs.ensemble.model_ensemble import Estimator, ModelEnsemble
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.statistic import Wanted
-from jaxmlmc.stats import nested
+from jaxmlmc.stats import control_variate_chain
 
 
 def mfmc(
@@ -62,5 +62,5 @@ def mfmc(
     target = Target(rmse, rtol, budget, samples, norm)
     run = Run(key, args, runtime)
     members = Members(run, models, costs, inputs)
-    estimator = Estimator("mfmc", nested.weights, nested.plan)
-    return run.solve(Ensemble(estimator, members, target, covariance, statistic), target, resume)
+    estimator = Estimator("mfmc", control_variate_chain.weights, control_variate_chain.plan)
+    return run.solve(ModelEnsemble(estimator, members, target, covariance, statistic), target, resume)

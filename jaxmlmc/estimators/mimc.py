@@ -1,13 +1,13 @@
 """Multi-index Monte Carlo."""
 
-from jaxmlmc.common.checks import one_of
+from jaxmlmc.common.argument_checks import one_of
 from jaxmlmc.common.types import Args, Key, Samples, Tolerance
-from jaxmlmc.control.loop import Run
+from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.statistics import resolve
-from jaxmlmc.designs.telescope.design import Telescope
+from jaxmlmc.designs.statistic_choice import resolve
 from jaxmlmc.designs.telescope.multi_indices import SHAPES, MultiIndices
 from jaxmlmc.designs.telescope.point_sets import point_set
+from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
 from jaxmlmc.model import ModelLike, as_model, on_inputs
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
@@ -62,4 +62,6 @@ def mimc(
     points = point_set(replicates)
     run = Run(key, args, runtime)
     bound = run.bind(model if replicates is None else on_inputs(model, "mimc with replicates"))
-    return run.solve(Telescope("mimc", MultiIndices(bound, shape), resolve(statistic, bound), points), target, resume)
+    return run.solve(
+        TelescopingSum("mimc", MultiIndices(bound, shape), resolve(statistic, bound), points), target, resume
+    )

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 from jaxmlmc.common.types import Args, Key, Laws, PyTree, Samples, Tolerance
-from jaxmlmc.control.loop import Run
+from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.ensemble.design import Ensemble, Estimator
-from jaxmlmc.designs.ensemble.members import Members, Models
+from jaxmlmc.designs.ensemble.ensemble_members import Members, Models
+from jaxmlmc.designs.ensemble.model_ensemble import Estimator, ModelEnsemble
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.statistic import Wanted
-from jaxmlmc.stats import blue
+from jaxmlmc.stats import best_linear_estimator
 
 
 def mlblue(
@@ -52,5 +52,5 @@ def mlblue(
     target = Target(rmse, rtol, budget, samples, norm)
     run = Run(key, args, runtime)
     members = Members(run, models, costs, inputs)
-    estimator = Estimator("mlblue", blue.weights, blue.plan)
-    return run.solve(Ensemble(estimator, members, target, covariance, statistic), target, resume)
+    estimator = Estimator("mlblue", best_linear_estimator.weights, best_linear_estimator.plan)
+    return run.solve(ModelEnsemble(estimator, members, target, covariance, statistic), target, resume)

@@ -1,14 +1,14 @@
 """Multilevel Monte Carlo."""
 
-from jaxmlmc.common.checks import whole
+from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Args, Key, Samples, Tolerance
-from jaxmlmc.control.loop import Run
+from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.statistics import resolve
-from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Chain
-from jaxmlmc.designs.telescope.reuse import Reusing
-from jaxmlmc.kernels.devices import Devices
+from jaxmlmc.designs.statistic_choice import resolve
+from jaxmlmc.designs.telescope.level_chain import Chain
+from jaxmlmc.designs.telescope.sample_reuse import SampleReuse
+from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
+from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.model import ModelLike, as_model, single_index
 from jaxmlmc.plan import rate_option
 from jaxmlmc.result import Result
@@ -81,5 +81,5 @@ def mlmc(
     run = Run(key, args, runtime)
     bound = run.bind(model)
     if reuse_from is None and rate is None:
-        return run.solve(Telescope("mlmc", Chain(bound), resolve(statistic, bound)), target, resume)
-    return run.solve(Reusing(bound, reuse_from, rate, Devices(run.runtime).memory), target, resume)
+        return run.solve(TelescopingSum("mlmc", Chain(bound), resolve(statistic, bound)), target, resume)
+    return run.solve(SampleReuse(bound, reuse_from, rate, Devices(run.runtime).memory), target, resume)

@@ -1,13 +1,13 @@
 """Multilevel quasi-Monte Carlo."""
 
-from jaxmlmc.common.checks import whole
+from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Args, Key, Samples, Tolerance
-from jaxmlmc.control.loop import Run
+from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.statistics import resolve
-from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Chain
+from jaxmlmc.designs.statistic_choice import resolve
+from jaxmlmc.designs.telescope.level_chain import Chain
 from jaxmlmc.designs.telescope.point_sets import ScrambledPoints
+from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
 from jaxmlmc.model import ModelLike, as_model, on_inputs, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
@@ -56,4 +56,4 @@ def mlqmc(
     points = ScrambledPoints(whole("replicates", replicates, 2))
     run = Run(key, args, runtime)
     bound = run.bind(model)
-    return run.solve(Telescope("mlqmc", Chain(bound), resolve(statistic, bound), points), target, resume)
+    return run.solve(TelescopingSum("mlqmc", Chain(bound), resolve(statistic, bound), points), target, resume)

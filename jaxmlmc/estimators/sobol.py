@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from jaxmlmc.common.layout import unpack
+from jaxmlmc.common.output_layout import unpack
 from jaxmlmc.common.types import Args, Key, PyTree, Samples, Shape, Tolerance
-from jaxmlmc.control.loop import Run
+from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.statistics import use_one_pair_in_law
-from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Chain
+from jaxmlmc.designs.statistic_choice import use_one_pair_in_law
+from jaxmlmc.designs.telescope.level_chain import Chain
 from jaxmlmc.designs.telescope.point_sets import point_set
+from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
 from jaxmlmc.inputs import flatten_laws, is_joint, law_shape
 from jaxmlmc.model import Model, ModelLike, as_model, coarsest, inputs_at, inputs_grow, on_inputs, single_index
 from jaxmlmc.result import Result, SobolResult
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.stats.sobol import Groups, SobolIndices
+from jaxmlmc.stats.sobol_indices import Groups, SobolIndices
 
 
 def sobol(
@@ -66,7 +66,7 @@ def sobol(
     indices = SobolIndices(*_factors(model), groups)
     run = Run(key, args, runtime)
     use_one_pair_in_law(bound := run.bind(model))
-    result = run.solve(Telescope("sobol", Chain(bound), indices, point_set(replicates)), target, resume)
+    result = run.solve(TelescopingSum("sobol", Chain(bound), indices, point_set(replicates)), target, resume)
     assert isinstance(result, SobolResult)
     return result
 

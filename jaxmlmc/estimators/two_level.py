@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxmlmc.common.types import TableLike
-from jaxmlmc.data.runs import Labelled
+from jaxmlmc.data.existing_runs import Labelled
 from jaxmlmc.result import Result
-from jaxmlmc.stats import correction
+from jaxmlmc.stats import surrogate_correction
 
 
 def two_level(y: TableLike, surrogate_x: TableLike, surrogate_z: TableLike, *, statistic: str = "mean") -> Result:
@@ -31,5 +31,5 @@ def two_level(y: TableLike, surrogate_x: TableLike, surrogate_z: TableLike, *, s
     order = runs.outputs.order
     on_z = runs.sweep(lambda rows: rows.T[order], folds=1)
     fold, rows = np.zeros(len(runs.x), int), np.ones(runs.y.shape, bool)
-    estimate = correction.two_level(statistic, runs.y, runs.x.T[order], fold, rows, on_z, weigh=False)
+    estimate = surrogate_correction.two_level(statistic, runs.y, runs.x.T[order], fold, rows, on_z, weigh=False)
     return runs.report("two_level", estimate, "with the given surrogate", {})

@@ -2,21 +2,22 @@
 
 import numpy as np
 
-from jaxmlmc.common.checks import one_of, whole
+from jaxmlmc.common.argument_checks import one_of, whole
 from jaxmlmc.common.types import Args, Key, PyTree, Tolerance
-from jaxmlmc.control.loop import Run
+from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.randomised.design import Randomised, Running
-from jaxmlmc.designs.randomised.law import FAMILIES
-from jaxmlmc.designs.randomised.pilots import Pilots
-from jaxmlmc.designs.randomised.sums import CoupledSum, Diagonal, IndependentSum
+from jaxmlmc.designs.randomised.randomly_stopped_sum import RandomlyStoppedSum, Running
+from jaxmlmc.designs.randomised.sampling_schemes import CoupledSum, Diagonal, IndependentSum
+from jaxmlmc.designs.randomised.stopping_law import FAMILIES
+from jaxmlmc.designs.randomised.unbiased_pilots import Pilots
 from jaxmlmc.designs.telescope.multi_indices import MultiIndices
 from jaxmlmc.model import ModelLike, as_model
-from jaxmlmc.random.keys import stream_seed
+from jaxmlmc.random.sample_keys import stream_seed
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.statistic import Wanted, checked
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.stats.named_statistics import STATISTICS
+from jaxmlmc.stats.stream_names import StreamName
 
 
 def unbiased(
@@ -92,5 +93,7 @@ def unbiased(
         # The differences of one shell add up to f(k, ..., k) - f(k - 1, ..., k - 1), so no other level is needed.
         is_diagonal = stopping == "diagonal" if isinstance(stopping, str) else np.ndim(stopping) == 1
         terms = CoupledSum("unbiased", (Diagonal if is_diagonal else MultiIndices)(bound), STATISTICS[statistic])
-    seed = [int(word) for word in stream_seed(run.root, ("stopping",))]
-    return run.solve((Running if running else Randomised)(Pilots(terms, target, stopping), seed), target, resume)
+    seed = [int(word) for word in stream_seed(run.root, StreamName("stopping"))]
+    return run.solve(
+        (Running if running else RandomlyStoppedSum)(Pilots(terms, target, stopping), seed), target, resume
+    )

@@ -1,9 +1,9 @@
 """Laws of a model's random inputs, and how a pytree of them is drawn."""
 
 from jaxmlmc.inputs.composite import Choice, Correlated, Truncated
-from jaxmlmc.inputs.exact import decoded, encoded
+from jaxmlmc.inputs.float64_draws import decoded, encoded
 from jaxmlmc.inputs.laws import LogNormal, Normal, Uniform
-from jaxmlmc.inputs.standards import (
+from jaxmlmc.inputs.standard_numbers import (
     Standards,
     draw,
     drawn_structure,

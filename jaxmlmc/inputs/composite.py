@@ -10,13 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.common.trees import is_traced
+from jaxmlmc.common.pytrees import is_traced
 from jaxmlmc.common.types import Array, Law, PyTree
-from jaxmlmc.inputs.base import FromNormal, from_normal, listed, narrowed, numbers, probability, score_of, square_root
-from jaxmlmc.inputs.labels import labels_of, matched, square_by_name
+from jaxmlmc.inputs.labelled_parameters import labels_of, matched, square_by_name
+from jaxmlmc.inputs.law_base import (
+    FromNormal,
+    from_normal,
+    listed,
+    narrowed,
+    numbers,
+    probability,
+    score_of,
+    square_root,
+)
 from jaxmlmc.inputs.laws import LogNormal, Normal, Uniform
 from jaxmlmc.inputs.scipy_laws import converted, is_scipy
-from jaxmlmc.inputs.standards import as_law, is_joint, law_shape, parameters_of
+from jaxmlmc.inputs.standard_numbers import as_law, is_joint, law_shape, parameters_of
 
 _FAR = 1e3  # standard deviations, which stand for an infinite bound
 _ROUNDING = 1e-6  # that probabilities and correlations may be off by, as they are after float32

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.common.trees import is_traced
+from jaxmlmc.common.pytrees import is_traced
 from jaxmlmc.common.types import Array, Law
-from jaxmlmc.inputs.base import scores
-from jaxmlmc.inputs.labels import matched
+from jaxmlmc.inputs.labelled_parameters import matched
+from jaxmlmc.inputs.law_base import scores
 from jaxmlmc.random.draws import as_shape
 
 

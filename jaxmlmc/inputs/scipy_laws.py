@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc.common.types import Array, Law
-from jaxmlmc.inputs.base import FromNormal, narrowed, probability, square_root
-from jaxmlmc.inputs.labels import require_one_order
+from jaxmlmc.inputs.labelled_parameters import require_one_order
+from jaxmlmc.inputs.law_base import FromNormal, narrowed, probability, square_root
 from jaxmlmc.inputs.laws import Normal
-from jaxmlmc.inputs.tables import Continuous, Discrete, Functions
+from jaxmlmc.inputs.quantile_tables import Continuous, Discrete, Functions
 
 _KEPT = 256  # tables
 _made: collections.OrderedDict[Hashable, tuple[Law, np.ndarray, np.ndarray, Law]] = collections.OrderedDict()

@@ -12,12 +12,12 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmlmc.common.types import Array, Shape
-from jaxmlmc.kernels import plain
-from jaxmlmc.kernels.choice import KernelChoice
-from jaxmlmc.kernels.devices import Devices, on_each_device
-from jaxmlmc.kernels.form import INPUT_ROWS, Form
-from jaxmlmc.kernels.sequences import Rows
-from jaxmlmc.random.keys import Outcomes, Words
+from jaxmlmc.kernels import plain_path
+from jaxmlmc.kernels.device_dispatch import Devices, on_each_device
+from jaxmlmc.kernels.kernel_choice import KernelChoice
+from jaxmlmc.kernels.kernel_template import INPUT_ROWS, KernelTemplate
+from jaxmlmc.kernels.rolled_arrays import Rows
+from jaxmlmc.random.sample_keys import Outcomes, Words
 
 _SAMPLES, _BYTES = 2**17, 2**20  # the most in one dispatch: enough to hide its cost, and little enough to stay in cache
 _ALIGNMENT = 64  # bytes; XLA then reads a host array in place
@@ -38,7 +38,9 @@ class Kernel:
     """Make it on the calling thread, where JAX's settings are. It may be called on any."""
 
     def __init__(self, choice: KernelChoice, devices: Devices) -> None:
-        plain.as_fallback(lambda: self._compile(choice, devices), lambda: self._compile(choice.as_plain(), devices))
+        plain_path.as_fallback(
+            lambda: self._compile(choice, devices), lambda: self._compile(choice.as_plain(), devices)
+        )
 
     def _compile(self, choice: KernelChoice, devices: Devices) -> None:
         form, self.lanes = choice.form, choice.lanes
@@ -123,18 +125,20 @@ def _counting(size: int, device: jax.Device) -> jax.Array:
     return jax.device_put(np.arange(size, dtype=np.uint32), device)
 
 
-def _takes_key(form: Form) -> bool:
+def _takes_key(form: KernelTemplate) -> bool:
     return jax.dtypes.issubdtype(form.body.types[form.body.inputs[0]].dtype, jax.dtypes.prng_key)
 
 
-def _batches(form: Form, lanes: int) -> int:
+def _batches(form: KernelTemplate, lanes: int) -> int:
     """In one dispatch, at most."""
     shapes = [shape for shape in form.input_shapes if min(shape, default=0) >= 0]
     numbers = sum(map(math.prod, shapes + [form.body.types[variable].shape for variable in form.body.outputs]))
     return max(min(_SAMPLES, _BYTES // (4 * max(numbers, 1))) // lanes, 1)
 
 
-def _run(form: Form, lanes: int, most: int, operands: list[Array], batches: Array, given: list) -> list[Array]:
+def _run(
+    form: KernelTemplate, lanes: int, most: int, operands: list[Array], batches: Array, given: list
+) -> list[Array]:
     """The number of batches is an operand, so a new count of samples compiles nothing."""
 
     def lanes_of(x: Array, i: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import lax
 
-from jaxmlmc.kernels.program import Body
+from jaxmlmc.kernels.traced_program import Body
 
 EPS = 2.0**-10
 

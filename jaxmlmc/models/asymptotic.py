@@ -6,7 +6,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.common.checks import positive
+from jaxmlmc.common.argument_checks import positive
 from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model

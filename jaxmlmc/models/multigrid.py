@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.random.bits import stored
+from jaxmlmc.random.threefry import stored
 
 _DAMPING = 0.8  # of Jacobi's method: the best smoother of the five-point stencil
 _DENSE = 100  # up to this many nodes, one matrix product beats a transform along each axis

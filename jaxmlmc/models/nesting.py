@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.common.checks import require_functions, whole
-from jaxmlmc.common.coupling import Coupling, average
+from jaxmlmc.common.argument_checks import require_functions, whole
+from jaxmlmc.common.level_pairs import Coupling, average
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.model import Model
-from jaxmlmc.random.keys import as_key, key_data
+from jaxmlmc.random.sample_keys import as_key, key_data
 
 _INNER = np.uint32(0x85EBCA6B)  # any constant keeps the inner keys apart from the outer one
 _BLOCK = 32  # times the draws of level 0: a plain sum of so many loses no more than a few roundings

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.common.checks import positive, require_functions, whole
-from jaxmlmc.common.trees import is_traced
+from jaxmlmc.common.argument_checks import positive, require_functions, whole
+from jaxmlmc.common.pytrees import is_traced
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.model import Model
-from jaxmlmc.models import scalars
+from jaxmlmc.models import scalar_evaluation
 from jaxmlmc.random.counts import poisson
-from jaxmlmc.random.keys import key_data
+from jaxmlmc.random.sample_keys import key_data
 
 _MOST_FIRINGS = 2e9  # expected of one reaction in one leap: the largest rate that ``poisson`` takes
 # A given count may be this far from a whole number, relative to its size, as a product in float32 is. Needed by
@@ -135,7 +135,7 @@ class _Network:
                 raise ValueError(f"propensities gives the shape {found.shape}, but changes has {size} reactions")
             return list(found.reshape(size) * dt)
 
-        rates = functools.partial(scalars.apart, rates_at)
+        rates = functools.partial(scalar_evaluation.apart, rates_at)
 
         def leap(i: Array, paths: tuple) -> tuple:
             """The coarse path keeps its rates for two leaps of the fine one, and is held at zero only after both."""

@@ -17,7 +17,7 @@ from jax import lax
 
 from jaxmlmc.common.types import Args, Array, Function, PyTree
 from jaxmlmc.model import Model
-from jaxmlmc.models.fixed import traced_once
+from jaxmlmc.models.fixed_problems import traced_once
 from jaxmlmc.models.paths import Step, sde
 
 _MARKET = {"spot": 100.0, "strike": 100.0, "rate": 0.05, "sigma": 0.2}

@@ -11,16 +11,16 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc import random
-from jaxmlmc.common.checks import one_of, positive, require_functions, whole
-from jaxmlmc.common.coupling import Coupling
+from jaxmlmc.common.argument_checks import one_of, positive, require_functions, whole
+from jaxmlmc.common.level_pairs import Coupling
 from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model, nominal_cost
-from jaxmlmc.models import jumps
-from jaxmlmc.models.stepping import Equation, Paths, Step
-from jaxmlmc.random.keys import key_data
+from jaxmlmc.models import jump_paths
+from jaxmlmc.models.sde_steps import Equation, Paths, Step
 from jaxmlmc.random.paths import bridge as bridge_order
 from jaxmlmc.random.paths import helmert
+from jaxmlmc.random.sample_keys import key_data
 
 __all__ = ["Step", "sde"]
 
@@ -206,7 +206,7 @@ def _with_jumps(problem: _Problem, rate: PyTree, jump: Function | None, bound: P
         _require_arguments(proposed, len(args))
         _require_arguments(varying, 2 + len(args))
         steps, constant = problem.size(level), proposed(*args) if callable(proposed) else proposed
-        return jumps.pair(Paths(problem, args, steps), key, steps, constant, jump, varying)
+        return jump_paths.pair(Paths(problem, args, steps), key, steps, constant, jump, varying)
 
     return (_Stepped if bound is None else _Thinned)(
         None,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.common.checks import positive, whole
+from jaxmlmc.common.argument_checks import positive, whole
 from jaxmlmc.model import Model
 from jaxmlmc.models.multigrid import Options, Stiffness, solve
 from jaxmlmc.random.fields import gaussian_field

@@ -10,7 +10,7 @@ from jax import lax
 from jaxmlmc.common.types import Array, Level
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.model import Model
-from jaxmlmc.models.fixed import traced_once
+from jaxmlmc.models.fixed_problems import traced_once
 
 
 @functools.cache

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.common.checks import one_of, positive
+from jaxmlmc.common.argument_checks import one_of, positive
 from jaxmlmc.common.types import Array
 from jaxmlmc.model import Model
 from jaxmlmc.random.draws import normal
@@ -75,8 +75,10 @@ def _model(sigma: float, method: str, observations: tuple[tuple[float, ...], ...
         scheme = _Scheme.at(level, *data.shape)
         noise = _noise(key, *scheme.integral_slope.shape)
         states = (scheme.state_slope * noise[None]).sum(-1)
-        misfit = data - scheme.states @ scheme.sensors - jnp.matmul(states, scheme.sensors, precision="highest")
-        likelihood = jnp.exp(shift - (misfit**2).sum() / (2 * sigma**2))
+        interpolation_error = (
+            data - scheme.states @ scheme.sensors - jnp.matmul(states, scheme.sensors, precision="highest")
+        )
+        likelihood = jnp.exp(shift - (interpolation_error**2).sum() / (2 * sigma**2))
         return likelihood * (scheme.integral.sum() + (scheme.integral_slope * noise).sum()), likelihood
 
     return Model(posterior if method == "conditioning" else weighted, ndim=2)
@@ -141,9 +143,15 @@ class _Scheme(NamedTuple):
 
     def log_evidence(self, data: np.ndarray, sigma: float) -> float:
         """The logarithm of the mean of ``exp(-misfit**2 / (2 sigma**2))``."""
-        misfit = (data - self.states @ self.sensors).ravel()
+        interpolation_error = (data - self.states @ self.sensors).ravel()
         covariance = self.covariance(sigma)
-        return -float(misfit @ np.linalg.solve(covariance, misfit) + np.linalg.slogdet(covariance / sigma**2)[1]) / 2
+        return (
+            -float(
+                interpolation_error @ np.linalg.solve(covariance, interpolation_error)
+                + np.linalg.slogdet(covariance / sigma**2)[1]
+            )
+            / 2
+        )
 
 
 def _on_bridge(slope: np.ndarray, rate: np.ndarray, coarsest: int) -> np.ndarray:

@@ -4,7 +4,7 @@ import functools
 
 import jax
 
-from jaxmlmc.common.checks import positive
+from jaxmlmc.common.argument_checks import positive
 from jaxmlmc.model import Model
 from jaxmlmc.random.draws import normal, uniform
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxmlmc.common.lazy import exports
+from jaxmlmc.common.lazy_exports import exports
 
 if TYPE_CHECKING:
     from jaxmlmc.plot.distributions import distribution, field

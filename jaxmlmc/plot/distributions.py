@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import Axes
-from jaxmlmc.plot.canvas import axes, literal
+from jaxmlmc.plot.plot_axes import axes, literal
 from jaxmlmc.result import Result
 
 _MOST_CURVES = 8  # as many as have colours that can be told apart

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxmlmc.common.layout import labelled
+from jaxmlmc.common.output_layout import labelled
 from jaxmlmc.common.types import Axes
-from jaxmlmc.plot.canvas import axes, literal
+from jaxmlmc.plot.plot_axes import axes, literal
 from jaxmlmc.result import SobolResult
 
 

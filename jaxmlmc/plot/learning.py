@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-from jaxmlmc.common.layout import labelled
+from jaxmlmc.common.output_layout import labelled
 from jaxmlmc.common.types import Axes, PyTree
-from jaxmlmc.plot.canvas import axes, literal
+from jaxmlmc.plot.plot_axes import axes, literal
 from jaxmlmc.result import Result
-from jaxmlmc.stats.learning import FLOOR, relative_error
+from jaxmlmc.stats.learning_curves import FLOOR, relative_error
 
 
 def learning_curve(result: Result, ax: Axes = None, *, output: int | str = 0) -> Axes:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmlmc.common.display import largest
-from jaxmlmc.common.layout import labelled
+from jaxmlmc.common.output_layout import labelled
+from jaxmlmc.common.result_tables import largest
 from jaxmlmc.common.types import Axes
-from jaxmlmc.plot.canvas import axes
+from jaxmlmc.plot.plot_axes import axes
 from jaxmlmc.result import Result
 
 

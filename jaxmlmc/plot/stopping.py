@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmlmc.common.types import Axes
-from jaxmlmc.plot.canvas import axes
+from jaxmlmc.plot.plot_axes import axes
 from jaxmlmc.result import Result
 
 _BEYOND = 2  # levels shown past the deepest one sampled

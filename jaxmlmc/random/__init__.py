@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxmlmc.common.lazy import exports
+from jaxmlmc.common.lazy_exports import exports
 from jaxmlmc.random.counts import poisson
 from jaxmlmc.random.draws import normal, uniform
 from jaxmlmc.random.paths import brownian

@@ -10,11 +10,11 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
-from jaxmlmc.common.trees import is_traced
+from jaxmlmc.common.pytrees import is_traced
 from jaxmlmc.common.types import Array
-from jaxmlmc.random.bits import implement, stored, threefry
 from jaxmlmc.random.draws import as_index, as_shape, midpoint
-from jaxmlmc.random.keys import key_data, key_words
+from jaxmlmc.random.sample_keys import key_data, key_words
+from jaxmlmc.random.threefry import implement, stored, threefry
 
 _SMALL, _LARGE = 1, 16  # from the second rate on, the expansion of the quantile is right to 1e-5 in total variation
 _FEW_TERMS, _TERMS = 12, 48  # of the tail below those rates: what they leave is less likely than 2**-31

@@ -14,10 +14,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching
 from jax.typing import DTypeLike
 
-from jaxmlmc.common.checks import whole
+from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Array
-from jaxmlmc.random.bits import implement, stored, tabulate, threefry
-from jaxmlmc.random.keys import Words, key_data, key_words
+from jaxmlmc.random.sample_keys import Words, key_data, key_words
+from jaxmlmc.random.threefry import implement, stored, tabulate, threefry
 
 _u32, _f32 = np.uint32, np.float32
 _NORMAL, _UNIFORM, _PRECISE = (_u32(tag << 30) for tag in (1, 2, 3))  # JAX's own counters start at 0

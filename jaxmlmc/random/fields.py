@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.common.checks import positive
-from jaxmlmc.common.trees import is_traced
+from jaxmlmc.common.argument_checks import positive
+from jaxmlmc.common.pytrees import is_traced
 from jaxmlmc.common.types import Array
 from jaxmlmc.random.draws import as_shape, normal
 

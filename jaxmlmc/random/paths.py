@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import DTypeLike
 
-from jaxmlmc.common.checks import whole
+from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Array
 from jaxmlmc.random.draws import as_shape, normal
 

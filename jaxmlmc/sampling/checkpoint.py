@@ -8,15 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from jaxmlmc import storage
-from jaxmlmc.common import archive
+from jaxmlmc.common import file_format
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.kernels import tf32
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.sampling import hosts
+from jaxmlmc.sampling import host_exchange
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
-from jaxmlmc.stats.tallies import ORDER, State, label
+from jaxmlmc.stats.stream_names import ORDER
+from jaxmlmc.stats.tallies import State
 
 _ON_A_CPU, _BETWEEN_DEVICES = 1e-6, 1e-4  # the relative change that another batch size or device may make in an output
 
@@ -33,12 +34,12 @@ class Checkpoint:
         """What the file holds, if it exists. Fails if it could not be written later."""
         if self.path is None:
             return None
-        data = hosts.from_writer(self._read)
+        data = host_exchange.from_writer(self._read)
         return storage.from_bytes(data[1:], f"checkpoint {self.path}") if data else None
 
     def _read(self) -> bytes:
         assert self.path is not None
-        scratch = archive.scratch_path(self.path.resolve())
+        scratch = file_format.scratch_path(self.path.resolve())
         try:
             scratch.touch()
             os.remove(scratch)
@@ -49,7 +50,7 @@ class Checkpoint:
     def save(self, result: Result) -> OSError | None:
         """What went wrong, if anything. The run goes on, and the next save tries again."""
         try:
-            if self.path is not None and hosts.is_writer():
+            if self.path is not None and host_exchange.is_writer():
                 result.save(self.path)
         except OSError as error:
             return error
@@ -81,18 +82,18 @@ def adopt(
     prepare(state)
     # Every stream is drawn again, but of the long and dear ones that a black box is composed into, only the first.
     # A stream that measures the order has no calls of its own.
-    names = [name for name, tally in state.tallies.items() if tally.drawn and name[0] != ORDER]
+    names = [name for name, tally in state.tallies.items() if tally.drawn and name.kind != ORDER]
     names = [name for i, name in enumerate(names) if i == 0 or not _is_dear(sampler.stream(name))]
-    replayed = sampler.replay({name: state.tallies[name].witness_count for name in names})
+    replayed = sampler.replay({name: state.tallies[name].fingerprint_count for name in names})
     state.accelerated |= not sampler.devices.suits.is_host
     is_rough = any(plain_streams(sampler.stream(name))[0].model.allows_tf32() for name in names)
     precision = _ON_A_CPU if not state.accelerated else 4 * tf32.EPS if is_rough else _BETWEEN_DEVICES
     for name, moments in replayed.items():
         tally = state.tallies[name]
-        now, then = moments.mean, tally.witness_mean
-        spread = np.sqrt(np.nan_to_num(tally.moments.variance) / tally.witness_count)
+        now, then = moments.mean, tally.fingerprint_mean
+        spread = np.sqrt(np.nan_to_num(tally.moments.variance) / tally.fingerprint_count)
         if now.shape != then.shape or (np.abs(now - then) > 0.02 * spread + precision * _size(state, then)).any():
-            raise ValueError(f"{source} is from a run with another model: its samples of {label(name)} differ now")
+            raise ValueError(f"{source} is from a run with another model: its samples of {name} differ now")
     return state
 
 

@@ -12,17 +12,18 @@ import numpy as np
 
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.errors import SampleError
-from jaxmlmc.kernels.devices import Devices
-from jaxmlmc.kernels.simulator import Finished, SimulatorError
-from jaxmlmc.random.keys import Words
+from jaxmlmc.kernels.black_box_calls import Finished, SimulatorError
+from jaxmlmc.kernels.device_dispatch import Devices
+from jaxmlmc.random.sample_keys import Words
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.sampling import accumulate, failures
-from jaxmlmc.sampling.engines import Engines
-from jaxmlmc.sampling.evaluation import Evaluator
+from jaxmlmc.sampling import device_accumulation, sample_failures
+from jaxmlmc.sampling.sample_evaluation import Evaluator
+from jaxmlmc.sampling.stream_engines import Engines
 from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
-from jaxmlmc.sampling.workers import Job, Results, Task, Workers
+from jaxmlmc.sampling.worker_threads import Job, Results, Task, Workers
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.tallies import Name, Tallies, Tally, drawn
+from jaxmlmc.stats.stream_names import StreamName
+from jaxmlmc.stats.tallies import Tallies, Tally, drawn
 
 _PIECES, _BURSTS = 16, 32  # a request is cut into about this many tasks, each of at most this many bursts
 _WITNESSES = 2048  # the most samples in a stream's first task, which a resumed run draws again
@@ -33,7 +34,7 @@ _POOLED = 4  # calls in a row that each worker of an executor gets in a chunk, s
 class Piece(NamedTuple):
     """Samples ``start`` to ``stop`` of a stream, and any moments that it has from before."""
 
-    name: Name
+    name: StreamName
     start: int
     stop: int
     like: Moments | None = None
@@ -48,26 +49,26 @@ class Drawn(NamedTuple):
 class Sampler:
     """Draws samples for one run. Results are merged in the order of their indices, whatever ran them."""
 
-    def __init__(self, streams: Callable[[Name], Stream | Composite], root: Words, runtime: Runtime) -> None:
+    def __init__(self, streams: Callable[[StreamName], Stream | Composite], root: Words, runtime: Runtime) -> None:
         self.stream = functools.cache(streams)
         self.finished: Finished = {}
         self.devices = devices = Devices(runtime)
         self._engines = Engines(root, devices, self.finished)
         self._workers = Workers(devices)
         self._evaluator = functools.partial(Evaluator, self._engines, self._workers, devices)
-        self._quickest: dict[Name, float] = {}
-        self._chunks: dict[Name, int] = {}
-        self.seconds_per_sample: dict[Name, float] = {}
+        self._quickest: dict[StreamName, float] = {}
+        self._chunks: dict[StreamName, int] = {}
+        self.seconds_per_sample: dict[StreamName, float] = {}
         """The time that each stream's latest samples took, without compilation."""
 
-    def extend(self, tallies: Tallies, wanted: dict[Name, int]) -> Iterator[None]:
+    def extend(self, tallies: Tallies, wanted: dict[StreamName, int]) -> Iterator[None]:
         """Bring each stream up to its wanted count, yielding whenever ``tallies`` has grown.
 
         New streams first give a few samples each, so that they compile side by side and fail early. A stream that
         another includes waits for that one.
         """
 
-        def missing(name: Name) -> Piece:
+        def missing(name: StreamName) -> Piece:
             tally = tallies.get(name)
             return Piece(name, tally.drawn, wanted[name], tally.moments) if tally else Piece(name, 0, wanted[name])
 
@@ -81,10 +82,10 @@ class Sampler:
                     add_to_tallies(tallies, self.stream(samples.piece.name), samples)
                     yield
 
-    def replay(self, counts: dict[Name, int]) -> dict[Name, Moments]:
+    def replay(self, counts: dict[StreamName, int]) -> dict[StreamName, Moments]:
         """The moments of the first samples of some streams, drawn again and charged to nothing."""
         pieces = [Piece(name, 0, count) for name, count in counts.items()]
-        found = dict[Name, Moments]()
+        found = dict[StreamName, Moments]()
         self._expect(pieces)
         for piece, moments, _ in self._draw(pieces, first_only=False):
             found[piece.name] = found[piece.name].merge(moments) if piece.name in found else moments
@@ -131,7 +132,7 @@ class Sampler:
         lanes = math.ceil(self._engines.widest(stream) / math.gcd(self._engines.widest(stream), stream.points.copies))
         burst = self.devices.suits.burst / stream.operations()
         batches = math.ceil(min(max((piece.stop - piece.start) / _PIECES, burst), _BURSTS * burst) / lanes)
-        step = min(lanes * min(batches, accumulate.MAX_BATCHES), accumulate.MAX_SAMPLES)
+        step = min(lanes * min(batches, device_accumulation.MAX_BATCHES), device_accumulation.MAX_SAMPLES)
         if first_only and (narrowest := self.devices.suits.narrowest):  # its outputs come to the host
             step = min(step, max(narrowest // stream.points.copies, 2))
         elif first_only:
@@ -144,7 +145,7 @@ class Sampler:
                 moments, seconds = engine.moments(part.start, part.stop, part.like)
                 return moments.gram, moments.shift, moments.unit, seconds
 
-            return failures.guarded(
+            return sample_failures.guarded(
                 self._engines, stream, range(part.start, part.stop), engine.lanes, run, lambda: job(part)
             )
 
@@ -216,7 +217,7 @@ def add_to_tallies(tallies: Tallies, stream: Stream | Composite, samples: Drawn)
     _add(tallies, piece.name, moments, piece.stop, cost)
 
 
-def _add(tallies: Tallies, name: Name, moments: Moments, count: int, cost: float) -> None:
+def _add(tallies: Tallies, name: StreamName, moments: Moments, count: int, cost: float) -> None:
     """Merge new samples into a stream's tally, which then has ``count`` samples."""
     if (old := tallies.get(name)) is None:
         tallies[name] = Tally(moments, count, cost, count, moments.mean)

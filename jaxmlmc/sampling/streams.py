@@ -8,12 +8,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxmlmc.common.types import Level
-from jaxmlmc.kernels.bound import BoundModel, Call
-from jaxmlmc.kernels.program import Program
-from jaxmlmc.sampling.points import Points
-from jaxmlmc.sampling.stretches import Stretch, Variables
+from jaxmlmc.kernels.bound_model import BoundModel, Call
+from jaxmlmc.kernels.traced_program import Program
+from jaxmlmc.sampling.resident_outputs import Stretch, Variables
+from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.stats.moments import Moments, Products
-from jaxmlmc.stats.tallies import Name
+from jaxmlmc.stats.stream_names import StreamName
 
 _DRAWING = 100  # operations that an input number costs, and any evaluation for its key and for handing its output on
 
@@ -43,7 +43,7 @@ class Stream:
         includes: Another stream whose samples come with these.
     """
 
-    seed: Name
+    seed: StreamName
     calls: tuple[Call, ...]
     cost: float
     variables: Variables = list
@@ -52,7 +52,7 @@ class Stream:
     includes: Included | None = None
 
     @classmethod
-    def of_output(cls, model: BoundModel, level: Level, seed: Name) -> "Stream":
+    def of_output(cls, model: BoundModel, level: Level, seed: StreamName) -> "Stream":
         """The bare output at one level."""
         return cls(seed, (model.single(level),), model.cost(level))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.array_namespace import divide
 
 _BALANCING_STEPS = 40  # of the weights of the entries, which have then settled to a few parts in a thousand
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Array
-from jaxmlmc.stats.arrays import namespace, quadratic_form
+from jaxmlmc.stats.array_namespace import namespace, quadratic_form
 from jaxmlmc.stats.distribution import AtPoints, least_width, standard_deviation
-from jaxmlmc.stats.estimand import Bounds, Noise, Reading, Table
+from jaxmlmc.stats.estimand import Bounds, LevelStatistics, Noise, Reading
 
 _BANDWIDTH = 0.35  # of the spread: it leaves a normal density a bias of 0.05%
 _ATOM = 1e-4  # a value that has a larger probability is not a coincidence of rounding
@@ -73,11 +73,11 @@ class Densities(AtPoints):
 
     @property
     def depth(self) -> int:  # type: ignore[override]
-        return _SYMMETRIC if isinstance(self.anchor, np.ndarray) and not self.anchor[2].any() else _FEATURES
+        return _SYMMETRIC if isinstance(self.placement, np.ndarray) and not self.placement[2].any() else _FEATURES
 
-    def first_anchor(self, outputs: Array, layout: Layout) -> Array:
+    def first_placement(self, outputs: Array, layout: Layout) -> Array:
         """Expect an edge at a point near the pilot's least or greatest output, if many others crowd against that."""
-        xp, (point, width, _) = namespace(outputs), super().first_anchor(outputs, layout)
+        xp, (point, width, _) = namespace(outputs), super().first_placement(outputs, layout)
         outputs, is_one_sided = self._tiled(outputs), False
         for end in (outputs.min(1), outputs.max(1)):
             crowd = (abs(outputs - end[:, None]) < width[:, None]).mean(1)
@@ -87,7 +87,7 @@ class Densities(AtPoints):
 
     def series(self, output: Array, layout: Layout) -> list[Array]:
         xp = namespace(output)
-        point, width, _ = self.anchor.astype(output.dtype)[..., None]
+        point, width, _ = self.placement.astype(output.dtype)[..., None]
         offset = self._tiled(output) - point
         distance = abs(offset) / width
 
@@ -102,7 +102,7 @@ class Densities(AtPoints):
         return [*features, halves[0], *odd, *map(triangle, _CLOSE)]
 
     def read(self, total: Array, noise: Noise) -> Reading:
-        xp, (point, width, state) = namespace(total), self.anchor
+        xp, (point, width, state) = namespace(total), self.placement
         depth, halvings = len(total), xp.maximum(state - 1, 0) // 2
         total = xp.pad(total, ((0, _FEATURES - depth), (0, 0)))
         covariance = xp.pad(xp.nan_to_num(noise.covariance), ((0, _FEATURES - depth),) * 2 + ((0, 0),))
@@ -116,25 +116,27 @@ class Densities(AtPoints):
         check = xp.where(is_one_sided, wider - one_sided, _CHECK) / width[None]
         # The check is 15 times the bias if the density is smooth, 3 times if one side is read, and the bias at a kink.
         apart = abs((check * total).sum(0)) - 2 * standard_deviation(quadratic_form(check, covariance))
-        misfit = xp.maximum(xp.maximum(apart / 2, undecided), xp.maximum(far * ~is_one_sided[0], spike))
+        interpolation_error = xp.maximum(xp.maximum(apart / 2, undecided), xp.maximum(far * ~is_one_sided[0], spike))
 
         # A kernel that has become so narrow that it holds no sample has not shown the density to be 0.
         one_sample = 1 / (noise.count * width)
         seen = abs((weights * total).sum(0)) + standard_deviation(quadratic_form(weights, covariance))
         is_empty = (halvings >= _HALVINGS_AT_A_JUMP) & (seen < one_sample / 100)
-        misfit = xp.where(is_empty, one_sample, misfit)
+        interpolation_error = xp.where(is_empty, one_sample, interpolation_error)
         stays = is_empty | ((undecided > 0) & (halvings >= _HALVINGS_AT_A_JUMP))
         narrower = xp.stack([point, xp.maximum(width / 2, least_width(point)), 3 + has_jump + 2 * halvings])
-        proposal = xp.where(stays[None], self.anchor, narrower)
+        better_placement = xp.where(stays[None], self.placement, narrower)
 
         exists = (total[3] < _ATOM + total[0] / 1000) & ((spike == 0) | (halvings < _HALVINGS_AT_A_SPIKE))
         value = xp.where(exists, xp.maximum((weights * total).sum(0), 0), np.nan)
-        return Reading(value[None], (weights * exists[None])[None, :depth], (misfit * exists)[None], proposal)
+        return Reading(
+            value[None], (weights * exists[None])[None, :depth], (interpolation_error * exists)[None], better_placement
+        )
 
     def bounds(self, layout: Layout) -> Bounds:
         return ((0.0, np.inf),) * len(layout.shapes)
 
-    def objections(self, table: Table, layout: Layout) -> list[str]:
+    def failed_checks(self, table: LevelStatistics, layout: Layout) -> list[str]:
         if not (is_atom := np.isnan(table.value)).any():
             return []
         places = self._by_column(self.columns(layout))[self.select(layout)][is_atom]

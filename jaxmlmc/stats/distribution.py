@@ -10,11 +10,11 @@ import math
 import jax
 import numpy as np
 
-from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.stats.arrays import divide, namespace, quadratic_form
+from jaxmlmc.stats.array_namespace import divide, namespace, quadratic_form
 from jaxmlmc.stats.estimand import Bounds, Noise, Reading, require_real
-from jaxmlmc.stats.of_means import OfMeans
+from jaxmlmc.stats.functions_of_means import OfMeans
 
 _KNOTS = np.arange(-4.0, 5)  # in widths from the centre: enough for a fit to halve the noise of a correction
 _CENTRE = 4
@@ -58,7 +58,7 @@ class AroundQuantile(AtEach):
         self.sign, self.fewest = sign, math.ceil(_IN_TAIL / np.minimum(self.places, 1 - self.places).min())
         self.pilot = max(self.fewest, 2048)
 
-    def first_anchor(self, outputs: Array, layout: Layout) -> Array:
+    def first_placement(self, outputs: Array, layout: Layout) -> Array:
         """The knots span half of the tail on each side, or more if the pilot is too small to place them so well."""
         xp = namespace(outputs)
         n = outputs.shape[1]
@@ -75,14 +75,14 @@ class AroundQuantile(AtEach):
         return xp.stack([centre, xp.maximum(width, least_width(centre)), is_atom * 1.0])
 
     def _knots(self) -> Array:
-        xp, (centre, width, is_atom) = namespace(self.anchor), self.anchor
+        xp, (centre, width, is_atom) = namespace(self.placement), self.placement
         return xp.where(
             (_KNOTS == -1)[:, None] & (is_atom > 0)[None], centre[None], centre[None] + _KNOTS[:, None] * width[None]
         )
 
     def _proposal(self, centre: Array, side: Array, is_on_atom: Array) -> Array:
         """A narrower anchor about ``centre``, or a wider one on the ``side`` where the quantile turned out to be."""
-        xp, (old, width, is_atom) = namespace(centre), self.anchor
+        xp, (old, width, is_atom) = namespace(centre), self.placement
         wider = xp.stack([old + side * width * _KNOTS[-1], width * _ZOOM, 0 * width])
         narrower = xp.stack(
             [xp.where(is_on_atom, old, centre), xp.maximum(width / _ZOOM, least_width(centre)), is_atom * is_on_atom]
@@ -113,9 +113,9 @@ class Quantiles(AroundQuantile):
     may_be_unseen, finite_moment = False, 0
 
     def series(self, output: Array, layout: Layout) -> list[Array]:
-        output, (_, width, is_atom) = self._tiled(output), self.anchor
+        output, (_, width, is_atom) = self._tiled(output), self.placement
         steps = [step(output, knot.astype(output.dtype)[:, None], width[:, None]) for knot in self._knots()]
-        is_strict = (is_atom > 0)[:, None] & (output == self.anchor[0].astype(output.dtype)[:, None])
+        is_strict = (is_atom > 0)[:, None] & (output == self.placement[0].astype(output.dtype)[:, None])
         steps[_CENTRE - 1] = steps[_CENTRE - 1] - is_strict.astype(output.dtype)
         return steps
 
@@ -123,7 +123,7 @@ class Quantiles(AroundQuantile):
         xp = namespace(total)
         p = self._by_column(total.shape[1])
         knots = self._knots()
-        centre, width, is_atom = self.anchor
+        centre, width, is_atom = self.placement
         covariance = xp.nan_to_num(noise.covariance)
 
         def deviation(weights: Array) -> Array:
@@ -175,12 +175,12 @@ class Quantiles(AroundQuantile):
         side = 1.0 * (p > rising[-1] + 2 * doubt / 3) - 1.0 * (p < rising[0] - 2 * doubt / 3)
         value = xp.where(is_smooth, centre + place * width, straight)
         gradient = -xp.where(is_smooth[None], fitted * per_mass[None], weights * run[None])
-        misfit = xp.where(is_smooth, unfitted, cell * crooked * (1 + 3 * crooked) / 8)
-        misfit = xp.where(side != 0, width * _KNOTS[-1] * _ZOOM, misfit)
+        interpolation_error = xp.where(is_smooth, unfitted, cell * crooked * (1 + 3 * crooked) / 8)
+        interpolation_error = xp.where(side != 0, width * _KNOTS[-1] * _ZOOM, interpolation_error)
         if xp is not np:  # the derivative is that of the linearisation, also where the value is clipped or on an atom
             linear = (jax.lax.stop_gradient(gradient) * total).sum(0)
             value = jax.lax.stop_gradient(value - linear) + linear
-        return Reading(value[None], gradient[None], misfit[None], self._proposal(value, side, is_on_atom))
+        return Reading(value[None], gradient[None], interpolation_error[None], self._proposal(value, side, is_on_atom))
 
 
 class TailMeans(AroundQuantile):
@@ -194,12 +194,12 @@ class TailMeans(AroundQuantile):
         return [xp.maximum(output - knot.astype(output.dtype)[:, None], 0) for knot in self._knots()]
 
     def _knots(self) -> Array:
-        return self.anchor[0][None] + _KNOTS[:, None] * self.anchor[1][None]
+        return self.placement[0][None] + _KNOTS[:, None] * self.placement[1][None]
 
     def read(self, total: Array, noise: Noise) -> Reading:
         xp = namespace(total)
         tail = 1 - self._by_column(total.shape[1])
-        centre, width, is_atom = self.anchor
+        centre, width, is_atom = self.placement
         excess = _KNOTS[:, None] * width[None] + total / tail[None]
         least = excess.argmin(0)
         middle = xp.clip(least, 1, len(_KNOTS) - 2)
@@ -217,10 +217,17 @@ class TailMeans(AroundQuantile):
             - 2 * standard_deviation(quadratic_form(outward, xp.nan_to_num(noise.covariance)))
         )
         side = xp.where(fall > 0, least - middle, 0) * 1.0
-        misfit = xp.where(side != 0, fall * _KNOTS[-1] * _ZOOM, abs(before - 2 * here + after) / 8 * ~is_on_atom)
-        proposal = self._proposal(centre + (middle - _CENTRE + place[0]) * width, side, is_on_atom)
+        interpolation_error = xp.where(
+            side != 0, fall * _KNOTS[-1] * _ZOOM, abs(before - 2 * here + after) / 8 * ~is_on_atom
+        )
+        better_placement = self._proposal(centre + (middle - _CENTRE + place[0]) * width, side, is_on_atom)
         value = centre + (weights * excess).sum(0)
-        return Reading(self.sign * value[None], self.sign * (weights / tail[None])[None], misfit[None], proposal)
+        return Reading(
+            self.sign * value[None],
+            self.sign * (weights / tail[None])[None],
+            interpolation_error[None],
+            better_placement,
+        )
 
 
 class AtPoints(AtEach):
@@ -230,7 +237,7 @@ class AtPoints(AtEach):
 
     finite_moment = 0
 
-    def first_anchor(self, outputs: Array, layout: Layout) -> Array:
+    def first_placement(self, outputs: Array, layout: Layout) -> Array:
         xp, n = namespace(outputs), outputs.shape[1]
         low, high = xp.sort(outputs, axis=1)[:, [n // 4, n - 1 - n // 4]].T
         as_if_normal, deviation = (high - low) / 1.35, outputs.std(1)
@@ -255,7 +262,7 @@ class Probabilities(AtPoints):
             step(
                 self._tiled(output),
                 points.astype(output.dtype),
-                None if self.anchor is None else self.anchor[1][:, None],
+                None if self.placement is None else self.placement[1][:, None],
             )
         ]
 

@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Array, PyTree, Tolerance
-from jaxmlmc.stats.arrays import namespace, quadratic_form
+from jaxmlmc.stats.array_namespace import namespace, quadratic_form
 from jaxmlmc.stats.moments import Moments, Products
 
 Bounds = tuple[tuple[float, float], ...]
 """The least and the greatest possible value, for each leaf of a result."""
 
 
-class Terms(NamedTuple):
+class TermEstimate(NamedTuple):
     """One level's correction to the components.
 
     Attributes:
@@ -33,7 +33,7 @@ class Terms(NamedTuple):
     kurtosis: Array
 
 
-class Table(NamedTuple):
+class LevelStatistics(NamedTuple):
     """A statistic level by level, linearised about its ``value``. Rows are levels; columns are the result's entries.
 
     Attributes:
@@ -42,8 +42,8 @@ class Table(NamedTuple):
         variance: The variance of that correction times the number of samples.
         kurtosis: Of the difference of the outputs.
         resolution: The error that rounding the outputs can cause.
-        misfit: That of the :class:`Reading`.
-        proposal: That of the reading too, by column.
+        interpolation_error: That of the :class:`Reading`.
+        better_placement: That of the reading too, by column.
     """
 
     value: Array
@@ -51,8 +51,8 @@ class Table(NamedTuple):
     variance: Array
     kurtosis: Array
     resolution: Array
-    misfit: Array = 0.0
-    proposal: Array = None
+    interpolation_error: Array = 0.0
+    better_placement: Array = None
 
 
 class Noise(NamedTuple):
@@ -75,14 +75,14 @@ class Reading(NamedTuple):
     Attributes:
         value: Shape ``(p, m)``.
         gradient: With respect to the totals, of shape ``(p, c, m)``.
-        misfit: The error of any interpolation or smoothing.
-        proposal: An anchor that would make it smaller.
+        interpolation_error: The error of any interpolation or smoothing.
+        better_placement: An anchor that would make it smaller.
     """
 
     value: Array
     gradient: Array
-    misfit: Array = 0.0
-    proposal: Array = None
+    interpolation_error: Array = 0.0
+    better_placement: Array = None
 
 
 def transform(corners: Sequence[Array]) -> list[Array]:
@@ -120,7 +120,7 @@ class Estimand:
     """The number of its series, and of the values that each column gives."""
     pilot, fewest = 0, 0
     """The outputs that place its ``anchor``, and the fewest samples that it can be read from."""
-    anchor: Array = None
+    placement: Array = None
     """Where its features lie, of shape ``(3, columns)``."""
 
     @functools.cached_property
@@ -131,15 +131,15 @@ class Estimand:
     def columns(self, layout: Layout) -> int:
         return self.layout(layout).size
 
-    def first_anchor(self, outputs: Array, layout: Layout) -> Array:
+    def first_placement(self, outputs: Array, layout: Layout) -> Array:
         return namespace(outputs).zeros((3, self.columns(layout)))
 
-    def moved(self, table: "Table", is_wrong: Array, layout: Layout) -> Array:
+    def moved(self, table: "LevelStatistics", is_wrong: Array, layout: Layout) -> Array:
         """The anchor, with the table's proposal in the columns of some entries."""
-        xp, columns = namespace(table.value), self.anchor.shape[1]
+        xp, columns = namespace(table.value), self.placement.shape[1]
         column = (np.arange(self.rows * columns) % columns)[self.select(layout)]
         wrong = np.bincount(column, is_wrong, columns) if xp is np else xp.zeros(columns).at[column].add(is_wrong)
-        return xp.where(wrong[None] > 0, table.proposal, self.anchor)
+        return xp.where(wrong[None] > 0, table.better_placement, self.placement)
 
     def description(self) -> dict[str, PyTree]:
         """Details that do not depend on the samples."""
@@ -166,8 +166,8 @@ class Estimand:
     def products(self, corners: int) -> Products:
         return ((0, 0),)
 
-    def terms(self, moments: Moments, corners: int) -> Terms:
-        return Terms(moments.mean, moments.covariance, moments.kurtosis(0))
+    def terms(self, moments: Moments, corners: int) -> TermEstimate:
+        return TermEstimate(moments.mean, moments.covariance, moments.kurtosis(0))
 
     def resolution(self, size: Array) -> Array:
         """Rounding error of the components, from that of the variables ``(k, m)`` at the coarsest level."""
@@ -212,18 +212,20 @@ class Estimand:
         """Say why the error bar cannot be trusted, if the first term has fewer samples than it needs."""
         return []
 
-    def objections(self, table: Table, layout: Layout) -> list[str]:
+    def failed_checks(self, table: LevelStatistics, layout: Layout) -> list[str]:
         """Why the value does not exist."""
         return []
 
     def details(self, coarsest: Moments) -> dict[str, PyTree]:
         return self.description()
 
-    def doubts(self, table: Table, coarsest: Moments, layout: Layout) -> list[str]:
+    def warnings(self, table: LevelStatistics, coarsest: Moments, layout: Layout) -> list[str]:
         """Warnings about the value."""
         return []
 
-    def table(self, terms: Sequence[Terms], counts: Sequence[Array], coarsest: Moments, layout: Layout) -> Table:
+    def table(
+        self, terms: Sequence[TermEstimate], counts: Sequence[Array], coarsest: Moments, layout: Layout
+    ) -> LevelStatistics:
         """Linearise the statistic about the sum of the terms that have ``counts``.
 
         Any further terms get a row too, on the same linearisation, but are no part of the sum.
@@ -236,7 +238,9 @@ class Estimand:
         rounding = self.resolution(size * (layout.eps / 2))
         of_total = (covariance[:summed] / xp.stack(counts)[:, None, None, None]).sum(0)
         noise = Noise(of_total, estimate[summed - 1] * (summed > 1), counts[0])
-        value, gradient, misfit, proposal = self.read(self.significant(estimate[:summed].sum(0), rounding), noise)
+        value, gradient, interpolation_error, better_placement = self.read(
+            self.significant(estimate[:summed].sum(0), rounding), noise
+        )
         variance = xp.maximum(quadratic_form(gradient[None], covariance[:, None]), 0)
         finer = (gradient[None] * estimate[1:, None]).sum(-2)
         mean = xp.concatenate([(value - finer[: summed - 1].sum(0))[None], finer])
@@ -247,9 +251,9 @@ class Estimand:
             variance,
             xp.broadcast_to(kurtosis[:, None], mean.shape),
             resolution,
-            misfit + xp.zeros_like(value),
+            interpolation_error + xp.zeros_like(value),
         )
-        return Table._make([*(x.reshape(*x.shape[:-2], -1)[..., chosen] for x in columns), proposal])
+        return LevelStatistics._make([*(x.reshape(*x.shape[:-2], -1)[..., chosen] for x in columns), better_placement])
 
 
 @functools.lru_cache(maxsize=8)

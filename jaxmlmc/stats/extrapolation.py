@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmlmc.common.types import Array
-from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.array_namespace import divide, namespace
+from jaxmlmc.stats.convergence_rates import Bias
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.rates import Bias
 
 Weights = dict[int, Array]
 """A weighted sum of one level's variables. The keys are levels, for their corrections, or ``RATIO``."""
@@ -124,16 +124,16 @@ def remaining_bias(shared: Shared, found: Extrapolation, plain: Bias, rate: floa
         fine, coarse = shared.mean(level, here), shared.mean(level - 1, below)
         terms: dict[int, Weights] = {here: {level: q}}
         terms.setdefault(below, {})[level - 1] = -1.0
-        misfit = abs(q * fine - coarse)
+        interpolation_error = abs(q * fine - coarse)
         noise = xp.nan_to_num(shared.stderr(terms))
-        seen = xp.where(misfit > 2 * noise, divide(coarse, fine, q), q)
+        seen = xp.where(interpolation_error > 2 * noise, divide(coarse, fine, q), q)
         slowest = xp.minimum(q, seen)
         if estimated:
             before = divide(shared.mean(level - 2, shared.holder(level - 2, top)), coarse) if level > 2 else seen
             slowest = xp.where(2 * (seen - q) > xp.maximum(1.5 * (before - seen), 0), xp.sqrt(q), slowest)
         factor = 1 / (xp.maximum(slowest, 1.1) - 1) / (q - 1) / (xp.maximum(seen, 1.1) - 1) ** estimated
-        size = misfit * factor
-        least = xp.maximum(misfit - 2 * noise, 0) * factor
+        size = interpolation_error * factor
+        least = xp.maximum(interpolation_error - 2 * noise, 0) * factor
     if rate == "independent":  # too noisy to rule out the slower tail that the plain estimate allows for
         size = xp.maximum(size, plain.size - abs(found.correction))
     most = plain.size + abs(found.correction) * (not estimated)

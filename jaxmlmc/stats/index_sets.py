@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmlmc.common.types import Array
-from jaxmlmc.stats.arrays import divide, namespace
-from jaxmlmc.stats.rates import Bias, KnownRatio, estimate_bias
+from jaxmlmc.stats.array_namespace import divide, namespace
+from jaxmlmc.stats.convergence_rates import Bias, KnownRatio, estimate_bias
 
 Index = tuple[int, ...]
 

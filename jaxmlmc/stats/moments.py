@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import Array
-from jaxmlmc.stats.arrays import divide, namespace
+from jaxmlmc.stats.array_namespace import divide, namespace
 
 Products = tuple[tuple[int, int], ...]
 

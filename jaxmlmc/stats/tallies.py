@@ -2,20 +2,22 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any
+from typing import Self
 
 import numpy as np
 
-from jaxmlmc.common.trees import fields_of
+from jaxmlmc.common.pytrees import fields_of
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.stream_names import StreamName
 
-Name = tuple[Any, ...]
-"""The name of a stream: a word and then ints, such as ``("level", 3)``."""
-AHEAD = "ahead"
-"""The word of the streams that look past the finest level. A run can do without them."""
-ORDER = "order"
-"""The word of the streams that follow a level's first outcomes over three levels, to measure the order."""
+_NAMES_IN_FILES = {
+    "fingerprint_count": "witness_count",
+    "fingerprint_mean": "witness_mean",
+    "placement": "anchor",
+    "discarded_cost": "earlier",
+}
+"""The fields that have another name in the file format, which is fixed."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,53 +25,71 @@ class Tally:
     """What the first ``drawn`` samples of one stream gave.
 
     Attributes:
-        moments: Their moments, without the dropped ones.
+        moments: Their moments, without the samples that were dropped for not being finite.
         drawn: Their number, with the dropped ones.
         spent: Their cost.
-        witness_count: The size of the first few, which a resumed run draws again to recognise its model.
-        witness_mean: The mean of those few.
+        fingerprint_count: The number of first samples that a resumed run draws again, to recognise its model.
+        fingerprint_mean: The mean of those samples.
     """
 
     moments: Moments
     drawn: int
     spent: float
-    witness_count: int
-    witness_mean: np.ndarray
+    fingerprint_count: int
+    fingerprint_mean: np.ndarray
 
     @classmethod
-    def empty(cls) -> "Tally":
+    def empty(cls) -> Self:
         """Return the tally of a stream that was tried, and that the model could not run."""
         return cls(Moments.of(np.zeros((1, 1, 0))), 0, 0.0, 0, np.zeros((1, 1)))
 
     @property
     def dropped(self) -> int:
+        """The number of samples that were left out for not being finite."""
         return self.drawn - round(float(self.moments.count))
 
+    def __setstate__(self, fields: dict[str, PyTree]) -> None:
+        self.__dict__.update(_with_names_in_code(fields))  # An older pickle has the names of the file format.
 
-Tallies = dict[Name, Tally]
+
+Tallies = dict[StreamName, Tally]
 
 
 @dataclasses.dataclass
 class State:
-    """The tallies of a run, the sample counts that its current round is heading for, and what identifies it."""
+    """The state of a run, which a result and a checkpoint hold.
+
+    Attributes:
+        settings: What identifies the run. A run resumes only a state with the same settings.
+        tallies: Those of the design's streams.
+        wanted: The sample counts that the present round is heading for.
+        placement: Where the statistic's knots lie, if it has any.
+        discarded_cost: The cost of samples that no tally holds, such as those that placed the statistic.
+        accelerated: Whether any sample was drawn on an accelerator, which rounds otherwise than a CPU.
+        checks: The tallies of the guards' own streams, which no design sees.
+        guards_cost: What the guards have used of their allowance.
+        call_seconds: The time of a black box's quickest call at each level.
+        finished: Calls of a black box that were made for samples that are not counted yet. They are not saved.
+    """
 
     settings: dict[str, PyTree]
     tallies: Tallies = dataclasses.field(default_factory=dict)
-    wanted: dict[Name, int] = dataclasses.field(default_factory=dict)
-    anchor: np.ndarray | None = None
-    """That of the statistic."""
-    earlier: float = 0.0
-    """The cost of samples that no tally holds."""
+    wanted: dict[StreamName, int] = dataclasses.field(default_factory=dict)
+    placement: np.ndarray | None = None
+    discarded_cost: float = 0.0
     accelerated: bool = False
-    """Whether any sample was drawn on an accelerator, which rounds otherwise than a CPU."""
     checks: Tallies = dataclasses.field(default_factory=dict)
-    """The tallies of the guards' own streams, which no design sees."""
     guards_cost: float = 0.0
-    """What the guards have used of their allowance."""
     call_seconds: dict[tuple[int, ...], float] = dataclasses.field(default_factory=dict)
-    """The time of a black box's quickest call at each level."""
     finished: dict[Hashable, PyTree] = dataclasses.field(default_factory=dict)
-    """Calls of a black box that were made for samples that are not counted yet. They are not saved."""
+
+    def __post_init__(self) -> None:
+        """Give streams their typed names, which a file holds as plain tuples."""
+        for part in ("tallies", "checks", "wanted"):
+            setattr(self, part, {StreamName(*name): value for name, value in getattr(self, part).items()})
+
+    def __setstate__(self, fields: dict[str, PyTree]) -> None:
+        self.__dict__.update(vars(State(**_with_names_in_code(fields))))
 
     def copy(self) -> "State":
         """Return a state that does not change when this one does."""
@@ -79,37 +99,54 @@ class State:
     @property
     def other_cost(self) -> float:
         """The cost of all samples that the design's tallies do not hold."""
-        return self.earlier + spent(self.checks)
+        return self.discarded_cost + spent(self.checks)
 
     @property
     def cost(self) -> float:
+        """The cost of all samples so far."""
         return spent(self.tallies) + self.other_cost
 
-    def record(self) -> dict[str, PyTree]:
-        """Return what a file holds of it."""
+    def to_saved(self) -> dict[str, PyTree]:
+        """Return the fields that a file holds."""
         fields = fields_of(self)
         del fields["finished"]
         for part in ("tallies", "checks"):
-            fields[part] = {name: fields_of(t) | {"moments": fields_of(t.moments)} for name, t in fields[part].items()}
-        return fields
+            fields[part] = {name: _saved_tally(tally) for name, tally in fields[part].items()}
+        return _with_names_in_files(fields)
 
     @classmethod
-    def from_record(cls, fields: dict[str, PyTree]) -> "State":
-        """Invert :meth:`record`. Fields that an older file lacks take their defaults."""
-        tallies: dict[str, PyTree] = {
-            part: {name: Tally(**t | {"moments": Moments(**t["moments"])}) for name, t in fields.get(part, {}).items()}
-            for part in ("tallies", "checks")
-        }
-        return cls(**fields | tallies)
+    def from_saved(cls, saved: dict[str, PyTree]) -> Self:
+        """Invert :meth:`to_saved`. Fields that an older file lacks take their defaults."""
+        fields = _with_names_in_code(saved)
+        for part in ("tallies", "checks"):
+            fields[part] = {name: _restored_tally(tally) for name, tally in fields.get(part, {}).items()}
+        return cls(**fields)
 
 
 def spent(tallies: Tallies) -> float:
+    """Return the cost of all samples in these tallies."""
     return float(sum(tally.spent for tally in tallies.values()))
 
 
-def label(name: Name) -> str:
-    return " ".join(map(str, name))
-
-
-def drawn(tallies: Tallies, name: Name) -> int:
+def drawn(tallies: Tallies, name: StreamName) -> int:
+    """Return the number of samples that a stream has, which is 0 if it has no tally yet."""
     return tallies[name].drawn if name in tallies else 0
+
+
+def _saved_tally(tally: Tally) -> dict[str, PyTree]:
+    return _with_names_in_files(fields_of(tally) | {"moments": fields_of(tally.moments)})
+
+
+def _restored_tally(saved: dict[str, PyTree]) -> Tally:
+    fields = _with_names_in_code(saved)
+    fields["moments"] = Moments(**saved["moments"])
+    return Tally(**fields)
+
+
+def _with_names_in_files(fields: dict[str, PyTree]) -> dict[str, PyTree]:
+    return {_NAMES_IN_FILES.get(name, name): value for name, value in fields.items()}
+
+
+def _with_names_in_code(fields: dict[str, PyTree]) -> dict[str, PyTree]:
+    in_code = {saved: name for name, saved in _NAMES_IN_FILES.items()}
+    return {in_code.get(name, name): value for name, value in fields.items()}

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.common.checks import positive
+from jaxmlmc.common.argument_checks import positive
 from jaxmlmc.common.types import Array, Key
-from jaxmlmc.stats.arrays import divide
+from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.surrogates.base import INNER_FOLDS, Predictor, Surrogate, batches, units
-from jaxmlmc.surrogates.descent import Batch, descend
+from jaxmlmc.surrogates.lasso_solver import Batch, descend
 
 _LANES = 16  # problems in one batch: enough for the vector units, and few to wait for the slowest
 _PENALTIES = 0.75 ** np.arange(1, 30)  # in standard deviations of the target; at 1, every weight is 0

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from jaxmlmc.common.checks import whole
+from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Array, Key, PyTree
 from jaxmlmc.surrogates.base import Predictor, Surrogate, batches, units
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from jaxmlmc.common.checks import whole
+from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Key
 from jaxmlmc.surrogates.base import Predictor, Surrogate, units
 from jaxmlmc.surrogates.lasso import Lasso

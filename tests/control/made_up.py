@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxmlmc as ml
-from jaxmlmc.common.layout import Layout
-from jaxmlmc.control.review import reviewed_result
-from jaxmlmc.control.step import next_step
-from jaxmlmc.control.summary import Findings, Stop
+from jaxmlmc.common.output_layout import Layout
+from jaxmlmc.control.final_checks import reviewed_result
+from jaxmlmc.control.next_step import next_step
+from jaxmlmc.control.run_summary import Findings, Stop
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.telescope.design import Telescope
-from jaxmlmc.designs.telescope.levels import Chain
-from jaxmlmc.kernels.args import Arguments
-from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.designs.telescope.level_chain import Chain
+from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
+from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.kernels.user_args import Arguments
 from jaxmlmc.sampling.sampler import Drawn, Piece, add_to_tallies
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.stats.named_statistics import STATISTICS
 from jaxmlmc.stats.tallies import State, drawn
 
 MOST_DRAWN = 4096
@@ -82,7 +82,7 @@ def run(hierarchy, seed, *, order=None, **target):
     model = ml.blackbox(hierarchy.output, inputs=ml.Normal(shape=4), cost=hierarchy.cost, order=order)
     bound = BoundModel(model, Arguments.of(None))
     bound.check(Layout.of(np.float64(0)), 0)
-    design, target, state = Telescope("mlmc", Chain(bound), STATISTICS["mean"]), Target(**target), State({})
+    design, target, state = TelescopingSum("mlmc", Chain(bound), STATISTICS["mean"]), Target(**target), State({})
     guards, rounds = design.guards(), 0
     while not isinstance(step := next_step(design, guards, target, state), Stop):
         rounds, state.guards_cost = rounds + 1, state.guards_cost + step.guards_cost

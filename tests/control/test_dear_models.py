@@ -11,7 +11,7 @@ from jax import lax
 from scipy import stats
 
 import jaxmlmc as ml
-from jaxmlmc.sampling import progress
+from jaxmlmc.sampling import progress_display
 from tests.control.made_up import proportional
 from tests.toys import LINEAR, within
 
@@ -145,7 +145,7 @@ def test_a_long_round_is_announced(key, monkeypatch, capsys, caplog):
         ml.mlmc(box, key, rmse=1e-2, runtime=ml.Runtime(progress=True))
     said = capsys.readouterr().err
     assert "mlmc: about to run" in said and "samples of level 3" in said and " minutes" in said and caplog.messages
-    monkeypatch.setattr(progress, "LONG_ROUND", 1e9)
+    monkeypatch.setattr(progress_display, "LONG_ROUND", 1e9)
     ml.mlmc(box, key, rmse=1e-2, runtime=ml.Runtime(progress=True))
     assert "about to run" not in capsys.readouterr().err
 

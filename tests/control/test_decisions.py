@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxmlmc.stats import choices
+from jaxmlmc.stats import level_choices
 from jaxmlmc.stats.allocation import allocate
 from tests.control.made_up import Hierarchy, proportional, run, textbook, with_bias
 
@@ -83,17 +83,17 @@ def test_a_level_is_not_solved_to_learn_that_it_was_not_needed():
 
 def test_a_level_that_costs_little_is_preferred_to_a_large_bias():
     shares = np.array([0.8, 0.4])
-    assert choices.cheapest_set(np.array([1, 1.1]), shares, needs_compiling=True) == 1
-    assert choices.cheapest_set(np.array([1, 2.0]), shares, needs_compiling=True) == 0
+    assert level_choices.cheapest_set(np.array([1, 1.1]), shares, needs_compiling=True) == 1
+    assert level_choices.cheapest_set(np.array([1, 2.0]), shares, needs_compiling=True) == 0
 
 
 def test_a_level_is_not_compiled_for_a_slight_saving():
     cost, shares = np.array([1.03, 1]), np.array([0.2, 0.1])
-    assert [choices.cheapest_set(cost, shares, needs_compiling=flag) for flag in (True, False)] == [0, 1]
+    assert [level_choices.cheapest_set(cost, shares, needs_compiling=flag) for flag in (True, False)] == [0, 1]
 
 
 def test_pilots_are_sized_however_large_the_run():
-    np.testing.assert_array_equal(choices.pilot_size(np.array([0, 1e3, 1e30]), 1e20, 16), [16, 16, 2])
+    np.testing.assert_array_equal(level_choices.pilot_size(np.array([0, 1e3, 1e30]), 1e20, 16), [16, 16, 2])
 
 
 def test_a_dear_level_is_rounded_down_where_the_others_can_make_up_for_it():

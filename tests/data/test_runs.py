@@ -9,8 +9,8 @@ from matplotlib import pyplot
 from sklearn.linear_model import LinearRegression
 
 import jaxmlmc as ml
-from jaxmlmc.stats.drift import drifted
-from jaxmlmc.stats.learning import fit_curve
+from jaxmlmc.stats.differing_laws import drifted
+from jaxmlmc.stats.learning_curves import fit_curve
 from jaxmlmc.surrogates import Lasso, Surrogate
 
 WEIGHTS = np.array([2.0, -1.0, 0.5, 0, 0, 0])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxmlmc as ml
-from jaxmlmc.data import strays
+from jaxmlmc.data import suspect_columns
 
 RNG = np.random.default_rng(1)
 X, Z = (pd.DataFrame(RNG.normal(size=(rows, 2)), columns=["load", "span"]) for rows in (100, 3000))
@@ -63,8 +63,8 @@ def test_row_numbers_are_left_out(in_x, in_z, key):
 def test_whole_inputs_are_not_taken_for_ids():
     rng = np.random.default_rng(0)
     table = np.c_[rng.poisson(5, (24, 200)), rng.integers(10**9, size=(24, 200))].astype(float)
-    assert not strays.are_row_numbers(table[:8], table[8:]).any()
-    assert not strays.are_row_numbers(table[:8], table[8:11]).any()
+    assert not suspect_columns.are_row_numbers(table[:8], table[8:]).any()
+    assert not suspect_columns.are_row_numbers(table[:8], table[8:11]).any()
 
 
 def test_a_time_stamp_among_the_inputs_does_not_converge(key):
@@ -76,8 +76,8 @@ def test_a_time_stamp_among_the_inputs_does_not_converge(key):
 def test_a_column_out_of_range_is_seen_in_few_runs():
     rng = np.random.default_rng(0)
     x, z = np.split(rng.lognormal(0, 3, (1010, 2000)), [10])
-    assert not strays.are_out_of_range(x, z, 1e-5).any()
-    assert strays.are_out_of_range(x[:, :3], z[:, :3] + [0, 1e9, 0], 1e-5).tolist() == [False, True, False]
+    assert not suspect_columns.are_out_of_range(x, z, 1e-5).any()
+    assert suspect_columns.are_out_of_range(x[:, :3], z[:, :3] + [0, 1e9, 0], 1e-5).tolist() == [False, True, False]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmlmc as ml
-from jaxmlmc.stats import blue, groups, nested
+from jaxmlmc.stats import best_linear_estimator, control_variate_chain, model_groups
 from tests.toys import compilations
 
 POWERS, COSTS = np.arange(5, 0, -1), 10.0 ** -np.arange(5)
@@ -25,7 +25,9 @@ def pair(estimator, key=None, **options):
 
 
 def variance_of(design, covariance, counts):
-    return (1 / np.array(list(counts.values()))) @ groups.predicted(design.weights(covariance, counts), covariance)
+    return (1 / np.array(list(counts.values()))) @ model_groups.predicted(
+        design.weights(covariance, counts), covariance
+    )
 
 
 def random_ensemble(seed, models=4, entries=1):
@@ -52,7 +54,7 @@ def test_mfmc_reaches_its_optimum_and_mlblue_the_least_possible(key):
     model = ml.models.polynomial_ensemble()
     chain, best = (f(model, key, budget=1000, covariance=EXACT) for f in (ml.mfmc, ml.mlblue))
     assert chain.stderr**2 * 1000 == pytest.approx(MFMC_OPTIMUM, rel=1e-4)
-    bound = least_possible(EXACT, COSTS, blue.plan(EXACT[None], COSTS, {}, 1e9))
+    bound = least_possible(EXACT, COSTS, best_linear_estimator.plan(EXACT[None], COSTS, {}, 1e9))
     assert bound <= best.stderr**2 * 1000 < 1.02 * bound < MFMC_OPTIMUM / 10
     for result in (chain, best):
         assert abs(result.value - 1 / 6) < 4 * result.stderr
@@ -77,21 +79,26 @@ def test_plans_against_a_search_of_all_chains(seed):
         drops = -np.diff(explained[chain], append=0)
         if (drops > 0).all() and (np.diff(drops / costs[chain]) > 0).all():
             best = min(best, covariance[0, 0, 0] * np.sqrt(drops * costs[chain]).sum() ** 2)
-    chain, free = (variance_of(d, covariance, d.plan(covariance, costs, {}, 1e6))[0] * 1e6 for d in (nested, blue))
+    chain, free = (
+        variance_of(d, covariance, d.plan(covariance, costs, {}, 1e6))[0] * 1e6
+        for d in (control_variate_chain, best_linear_estimator)
+    )
     assert chain == pytest.approx(best, rel=1e-3)
     assert free <= 1.01 * chain
 
 
-@pytest.mark.parametrize("design", [nested, blue])
+@pytest.mark.parametrize("design", [control_variate_chain, best_linear_estimator])
 @pytest.mark.parametrize(("models", "entries"), [(1, 1), (3, 4), (6, 2), (10, 1)])
 def test_plans_keep_what_is_drawn_and_meet_their_goal(design, models, entries):
     drawn = {tuple(range(models)): 20}
     for seed, goal in enumerate([1e-3, 1e-4, 1e-5]):  # as when a run goes on with a covariance that has changed
         covariance, costs = random_ensemble(seed, models, entries)[0], random_ensemble(0, models)[1]
         covariance /= goal * covariance[:, :1, :1]
-        budget = groups.price(drawn, costs) + 37.5
+        budget = model_groups.price(drawn, costs) + 37.5
         assert (
-            0.95 * budget < groups.price(design.plan(covariance, costs, drawn, budget), costs) <= budget * (1 + 1e-12)
+            0.95 * budget
+            < model_groups.price(design.plan(covariance, costs, drawn, budget), costs)
+            <= budget * (1 + 1e-12)
         )
         counts = design.plan(covariance, costs, drawn, None)
         assert all(counts[group] >= n for group, n in drawn.items())
@@ -168,7 +175,7 @@ def test_an_interrupted_run_goes_on_from_its_checkpoint(estimator, tmp_path, mon
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jaxmlmc.sampling.progress.Progress.show", show)
+        patch.setattr("jaxmlmc.sampling.progress_display.Progress.show", show)
         pair(estimator, rmse=1e-3, runtime=runtime)
     part = ml.load(tmp_path / "run")
     resumed, unbroken = pair(estimator, rmse=1e-3, runtime=runtime), pair(estimator, rmse=1e-3)
@@ -186,7 +193,9 @@ def test_a_budget_is_spent_and_never_exceeded(estimator, budget):
 def test_a_chain_passes_over_a_model_that_only_adds_noise():
     correlations = np.array([[1, 0.1, 0.9], [0.1, 1, 0.1], [0.9, 0.1, 1]])[None]
     counts = {(0, 1, 2): 10, (1, 2): 90, (2,): 900}
-    assert variance_of(nested, correlations, counts) == pytest.approx(1 / 10 - 0.81 * (1 / 10 - 1 / 1000))
+    assert variance_of(control_variate_chain, correlations, counts) == pytest.approx(
+        1 / 10 - 0.81 * (1 / 10 - 1 / 1000)
+    )
 
 
 def shifted(x, args):

@@ -202,7 +202,9 @@ def test_resume_and_checkpoint(error_bound, tmp_path, monkeypatch):
 
     runtime, shown = ml.Runtime(checkpoint=tmp_path / "run"), iter(range(14))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jaxmlmc.sampling.progress.Progress.show", lambda *_: next(shown, None) is None and interrupt())
+        patch.setattr(
+            "jaxmlmc.sampling.progress_display.Progress.show", lambda *_: next(shown, None) is None and interrupt()
+        )
         run(rmse=0.01, error_bound=error_bound, runtime=runtime)
     assert 0 < ml.load(tmp_path / "run").cost < fresh.cost
     same(run(rmse=0.01, error_bound=error_bound, runtime=runtime), fresh)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import platforms
+from jaxmlmc.kernels import platform_profiles
 from jaxmlmc.stats.index_sets import below, box, simplex
 from tests.multi_toys import GRID, PRODUCT, grid_mean, interrupted
 from tests.toys import compilations, flat, within
@@ -141,7 +141,7 @@ def test_a_plan_repeats_the_run_under_jit_and_grad(key):
 
 def test_same_value_at_any_batch_size_and_wherever_differences_are_taken(key, monkeypatch):
     plain = ml.mimc(PRODUCT, key, samples=SQUARE, args=2.0)
-    monkeypatch.setattr(platforms, "CPU", platforms.CPU._replace(many_numbers=0))
+    monkeypatch.setattr(platform_profiles, "CPU", platform_profiles.CPU._replace(many_numbers=0))
     other = ml.mimc(PRODUCT, key, samples=SQUARE, args=2.0, runtime=ml.Runtime(batch_size=4))
     assert other.samples == tuple(SQUARE.values()) and other.cost == plain.cost
     np.testing.assert_allclose(flat(other.levels[:2]), flat(plain.levels[:2]), rtol=1e-4)

@@ -6,14 +6,16 @@ from scipy import special, stats
 from scipy.stats import qmc
 
 import jaxmlmc as ml
-from jaxmlmc.random import sobol
+from jaxmlmc.random import sobol_points
 from tests.toys import LINEAR, spread_matches, within
 
 
 def scrambled(seed, n, dimensions, replicates):
     words = np.uint32(seed), np.uint32(0)
-    offset, factor = (word[..., None] for word in sobol.scramblings(words, np.arange(dimensions), replicates))
-    return np.asarray(jax.jit(sobol.scrambled)(sobol.points(range(n), np.arange(dimensions))[:, None], offset, factor))
+    offset, factor = (word[..., None] for word in sobol_points.scramblings(words, np.arange(dimensions), replicates))
+    return np.asarray(
+        jax.jit(sobol_points.scrambled)(sobol_points.points(range(n), np.arange(dimensions))[:, None], offset, factor)
+    )
 
 
 @pytest.mark.parametrize(("dimensions", "start"), [(4096, 0), (4096, 2**17), (40, 2**24 - 99)])
@@ -21,11 +23,13 @@ def test_unscrambled_points_are_scipys(dimensions, start):
     engine = qmc.Sobol(dimensions, scramble=False)
     expected = (engine.fast_forward(start) if start else engine).random(128)
     for index in (range(start, start + 128), start + jnp.arange(128, dtype=np.uint32)):
-        np.testing.assert_array_equal(sobol.reverse(sobol.points(index, np.arange(dimensions))).T, expected * 2**32)
+        np.testing.assert_array_equal(
+            sobol_points.reverse(sobol_points.points(index, np.arange(dimensions))).T, expected * 2**32
+        )
 
 
 def test_the_stored_direction_numbers_are_scipys():
-    np.testing.assert_array_equal(sobol.directions(1024), sobol.directions_from_scipy(1024))
+    np.testing.assert_array_equal(sobol_points.directions(1024), sobol_points.directions_from_scipy(1024))
 
 
 def test_scrambled_points_keep_their_strata():
@@ -45,9 +49,9 @@ def test_quantiles_are_accurate_in_both_tails(precision):
     half = np.unique(np.r_[np.geomspace(1, 2**31, 4000) - 1, np.linspace(0, 2**31 - 1, 4000)].astype(np.uint32))
     exact = special.ndtri((half + 0.5) / 2**32)
     tolerance = 1e-6 if precision == "float32" else 1e-12
-    np.testing.assert_allclose(sobol.to_normal(jnp.asarray(half)), exact, rtol=tolerance, atol=tolerance / 4)
-    np.testing.assert_allclose(sobol.to_normal(jnp.asarray(~half)), -exact, rtol=tolerance, atol=tolerance / 4)
-    low, high = sobol.to_uniform(jnp.array([0, 2**32 - 1], np.uint32))
+    np.testing.assert_allclose(sobol_points.to_normal(jnp.asarray(half)), exact, rtol=tolerance, atol=tolerance / 4)
+    np.testing.assert_allclose(sobol_points.to_normal(jnp.asarray(~half)), -exact, rtol=tolerance, atol=tolerance / 4)
+    low, high = sobol_points.to_uniform(jnp.array([0, 2**32 - 1], np.uint32))
     assert 0 < low < high < 1
 
 

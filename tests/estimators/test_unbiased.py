@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxmlmc as ml
-from jaxmlmc.stats import stopping
+from jaxmlmc.stats import stopping_index
 from jaxmlmc.stats.index_sets import box
 from tests.multi_toys import GRID, PRODUCT, grid_mean, interrupted
 from tests.toys import LINEAR, shared, within
@@ -25,7 +25,7 @@ def increments(outcomes, scheme):
     covariance = np.cov(flat.T, bias=True) * (1 - np.eye(flat.shape[1])) * (scheme == "coupled")
     cost = 2.0 ** np.indices(shape).sum(0)
     linked = np.argwhere(np.ones(shape))
-    return stopping.Increments(
+    return stopping_index.Increments(
         outcomes.mean(0)[..., None], outcomes.var(0)[..., None], cost, linked, covariance[..., None]
     )
 
@@ -44,21 +44,21 @@ def enumerated(outcomes, masses, scheme):
 def test_variance_formulas_match_enumeration(scheme):
     rng = np.random.default_rng(0)
     outcomes, chain = rng.normal(1, 1, (3, 3, 2)), rng.dirichlet(np.ones(3))
-    terms, diagonal = increments(outcomes, scheme), stopping.on_diagonal(chain, (3, 2))
+    terms, diagonal = increments(outcomes, scheme), stopping_index.on_diagonal(chain, (3, 2))
     for masses in (rng.dirichlet(np.ones(6)).reshape(3, 2), np.outer(chain, [0.7, 0.3]), diagonal):
         mean, variance = enumerated(outcomes, masses, scheme)
         assert mean == pytest.approx(outcomes.mean(0).sum())
-        assert stopping.variance(masses, terms) == pytest.approx([variance])
-    mu, cost = stopping.shells(terms, np.indices((3, 2)).max(0))
-    assert (mu / stopping.survival(chain)).sum() == pytest.approx(variance)
-    assert cost @ stopping.survival(chain) == pytest.approx(stopping.expected_cost(diagonal, terms))
+        assert stopping_index.variance(masses, terms) == pytest.approx([variance])
+    mu, cost = stopping_index.shells(terms, np.indices((3, 2)).max(0))
+    assert (mu / stopping_index.survival(chain)).sum() == pytest.approx(variance)
+    assert cost @ stopping_index.survival(chain) == pytest.approx(stopping_index.expected_cost(diagonal, terms))
 
 
 @pytest.mark.parametrize("mu", [[1, 0.1, 1e-2, 1e-3, 1e-4], [-0.01, 0.1, 1e-3, 1e-2, 1e-5], [1, -0.1, 0.3, 1e-3, 1e-9]])
 def test_pooling_is_the_optimum_and_optax_finds_it(mu):
     mu, cost = np.array(mu), 4.0 ** np.arange(5)
-    terms = stopping.Increments(np.zeros((5, 1)), mu[:, None], cost, np.zeros((0, 1), int), np.zeros((0, 0, 1)))
-    exact = stopping.work(stopping.best_chain(mu, cost), terms)
+    terms = stopping_index.Increments(np.zeros((5, 1)), mu[:, None], cost, np.zeros((0, 1), int), np.zeros((0, 0, 1)))
+    exact = stopping_index.work(stopping_index.best_chain(mu, cost), terms)
 
     def work(steps):
         reach = np.exp(-np.r_[0, steps.cumsum()])
@@ -66,15 +66,15 @@ def test_pooling_is_the_optimum_and_optax_finds_it(mu):
 
     searched = optimize.minimize(work, np.ones(4), bounds=[(0, 20)] * 4, tol=1e-13)
     assert exact == pytest.approx(np.exp(searched.fun), rel=1e-4)
-    found = stopping.optimise([np.full(5, 0.2)], terms)
-    assert found.min() > 0 and exact * (1 - 1e-9) <= stopping.work(found, terms) <= 1.01 * exact
+    found = stopping_index.optimise([np.full(5, 0.2)], terms)
+    assert found.min() > 0 and exact * (1 - 1e-9) <= stopping_index.work(found, terms) <= 1.01 * exact
 
 
 def test_draws_follow_the_law_and_a_longer_run_extends_a_shorter():
     masses = np.array([[0.6, 0.2], [0.199, 0.001]])
-    few, many = (stopping.draw(masses, [1], lambda stops, n=n: stops.sum() <= n) for n in (10**5, 2**32 + 7))
+    few, many = (stopping_index.draw(masses, [1], lambda stops, n=n: stops.sum() <= n) for n in (10**5, 2**32 + 7))
     assert (few.sum(), many.sum()) == (10**5, 2**32 + 7)
-    assert (stopping.draw(masses, [1], lambda stops: stops.sum() <= 10**5 + 1) >= few).all()
+    assert (stopping_index.draw(masses, [1], lambda stops: stops.sum() <= 10**5 + 1) >= few).all()
     assert all(stats.chisquare(n.ravel(), n.sum() * masses.ravel()).pvalue > 6e-5 for n in (few, many))
 
 

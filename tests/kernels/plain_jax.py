@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmlmc as ml
-from jaxmlmc.random.keys import Outcomes, key_data, key_words, split_index, stream_seed
+from jaxmlmc.random.sample_keys import Outcomes, key_data, key_words, split_index, stream_seed
 
 
 def keys_of(key, level, samples):

@@ -7,14 +7,14 @@ import pytest
 from jax import lax
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import cache
+from jaxmlmc.kernels import kernel_cache
 from tests.kernels import own_models
 from tests.toys import compilations, flat, within
 
 
 @pytest.fixture(autouse=True)
 def empty_cache(monkeypatch, key):
-    monkeypatch.setattr(cache, "_kept", type(cache._kept)())
+    monkeypatch.setattr(kernel_cache, "_kept", type(kernel_cache._kept)())
 
 
 @pytest.mark.parametrize("name", ["decay", "call", "average", "projectile"])

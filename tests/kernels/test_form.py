@@ -7,13 +7,13 @@ import pytest
 from jax import lax
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import platforms
-from jaxmlmc.kernels.args import Arguments
-from jaxmlmc.kernels.bound import BoundModel
-from jaxmlmc.kernels.choice import choose
-from jaxmlmc.kernels.devices import Devices
+from jaxmlmc.kernels import platform_profiles
+from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.kernel import Kernel, Numbered
-from jaxmlmc.random.keys import Outcomes, split_index
+from jaxmlmc.kernels.kernel_choice import choose
+from jaxmlmc.kernels.user_args import Arguments
+from jaxmlmc.random.sample_keys import Outcomes, split_index
 
 normal, brownian = ml.random.normal, ml.random.brownian
 SEED, SAMPLES, TABLE = split_index(5), 5, np.linspace(1, 2, 64)
@@ -30,7 +30,7 @@ def forms(model, levels):
     alone = jax.jit(
         lambda: [jax.vmap(lambda key, level=level: model(key, level), out_axes=-1)(KEYS) for level in levels]
     )
-    references = alone.lower().compile(platforms.options(jax.devices()[0], SAMPLES, quick=True))()
+    references = alone.lower().compile(platform_profiles.options(jax.devices()[0], SAMPLES, quick=True))()
     for choice, expected in zip(choices, references, strict=True):
         (found,), _ = Kernel(choice, device)(Numbered(SEED, range(SAMPLES)))
         assert found.dtype == expected.dtype

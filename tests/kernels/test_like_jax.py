@@ -9,8 +9,8 @@ import pytest
 from jax import lax
 
 import jaxmlmc as ml
-from jaxmlmc.kernels.args import Arguments
-from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.kernels.user_args import Arguments
 from tests.kernels.plain_jax import assert_same_gradient, assert_same_values
 
 normal, uniform, brownian = ml.random.normal, ml.random.uniform, ml.random.brownian

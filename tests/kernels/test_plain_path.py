@@ -12,11 +12,18 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import cache, form, interpreter, parsing, platforms, safety
-from jaxmlmc.kernels.args import Arguments
-from jaxmlmc.kernels.bound import BoundModel
-from jaxmlmc.kernels.choice import choose
-from jaxmlmc.kernels.devices import Devices
+from jaxmlmc.kernels import (
+    jaxpr_parsing,
+    kernel_cache,
+    kernel_template,
+    platform_profiles,
+    program_interpreter,
+    rewritable_primitives,
+)
+from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.kernels.device_dispatch import Devices
+from jaxmlmc.kernels.kernel_choice import choose
+from jaxmlmc.kernels.user_args import Arguments
 from tests.kernels import own_models
 from tests.kernels.plain_jax import assert_same_gradient, assert_same_values, keys_of, run_once
 from tests.toys import compilations
@@ -33,7 +40,7 @@ def logged(caplog):
 
 @pytest.fixture
 def empty_cache(monkeypatch):
-    monkeypatch.setattr(cache, "_kept", type(cache._kept)())
+    monkeypatch.setattr(kernel_cache, "_kept", type(kernel_cache._kept)())
 
 
 def forms(model, samples=1, levels=(0, 1, 2)):
@@ -187,14 +194,16 @@ def test_an_unknown_primitive_is_plain_and_an_unknown_parameter_is_never_stale(k
 
 
 def test_an_unknown_parameter_of_a_known_primitive_is_plain(monkeypatch, caplog):
-    monkeypatch.setitem(safety._PARAMETERS, "scan", safety._PARAMETERS["scan"] - {"unroll"})
+    monkeypatch.setitem(
+        rewritable_primitives._PARAMETERS, "scan", rewritable_primitives._PARAMETERS["scan"] - {"unroll"}
+    )
     assert all(each.is_plain for each in forms(own_models.call)) and "the parameter unroll of scan" in caplog.text
 
 
 def test_every_parameter_of_a_loop_or_a_call_is_in_the_key():
     def structure(**options):
         traced = jax.make_jaxpr(jax.checkpoint(jnp.sin, **options))(1.0)
-        return parsing.read(traced, np.array).body.structure
+        return jaxpr_parsing.read(traced, np.array).body.structure
 
     assert structure() == structure() != structure(prevent_cse=False)
 
@@ -203,7 +212,9 @@ def broken(*_, **__):
     raise ZeroDivisionError("a fault in a rewrite")
 
 
-@pytest.mark.parametrize("place", [(form, "interpret"), (parsing._Parser, "opened")], ids=["rewriting", "reading"])
+@pytest.mark.parametrize(
+    "place", [(kernel_template, "interpret"), (jaxpr_parsing._Parser, "opened")], ids=["rewriting", "reading"]
+)
 def test_a_rewrite_that_raises_takes_the_plain_path(key, place, monkeypatch, caplog, empty_cache):
     monkeypatch.setattr(*place, broken)
     assert_same_values(lambda key, level: jnp.arange(2 + level).sum() * tilted(key, level), key, (2, 2))
@@ -215,8 +226,10 @@ def test_so_does_one_that_cannot_be_lowered_in_any_engine(key, monkeypatch, capl
     unlowerable, expected = Primitive("unlowerable"), ml.mlmc(tilted, key, samples=(9999, 9), runtime=PLAIN).value
     unlowerable.def_abstract_eval(lambda x: x)
     batching.primitive_batchers[unlowerable] = lambda x, axes: (unlowerable.bind(*x), axes[0])
-    monkeypatch.setattr(form, "interpret", lambda *x: list(map(unlowerable.bind, interpreter.interpret(*x))))
-    monkeypatch.setattr(platforms, "CPU", platforms.CPU._replace(many_numbers=0))
+    monkeypatch.setattr(
+        kernel_template, "interpret", lambda *x: list(map(unlowerable.bind, program_interpreter.interpret(*x)))
+    )
+    monkeypatch.setattr(platform_profiles, "CPU", platform_profiles.CPU._replace(many_numbers=0))
     assert ml.mlmc(tilted, key, samples=(9999, 9)).value == pytest.approx(expected)
     assert ml.estimate(tilted, key, ml.Plan((9999, 9))).value == pytest.approx(expected)
     assert "unlowerable" in caplog.text
@@ -225,10 +238,10 @@ def test_so_does_one_that_cannot_be_lowered_in_any_engine(key, monkeypatch, capl
 @slow
 def test_so_does_one_that_cannot_be_transposed(key, monkeypatch, caplog, empty_cache):
     def without_reverse_mode(scope, inputs):
-        outputs = interpreter.interpret(scope, inputs)
+        outputs = program_interpreter.interpret(scope, inputs)
         return [lax.while_loop(lambda y: y > 1e9, jnp.sin, y) for y in outputs] if scope.lengths else outputs
 
-    monkeypatch.setattr(form, "interpret", without_reverse_mode)
+    monkeypatch.setattr(kernel_template, "interpret", without_reverse_mode)
     assert_same_gradient(lambda key, level, a: (a.sum() * uniform(key, 2 + level)).max(), key, (3, 2), jnp.ones(9))
     assert "the plain path: the rewritten program raised ValueError" in caplog.text
 

@@ -16,9 +16,9 @@ import pytest
 from jax import lax
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import constants
-from jaxmlmc.kernels.args import Arguments
-from jaxmlmc.kernels.bound import BoundModel
+from jaxmlmc.kernels import traced_constants
+from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.kernels.user_args import Arguments
 from tests.kernels.plain_jax import assert_same_values
 from tests.toys import compilations
 
@@ -249,9 +249,9 @@ def test_levels_share_one_copy_of_a_large_constant():
 
 
 def test_a_jax_that_keeps_its_copies_another_way_is_left_alone(monkeypatch, caplog):
-    monkeypatch.setattr(constants, "_eviction", functools.cache(constants._eviction.__wrapped__))
-    monkeypatch.setattr(constants.weakref, "getweakrefs", lambda _: [])
-    constants.forget(WEIGHTS)
+    monkeypatch.setattr(traced_constants, "_eviction", functools.cache(traced_constants._eviction.__wrapped__))
+    monkeypatch.setattr(traced_constants.weakref, "getweakrefs", lambda _: [])
+    traced_constants.forget(WEIGHTS)
     assert "do not edit it in place" in caplog.text
     assert by_mc(lambda key, level: jnp.sum(WEIGHTS)) == WEIGHTS.sum()
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import cache, devices
+from jaxmlmc.kernels import device_dispatch, kernel_cache
 from tests.toys import within
 
 PRICES = {
@@ -110,10 +110,10 @@ def test_kernels_lower_for_cuda_with_no_callback(key, monkeypatch):
     calls += [(ml.mlmc, m.growth_ode(), {"statistic": "variance"}, 1), (ml.mlmc, m.kl_field(), {"reuse_from": 0}, 1)]
     calls += [(ml.sobol, m.ishigami(), {}, 1), (ml.mlqmc, m.asian_call(), {}, 3), (ml.mlmc, m.darcy(), {}, 1)]
     calls += [(ml.mlmc, ml.grad(m.european_call()), {"args": {"spot": 1.0}}, 1)]
-    monkeypatch.setattr(devices, "lower", export)
-    monkeypatch.setattr(devices, "Executable", lambda *_: Stop())
+    monkeypatch.setattr(device_dispatch, "lower", export)
+    monkeypatch.setattr(device_dispatch, "Executable", lambda *_: Stop())
     for estimator, model, options, levels in calls:
-        monkeypatch.setattr(cache, "_kept", type(cache._kept)())
+        monkeypatch.setattr(kernel_cache, "_kept", type(kernel_cache._kept)())
         modules.clear()
         with pytest.raises(StopAsyncIteration):
             estimator(model, key, samples=[4] * levels, **options)

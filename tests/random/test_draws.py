@@ -6,14 +6,14 @@ import pytest
 from scipy import stats
 
 import jaxmlmc as ml
-from jaxmlmc.random import bits, draws, keys
+from jaxmlmc.random import draws, sample_keys, threefry
 
 ALPHA = 6e-5  # 4 standard errors
 
 
-def sample_keys(root=0, name=("level", 0), start=0, n=2**18):
-    seed = keys.stream_seed(keys.split_index(root), name)
-    return keys.Outcomes(seed, *keys.split_index(start + np.arange(n, dtype=np.uint64))).keys()
+def keys_of(root=0, name=("level", 0), start=0, n=2**18):
+    seed = sample_keys.stream_seed(sample_keys.split_index(root), name)
+    return sample_keys.Outcomes(seed, *sample_keys.split_index(start + np.arange(n, dtype=np.uint64))).keys()
 
 
 pairs = jax.jit(jax.vmap(lambda key: ml.random.normal(key, 2)))
@@ -21,7 +21,7 @@ pairs = jax.jit(jax.vmap(lambda key: ml.random.normal(key, 2)))
 
 def test_threefry_is_jaxs_own():
     words = np.random.default_rng(0).integers(2**32, size=(4,), dtype=np.uint32)
-    ours = jax.jit(bits.threefry)(tuple(words[:2]), tuple(words[2:]))
+    ours = jax.jit(threefry.threefry)(tuple(words[:2]), tuple(words[2:]))
     np.testing.assert_array_equal(ours, jax.extend.random.threefry_2x32(words[:2], words[2:]))
 
 
@@ -57,10 +57,10 @@ def test_uniform_is_open_and_even(key, precision):
 
 
 def test_independence_across_samples_levels_and_neighbouring_keys():
-    z = np.asarray(pairs(sample_keys()))
+    z = np.asarray(pairs(keys_of()))
     n = len(z) - 1024
     others = [z[:n, 1], *(z[lag : n + lag, 0] for lag in (1, 2, 256, 1024))]
-    others += [pairs(k)[:n, 0] for k in (sample_keys(root=1), sample_keys(name=("level", 1)), sample_keys(start=2**32))]
+    others += [pairs(k)[:n, 0] for k in (keys_of(root=1), keys_of(name=("level", 1)), keys_of(start=2**32))]
     assert stats.kstest(z[:, 0], "norm").pvalue > ALPHA
     for other in others:
         cells = np.histogram2d(stats.norm.cdf(z[:n, 0]), stats.norm.cdf(other), bins=16, range=[(0, 1)] * 2)[0]
@@ -79,7 +79,7 @@ def as_integers(batch):
 
 
 def test_no_key_repeats_across_the_32_bit_boundary_or_after_splitting():
-    batches = [sample_keys(start=start, n=2**16) for start in (0, 2**32 - 2**15, 2**40)]
+    batches = [keys_of(start=start, n=2**16) for start in (0, 2**32 - 2**15, 2**40)]
     children = jax.vmap(lambda key: jax.random.split(key, 4))(batches[0])
     found = np.concatenate(
         [as_integers(batch) for batch in (*batches, children, jax.random.split(jax.random.key(0), 99))]
@@ -89,7 +89,7 @@ def test_no_key_repeats_across_the_32_bit_boundary_or_after_splitting():
 
 def test_keys_and_numbers_never_change():
     """Saved runs are resumed from these bits."""
-    batch = sample_keys(n=1)
+    batch = keys_of(n=1)
     assert jax.random.key_data(batch).tolist() == [[845951925, 1553683675]]
     np.testing.assert_allclose(pairs(batch)[0], [0.021734, 1.148069], atol=1e-6)
 
@@ -106,7 +106,7 @@ def test_brownian_levels_are_one_path(refinement):
     def paths(key):
         return [ml.random.brownian(key, level, steps=2, t1=3.0, refinement=refinement, shape=2) for level in (1, 2)]
 
-    coarse, fine = jax.jit(jax.vmap(paths))(sample_keys(n=20_000))
+    coarse, fine = jax.jit(jax.vmap(paths))(keys_of(n=20_000))
     np.testing.assert_allclose(fine.reshape(20_000, -1, refinement, 2).sum(2), coarse, atol=1e-5)
     increments = np.asarray(fine).reshape(20_000, -1) / np.sqrt(3.0 / fine.shape[1])
     assert np.abs(np.cov(increments.T) - np.eye(increments.shape[1])).max() < 5 * np.sqrt(2 / 20_000)

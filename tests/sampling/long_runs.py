@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import devices
+from jaxmlmc.kernels import device_dispatch
 from tests.toys import LINEAR, compilations
 
 INPUTS = ml.Normal(shape=2)
@@ -52,7 +52,7 @@ def methods(**options):
 def conventions():
     """Where work runs under JAX's ways of choosing a device, and the value that it gives."""
     key, plan, found, every = jax.random.key(0), ml.Plan((100,)), {}, jax.devices()
-    call, used = devices.Executable.__call__, set()
+    call, used = device_dispatch.Executable.__call__, set()
 
     def spy(self, operands, fetch):
         used.add(self.device.id)
@@ -67,7 +67,7 @@ def conventions():
         pure = value(1.0) if name == "named" else jax.jit(value)(1.0)
         found[name] = [adaptive, float(pure)], sorted(used), sorted(d.id for d in pure.devices())
 
-    with mock.patch.object(devices.Executable, "__call__", spy):
+    with mock.patch.object(device_dispatch.Executable, "__call__", spy):
         run("named", devices=[every[2]])
         with jax.default_device(every[1]):
             run("default")
@@ -77,7 +77,7 @@ def conventions():
         with compilations() as compiled:
             run_on = lambda n, **options: ml.mc(LINEAR, key, level=0, samples=n, runtime=ml.Runtime(**options)).value  # noqa: E731
             run_on(10**4)
-        with mock.patch.object(devices.Executable, "has_paid", True):
+        with mock.patch.object(device_dispatch.Executable, "has_paid", True):
             while len(used) < len(every):  # until the other devices' code is ready
                 spread = run_on(3 * 10**6)
     return found, len(compiled), bool(spread == run_on(3 * 10**6, devices=1))

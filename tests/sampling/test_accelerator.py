@@ -11,8 +11,8 @@ import pytest
 from jax import lax
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import cache, devices, kernel, platforms
-from jaxmlmc.sampling import fused, stretches, workers
+from jaxmlmc.kernels import device_dispatch, kernel, kernel_cache, platform_profiles
+from jaxmlmc.sampling import fused_engine, resident_outputs, worker_threads
 from tests.sampling.long_runs import INPUTS, fn
 from tests.toys import LINEAR, flat
 
@@ -32,13 +32,13 @@ METHODS = {
     "mfmc": lambda n: ml.mfmc(**PAIR, samples=[n, 2 * n]),
     "mlblue": lambda n: ml.mlblue(**PAIR, samples=[n, 2 * n]),
 }
-_kept = type(cache._kept)()
+_kept = type(kernel_cache._kept)()
 
 
 @contextlib.contextmanager
 def accelerated(**changes):
     """Gives the bytes fetched from the device, and the samples that kernels were asked for and ran."""
-    seen, staged, whole = SimpleNamespace(bytes=0, asked=[], ran=[]), kernel.Kernel.__call__, fused._Whole._call
+    seen, staged, whole = SimpleNamespace(bytes=0, asked=[], ran=[]), kernel.Kernel.__call__, fused_engine._Whole._call
 
     def fetch(array):
         seen.bytes += array.nbytes
@@ -57,12 +57,12 @@ def accelerated(**changes):
         return whole(self, indices, **options)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(platforms, "CPU", platforms.ACCELERATOR._replace(**changes))
-        patch.setattr(cache, "_kept", _kept)
-        patch.setattr(devices, "to_host", fetch)
-        patch.setattr(stretches, "to_host", fetch)
+        patch.setattr(platform_profiles, "CPU", platform_profiles.ACCELERATOR._replace(**changes))
+        patch.setattr(kernel_cache, "_kept", _kept)
+        patch.setattr(device_dispatch, "to_host", fetch)
+        patch.setattr(resident_outputs, "to_host", fetch)
         patch.setattr(kernel.Kernel, "__call__", run_staged)
-        patch.setattr(fused._Whole, "_call", run_whole)
+        patch.setattr(fused_engine._Whole, "_call", run_whole)
         yield seen
 
 
@@ -179,5 +179,5 @@ def test_tf32_is_named_and_a_checkpoint_moves(tmp_path):
 
 
 def test_a_faster_process_is_dealt_more():
-    assert workers.deal(4, np.ones(2)).tolist() == [0, 1, 0, 1]
-    assert np.bincount(workers.deal(30, np.array([1.0, 2.0, 1.0]))).tolist() == [12, 6, 12]
+    assert worker_threads.deal(4, np.ones(2)).tolist() == [0, 1, 0, 1]
+    assert np.bincount(worker_threads.deal(30, np.array([1.0, 2.0, 1.0]))).tolist() == [12, 6, 12]

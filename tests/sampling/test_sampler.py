@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxmlmc as ml
-from jaxmlmc.kernels import cache, kernel, platforms
-from jaxmlmc.random.keys import Outcomes, split_index, stream_seed
-from jaxmlmc.sampling import progress
+from jaxmlmc.kernels import kernel, kernel_cache, platform_profiles
+from jaxmlmc.random.sample_keys import Outcomes, split_index, stream_seed
+from jaxmlmc.sampling import progress_display
 from tests.toys import LINEAR, compilations, flat, shared, within
 
 normal = ml.random.normal
@@ -72,11 +72,11 @@ def test_nothing_is_compiled_again(key):
 
 
 def test_the_cache_is_bounded(key, monkeypatch):
-    monkeypatch.setattr(cache, "_kept", type(cache._kept)())
-    monkeypatch.setattr(cache, "KEPT", 5)
+    monkeypatch.setattr(kernel_cache, "_kept", type(kernel_cache._kept)())
+    monkeypatch.setattr(kernel_cache, "KEPT", 5)
     for n in range(1, 4):
         assert ml.mc(lambda key, level, n=n: jnp.ones(n).sum(), key, level=0, samples=2).value == n
-    assert len(cache._kept) == 5
+    assert len(kernel_cache._kept) == 5
 
 
 def lanes_run(model, key, level, monkeypatch, **runtime):
@@ -106,7 +106,7 @@ def test_a_fused_kernel_gives_what_the_stages_give(key, monkeypatch, options):
     model = ml.Model(lambda x, level: jnp.array([x.prod(), x[0] + 2.0**-level * x[1]]), inputs=ml.Normal(1, 1, 2))
     method = ml.mlqmc if "replicates" in options else ml.sobol if "groups" in options else ml.mlmc
     staged = method(model, key, samples=[5001, 4097], **options)
-    monkeypatch.setattr(platforms, "CPU", platforms.CPU._replace(many_numbers=0))
+    monkeypatch.setattr(platform_profiles, "CPU", platform_profiles.CPU._replace(many_numbers=0))
     with compilations() as compiled:
         fused = method(model, key, samples=[5001, 4097], **options)
     assert len(compiled) == 2
@@ -166,7 +166,7 @@ def test_progress_shows_in_a_terminal_only(key, monkeypatch, terminal):
         def isatty(self):
             return terminal
 
-    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(progress_display, "DELAY", 0)
     monkeypatch.setattr(sys, "stderr", screen := Screen())
     ml.mlmc(LINEAR, key, rmse=0.05)
     assert ("mlmc" in screen.getvalue()) if terminal else not screen.getvalue()

@@ -172,9 +172,11 @@ def test_the_command(capsys, monkeypatch):
 
 def test_an_anchor_that_moves_to_and_fro_comes_to_rest(key, monkeypatch):
     def restless(self, total, noise):
-        reading, (centre, width, is_atom) = read(self, total, noise), self.anchor
+        reading, (centre, width, is_atom) = read(self, total, noise), self.placement
         other = np.where(width > 0.1, 0.08, 0.16)
-        return reading._replace(misfit=1 + 0 * reading.misfit, proposal=np.stack([centre, other, is_atom]))
+        return reading._replace(
+            interpolation_error=1 + 0 * reading.interpolation_error, proposal=np.stack([centre, other, is_atom])
+        )
 
     read = distribution.TailMeans.read
     monkeypatch.setattr(distribution.TailMeans, "read", restless)

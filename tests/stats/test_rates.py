@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxmlmc.stats.rates import estimate_bias, fitted_order
+from jaxmlmc.stats.convergence_rates import estimate_bias, fitted_order
 
 
 @pytest.mark.parametrize("order", [0.5, 1, 2, 4])

@@ -3,9 +3,9 @@ import itertools
 import numpy as np
 import pytest
 
-from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.statistics import STATISTICS
+from jaxmlmc.stats.named_statistics import STATISTICS
 
 
 @pytest.mark.parametrize(("n", "corners"), [(2, 2), (3, 2), (4, 2), (3, 4)])

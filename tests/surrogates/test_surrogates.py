@@ -5,8 +5,8 @@ from sklearn import linear_model
 from sklearn.ensemble import ExtraTreesRegressor
 
 import jaxmlmc as ml
-from jaxmlmc.surrogates import Lasso, Network, Polynomial, descent
-from jaxmlmc.surrogates.choice import as_surrogate, as_surrogates
+from jaxmlmc.surrogates import Lasso, Network, Polynomial, lasso_solver
+from jaxmlmc.surrogates.surrogate_choice import as_surrogate, as_surrogates
 
 ROWS, INPUTS = 60, 100
 FOLDS = np.arange(ROWS) % 5 != np.arange(5)[:, None]
@@ -66,10 +66,10 @@ def test_a_fit_does_not_see_its_held_out_rows(surrogate):
 def test_other_masks_and_penalties_compile_nothing():
     x = table()
     fit(Lasso(), x, sparse(x), FOLDS)
-    before = descent.descend._cache_size()
+    before = lasso_solver.descend._cache_size()
     fit(Lasso(), x, sparse(x), np.arange(ROWS) < np.arange(10, 50, 3)[:, None])
     fit(Lasso(penalty=0.1), x, sparse(x))
-    assert descent.descend._cache_size() == before
+    assert lasso_solver.descend._cache_size() == before
 
 
 def test_constant_and_duplicate_columns_and_a_constant_target():

@@ -5,14 +5,15 @@ import math
 import numpy as np
 
 from jaxmlmc.control.design import Design
-from jaxmlmc.control.estimate import Estimate
 from jaxmlmc.control.guard import Allowance, Guard, Request
-from jaxmlmc.control.summary import Findings
-from jaxmlmc.model import as_given, parts
+from jaxmlmc.control.run_summary import Findings
+from jaxmlmc.control.running_estimate import Estimate
+from jaxmlmc.model import as_index, level_from_index
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream, plain_streams
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.tails import BINS, Tail, histogram, judge_tail
-from jaxmlmc.stats.tallies import Name, State, drawn
+from jaxmlmc.stats.stream_names import StreamName
+from jaxmlmc.stats.tail_index import BINS, Tail, histogram, judge_tail
+from jaxmlmc.stats.tallies import State, drawn
 
 SUSPICIOUS_KURTOSIS = 25.0
 """The tail is examined only above this kurtosis, which a power law of index 2 nearly always shows. Needed by
@@ -34,7 +35,7 @@ class HeavyTails(Guard):
     does not depend on an offset.
     """
 
-    word = "tail"
+    stream_kind = "tail"
 
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -51,8 +52,8 @@ class HeavyTails(Guard):
         if tail is not None and have >= PAIRS[2] and tail.exponent > 0.9 * self.design.statistic.finite_moment:
             return None
         outcome = self._outcomes(name)
-        first = plain_streams(self.design.stream(estimate.rows[0]))[0]
-        each = 2 * outcome.cost * self.design.sample_cost(estimate, estimate.rows[0]) / first.cost
+        first = plain_streams(self.design.stream(estimate.terms[0]))[0]
+        each = 2 * outcome.cost * self.design.sample_cost(estimate, estimate.terms[0]) / first.cost
         count = next((count for count in PAIRS if count > have), math.inf)
         cost = (count - have) * each
         is_free = not outcome.is_black_box and 2 * count * outcome.operations() <= allowance.free_operations
@@ -61,14 +62,14 @@ class HeavyTails(Guard):
         return Request({name: count}, 0 if is_free else cost)
 
     def findings(self, estimate: Estimate, state: State) -> Findings:
-        if not (names := [name for name in state.checks if name[0] == self.word]):
+        if not (names := [name for name in state.checks if name.kind == self.stream_kind]):
             said = "a few samples carry the variance, and there were too few in all to check that it is finite"
             return Findings(notes=[said] if self.is_urgent(estimate) else [])
         tail = self._judge(state, names[-1])
-        return Findings(objections=[self._objection(tail)] if tail.verdict in ("infinite", "suspect") else [])
+        return Findings(failed_checks=[self._objection(tail)] if tail.verdict in ("infinite", "suspect") else [])
 
     def fault(self, state: State) -> str | None:
-        for name in (name for name in state.checks if name[0] == self.word):
+        for name in (name for name in state.checks if name.kind == self.stream_kind):
             tail = self._judge(state, name)
             if tail.verdict == "infinite" or (tail.verdict == "suspect" and drawn(state.checks, name) == PAIRS[-1]):
                 return self._objection(tail)
@@ -82,7 +83,7 @@ class HeavyTails(Guard):
             "instead, or cap the output"
         )
 
-    def stream(self, name: Name) -> Composite:
+    def stream(self, name: StreamName) -> Composite:
         outcomes = self._outcomes(name)
 
         def compose(evaluate: Evaluate, indices: np.ndarray) -> Moments:
@@ -101,19 +102,19 @@ class HeavyTails(Guard):
             return False
         points = estimate.count[0] * self.design.rules.points
         threshold = max(SUSPICIOUS_KURTOSIS, points / FEW_EXTREMES * (moment == 2))
-        return bool((np.nan_to_num(estimate.table.kurtosis[0]) > threshold).any())
+        return bool((np.nan_to_num(estimate.levels.kurtosis[0]) > threshold).any())
 
-    def _name(self, estimate: Estimate) -> Name:
-        return (self.word, *parts(plain_streams(self.design.stream(estimate.rows[0]))[0].level))
+    def _name(self, estimate: Estimate) -> StreamName:
+        return StreamName(self.stream_kind, *as_index(plain_streams(self.design.stream(estimate.terms[0]))[0].level))
 
-    def _outcomes(self, name: Name) -> Stream:
+    def _outcomes(self, name: StreamName) -> Stream:
         """Return the stream of whatever may have too heavy a tail for the statistic."""
         model, statistic = self.design.model, self.design.statistic
-        level = as_given(model.model, name[1:])
+        level = level_from_index(model.model, name.numbers)
         calls = (model.single(level),)
         return Stream(name, calls, model.cost(level), lambda y: statistic.unbounded_series(y[0], model.layout))
 
-    def _judge(self, state: State, name: Name) -> Tail:
+    def _judge(self, state: State, name: StreamName) -> Tail:
         """Return the worst verdict on any component."""
         counts = state.checks[name].moments.gram[0, 1].reshape(-1, BINS)
         tails = [judge_tail(each, self.design.statistic.finite_moment) for each in counts]

@@ -10,22 +10,22 @@ from typing import Self
 
 import numpy as np
 
-from jaxmlmc.common.layout import Layout
+from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Array, Level, PyTree, Samples
-from jaxmlmc.control import reasons
+from jaxmlmc.control import stop_reasons
 from jaxmlmc.control.design import Design
-from jaxmlmc.control.estimate import Estimate, Goal, LevelSets, NewSamples
-from jaxmlmc.control.summary import Stop
-from jaxmlmc.kernels.bound import BoundModel, Call
-from jaxmlmc.model import as_given, corners, is_exact, parts
+from jaxmlmc.control.run_summary import Stop
+from jaxmlmc.control.running_estimate import Estimate, Goal, LevelSets, NewSamples
+from jaxmlmc.kernels.bound_model import BoundModel, Call
+from jaxmlmc.model import as_index, corners, is_exact, level_from_index
 from jaxmlmc.result import Rates
-from jaxmlmc.stats.arrays import namespace
-from jaxmlmc.stats.estimand import Table
-from jaxmlmc.stats.growth import Growth
-from jaxmlmc.stats.guards import guard_levels
+from jaxmlmc.stats.array_namespace import namespace
+from jaxmlmc.stats.cautious_variances import guard_levels
+from jaxmlmc.stats.convergence_rates import Bias, KnownRatio, fitted_order
+from jaxmlmc.stats.estimand import LevelStatistics
+from jaxmlmc.stats.growing_corrections import Growth
 from jaxmlmc.stats.index_sets import Index, below, lines, moved, ordered
-from jaxmlmc.stats.rates import Bias, KnownRatio, fitted_order
-from jaxmlmc.stats.tallies import Name
+from jaxmlmc.stats.stream_names import StreamName
 
 FINEST = 2**24
 """Without ``max_level``, the resolution stays within this factor of level 0: float32 could not tell finer steps."""
@@ -56,7 +56,7 @@ class IndexSet(abc.ABC):
     def __init__(self, bound: BoundModel) -> None:
         self.bound, self.model = bound, bound.model
         self.indices: tuple[Index, ...] = ((0,) * self.ndim,)
-        self.origin = parts(self.model.min_level)[: self.ndim]
+        self.origin = as_index(self.model.min_level)[: self.ndim]
 
     def from_level(self, origin: Index) -> Self:
         """The same kind of set, with only its first term, at another level."""
@@ -64,19 +64,19 @@ class IndexSet(abc.ABC):
         other.origin, other.corrections_below = origin, 0
         return other
 
-    def within(self, names: Iterable[Name]) -> Self:
+    def within(self, names: Iterable[StreamName]) -> Self:
         """The terms among these streams, as far as they are closed downwards."""
         known, kept = set(names), {self.indices[0]}
-        for index in ordered(self.index(name) for name in known if name[0] in _WORDS):
+        for index in ordered(self.index(name) for name in known if name.kind in _WORDS):
             if min(index) >= 0 and self.name(index) in known and kept.issuperset(below(index)):
                 kept.add(index)
         return self.on(kept)
 
-    def home(self, name: Name) -> Self:
+    def home(self, name: StreamName) -> Self:
         """A set in which a stream is a term."""
-        level = name[1 : 1 + self.ndim]
-        is_cut = name[1 + self.ndim :] or (0,) * self.ndim
-        return self.from_level(tuple(map(operator.mul, level, is_cut))) if name[0] in _WORDS else self
+        level = name.numbers[: self.ndim]
+        is_cut = name.numbers[self.ndim :] or (0,) * self.ndim
+        return self.from_level(tuple(map(operator.mul, level, is_cut))) if name.kind in _WORDS else self
 
     def on(self, indices: Iterable[Index], *, keep_order: bool = False) -> Self:
         """The same kind of set, with other indices."""
@@ -117,7 +117,7 @@ class IndexSet(abc.ABC):
     @property
     def top(self) -> tuple[float, ...]:
         """The model's ``max_level`` as an index."""
-        top = (math.inf,) * self.ndim if self.model.max_level is None else parts(self.model.max_level)
+        top = (math.inf,) * self.ndim if self.model.max_level is None else as_index(self.model.max_level)
         return tuple(map(operator.sub, top, self.origin))
 
     @property
@@ -141,15 +141,19 @@ class IndexSet(abc.ABC):
 
     def level(self, index: Index) -> Level:
         """What the model is called with."""
-        return as_given(self.model, tuple(map(operator.add, self.origin, index)))
+        return level_from_index(self.model, tuple(map(operator.add, self.origin, index)))
 
-    def name(self, index: Index) -> Name:
+    def name(self, index: Index) -> StreamName:
         """A term that is a difference in fewer directions than its level allows is a ``"base"``, and names those."""
         is_cut = [int(n == 0 < start) for n, start in zip(index, self.origin, strict=True)]
-        return ("base", *parts(self.level(index)), *is_cut) if any(is_cut) else ("level", *parts(self.level(index)))
+        return (
+            StreamName("base", *as_index(self.level(index)), *is_cut)
+            if any(is_cut)
+            else StreamName("level", *as_index(self.level(index)))
+        )
 
-    def index(self, name: Name) -> Index:
-        return tuple(map(operator.sub, name[1:], self.origin)) if name[0] in _WORDS else name[1:]
+    def index(self, name: StreamName) -> Index:
+        return tuple(map(operator.sub, name.numbers, self.origin)) if name.kind in _WORDS else name.numbers
 
     def corners(self, index: Index) -> list[Level]:
         return list(map(self.level, corners(index)))
@@ -177,14 +181,14 @@ class IndexSet(abc.ABC):
         """The user's fixed counts, checked."""
 
     @abc.abstractmethod
-    def bias(self, table: Table, variance: Array, count: np.ndarray) -> Bias:
+    def bias(self, table: LevelStatistics, variance: Array, count: np.ndarray) -> Bias:
         """What the terms outside the set add up to."""
 
     @abc.abstractmethod
     def level_sets(self, design: Design, estimate: Estimate, goal: Goal) -> LevelSets | None:
         """How the set may grow."""
 
-    def bias_of_fields(self, layout: Layout, table: Table, variance: Array, count: np.ndarray) -> Bias:
+    def bias_of_fields(self, layout: Layout, table: LevelStatistics, variance: Array, count: np.ndarray) -> Bias:
         """:meth:`bias`, but within a large array no more than that of the largest corrections on each level.
 
         A field converges as a whole. Single points need not: an interpolated one has no error while it is on the grid.
@@ -222,14 +226,14 @@ class IndexSet(abc.ABC):
         """Unless the run ``is_final``, a model with ``max_level`` is followed all the way there."""
         if self.spoilt is not None and self.spoilt[1].cause == "instability":
             direction, growth = self.spoilt
-            return reasons.growing(
+            return stop_reasons.growing(
                 design, growth.components, self.origin[direction] + growth.last_sound, self.where(direction)
             )
         for i, (entries, rows) in enumerate(zip(self.stalled(estimate), self.axes, strict=True)):
             is_patient = len(rows) + self.corrections_below < PATIENCE
             is_patient |= self.model.max_level is not None and not is_final
             if entries.any() and not (is_patient and len(rows) <= self.limit[i]):
-                return reasons.stalled(design, entries, self.origin[i] + len(rows) - 1, self.where(i))
+                return stop_reasons.stalled(design, entries, self.origin[i] + len(rows) - 1, self.where(i))
         return None
 
     def guard(self, variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -243,7 +247,7 @@ class IndexSet(abc.ABC):
                     guarded[rows[own]] = line[own]
         return guarded
 
-    def axis_rates(self, table: Table, count: np.ndarray, cost: np.ndarray) -> list[Rates]:
+    def axis_rates(self, table: LevelStatistics, count: np.ndarray, cost: np.ndarray) -> list[Rates]:
         """Along each axis, with flat ``alpha`` and ``beta``."""
         xp = namespace(table.mean)
         refinement = self.model.refinement

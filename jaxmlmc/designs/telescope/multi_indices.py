@@ -8,18 +8,19 @@ import numpy as np
 
 from jaxmlmc.common.types import Array, PyTree, Samples
 from jaxmlmc.control.design import Design
-from jaxmlmc.control.estimate import Estimate, Goal, LevelSets, NewSamples
+from jaxmlmc.control.running_estimate import Estimate, Goal, LevelSets, NewSamples
 from jaxmlmc.designs.telescope.index_set import IndexSet
-from jaxmlmc.designs.telescope.terms import Sum
-from jaxmlmc.kernels.bound import BoundModel
-from jaxmlmc.model import as_level, parts, within_top
+from jaxmlmc.designs.telescope.term_statistics import SumEstimate
+from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.model import as_index, as_level, within_top
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Rates
-from jaxmlmc.stats.arrays import divide, namespace
-from jaxmlmc.stats.choices import pilot_size
-from jaxmlmc.stats.estimand import Table
+from jaxmlmc.stats.array_namespace import divide, namespace
+from jaxmlmc.stats.convergence_rates import Bias
+from jaxmlmc.stats.estimand import LevelStatistics
 from jaxmlmc.stats.index_sets import Decay, Index, Rays, below, box, moved, ordered, simplex
-from jaxmlmc.stats.rates import Bias
+from jaxmlmc.stats.level_choices import pilot_size
+from jaxmlmc.stats.stream_names import StreamName
 
 SHAPES = ("adaptive", "tensor", "total_degree")
 _FEW = 12  # up to this many indices below an exact top are all sampled, which leaves no bias to estimate
@@ -44,7 +45,7 @@ class MultiIndices(IndexSet):
             is_bare = self.model.ndim is None
             levels = [at[0] if is_bare and isinstance(at, tuple) and len(at) == 1 else at for at in samples]
             levels = [within_top(self.model, as_level(self.model, at, "each index in samples")) for at in levels]
-            indices = [self.index(("level", *parts(level))) for level in levels]
+            indices = [self.index(StreamName("level", *as_index(level))) for level in levels]
             counts = dict(zip(indices, as_counts(list(samples.values()), least), strict=True))
         elif isinstance(samples, Mapping) or self.ndim > 1:
             raise TypeError(
@@ -55,11 +56,11 @@ class MultiIndices(IndexSet):
         for index in counts:
             within_top(self.model, self.level(index))
             if missing := [at for at in below(index) if at not in counts]:
-                given, absent = (parts(self.level(at)) for at in (index, missing[0]))
+                given, absent = (as_index(self.level(at)) for at in (index, missing[0]))
                 raise ValueError(f"the indices must be closed downwards, but {given} comes without {absent}")
         return counts
 
-    def decay(self, table: Table, variance: Array, count: np.ndarray) -> Decay:
+    def decay(self, table: LevelStatistics, variance: Array, count: np.ndarray) -> Decay:
         xp = namespace(table.mean)
         mean = xp.nan_to_num(table.mean)
         noise = xp.sqrt(xp.nan_to_num(variance / count[:, None]))
@@ -67,10 +68,10 @@ class MultiIndices(IndexSet):
         return Decay.of(self.indices, mean, noise, xp.nan_to_num(table.resolution), self.model.refinement, known)
 
     def _decay_of(self, estimate: Estimate) -> Decay:
-        terms = (isinstance(estimate, Sum) and estimate.evidence) or estimate
-        return self.decay(terms.table, terms.variance, terms.count)
+        terms = (isinstance(estimate, SumEstimate) and estimate.evidence) or estimate
+        return self.decay(terms.levels, terms.variance, terms.count)
 
-    def bias(self, table: Table, variance: Array, count: np.ndarray) -> Bias:
+    def bias(self, table: LevelStatistics, variance: Array, count: np.ndarray) -> Bias:
         return self.decay(table, variance, count).bias(_rays(self.indices), self.top if self.is_exact else None)
 
     def stalled(self, estimate: Estimate) -> np.ndarray:
@@ -161,7 +162,7 @@ class MultiIndices(IndexSet):
 
     @property
     def plan_options(self) -> dict[str, PyTree]:
-        return super().plan_options | {"indices": tuple(parts(self.level(index)) for index in self.indices)}
+        return super().plan_options | {"indices": tuple(as_index(self.level(index)) for index in self.indices)}
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -170,7 +171,7 @@ class MultiIndices(IndexSet):
     def details(self, design: Design, rates: list[Rates]) -> dict[str, PyTree]:
         shaped = functools.partial(design.layout.unravel, complex_parts="mean")
         return super().details(design, rates) | {
-            "indices": np.array([parts(self.level(index)) for index in self.indices]),
+            "indices": np.array([as_index(self.level(index)) for index in self.indices]),
             "rates": [{"alpha": shaped(alpha), "beta": shaped(beta), "gamma": gamma} for alpha, beta, gamma in rates],
         }
 

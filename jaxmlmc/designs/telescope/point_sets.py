@@ -6,15 +6,15 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from jaxmlmc.common.checks import whole
+from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Array
 from jaxmlmc.control.design import SamplingRules
-from jaxmlmc.control.estimate import Estimate
+from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.stats.allocation import allocate
-from jaxmlmc.stats.arrays import divide, namespace
-from jaxmlmc.stats.estimand import Estimand, Terms
+from jaxmlmc.stats.array_namespace import divide, namespace
+from jaxmlmc.stats.estimand import Estimand, TermEstimate
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.statistics import Quadratic
+from jaxmlmc.stats.named_statistics import Quadratic
 
 UNSEEN_POINTS = 1.5
 """The standard error is at least that of so many points on the wrong side of a jump. The 95% interval then reaches
@@ -33,7 +33,7 @@ class PointSet:
         """What to accumulate, from the statistic's variables at all points of each sample."""
         return variables
 
-    def terms(self, statistic: Estimand, moments: Moments, corners: int) -> Terms:
+    def terms(self, statistic: Estimand, moments: Moments, corners: int) -> TermEstimate:
         """A level's correction, with its covariance times the number of samples."""
         return statistic.terms(moments, corners)
 
@@ -74,7 +74,7 @@ class ScrambledPoints(PointSet):
         """Each scrambling has entries of its own."""
         return [x.reshape(len(x) * self.replicates, -1) for x in variables]
 
-    def terms(self, statistic: Estimand, moments: Moments, corners: int) -> Terms:
+    def terms(self, statistic: Estimand, moments: Moments, corners: int) -> TermEstimate:
         def apart(x: Array) -> Array:
             return x.reshape(*x.shape[:-1], -1, self.replicates)
 
@@ -99,7 +99,7 @@ class ScrambledPoints(PointSet):
         diagonal = np.arange(len(floor))
         shortfall = 1 - divide(covariance[diagonal, diagonal], floor[diagonal, diagonal], 1.0)
         covariance = covariance + floor * namespace(floor).maximum(shortfall.max(0), 0)
-        return Terms(estimate.mean(-1), covariance * moments.count, kurtosis)
+        return TermEstimate(estimate.mean(-1), covariance * moments.count, kurtosis)
 
     def of_one_point(self, moments: Moments) -> Moments:
         return jax.tree.map(lambda x: x[..., :: self.replicates], moments)

@@ -1,0 +1,140 @@
+"""The adaptive algorithm: from what the samples show so far, the next sample counts or the reason to stop.
+
+It is Algorithm 1 of Giles (2015), *Multilevel Monte Carlo methods*, with three changes. Accuracy is raised in stages,
+the split of the tolerance between bias and variance is left to the costs, and guards are asked before it stops.
+"""
+
+import math
+
+import numpy as np
+
+from jaxmlmc.control import stop_reasons
+from jaxmlmc.control.run_so_far import RunSoFar
+from jaxmlmc.control.run_summary import Stop
+from jaxmlmc.control.running_estimate import Counts, Goal, LevelSets, NewSamples
+from jaxmlmc.stats import level_choices
+from jaxmlmc.stats.level_choices import MAX_BIAS_SHARE, USUAL_BIAS_SHARE
+
+VARIANCE_MARGIN = 0.95
+"""A round aims at this share of the allowed variance, so that it is seldom followed by a tiny one. Needed by
+``test_a_run_takes_few_rounds``."""
+EARLY_SHARE = 0.125
+"""A round that adds levels also draws the next stage, if that keeps the run within this share of its expected cost.
+Needed by ``test_a_run_takes_few_rounds``."""
+SHARE_FOR_A_CLEARER_BIAS = 0.5
+"""Where it is in doubt whether a finer level is needed, this share of what the level would add to the cost may go into
+finding out. Needed by ``test_a_level_is_not_solved_to_learn_that_it_was_not_needed``."""
+LEVELS_AT_STAKE = 3
+"""A bias that is in doubt may call for several levels, and up to this many count in what they would add. Needed by
+``test_a_weak_coupling_costs_little_more_than_one_level``."""
+
+
+def towards_tolerance(so_far: RunSoFar) -> Counts | Stop:
+    """Take one step of the algorithm. ``now`` holds each level's mean, variance and cost, and the bias."""
+    if stop := stop_reasons.out_of_reach(so_far.design, so_far.target, so_far.estimate, so_far.spent):
+        return stop
+    if new_levels := choose_levels(so_far):
+        return new_levels if isinstance(new_levels, Stop) else with_next_stage(so_far, new_levels)
+    if is_too_biased(so_far):
+        return stop_reasons.biased(so_far.design, so_far.estimate, so_far.tolerance)
+    if more_samples := allocate_samples(so_far):
+        return more_samples
+    return so_far.ask_guards() or stop_reasons.REACHED
+
+
+def choose_levels(so_far: RunSoFar) -> Counts | Stop:
+    """Return a step towards the set of levels that reaches the tolerance at the least cost; none if that is this one.
+
+    The choice of levels fixes the bias, and so the split of the tolerance.
+    """
+    bias, tolerance = so_far.estimate.bias, so_far.positive_tolerance
+    if so_far.is_accurate and not ((bias.size > USUAL_BIAS_SHARE * tolerance) | bias.stalled).any():
+        return {}
+    sets = so_far.design.level_sets(so_far.estimate, Goal(tolerance, so_far.is_early, False, so_far.expected_cost))
+    if sets is None:
+        return {}
+    bias_share = (sets.bias / tolerance).max(1)
+    best = level_choices.cheapest_set(
+        _total_cost(so_far, sets, sets.bias), bias_share, needs_compiling=sets.needs_compiling
+    )
+    if best == 0:
+        return {}
+    return samples_before_levels(so_far, sets, best) or sets.stop or pilots_of(so_far, sets.towards(best))
+
+
+def samples_before_levels(so_far: RunSoFar, sets: LevelSets, best: int) -> Counts:
+    """Return samples that tell the bias better, if the present levels may yet prove enough and finer ones cost more."""
+    tolerance, least = so_far.positive_tolerance, so_far.estimate.bias.least
+    if not sets.unclear or (least > MAX_BIAS_SHARE * tolerance).any():
+        return {}
+    hoped_for = np.array([least, *[least / so_far.estimate.bias.ratio] * (len(sets.bias) - 1)])
+    cost = _total_cost(so_far, sets, hoped_for)
+    bias = so_far.estimate.bias
+    levels_needed = np.log(np.maximum(bias.size / (USUAL_BIAS_SHARE * tolerance), 1)) / np.log(bias.ratio)
+    at_stake = cost[0] * ((cost[best] / cost[0]) ** np.clip(levels_needed.max(), 1, LEVELS_AT_STAKE) - 1)
+    each = SHARE_FOR_A_CLEARER_BIAS * at_stake / len(sets.unclear)
+    # Counts at least double, so that the doubt is settled in few rounds, and stay powers of 2 if they have been.
+    doublings = {name: math.log2(max(each / so_far.sample_cost(name) / so_far.drawn(name), 1)) for name in sets.unclear}
+    return {name: so_far.drawn(name) * 2 ** min(int(n), 2) for name, n in doublings.items() if n >= 1}
+
+
+def is_too_biased(so_far: RunSoFar) -> bool:
+    """Return whether the bias is known to rule out the tolerance. It is asked only when no level is being added."""
+    bias, stderr, tolerance = so_far.estimate.bias, so_far.estimate.stderr, so_far.tolerance
+    if so_far.is_early:
+        return bool((bias.least > tolerance).any() and (stderr <= np.maximum(bias.least / 2, tolerance)).all())
+    return bool(bias.stalled.any() or ((bias.size > MAX_BIAS_SHARE * tolerance).any() and not so_far.is_accurate))
+
+
+def allocate_samples(so_far: RunSoFar) -> Counts:
+    """Return the counts of the next stage, or those that give the variance what the bias leaves, if any."""
+    estimate = so_far.estimate
+    if so_far.is_early:
+        stderr = level_choices.next_stderr(
+            estimate.stderr, so_far.tolerance, so_far.hopeful_tolerance, so_far.design.rules.stage
+        )
+        return _counts_for(so_far, stderr**2, np.minimum(so_far.trusted_counts, 4 * estimate.count))
+    return (
+        {} if so_far.is_accurate else _counts_for(so_far, so_far.tolerance**2 - estimate.bias.size**2, estimate.count)
+    )
+
+
+def with_next_stage(so_far: RunSoFar, new_levels: Counts) -> Counts:
+    """Add the next stage of the present levels to a round that adds new ones, while it is a small part of the run."""
+    may_move_start = len(so_far.estimate.terms) == 1
+    if not so_far.is_early or may_move_start or so_far.estimate.bias.stalled.any():
+        return new_levels
+    stage = allocate_samples(so_far)
+    if so_far.spent + so_far.price(stage) >= EARLY_SHARE * so_far.least_cost:
+        return new_levels
+    return {**stage, **{name: max(count, stage.get(name, 0)) for name, count in new_levels.items()}}
+
+
+def pilots_of(so_far: RunSoFar, additions: list[NewSamples], allowance: float = math.inf) -> Counts:
+    """Return the counts with the pilots of new terms, cut down to ``allowance``; none if 2 of each do not fit."""
+    costs = [so_far.sample_cost(each.name) for each in additions]
+    if 2 * sum(costs) > allowance:
+        return {}
+    affordable = max(np.floor(allowance / max(sum(costs), 1e-300)), 2)
+    sizes = level_choices.pilot_size(np.array(costs), so_far.expected_cost, so_far.design.rules.pilot)
+    return {
+        name: so_far.drawn(name) + min(max(size, least), most, affordable)
+        for (name, least, most), size in zip(additions, sizes, strict=True)
+    }
+
+
+def _total_cost(so_far: RunSoFar, sets: LevelSets, bias: np.ndarray) -> np.ndarray:
+    """Return what the whole run would cost on each set, with its pilots, if it left this bias."""
+    rules = so_far.design.rules
+    sampling = level_choices.sampling_cost(sets.sum_sqrt_variance_cost, bias, so_far.positive_tolerance, rules.power)
+    pilots = level_choices.pilot_size(sets.added_cost, so_far.expected_cost, rules.pilot) * sets.added_cost
+    return np.maximum(sampling, so_far.estimate.count @ so_far.estimate.cost) + pilots
+
+
+def _counts_for(so_far: RunSoFar, variance: np.ndarray, least: np.ndarray) -> Counts:
+    """Return the cheapest counts that bring the estimate within this variance, and at least a few new ones."""
+    design, estimate = so_far.design, so_far.estimate
+    counts = design.allocate(estimate, VARIANCE_MARGIN * variance, np.maximum(least, estimate.count), None)
+    return (
+        counts if so_far.is_new(counts) else design.allocate(estimate, variance, np.ceil(1.05 * estimate.count), None)
+    )

@@ -1,0 +1,39 @@
+"""Runs a model without compiling it, as ``jax_disable_jit`` asks, so that prints and breakpoints see its samples."""
+
+import time
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmlmc.common.types import Array
+from jaxmlmc.kernels.kernel import Batch, Numbered
+from jaxmlmc.random.sample_keys import Outcomes, split_index
+
+_ONE_AT_A_TIME = 64
+"""Up to this many samples are run one by one, so that the model sees plain numbers. More would take too long without
+``vmap``. Needed by test_without_jit_the_model_sees_its_samples."""
+
+
+class EagerKernel:
+    """Stands in for a :class:`Kernel`. It calls ``function`` on the inputs of a sample, on the calling thread."""
+
+    def __init__(self, function: Callable[[list[Array]], list[Array]], lanes: int) -> None:
+        self._function, self.lanes, self.capacity = function, lanes, lanes
+
+    def __call__(self, batch: Batch) -> tuple[list[np.ndarray], float]:
+        """Return the leaves of the output, with the samples along their last axis, and the seconds that they took."""
+        start = time.perf_counter()
+        if isinstance(batch, Numbered):
+            inputs = [Outcomes(batch.seed, *split_index(batch.indices)).keys()]
+        else:
+            inputs = [jnp.asarray(np.moveaxis(x, -1, 0)) for x in batch]
+        count = len(inputs[0])
+        if count <= _ONE_AT_A_TIME or self.lanes == 1:
+            parts = [[jnp.asarray(y)[None] for y in self._function([x[i] for x in inputs])] for i in range(count)]
+        else:
+            batches = ([x[i : i + self.lanes] for x in inputs] for i in range(0, count, self.lanes))
+            parts = list(map(jax.vmap(self._function), batches))
+        leaves = [np.moveaxis(np.concatenate(leaf), 0, -1) for leaf in zip(*parts, strict=True)]
+        return leaves, time.perf_counter() - start
