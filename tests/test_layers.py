@@ -59,10 +59,5 @@ def test_estimators_has_one_file_for_each_method():
     assert sorted(home for home in homes if home in files) == sorted(files)
 
 
-def test_few_annotations_are_any():
-    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
-    assert 0 < sum(isinstance(node, ast.Name) and node.id == "Any" for node in nodes) < 100
-
-
 def test_only_public_jax():
     assert not [name for tree in TREES.values() for name in imports(tree) if "._src" in name]

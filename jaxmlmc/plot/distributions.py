@@ -1,11 +1,17 @@
 """Plots of a distribution, and of an output that is a field."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import jax
 import numpy as np
 
-from jaxmlmc.common.types import Axes
 from jaxmlmc.plot.plot_axes import axes, literal
 from jaxmlmc.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_CURVES = 8  # as many as have colours that can be told apart
 

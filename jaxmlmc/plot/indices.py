@@ -1,11 +1,17 @@
 """The plot of Sobol' indices."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from jaxmlmc.common.output_layout import labelled
-from jaxmlmc.common.types import Axes
 from jaxmlmc.plot.plot_axes import axes, literal
 from jaxmlmc.result import SobolResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def sobol(result: SobolResult, ax: Axes = None, *, confidence: float = 0.95) -> Axes:

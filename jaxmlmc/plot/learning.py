@@ -1,13 +1,20 @@
 """How ``adaptive_mfmc`` chose its training size."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import jax
 import numpy as np
 
 from jaxmlmc.common.output_layout import labelled
-from jaxmlmc.common.types import Axes, PyTree
+from jaxmlmc.common.types import PyTree
 from jaxmlmc.plot.plot_axes import axes, literal
 from jaxmlmc.result import Result
 from jaxmlmc.stats.learning_curves import FLOOR, relative_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def learning_curve(result: Result, ax: Axes = None, *, output: int | str = 0) -> Axes:

@@ -1,15 +1,19 @@
 """Plots of how the levels behave and what they cost."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmlmc.common.output_layout import labelled
 from jaxmlmc.common.result_tables import largest
-from jaxmlmc.common.types import Axes
 from jaxmlmc.plot.plot_axes import axes
 from jaxmlmc.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _by_level(ax: Axes, result: Any) -> np.ndarray:

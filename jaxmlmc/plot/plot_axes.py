@@ -1,8 +1,11 @@
 """What every plot needs."""
 
-from typing import Any
+from __future__ import annotations
 
-from jaxmlmc.common.types import Axes
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def pyplot() -> Any:

@@ -1,10 +1,16 @@
 """The law of the index at which a draw of the unbiased estimator stops."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from jaxmlmc.common.types import Axes
 from jaxmlmc.plot.plot_axes import axes
 from jaxmlmc.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _BEYOND = 2  # levels shown past the deepest one sampled
 
