@@ -1,0 +1,1 @@
+"""Learns where to sample: the searches that give importance sampling its proposal."""
