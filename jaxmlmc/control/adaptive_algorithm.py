@@ -9,9 +9,10 @@ import math
 import numpy as np
 
 from jaxmlmc.control import stop_reasons
-from jaxmlmc.control.run_so_far import RunSoFar
+from jaxmlmc.control.refinement import Goal, LevelSets, NewSamples
+from jaxmlmc.control.run_so_far import Decision, RunSoFar
 from jaxmlmc.control.run_summary import Stop
-from jaxmlmc.control.running_estimate import Counts, Goal, LevelSets, NewSamples
+from jaxmlmc.control.running_estimate import Counts
 from jaxmlmc.stats import level_choices
 from jaxmlmc.stats.level_choices import MAX_BIAS_SHARE, USUAL_BIAS_SHARE
 
@@ -29,8 +30,8 @@ LEVELS_AT_STAKE = 3
 ``test_a_weak_coupling_costs_little_more_than_one_level``."""
 
 
-def towards_tolerance(so_far: RunSoFar) -> Counts | Stop:
-    """Take one step of the algorithm. ``now`` holds each level's mean, variance and cost, and the bias."""
+def towards_tolerance(so_far: RunSoFar) -> Decision:
+    """Take one step of the algorithm. ``so_far`` holds each level's mean, variance and cost, and the bias."""
     if stop := stop_reasons.out_of_reach(so_far.design, so_far.target, so_far.estimate, so_far.spent):
         return stop
     if new_levels := choose_levels(so_far):
@@ -47,56 +48,73 @@ def choose_levels(so_far: RunSoFar) -> Counts | Stop:
 
     The choice of levels fixes the bias, and so the split of the tolerance.
     """
-    bias, tolerance = so_far.estimate.bias, so_far.positive_tolerance
-    if so_far.is_accurate and not ((bias.size > USUAL_BIAS_SHARE * tolerance) | bias.stalled).any():
+    bias = so_far.estimate.bias
+    tolerance = so_far.positive_tolerance
+    has_large_bias = ((bias.size > USUAL_BIAS_SHARE * tolerance) | bias.stalled).any()
+    if so_far.is_accurate and not has_large_bias:
         return {}
-    sets = so_far.design.level_sets(so_far.estimate, Goal(tolerance, so_far.is_early, False, so_far.expected_cost))
+    goal = Goal(tolerance, is_early=so_far.is_early, is_budget=False, expected_cost=so_far.expected_cost)
+    sets = so_far.design.refinement.level_sets(so_far.estimate, goal)
     if sets is None:
         return {}
+    total_cost = _total_cost(so_far, sets, sets.bias)
     bias_share = (sets.bias / tolerance).max(1)
-    best = level_choices.cheapest_set(
-        _total_cost(so_far, sets, sets.bias), bias_share, needs_compiling=sets.needs_compiling
-    )
+    best = level_choices.cheapest_set(total_cost, bias_share, needs_compiling=sets.needs_compiling)
     if best == 0:
         return {}
     return samples_before_levels(so_far, sets, best) or sets.stop or pilots_of(so_far, sets.towards(best))
 
 
-def samples_before_levels(so_far: RunSoFar, sets: LevelSets, best: int) -> Counts:
-    """Return samples that tell the bias better, if the present levels may yet prove enough and finer ones cost more."""
-    tolerance, least = so_far.positive_tolerance, so_far.estimate.bias.least
-    if not sets.unclear or (least > MAX_BIAS_SHARE * tolerance).any():
-        return {}
-    hoped_for = np.array([least, *[least / so_far.estimate.bias.ratio] * (len(sets.bias) - 1)])
-    cost = _total_cost(so_far, sets, hoped_for)
-    bias = so_far.estimate.bias
-    levels_needed = np.log(np.maximum(bias.size / (USUAL_BIAS_SHARE * tolerance), 1)) / np.log(bias.ratio)
-    at_stake = cost[0] * ((cost[best] / cost[0]) ** np.clip(levels_needed.max(), 1, LEVELS_AT_STAKE) - 1)
-    each = SHARE_FOR_A_CLEARER_BIAS * at_stake / len(sets.unclear)
-    # Counts at least double, so that the doubt is settled in few rounds, and stay powers of 2 if they have been.
-    doublings = {name: math.log2(max(each / so_far.sample_cost(name) / so_far.drawn(name), 1)) for name in sets.unclear}
-    return {name: so_far.drawn(name) * 2 ** min(int(n), 2) for name, n in doublings.items() if n >= 1}
-
-
 def is_too_biased(so_far: RunSoFar) -> bool:
     """Return whether the bias is known to rule out the tolerance. It is asked only when no level is being added."""
-    bias, stderr, tolerance = so_far.estimate.bias, so_far.estimate.stderr, so_far.tolerance
+    bias = so_far.estimate.bias
+    tolerance = so_far.tolerance
     if so_far.is_early:
-        return bool((bias.least > tolerance).any() and (stderr <= np.maximum(bias.least / 2, tolerance)).all())
-    return bool(bias.stalled.any() or ((bias.size > MAX_BIAS_SHARE * tolerance).any() and not so_far.is_accurate))
+        is_known_well = (so_far.estimate.stderr <= np.maximum(bias.least / 2, tolerance)).all()
+        return bool((bias.least > tolerance).any() and is_known_well)
+    leaves_no_room = (bias.size > MAX_BIAS_SHARE * tolerance).any() and not so_far.is_accurate
+    return bool(bias.stalled.any() or leaves_no_room)
 
 
 def allocate_samples(so_far: RunSoFar) -> Counts:
-    """Return the counts of the next stage, or those that give the variance what the bias leaves, if any."""
+    """Return the next sample counts of the present levels, or none if they have enough.
+
+    While the standard error alone exceeds the tolerance, a round aims at the next *stage*: a standard error that is
+    smaller by a limited factor. After that, the variance gets what the bias leaves, ``tolerance**2 - bias**2``.
+    """
     estimate = so_far.estimate
     if so_far.is_early:
-        stderr = level_choices.next_stderr(
-            estimate.stderr, so_far.tolerance, so_far.hopeful_tolerance, so_far.design.rules.stage
-        )
-        return _counts_for(so_far, stderr**2, np.minimum(so_far.trusted_counts, 4 * estimate.count))
-    return (
-        {} if so_far.is_accurate else _counts_for(so_far, so_far.tolerance**2 - estimate.bias.size**2, estimate.count)
-    )
+        max_gain = so_far.design.allocator.rules.max_gain
+        stderr = level_choices.next_stderr(estimate.stderr, so_far.tolerance, so_far.hopeful_tolerance, max_gain)
+        # A variance that cannot be believed yet asks for samples too, but for at most four times as many as it has.
+        least = np.minimum(so_far.trusted_counts, 4 * estimate.count)
+        return _counts_for(so_far, stderr**2, least)
+    if so_far.is_accurate:
+        return {}
+    return _counts_for(so_far, so_far.tolerance**2 - estimate.bias.size**2, estimate.count)
+
+
+def samples_before_levels(so_far: RunSoFar, sets: LevelSets, best: int) -> Counts:
+    """Return samples that tell the bias better, if the present levels may yet prove enough and finer ones cost more."""
+    bias = so_far.estimate.bias
+    tolerance = so_far.positive_tolerance
+    if not sets.unclear or (bias.least > MAX_BIAS_SHARE * tolerance).any():
+        return {}
+    hoped_for_bias = np.array([bias.least] + [bias.least / bias.ratio] * (len(sets.bias) - 1))
+    cost = _total_cost(so_far, sets, hoped_for_bias)
+    levels_needed = np.log(np.maximum(bias.size / (USUAL_BIAS_SHARE * tolerance), 1)) / np.log(bias.ratio)
+    growth_of_cost = (cost[best] / cost[0]) ** np.clip(levels_needed.max(), 1, LEVELS_AT_STAKE)
+    cost_at_stake = cost[0] * (growth_of_cost - 1)
+    cost_per_stream = SHARE_FOR_A_CLEARER_BIAS * cost_at_stake / len(sets.unclear)
+
+    counts = {}
+    for name in sets.unclear:
+        affordable_growth = cost_per_stream / so_far.sample_cost(name) / so_far.drawn(name)
+        # Counts double or quadruple, so that the doubt is settled in few rounds, and stay powers of 2 if they were.
+        doublings = min(int(math.log2(max(affordable_growth, 1))), 2)
+        if doublings:
+            counts[name] = so_far.drawn(name) * 2**doublings
+    return counts
 
 
 def with_next_stage(so_far: RunSoFar, new_levels: Counts) -> Counts:
@@ -112,29 +130,33 @@ def with_next_stage(so_far: RunSoFar, new_levels: Counts) -> Counts:
 
 def pilots_of(so_far: RunSoFar, additions: list[NewSamples], allowance: float = math.inf) -> Counts:
     """Return the counts with the pilots of new terms, cut down to ``allowance``; none if 2 of each do not fit."""
-    costs = [so_far.sample_cost(each.name) for each in additions]
+    costs = [so_far.sample_cost(addition.name) for addition in additions]
     if 2 * sum(costs) > allowance:
         return {}
     affordable = max(np.floor(allowance / max(sum(costs), 1e-300)), 2)
-    sizes = level_choices.pilot_size(np.array(costs), so_far.expected_cost, so_far.design.rules.pilot)
+    sizes = level_choices.pilot_size(np.array(costs), so_far.expected_cost, so_far.design.allocator.rules.pilot)
     return {
-        name: so_far.drawn(name) + min(max(size, least), most, affordable)
-        for (name, least, most), size in zip(additions, sizes, strict=True)
+        addition.name: so_far.drawn(addition.name) + min(max(size, addition.least), addition.most, affordable)
+        for addition, size in zip(additions, sizes, strict=True)
     }
 
 
 def _total_cost(so_far: RunSoFar, sets: LevelSets, bias: np.ndarray) -> np.ndarray:
     """Return what the whole run would cost on each set, with its pilots, if it left this bias."""
-    rules = so_far.design.rules
+    rules = so_far.design.allocator.rules
     sampling = level_choices.sampling_cost(sets.sum_sqrt_variance_cost, bias, so_far.positive_tolerance, rules.power)
     pilots = level_choices.pilot_size(sets.added_cost, so_far.expected_cost, rules.pilot) * sets.added_cost
-    return np.maximum(sampling, so_far.estimate.count @ so_far.estimate.cost) + pilots
+    already_spent = so_far.estimate.count @ so_far.estimate.cost
+    return np.maximum(sampling, already_spent) + pilots
 
 
 def _counts_for(so_far: RunSoFar, variance: np.ndarray, least: np.ndarray) -> Counts:
-    """Return the cheapest counts that bring the estimate within this variance, and at least a few new ones."""
-    design, estimate = so_far.design, so_far.estimate
-    counts = design.allocate(estimate, VARIANCE_MARGIN * variance, np.maximum(least, estimate.count), None)
-    return (
-        counts if so_far.is_new(counts) else design.allocate(estimate, variance, np.ceil(1.05 * estimate.count), None)
-    )
+    """Return the cheapest counts, of ``least`` or more, that bring the estimate within this variance.
+
+    If rounding leaves none of them new, every term grows by a twentieth, so that the run always moves on.
+    """
+    allocator, estimate = so_far.design.allocator, so_far.estimate
+    counts = allocator.counts(estimate, VARIANCE_MARGIN * variance, np.maximum(least, estimate.count), None)
+    if so_far.is_new(counts):
+        return counts
+    return allocator.counts(estimate, variance, np.ceil(1.05 * estimate.count), None)

@@ -9,39 +9,55 @@ import numpy as np
 
 from jaxmlmc.control import stop_reasons
 from jaxmlmc.control.adaptive_algorithm import pilots_of
-from jaxmlmc.control.run_so_far import RunSoFar
+from jaxmlmc.control.refinement import Goal
+from jaxmlmc.control.run_so_far import Decision, RunSoFar
 from jaxmlmc.control.run_summary import Stop
-from jaxmlmc.control.running_estimate import Counts, Goal
+from jaxmlmc.control.running_estimate import Counts
 from jaxmlmc.stats import level_choices
 
+LAST_STAGE_FROM = 0.45
+"""The share of the budget after which the last stage begins. The stages before it aim at one half, and whole samples
+leave them a little short of that."""
 
-def within_budget(so_far: RunSoFar) -> Counts | Stop:
+
+def within_budget(so_far: RunSoFar) -> Decision:
     """Take one step. The first half of the budget settles the levels in stages, and the rest goes in one round."""
-    design, estimate, budget = so_far.design, so_far.estimate, so_far.target.budget
+    estimate, budget = so_far.estimate, so_far.target.budget
     assert budget is not None
-    is_last = so_far.spent > 0.45 * budget or math.isinf(design.rules.stage)
-    stage = min(budget if is_last else budget / 2, design.rules.stage**2 * so_far.spent)
-    new_levels = _choose_levels(so_far, stage, is_early=not is_last)
-    if isinstance(new_levels, Stop) or so_far.is_new(
-        new_levels := design.affordable(estimate, new_levels, so_far.left)
-    ):
+    allocator = so_far.design.allocator
+    max_gain = allocator.rules.max_gain
+    is_last_stage = so_far.spent > LAST_STAGE_FROM * budget or math.isinf(max_gain)
+    cost_after_stage = min(budget if is_last_stage else budget / 2, max_gain**2 * so_far.spent)
+
+    new_levels = _choose_levels(so_far, cost_after_stage, is_early=not is_last_stage)
+    if isinstance(new_levels, Stop):
         return new_levels
-    if is_last and (checks := so_far.ask_guards()):
-        return checks
-    for amount in (min(stage - so_far.spent, so_far.left), so_far.left) if so_far.left > so_far.slack else ():
-        counts = design.allocate(estimate, so_far.positive_tolerance**2, estimate.count, amount)
-        if so_far.is_new(counts := design.affordable(estimate, counts, so_far.left)):
-            return counts
-    return stop_reasons.budget_spent(design, so_far.target, estimate, so_far.tolerance)
+    new_levels = allocator.affordable(estimate, new_levels, so_far.left)
+    if so_far.is_new(new_levels):
+        return new_levels
+    if is_last_stage and (request := so_far.ask_guards()):
+        return request
+    if so_far.left > so_far.slack:
+        # If the stage's own amount buys no whole sample, all that is left may.
+        for amount in (min(cost_after_stage - so_far.spent, so_far.left), so_far.left):
+            counts = allocator.counts(estimate, so_far.positive_tolerance**2, estimate.count, amount)
+            counts = allocator.affordable(estimate, counts, so_far.left)
+            if so_far.is_new(counts):
+                return counts
+    return stop_reasons.budget_spent(so_far.design, so_far.target, estimate, so_far.tolerance)
 
 
-def _choose_levels(so_far: RunSoFar, stage: float, *, is_early: bool) -> Counts | Stop:
-    """Return a step towards the set of levels that leaves the least error, once the run has cost ``stage``."""
+def _choose_levels(so_far: RunSoFar, total_cost: float, *, is_early: bool) -> Counts | Stop:
+    """Return a step towards the set of levels that leaves the least error, once the run has cost ``total_cost``."""
     unit = so_far.positive_tolerance
-    sets = so_far.design.level_sets(so_far.estimate, Goal(unit, is_early, True, so_far.expected_cost))
+    goal = Goal(unit, is_early=is_early, is_budget=True, expected_cost=so_far.expected_cost)
+    sets = so_far.design.refinement.level_sets(so_far.estimate, goal)
     if sets is None:
         return {}
-    fits = (4 * sets.added_cost <= min(so_far.left, stage / 2)) | (sets.added_cost == 0)
+    # A set can be had if four samples of its new terms fit into what is left, and into half of the total.
+    fits = (4 * sets.added_cost <= min(so_far.left, total_cost / 2)) | (sets.added_cost == 0)
     added_cost = np.where(fits, sets.added_cost, math.inf)
-    best = level_choices.most_accurate_set(sets.sum_sqrt_variance_cost, sets.bias, added_cost, unit, stage)
-    return {} if best == 0 else sets.stop or pilots_of(so_far, sets.towards(best), min(so_far.left, stage) / 2)
+    best = level_choices.most_accurate_set(sets.sum_sqrt_variance_cost, sets.bias, added_cost, unit, total_cost)
+    if best == 0:
+        return {}
+    return sets.stop or pilots_of(so_far, sets.towards(best), allowance=min(so_far.left, total_cost) / 2)

@@ -1,15 +1,18 @@
-"""Notices a pathwise gradient that misses a part of the derivative, because the output jumps."""
+"""Notices a pathwise gradient that misses a part of the derivative, because the output jumps.
 
-import contextlib
+There are two checks. :func:`gaps` compares the gradient with differences of values, before the run. After it, each
+parameter whose derivative was zero in every sample is moved, to see whether the output moves.
+"""
+
 import dataclasses
-import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmlmc.common.output_layout import unpack
-from jaxmlmc.common.types import Args, Array
+from jaxmlmc.common.types import Args, Array, Level
 from jaxmlmc.control.design import Design
 from jaxmlmc.control.pilot_samples import FREE_OPERATIONS
 from jaxmlmc.control.run_summary import Stop
@@ -21,162 +24,217 @@ from jaxmlmc.kernels.user_args import Arguments
 from jaxmlmc.random.sample_keys import Words
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling.sampler import Sampler
-from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.sampling.streams import Stream, plain_streams
 from jaxmlmc.stats.array_namespace import namespace
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import State
 from jaxmlmc.wrappers import Gradient, parameters
 
-_SAMPLES = 1024  # enough for a few of them to cross a jump
-_PROBES = 16  # parameters that are tried, so that the check stays a small part of the run
-_STEP = 0.1  # of a parameter's size
-_ROUNDINGS = 100  # that a long simulation may add up to
-_DIRECTIONS = 8  # in args: each parameter if there are so few, and otherwise a random one in each of the first leaves
-_DIFFERENCE_STEP = 0.02  # of a parameter's size: a few outcomes in a hundred then cross a jump that matters
-_COMPARED = 256, 8192  # samples in each direction: some tens of crossings stand clear of their noise
-_SHARE = 0.05  # of a budget
-_SIGNIFICANT = 4.5  # standard errors: a sound model passes it in one comparison of 100,000
+MAX_DIRECTIONS = 8
+"""Each parameter is compared on its own if there are so few. Otherwise so many random directions are."""
+DIFFERENCE_STEP = 0.02
+"""The step of a difference, as a share of the parameter's size. A few outcomes in a hundred then cross a jump that
+matters."""
+CALLS_PER_COMPARISON = 5
+"""The value at both ends of a step, and the gradient at both ends and in the middle."""
+USUAL_COMPARISONS = 256, 8192
+"""The least and the most samples in each direction. Some tens of crossings stand clear of their noise."""
+FEWEST_COMPARISONS = 32
+"""If the budget or the fixed counts leave fewer samples than this in each direction, nothing is compared."""
+SHARE_OF_BUDGET = 0.05
+"""The share of a budget that the comparisons may take."""
+SIGNIFICANT = 4.5
+"""A gap counts from so many standard errors, which a sound model passes in one comparison of 100,000."""
+ROUNDINGS = 100
+"""The number of rounding errors that a long simulation may add up to."""
+
+MAX_MOVED_PARAMETERS = 16
+"""The most parameters with a zero derivative that are moved, so that the check stays a small part of the run."""
+MOVE = 0.1
+"""How far such a parameter is moved, as a share of its size."""
+SAMPLES_PER_MOVE = 1024
+"""The samples on which a move is tried. They are enough for a few to cross a jump."""
 
 
-class Difference(NamedTuple):
-    """Along a ``direction`` in the parameter of this ``name``: how far each output's difference quotient is from its
-    pathwise derivative, and the part of that which noise, curvature and rounding do not explain."""
+class Gap(NamedTuple):
+    """How far each output's difference quotient is from its pathwise derivative, along one step in the parameters.
+
+    Attributes:
+        name: The parameter that the step moves, as the user would write it.
+        step: The step, in the flattened parameters.
+        size: The mean gap of each output.
+        unexplained: The part of its size that noise, curvature and rounding do not explain, if it is positive.
+    """
 
     name: str
-    direction: np.ndarray
-    gap: np.ndarray
-    excess: np.ndarray
+    step: np.ndarray
+    size: np.ndarray
+    unexplained: np.ndarray
 
 
-def differences(design: Design, target: Target, state: State, root: Words, runtime: Runtime) -> list[Difference]:
-    """Compares, outcome by outcome, the change over a step with Simpson's rule on the derivative.
+def gaps(design: Design, target: Target, state: State, root: Words, runtime: Runtime) -> list[Gap]:
+    """Compare, outcome by outcome, the change over a step with Simpson's rule on the derivative.
 
-    They agree if the output is continuous, kinks or not. The trapezoidal rule's distance from Simpson's bounds the
-    effect of curvature. The cost goes to ``state``, unless it has been paid before.
+    They agree if the output is continuous, kinks or not. The cost is added to ``state``, unless the run is a resumed
+    one that has paid it before. A model that is no gradient has no gaps.
     """
-    model, level = design.model.model, design.typical_level(target)
+    model = design.model.model
     if not isinstance(model, Gradient) or design.statistic.name != "mean" or any(design.model.layout.is_complex):
         return []
     numbers, rebuild = parameters(model.primal, design.model.args.on_host().value)
-    directions, found = _directions(numbers, rebuild(numbers, False)), []
-    stream = Stream.of_output(design.model, level, StreamName("differences"))
-    each = 5 * len(directions)
-    count = np.clip(4 * FREE_OPERATIONS / each / stream.operations(), *_COMPARED)
-    if target.budget is not None and not design.model.measured:
-        count = min(count, _SHARE * target.budget / each / stream.cost)
-    if target.samples is not None and not isinstance(given := design.pilots(target, {}), Stop):
-        count = min(count, max(given.values()) * design.rules.points / each)
-    if (count := int(count)) < 32:
+    steps = _steps(numbers, rebuild(numbers, False))
+    level = design.typical_level(target)
+    one_call = Stream.of_output(design.model, level, StreamName("differences"))
+    count = _number_of_comparisons(design, target, one_call, len(steps))
+    if count < FEWEST_COMPARISONS:
         return []
+
     sampler = Sampler(design.stream, root, dataclasses.replace(runtime, on_nonfinite="drop"))
-    cost = 0.0
-    flat = np.concatenate([np.ravel(x) for x in numbers])
-    unravel = functools.partial(unpack, shapes=[x.shape for x in numbers])
-    for name, direction in directions:
-        sides = [Arguments.of(rebuild(unravel((flat + s * direction).astype(flat.dtype)), True)) for s in (1, -1)]
-        values = [BoundModel(model.primal, side) for side in sides]
-        calls = [bound.single(level) for bound in (*values, *(BoundModel(model, side) for side in sides), design.model)]
-        with contextlib.suppress(SampleError):  # a step may leave the range in which the model is defined
-            every = Stream(
-                stream.seed, tuple(calls), 5 * stream.cost, lambda outputs: [namespace(outputs[0]).concatenate(outputs)]
-            )
-            outputs, taken = sampler.outputs(every, count)
-            cost += taken
-            if outputs.shape[1] == count:
-                found.append(
-                    Difference(
-                        name, direction, *_compared(outputs, _entries(design, numbers), direction, values[0].layout.eps)
-                    )
-                )
-    state.discarded_cost += 0 if state.tallies else cost
+    flat = np.concatenate([np.ravel(array) for array in numbers])
+    shapes = [array.shape for array in numbers]
+    found, total_cost = [], 0.0
+    for name, step in steps:
+        ends = [(flat + sign * step).astype(flat.dtype) for sign in (1, -1)]
+        args_at_ends = [Arguments.of(rebuild(unpack(end, shapes), True)) for end in ends]
+        values = [BoundModel(model.primal, args) for args in args_at_ends]
+        gradients = [*(BoundModel(model, args) for args in args_at_ends), design.model]
+        calls = tuple(bound.single(level) for bound in (*values, *gradients))
+        stream = Stream(one_call.seed, calls, CALLS_PER_COMPARISON * one_call.cost, _concatenated)
+        try:
+            outputs, cost = sampler.outputs(stream, count)
+        except SampleError:  # The step has left the range in which the model is defined.
+            continue
+        total_cost += cost
+        if outputs.shape[1] == count:
+            found.append(_gap(name, step, outputs, _jacobian_positions(design, numbers), values[0].layout.eps))
+    if not state.tallies:
+        state.discarded_cost += total_cost
     return found
 
 
-def _directions(numbers: list[Array], args: Args) -> list[tuple[str, np.ndarray]]:
-    names = [f"args{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(args)]
-    leaf = np.repeat(range(len(numbers)), [x.size for x in numbers])
-    size = np.concatenate([np.where(x == 0, np.abs(x).max() or 1, np.abs(x)).ravel() for x in numbers])
-    if len(leaf) <= _DIRECTIONS:
-        places = [str(list(at)) * bool(at) for x in numbers for at in np.ndindex(x.shape)]
-        return [
-            (names[i] + at, step) for i, at, step in zip(leaf, places, _DIFFERENCE_STEP * np.diag(size), strict=True)
-        ]
-    steps = _DIFFERENCE_STEP * size * np.random.default_rng(0).choice([-1, 1], len(leaf))
-    groups = np.array_split(range(len(numbers)), min(len(numbers), _DIRECTIONS))
-    return [(" or ".join(names[i] for i in group), steps * np.isin(leaf, group)) for group in groups]
-
-
-def _compared(outputs: np.ndarray, entries: np.ndarray, direction: np.ndarray, eps: float) -> tuple[np.ndarray, ...]:
-    up, down = np.split(outputs[: 2 * len(entries)], 2)
-    ahead, behind, middle = (
-        np.einsum("opn,p->on", x[entries], direction) for x in np.split(outputs[2 * len(entries) :], 3)
-    )
-    simpson = (ahead + 4 * middle + behind) / 6
-    trapezoid = (ahead + behind) / 2
-    gaps = (up - down) / 2 - simpson
-    explained = _SIGNIFICANT * gaps.std(1) / np.sqrt(gaps.shape[1]) + 1.5 * np.abs((simpson - trapezoid).mean(1))
-    return gaps.mean(1), np.abs(gaps.mean(1)) - explained - _ROUNDINGS * eps * np.abs(up).mean(1)
-
-
-def _entries(design: Design, numbers: list[Array]) -> np.ndarray:
-    """The entries of the Jacobian, as a matrix of outputs by parameters."""
-    blocks = jax.tree.leaves(design.layout.unravel(np.arange(design.layout.size)))
-    rows = (blocks[at : at + len(numbers)] for at in range(0, len(blocks), len(numbers)))
-    return np.block([[np.reshape(block, (-1, x.size)) for block, x in zip(row, numbers, strict=True)] for row in rows])
-
-
-def failed_checks(
-    design: Design, estimate: Estimate, found: list[Difference], root: Words, runtime: Runtime
-) -> list[str]:
-    """Where a difference is larger than the error bar allows for."""
-    if (zero := _zero_but_moving(design, estimate, root, runtime)) or not found:
-        return zero
+def failed_checks(design: Design, estimate: Estimate, found: list[Gap], root: Words, runtime: Runtime) -> list[str]:
+    """Say where the gradient is wrongly zero, or where a gap is larger than half of its error bar."""
+    wrongly_zero = _zero_but_moving(design, estimate, root, runtime)
+    if wrongly_zero or not found:
+        return wrongly_zero
     model = design.model.model
     assert isinstance(model, Gradient)
     numbers, _ = parameters(model.primal, design.model.args.value)
-    error = np.hypot(estimate.stderr, estimate.bias.size)[_entries(design, numbers)]
-    wrong = [x for x in found if ((x.excess > 0) & (np.abs(x.gap) > np.sqrt(error**2 @ x.direction**2) / 2)).any()]
+    error = estimate.rmse[_jacobian_positions(design, numbers)]
+
+    def matters(gap: Gap) -> bool:
+        error_along_step = np.sqrt(error**2 @ gap.step**2)
+        return bool(((gap.unexplained > 0) & (np.abs(gap.size) > error_along_step / 2)).any())
+
+    wrong = list(filter(matters, found))
     if not wrong:
         return []
-    size = np.abs(wrong[0].gap).max() / np.linalg.norm(wrong[0].direction)
+    size = np.abs(wrong[0].size).max() / np.linalg.norm(wrong[0].step)
     return [
-        f"the pathwise gradient in {', '.join(x.name for x in wrong)} misses about {size:.2g} of what differences of "
-        "values on the same keys show. The output jumps with that parameter, as it does at a barrier or an indicator, "
-        "so this is not the gradient of the mean. Smooth the jump, for example by conditioning, or estimate a finite "
-        "difference of the model"
+        f"the pathwise gradient in {', '.join(gap.name for gap in wrong)} misses about {size:.2g} of what differences "
+        "of values on the same keys show. The output jumps with that parameter, as it does at a barrier or an "
+        "indicator, so this is not the gradient of the mean. Smooth the jump, for example by conditioning, or estimate "
+        "a finite difference of the model"
     ]
 
 
+def _steps(numbers: Sequence[Array], args: Args) -> list[tuple[str, np.ndarray]]:
+    """Return the steps to compare along, each with the name of what it moves. ``numbers`` are the arrays in ``args``."""
+    names = [f"args{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(args)]
+    # A parameter that is 0 takes the size of the largest in its array, or 1.
+    size = np.concatenate([np.where(x == 0, np.abs(x).max() or 1, np.abs(x)).ravel() for x in numbers])
+    if len(size) <= MAX_DIRECTIONS:
+        labels = [
+            f"{name}{list(position)}" if position else name
+            for name, array in zip(names, numbers, strict=False)
+            for position in np.ndindex(array.shape)
+        ]
+        return list(zip(labels, DIFFERENCE_STEP * np.diag(size), strict=True))
+    random_step = DIFFERENCE_STEP * size * np.random.default_rng(0).choice([-1, 1], len(size))
+    array_of_parameter = np.repeat(range(len(numbers)), [array.size for array in numbers])
+    groups = np.array_split(range(len(numbers)), min(len(numbers), MAX_DIRECTIONS))
+    return [
+        (" or ".join(names[i] for i in group), random_step * np.isin(array_of_parameter, group)) for group in groups
+    ]
+
+
+def _number_of_comparisons(design: Design, target: Target, one_call: Stream, steps: int) -> int:
+    """Return the samples for each step: what is nearly free, but a small part of a budget or of fixed counts."""
+    calls = CALLS_PER_COMPARISON * steps
+    count = np.clip(4 * FREE_OPERATIONS / calls / one_call.operations(), *USUAL_COMPARISONS)
+    if target.budget is not None and not design.model.measured:
+        count = min(count, SHARE_OF_BUDGET * target.budget / calls / one_call.cost)
+    if target.samples is not None:
+        fixed_counts = design.pilots(target, {})
+        if not isinstance(fixed_counts, Stop):
+            count = min(count, max(fixed_counts.values()) * design.allocator.rules.points / calls)
+    return int(count)
+
+
+def _concatenated(outputs: list[Array]) -> list[Array]:
+    return [namespace(outputs[0]).concatenate(outputs)]
+
+
+def _gap(name: str, step: np.ndarray, outputs: np.ndarray, positions: np.ndarray, eps: float) -> Gap:
+    """Return the gap along a step, from the two values and the three Jacobians that are stacked in ``outputs``.
+
+    The distance of the trapezoidal rule from Simpson's bounds the effect of curvature.
+    """
+    values, jacobians = np.split(outputs, [2 * len(positions)])
+    value_ahead, value_behind = np.split(values, 2)
+    ahead, behind, middle = (np.einsum("opn,p->on", each[positions], step) for each in np.split(jacobians, 3))
+    simpson = (ahead + 4 * middle + behind) / 6
+    trapezoid = (ahead + behind) / 2
+    by_outcome = (value_ahead - value_behind) / 2 - simpson
+    size = by_outcome.mean(1)
+    noise = SIGNIFICANT * by_outcome.std(1) / np.sqrt(by_outcome.shape[1])
+    curvature = 1.5 * np.abs((simpson - trapezoid).mean(1))
+    rounding = ROUNDINGS * eps * np.abs(value_ahead).mean(1)
+    return Gap(name, step, size, np.abs(size) - (noise + curvature) - rounding)
+
+
+def _jacobian_positions(design: Design, numbers: Sequence[Array]) -> np.ndarray:
+    """Return where the derivative of each output in each parameter lies in the flat result, as a matrix."""
+    blocks = jax.tree.leaves(design.layout.unravel(np.arange(design.layout.size)))
+    rows = (blocks[start : start + len(numbers)] for start in range(0, len(blocks), len(numbers)))
+    return np.block([[np.reshape(block, (-1, x.size)) for block, x in zip(row, numbers, strict=True)] for row in rows])
+
+
 def _zero_but_moving(design: Design, estimate: Estimate, root: Words, runtime: Runtime) -> list[str]:
-    """Move each parameter whose derivative was zero in every sample, and see whether the output moves."""
+    """Move each parameter whose derivative was zero in every sample, and say so if the output moves."""
     model = design.model.model
-    zero = (estimate.levels.mean == 0).all(0) & (estimate.stderr == 0)
-    if not isinstance(model, Gradient) or design.statistic.name != "mean" or not zero.any():
+    is_zero = (estimate.levels.mean == 0).all(0) & (estimate.stderr == 0)
+    if not isinstance(model, Gradient) or design.statistic.name != "mean" or not is_zero.any():
         return []
-    first, name = design.stream(estimate.terms[0]), estimate.terms[0]
-    level = (first if isinstance(first, Stream) else first.parts[0]).level
+    first_term = estimate.terms[0]
+    level: Level = plain_streams(design.stream(first_term))[0].level
+    count = int(min(SAMPLES_PER_MOVE, estimate.count[0]))
     numbers, rebuild = parameters(model.primal, design.model.args.on_host().value)
 
-    def mean(primal: BoundModel) -> np.ndarray:
+    def primal_at(numbers: Sequence[Array]) -> BoundModel:
+        return BoundModel(model.primal, Arguments.of(rebuild(list(numbers), True)))
+
+    def mean_output(primal: BoundModel) -> Array:
         sampler = Sampler(lambda name: Stream.of_output(primal, level, name), root, runtime)
-        return sampler.replay({name: int(min(_SAMPLES, estimate.count[0]))})[name].mean[0]
+        return sampler.replay({first_term: count})[first_term].mean[0]
 
-    def bound(numbers: list[Array]) -> BoundModel:
-        return BoundModel(model.primal, Arguments.of(rebuild(numbers, True)))
-
-    base, outputs = mean(primal := bound(numbers)), primal.layout
-    if any(outputs.is_complex):
+    unmoved = primal_at(numbers)
+    unmoved_mean = mean_output(unmoved)
+    if any(unmoved.layout.is_complex):
         return []
-    entries = _entries(design, numbers)
-    places = [(i, at) for i, x in enumerate(numbers) for at in np.ndindex(x.shape)]
-    jumps = np.zeros_like(zero)
-    for column in np.flatnonzero(zero[entries].any(0))[:_PROBES]:
-        moved, (i, at) = [np.array(x) for x in numbers], places[column]
-        moved[i][at] += _STEP * (abs(moved[i][at]) or 1)
-        jumps[entries[:, column]] = zero[entries[:, column]] & (mean(bound(moved)) != base)
-    objection = (
+    positions = _jacobian_positions(design, numbers)
+    addresses = [(i, position) for i, array in enumerate(numbers) for position in np.ndindex(array.shape)]
+    jumps = np.zeros_like(is_zero)
+    for parameter in np.flatnonzero(is_zero[positions].any(0))[:MAX_MOVED_PARAMETERS]:
+        i, position = addresses[parameter]
+        moved = [np.array(array) for array in numbers]
+        moved[i][position] += MOVE * (abs(moved[i][position]) or 1)
+        column = positions[:, parameter]
+        jumps[column] = is_zero[column] & (mean_output(primal_at(moved)) != unmoved_mean)
+    if not jumps.any():
+        return []
+    return [
         f"the pathwise gradient ({design.layout.names(jumps)}) is zero in every sample although the output changes "
         "with that parameter. The output has jumps, as an indicator does, so this is not the gradient of the mean; "
         "smooth it, for example by conditioning"
-    )
-    return [objection] if jumps.any() else []
+    ]

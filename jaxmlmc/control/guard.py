@@ -1,10 +1,14 @@
-"""What a guard is: a check of something that the error bar takes for granted, with a price."""
+"""What a guard is: a check of something that the error bar takes for granted, with a price.
 
-import abc
-from typing import NamedTuple
+To add one, subclass :class:`Guard` and list it in a design's ``guards()``, or for all designs in
+``guards/__init__.py``. ``guards/missed_events.py`` asks for more samples of the design's terms, and
+``guards/heavy_tails.py`` has a stream of its own.
+"""
+
+from typing import Generic, NamedTuple
 
 from jaxmlmc.control.run_summary import Findings
-from jaxmlmc.control.running_estimate import Counts, Estimate
+from jaxmlmc.control.running_estimate import Counts, OwnEstimate
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.stream_names import StreamKind, StreamName
 from jaxmlmc.stats.tallies import State
@@ -16,7 +20,7 @@ class Allowance(NamedTuple):
     Attributes:
         left: The cost that remains to them.
         usual: The part of it that one check takes, unless it needs more to be of any use.
-        operations: Their share of the work that the run has done, by its traced programs.
+        operations: Their share of the work that the run has done, as counted in its traced programs.
         free_operations: Work that is too little to be felt, and so is not counted, whatever its cost in those units.
         limit: What a budget leaves, which not even free work may exceed.
     """
@@ -29,34 +33,45 @@ class Allowance(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The samples that a guard would like, and what they take from the allowance."""
+    """The samples that a guard would like, and what they take from the allowance.
+
+    The counts are totals, and at least one must be above what its stream has. They name either the design's streams or
+    the guard's own, never both.
+    """
 
     counts: Counts
     cost: float
 
 
-class Guard(abc.ABC):
-    """A check that runs before a run says that it has converged. It keeps no state: all that it knows is in tallies."""
+class Guard(Generic[OwnEstimate]):
+    """A check that runs before a run says that it has converged. It keeps no state: all that it knows is in tallies.
+
+    Once the tolerance is met, the loop calls :meth:`request` on each guard in turn and draws the first samples that
+    are asked for. When no guard wants more, it puts what :meth:`findings` says into the result. Runs with fixed
+    ``samples`` have no guards.
+
+    Attributes:
+        stream_kind: The kind of its own streams, if it has any. Their tallies are in ``State.checks``.
+    """
 
     stream_kind: StreamKind | None = None
-    """The first word in the names of its own streams, if it has any. Their tallies are in ``State.checks``."""
 
-    def is_urgent(self, estimate: Estimate) -> bool:
-        """Return whether to ask it at once, because what it may find would make further samples useless."""
-        return False
+    def request(self, estimate: OwnEstimate, state: State, allowance: Allowance) -> Request | None:
+        """Return the samples that the guard would like next and can afford, or ``None`` if there are none."""
+        return None
 
-    @abc.abstractmethod
-    def request(self, estimate: Estimate, state: State, allowance: Allowance) -> Request | None:
-        """Return the samples that it would like next and can afford, or ``None`` if there are none."""
-
-    def findings(self, estimate: Estimate, state: State) -> Findings:
-        """Say what it has found, or what it could not afford to check."""
+    def findings(self, estimate: OwnEstimate, state: State) -> Findings:
+        """Say what the guard has found, or what it could not afford to check."""
         return Findings()
+
+    def stream(self, name: StreamName) -> Stream | Composite:
+        """Return the stream of a name of the guard's own kind."""
+        raise KeyError(name)
+
+    def is_urgent(self, estimate: OwnEstimate) -> bool:
+        """Return whether to ask the guard at once, because what it may find would make further samples useless."""
+        return False
 
     def fault(self, state: State) -> str | None:
         """Return what an urgent guard has found beyond doubt, which ends the run."""
         return None
-
-    def stream(self, name: StreamName) -> Stream | Composite:
-        """Return the stream of a name that starts with its ``word``."""
-        raise KeyError(name)

@@ -3,48 +3,67 @@
 import collections
 import dataclasses
 import math
+import sys
+import traceback
 
 import jax
 import numpy as np
 
+from jaxmlmc.common.types import PyTree
 from jaxmlmc.control.design import Design
 from jaxmlmc.control.target import Target
 from jaxmlmc.errors import SampleError
 from jaxmlmc.inputs import flatten_laws, is_trusted
+from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.model import inputs_at
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream, plain_streams
 from jaxmlmc.stats.stream_names import ORDER, StreamName
 from jaxmlmc.stats.tallies import Tallies, spent
 
-_DRAWS = 1024  # of a user's law: they find a fault in half a percent of its range
-_AGREEMENT = 1e-6  # relative: threads may add in another order, but no simulator's own noise is so small
+TRIAL_DRAWS = 1024
+"""The draws that try a law of the user's. They find a fault in half a percent of its range."""
+AGREEMENT = 1e-6
+"""Two calls agree if they differ by this share at most. Threads may add in another order, but no simulator's own noise
+is so small."""
+_NOT_THE_USERS = {"jaxmlmc", "jax", "jaxlib", "numpy", *sys.stdlib_module_names}
+
+
+def is_failure_of_model(error: Exception) -> bool:
+    """Return whether an error means that the model cannot run a level, and not that the package has a fault.
+
+    A model may raise anything on a level that it does not have. So the error counts if it has passed through the
+    model's code, or is one with which the package and JAX refuse a model: a bad output, or too little memory.
+    """
+    if isinstance(error, SampleError | ValueError | MemoryError | jax.errors.JaxRuntimeError):
+        return True
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+    if any(name.startswith("jaxmlmc.models") or name.partition(".")[0] not in _NOT_THE_USERS for name in modules):
+        return True
+    return isinstance(error.__cause__, Exception) and is_failure_of_model(error.__cause__)
 
 
 def require_finite_inputs(sampler: Sampler, name: StreamName) -> None:
-    """A model may turn a NaN input into an ordinary output, as an indicator does."""
+    """Raise if a law of the user's gives NaN or infinity, which an indicator would turn into an ordinary output."""
     call = plain_streams(sampler.stream(name))[0].calls[0]
     inputs = inputs_at(call.model.model, call.level)
     if inputs is None or all(map(is_trusted, flatten_laws(inputs)[0])):
         return
-    for path, drawn in jax.tree.leaves_with_path(sampler.inputs(Stream(name, (call,), 0), _DRAWS)):
-        if not (finite := np.isfinite(drawn).reshape(_DRAWS, -1).all(1)).all():
+    for path, draws in jax.tree.leaves_with_path(sampler.inputs(Stream(name, (call,), 0), TRIAL_DRAWS)):
+        is_finite = np.isfinite(draws).reshape(TRIAL_DRAWS, -1).all(1)
+        if not is_finite.all():
             raise SampleError(
-                f"the law of inputs{jax.tree_util.keystr(path)} gave NaN or infinity in {(~finite).sum()} of {_DRAWS} "
-                "draws; check its parameters, and that its icdf is finite for all u between 0 and 1"
+                f"the law of inputs{jax.tree_util.keystr(path)} gave NaN or infinity in {(~is_finite).sum()} of "
+                f"{TRIAL_DRAWS} draws; check its parameters, and that its icdf is finite for all u between 0 and 1"
             )
 
 
 def own_noise(design: Design, target: Target, sampler: Sampler, tallies: Tallies) -> str | None:
-    """Repeats the first call of each black box, and charges for it, where a sample is several calls on one outcome."""
-    calls = [
-        [call for part in plain_streams(sampler.stream(name)) for call in part.calls]
-        for name in tallies
-        if name.kind != ORDER
-    ]
-    uses = [collections.Counter(call.model for call in sample) for sample in calls]
-    least = 1 if design.statistic.mixtures else 2 if target.samples is None else math.inf
-    for model in dict.fromkeys(model for each in uses for model, count in each.items() if count >= least):
+    """Repeat the first call of each black box that must repeat itself, and return a warning if its output differs.
+
+    The call is charged to the first tally, and is skipped if the budget cannot pay for it.
+    """
+    for model in _models_that_must_repeat(design, target, sampler, tallies):
         if model.simulator is None or model.first_call is None:
             continue
         level, inputs, before = model.first_call
@@ -55,11 +74,35 @@ def own_noise(design: Design, target: Target, sampler: Sampler, tallies: Tallies
         again = model.simulator.run(inputs, level, model.args.on_host().trailing, {}, model.readings)
         if not model.measured:
             tallies[name] = dataclasses.replace(tally, spent=tally.spent + cost)
-        for a, b in zip(*(jax.tree.leaves(x) for x in (before, again)), strict=True):
-            if not np.allclose(a, b, rtol=0, atol=_AGREEMENT * np.abs(np.nan_to_num(a * 1.0)).max(), equal_nan=True):
-                return (
-                    f"the simulator gave different outputs for the same inputs at level {level}, so it has "
-                    f"randomness of its own, and {design.method} relies on repeating an outcome. Take its noise, or "
-                    "its seed, from inputs"
-                )
+        if not _agree(before, again):
+            return (
+                f"the simulator gave different outputs for the same inputs at level {level}, so it has "
+                f"randomness of its own, and {design.method} relies on repeating an outcome. Take its noise, or "
+                "its seed, from inputs"
+            )
     return None
+
+
+def _models_that_must_repeat(design: Design, target: Target, sampler: Sampler, tallies: Tallies) -> list[BoundModel]:
+    """Return the models that one sample calls more than once on the same inputs, or on a mixture of them.
+
+    With fixed sample counts, the cost is to be exactly that of those samples, so only Sobol' indices are checked.
+    """
+    if not design.statistic.mixtures and target.samples is not None:
+        return []
+    fewest_calls = 1 if design.statistic.mixtures else 2
+    models: list[BoundModel] = []
+    for name in tallies:
+        if name.kind != ORDER:
+            streams = plain_streams(sampler.stream(name))
+            calls = collections.Counter(call.model for stream in streams for call in stream.calls)
+            models += [model for model, count in calls.items() if count >= fewest_calls and model not in models]
+    return models
+
+
+def _agree(first: PyTree, second: PyTree) -> bool:
+    """Return whether two outputs are the same, up to a small share of the largest number in each array."""
+    return all(
+        np.allclose(a, b, rtol=0, atol=AGREEMENT * np.abs(np.nan_to_num(a * 1.0)).max(), equal_nan=True)
+        for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    )

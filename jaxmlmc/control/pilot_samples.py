@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxmlmc.control.design import PILOT
+from jaxmlmc.control.allocator import PILOT
 from jaxmlmc.control.target import Target
 from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
 from jaxmlmc.stats.level_choices import first_pilots
@@ -33,23 +33,27 @@ def first_counts(
     *,
     measured: bool,
     fewest: np.ndarray | int = 2,
-    weight: np.ndarray | None = None,
+    true_cost: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the pilots of a run's first terms. They take a quarter of any budget at most.
 
     Args:
         cost: What one sample of each term is charged.
-        free: The samples of each term that are as good as free.
+        free: The samples of each term that are as good as free. They are drawn if a sixteenth of the budget pays.
         target: The run's target.
         measured: Whether a budget is in seconds. It then says nothing about ``cost``, and only makes the pilots small.
         fewest: The fewest samples of a term, unless the budget is too small for them.
-        weight: The true costs, where they are known to differ from those that are charged.
+        true_cost: The true cost of one sample of each term, where that is known to differ from what is charged.
     """
-    counts = first_pilots(cost if weight is None else weight, fewest)
-    if target.budget is None or (not measured and 16 * (np.maximum(counts, free) @ cost) <= target.budget):
-        return np.maximum(counts, free)
-    budget = 2 * PILOT * cost.sum() if measured else target.budget
-    if not measured:
+    counts = first_pilots(cost if true_cost is None else true_cost, fewest)
+    with_free = np.maximum(counts, free)
+    if target.budget is None or (not measured and 16 * (with_free @ cost) <= target.budget):
+        return with_free
+    if measured:
+        budget = 2 * PILOT * cost.sum()
+    else:
+        budget = target.budget
         target.afford(2 * cost.sum(), f"the pilots, 2 samples on each of {len(cost)} levels")
-    counts = np.maximum(np.floor(counts * min(budget / 4 / (counts @ cost), 1)), 2)
+    affordable_share = min(budget / 4 / (counts @ cost), 1)
+    counts = np.maximum(np.floor(counts * affordable_share), 2)
     return counts if counts @ cost <= budget else np.full(len(cost), 2)

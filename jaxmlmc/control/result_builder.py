@@ -1,6 +1,7 @@
 """The one place where a ``Result`` is built."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import chex
 import jax
@@ -14,68 +15,85 @@ from jaxmlmc.result import Levels, Rates, Result
 from jaxmlmc.stats.array_namespace import namespace
 from jaxmlmc.stats.tallies import State
 
-_WARNING = "\nwarning: "
+_BEFORE_A_WARNING = "\nwarning: "
 
 
-def report(
+def build_result(
     method: str,
     layout: Layout,
-    found: Summary,
+    summary: Summary,
     stop: Stop,
     cost: float,
-    kind: type[Result] = Result,
-    complex_parts: str = "value",
+    complex_parts: Literal["value", "sum"] = "value",
     state: State | None = None,
 ) -> Result:
-    """Gives the flat arrays of ``found`` the structure of ``layout``."""
-    chex.assert_shape([found.value, found.stderr, found.bias], (layout.size,))
-    xp, levels, rates = namespace(found.value), found.levels, found.rates
-    stderr, bias = (xp.where(xp.isnan(found.value), np.nan, x) for x in (found.stderr, found.bias))
-    is_denied = stop.converged and bool(found.failed_checks)
-    message = "; ".join([*found.failed_checks, *found.notes] if is_denied else [stop.message, *found.notes])
+    """Return the result, in which the flat arrays of ``summary`` have the structure of ``layout``.
 
-    def averaged(flat: Array) -> PyTree:
-        return layout.unravel(flat, "mean") if np.ndim(flat) else flat
+    ``complex_parts`` says how the real and the imaginary part of a complex output make one value: as a complex number,
+    or as their sum, which is how they make a variance.
+    """
+    chex.assert_shape([summary.value, summary.stderr, summary.bias], (layout.size,))
+    xp = namespace(summary.value)
+    stderr = xp.where(xp.isnan(summary.value), np.nan, summary.stderr)
+    bias = xp.where(xp.isnan(summary.value), np.nan, summary.bias)
 
-    return kind(
-        layout.unravel(found.value, complex_parts),
-        *(layout.unravel(error, "norm") for error in (stderr, bias, xp.hypot(stderr, bias))),
-        converged=stop.converged and not is_denied,
-        message=_WARNING.join([message, *found.warnings, *(() if is_denied else found.failed_checks)]),
+    def averaged(flat: Array | float | None) -> PyTree:
+        """Unravel a quantity that the two parts of a complex output share, unless it is one number or ``None``."""
+        return flat if flat is None or not np.ndim(flat) else layout.unravel(flat, "mean")
+
+    levels, rates = summary.levels, summary.rates
+    if levels is not None:
+        mean = layout.unravel(levels.mean, complex_parts)
+        levels = Levels(mean, layout.unravel(levels.variance, "sum"), averaged(levels.kurtosis), levels.cost)
+    if rates is not None:
+        rates = Rates(averaged(rates.alpha), averaged(rates.beta), rates.gamma)
+    return summary.result_type(
+        value=layout.unravel(summary.value, complex_parts),
+        stderr=layout.unravel(stderr, "norm"),
+        bias=layout.unravel(bias, "norm"),
+        rmse=layout.unravel(xp.hypot(stderr, bias), "norm"),
+        converged=stop.converged and not summary.failed_checks,
+        message=_message(summary, stop),
         cost=cost,
-        samples=tuple(float(n) if 0 < n < 1 else int(n) for n in found.samples),
+        samples=tuple(float(count) if 0 < count < 1 else int(count) for count in summary.samples),
         method=method,
-        levels=levels
-        and Levels(
-            layout.unravel(levels.mean, complex_parts),
-            layout.unravel(levels.variance, "sum"),
-            averaged(levels.kurtosis),
-            levels.cost,
-        ),
-        rates=rates and Rates(averaged(rates.alpha), averaged(rates.beta), rates.gamma),
-        rate=averaged(found.rate),
-        plan=found.plan,
-        details=found.details,
-        _degrees=averaged(found.degrees),
-        _labels=found.labels,
-        _bounds=found.bounds,
+        levels=levels,
+        rates=rates,
+        rate=averaged(summary.rate),
+        plan=summary.plan,
+        details=summary.details,
+        _degrees=averaged(summary.degrees),
+        _labels=summary.labels,
+        _bounds=summary.bounds,
         _state=state,
     )
 
 
+def _message(summary: Summary, stop: Stop) -> str:
+    """Return the reason for stopping, then the notes, then the warnings. Failed checks replace a claim of success."""
+    if stop.converged and summary.failed_checks:
+        reasons, warnings = summary.failed_checks, summary.warnings
+    else:
+        reasons, warnings = [stop.message], [*summary.warnings, *summary.failed_checks]
+    return _BEFORE_A_WARNING.join(["; ".join([*reasons, *summary.notes]), *warnings])
+
+
 def without_estimate(method: str, samples: Sequence[int], message: str, cost: float, state: State) -> Result:
-    """For a run that ended before it could give one."""
+    """Return a result of NaN, for a run that ended before it had an estimate. It can still be resumed."""
     unknown = np.full(1, np.nan)
-    found = Summary(value=unknown, stderr=unknown, bias=unknown, samples=samples)
-    return report(method, Layout.real(jax.tree.structure(0), [()]), found, Stop(False, message), cost, state=state)
+    summary = Summary(value=unknown, stderr=unknown, bias=unknown, samples=samples)
+    scalar = Layout.real(jax.tree.structure(0), [()])
+    return build_result(method, scalar, summary, Stop(False, message), cost, state=state)
 
 
 def warnings_of(result: Result) -> list[str]:
-    """Its doubts, and before them the reason if it did not converge."""
-    return result.message.split(_WARNING)[result.converged :]
+    """Return the warnings in a result's message, and before them the reason if it did not converge."""
+    reason, *warnings = result.message.split(_BEFORE_A_WARNING)
+    return warnings if result.converged else [reason, *warnings]
 
 
 def announced(result: Result) -> Result:
+    """Issue the result's warnings, and return it."""
     for message in warnings_of(result):
         warn(message)
     return result

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmlmc.control import constant_outputs
-from jaxmlmc.control.design import Design
-from jaxmlmc.control.guard import Allowance, Guard
+from jaxmlmc.control.design import Design, allowed_error
+from jaxmlmc.control.guard import Allowance, Guard, Request
 from jaxmlmc.control.pilot_samples import FREE_OPERATIONS
 from jaxmlmc.control.run_summary import Stop
-from jaxmlmc.control.running_estimate import NEGLIGIBLE_BIAS, Counts, Estimate
+from jaxmlmc.control.running_estimate import NEGLIGIBLE_BIAS, Counts, Estimate, has_new_samples
 from jaxmlmc.control.target import Target
 from jaxmlmc.sampling.streams import plain_streams
 from jaxmlmc.stats.cautious_variances import trusted_counts
@@ -25,61 +25,69 @@ GUARDS_SHARE = 0.1
 LEAST_ALLOWANCE = 400
 """Where levels are cheap, the guards may spend what so many samples of the first term cost, which lets them look three
 levels ahead. Needed by ``test_what_the_first_grids_step_over_is_found``."""
+USUAL_CHECKS = 5
+"""One check usually takes the guards' allowance divided by this, which leaves enough for the others."""
 TIMING_SLACK = 0.08
 """The share of a budget in seconds that is left for a last round that takes longer than expected. Needed by
 ``test_a_budget_in_seconds_holds``."""
+NORMAL_KURTOSIS = 3
+
+Decision = Counts | Request | Stop
+"""What to do next: sample up to these counts, draw what a guard requests, or stop. Empty counts decide nothing."""
 
 
 class RunSoFar:
-    """The state of a run between two rounds of sampling.
+    """A run between two rounds of sampling.
 
     Attributes:
         estimate: The estimate so far. With ``norm="rms"`` its errors are pooled over each array.
         tolerance: The error that each component is allowed; under a budget alone, the unit that its error counts in.
             It is infinite where nothing is asked, and 0 where a relative tolerance has only seen zeros.
         hopeful_tolerance: The tolerance if the value is two standard errors larger than it seems.
+        positive_tolerance: The tolerance, or the hopeful one where that is 0, so that one can divide by it.
         spent: The cost so far, in the units of ``estimate``.
         left: What the next round may take from the budget, in the units that the run is charged in.
-        guards_cost: What the guards' request takes from their allowance, once :meth:`ask_guards` has returned one.
+        slack: The part of the budget that is not worth another round.
     """
 
     def __init__(
         self, design: Design, guards: Sequence[Guard], target: Target, state: State, estimate: Estimate
     ) -> None:
-        self.design, self.guards, self.target, self.state = design, guards, target, state
-        self.guards_cost = 0.0
-        self.left = (target.budget or math.inf) - spent(state.tallies)
-        self.slack = design.rules.slack * (target.budget or 0)
-        if design.model.measured:  # A round may take twice as long as expected, and still fit.
-            self.left, self.slack = self.left / 2, (target.budget or 0) * TIMING_SLACK / 2
-        self._unpooled = estimate
-        if target.norm == "rms":
-            unit = design.tolerance(target, estimate.value) if target.has_tolerance else np.ones(len(estimate.value))
-            estimate = estimate.pooled(functools.partial(target.pool, design.layout, unit))
-        self.tolerance = _tolerance(design, target, estimate)
-        self.hopeful_tolerance = design.tolerance(target, np.abs(estimate.value) + 2 * estimate.stderr)
-        self.positive_tolerance = np.where(self.tolerance > 0, self.tolerance, self.hopeful_tolerance)
-        is_asked, bias = np.isfinite(self.tolerance), estimate.bias
-        matters = is_asked & (bias.size > NEGLIGIBLE_BIAS * self.tolerance)
-        bias = bias._replace(size=bias.size * is_asked, stalled=bias.stalled & matters)
-        self.estimate = dataclasses.replace(estimate, bias=bias)
+        self.design = design
+        self.guards = guards
+        self.target = target
+        self.state = state
+        self._unpooled_estimate = estimate
+
         self.spent = spent(state.tallies)
+        self.left = (target.budget or math.inf) - self.spent
+        self.slack = design.allocator.rules.slack * (target.budget or 0)
+        if design.model.measured:  # A round may take twice as long as expected, and must still fit.
+            self.left /= 2
+            self.slack = (target.budget or 0) * TIMING_SLACK / 2
         if estimate.true_cost is not None:
             self.spent = max(self.spent, float(estimate.count @ estimate.cost))
 
+        if target.norm == "rms":
+            estimate = _pooled_over_arrays(design, target, estimate)
+        self.tolerance = _tolerance(design, target, estimate)
+        self.hopeful_tolerance = allowed_error(design, target, estimate.largest_plausible_value)
+        self.positive_tolerance = np.where(self.tolerance > 0, self.tolerance, self.hopeful_tolerance)
+        self.estimate = _with_bias_that_matters(estimate, self.tolerance)
+
     @functools.cached_property
     def in_true_costs(self) -> "RunSoFar":
-        """The same round with the costs that have been learned, which may be far above those that are charged."""
-        true_cost = self.design.true_cost(self.state.tallies)
+        """The same run with the costs that have been learned, which may be far above those that are charged."""
+        true_cost = self.design.costs.learned(self.state.tallies)
         if not true_cost.differs or self.estimate.true_cost is not None or self.design.model.measured:
             return self
-        estimate = self.design.in_true_costs(self._unpooled, true_cost)
+        estimate = self.design.costs.repriced(self._unpooled_estimate, true_cost)
         return RunSoFar(self.design, self.guards, self.target, self.state, estimate)
 
     @functools.cached_property
     def least_cost(self) -> float:
         """The least cost at which the present levels bring the standard error within the tolerance."""
-        return self.design.least_cost(self.estimate, self.positive_tolerance)
+        return self.design.allocator.least_cost(self.estimate, self.positive_tolerance)
 
     @property
     def expected_cost(self) -> float:
@@ -90,19 +98,20 @@ class RunSoFar:
 
     @functools.cached_property
     def trusted_counts(self) -> np.ndarray:
-        """The counts at which the variances that matter can be believed.
+        """The number of samples of each term at which the variances that matter can be believed.
 
-        Only tails heavier than a normal law's ask for samples here, and outputs that have not varied yet.
+        Samples are asked for by tails heavier than a normal law's, by outputs that have not varied yet, and by the
+        statistic's own rules.
         """
         design, estimate = self.design, self.estimate
-        excess_kurtosis = np.maximum(estimate.kurtosis - 3 / design.rules.points, 0)
+        points = design.allocator.rules.points
+        excess_kurtosis = np.maximum(estimate.kurtosis - NORMAL_KURTOSIS / points, 0)
         counts = trusted_counts(estimate.variance, excess_kurtosis, estimate.count, self.tolerance)
-        search = constant_outputs.search_size(design, estimate, design.tolerance(self.target, estimate.value))
         counts[0] = max(
             counts[0],
-            search,
+            constant_outputs.search_size(design, estimate, allowed_error(design, self.target, estimate.value)),
             math.ceil(estimate.needed_samples),
-            math.ceil(design.statistic.fewest / design.rules.points),
+            math.ceil(design.statistic.fewest / points),
         )
         return counts
 
@@ -114,8 +123,7 @@ class RunSoFar:
     @property
     def is_accurate(self) -> bool:
         """Whether the standard error and the bias together are within the tolerance."""
-        error = np.hypot(self.estimate.stderr, self.estimate.bias.size)
-        return not self.is_early and bool((error <= self.tolerance).all())
+        return not self.is_early and bool((self.estimate.rmse <= self.tolerance).all())
 
     def drawn(self, name: StreamName) -> int:
         """Return the number of samples that a stream has."""
@@ -123,25 +131,23 @@ class RunSoFar:
 
     def is_new(self, counts: Counts) -> bool:
         """Return whether any of these counts is above what its stream has."""
-        return any(int(count) > self.drawn(name) for name, count in counts.items())
+        return has_new_samples(counts, self.state.tallies)
 
     def sample_cost(self, name: StreamName) -> float:
         """Return the cost of one more sample of a stream."""
-        return self.design.sample_cost(self.estimate, name)
+        return self.design.costs.of_sample(self.estimate, name)
 
     def price(self, counts: Counts) -> float:
         """Return the cost of the samples that are missing from these counts."""
-        missing = {name: count - self.drawn(name) for name, count in counts.items()}
-        return sum(count * self.sample_cost(name) for name, count in missing.items() if count > 0)
+        return self.design.costs.of_missing(self.estimate, counts, self.state.tallies)
 
-    def ask_guards(self, guards: Sequence[Guard] | None = None) -> Counts:
-        """Return the samples of the first guard that wants any and can afford them. By default all are asked."""
+    def ask_guards(self, guards: Sequence[Guard] | None = None) -> Request | None:
+        """Return the request of the first guard that wants samples and can afford them. By default all are asked."""
         for guard in self.guards if guards is None else guards:
             priced = self.in_true_costs
             if request := guard.request(priced.estimate, self.state, priced.allowance):
-                self.guards_cost = request.cost
-                return request.counts
-        return {}
+                return request
+        return None
 
     @functools.cached_property
     def allowance(self) -> Allowance:
@@ -150,28 +156,60 @@ class RunSoFar:
         Where levels are cheap, even a short run gets twice what its pilots cost or more, and work too slight to be
         felt is free. Where they are dear, the guards get their share and no more.
         """
-        design, estimate = self.design, self.estimate
-        is_dear = design.true_cost(self.state.tallies).is_dear
+        is_dear = self.design.costs.learned(self.state.tallies).is_dear
         total = GUARDS_SHARE * self.spent
         if not is_dear:
-            first = design.pilots(self.target, {})
-            pilots = 0 if isinstance(first, Stop) else sum(n * self.sample_cost(name) for name, n in first.items())
-            total = max(total, 2 * pilots, LEAST_ALLOWANCE * self.sample_cost(estimate.terms[0]))
+            total = max(total, 2 * self._cost_of_pilots(), LEAST_ALLOWANCE * self.sample_cost(self.estimate.terms[0]))
         # A budget that is being spent for the least error keeps most of what is left for that.
-        limit = self.left / (1 if self.target.has_tolerance else 4)
+        limit = self.left if self.target.has_tolerance else self.left / 4
         left = min(total - self.state.guards_cost, limit)
-        streams = (plain_streams(design.stream(name))[0] for name in estimate.terms)
-        work = sum(n * s.operations() for n, s in zip(estimate.count, streams, strict=True) if not s.is_black_box)
-        return Allowance(left, min(total / 5, left), GUARDS_SHARE * work, 0 if is_dear else FREE_OPERATIONS, limit)
+        return Allowance(
+            left=left,
+            usual=min(total / USUAL_CHECKS, left),
+            operations=GUARDS_SHARE * self._operations_done(),
+            free_operations=0 if is_dear else FREE_OPERATIONS,
+            limit=limit,
+        )
+
+    def _cost_of_pilots(self) -> float:
+        pilots = self.design.pilots(self.target, {})
+        return 0 if isinstance(pilots, Stop) else sum(count * self.sample_cost(name) for name, count in pilots.items())
+
+    def _operations_done(self) -> float:
+        """Return the work that the terms have taken, as counted in their traced programs. A black box has none."""
+        streams = (plain_streams(self.design.stream(name))[0] for name in self.estimate.terms)
+        return sum(
+            count * stream.operations()
+            for count, stream in zip(self.estimate.count, streams, strict=True)
+            if not stream.is_black_box
+        )
+
+
+def _pooled_over_arrays(design: Design, target: Target, estimate: Estimate) -> Estimate:
+    """Return the estimate with the errors that ``norm="rms"`` compares with the tolerance."""
+    unit = allowed_error(design, target, estimate.value) if target.has_tolerance else np.ones(len(estimate.value))
+    return estimate.pooled(functools.partial(target.pool, design.layout, unit))
 
 
 def _tolerance(design: Design, target: Target, estimate: Estimate) -> np.ndarray:
     """Return the error that sampling and discretisation may cause together, in each component."""
     if not target.has_tolerance:
-        unit = design.emphasis(estimate)
+        if design.statistic.has_one_unit:
+            unit = allowed_error(design, Target(rmse=1.0), estimate.value)
+        else:
+            unit = design.allocator.error_unit(estimate)
         return np.where(unit > 0, unit, np.inf)
-    tolerance = design.tolerance(target, estimate.value)
-    if np.any(estimate.levels.interpolation_error):
-        tolerance = np.sqrt(np.maximum(tolerance**2 - estimate.levels.interpolation_error**2, tolerance**2 / 2))
+    tolerance = allowed_error(design, target, estimate.value)
+    interpolation_error = estimate.levels.interpolation_error
+    if np.any(interpolation_error):  # It may take up to half of the squared error.
+        tolerance = np.sqrt(np.maximum(tolerance**2 - interpolation_error**2, tolerance**2 / 2))
     # A relative tolerance asks nothing of an exact zero.
     return np.where((tolerance > 0) | (estimate.stderr > 0), tolerance, np.inf)
+
+
+def _with_bias_that_matters(estimate: Estimate, tolerance: np.ndarray) -> Estimate:
+    """Return the estimate with no bias where nothing is asked, and no stalled corrections where they are too faint."""
+    bias = estimate.bias
+    is_asked = np.isfinite(tolerance)
+    matters = is_asked & (bias.size > NEGLIGIBLE_BIAS * tolerance)
+    return dataclasses.replace(estimate, bias=bias._replace(size=bias.size * is_asked, stalled=bias.stalled & matters))

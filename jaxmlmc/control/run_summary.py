@@ -2,18 +2,18 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.plan import Plan
-from jaxmlmc.result import Levels, Rates
+from jaxmlmc.result import Levels, Rates, Result
 from jaxmlmc.stats.estimand import Bounds
 
 
 class Stop(NamedTuple):
-    """The end of a run, and why."""
+    """The end of a run: whether it has met its target, and the reason in words."""
 
     converged: bool
     message: str
@@ -23,8 +23,8 @@ class Findings(NamedTuple):
     """What a check has to say.
 
     Attributes:
-        notes: Added to the result's message.
-        warnings: Issued as warnings.
+        notes: Remarks that are added to the result's message.
+        warnings: Remarks that are also issued as warnings.
         failed_checks: Warnings that also deny that the run converged.
     """
 
@@ -35,42 +35,51 @@ class Findings(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Summary:
-    """A :class:`Result` whose arrays are still flat, and what there is to say about it.
+    """The fields of a :class:`Result`, with each array still flat, and the fields of :class:`Findings`.
 
     Attributes:
-        notes: Added to the message.
-        warnings: Warnings.
-        failed_checks: Warnings that also deny that the run converged.
+        degrees: The degrees of freedom of each standard error, for confidence intervals.
+        labels: The name of each term in tables, unless the terms are levels 0, 1, 2 and so on.
+        bounds: The values that the result can take, to which confidence intervals are cut.
+        result_type: The class of the result.
     """
 
     value: Array
     stderr: Array
     bias: Array
-    samples: Array
+    samples: Array | Sequence[float]
     levels: Levels | None = None
-    degrees: Array = np.inf
+    degrees: Array | float = np.inf
     rates: Rates | None = None
-    rate: Array = None
+    rate: Array | None = None
     plan: Plan | None = None
     details: dict[str, PyTree] = dataclasses.field(default_factory=dict)
     labels: tuple[str, ...] | None = None
     bounds: Bounds | None = None
+    result_type: type[Result] = Result
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     failed_checks: Sequence[str] = ()
 
-    def scaled(self, factor: Array) -> "Summary":
-        """For entries that are ``factor`` times as large."""
-        levels, each = self.levels, factor[None]
-        levels = levels and levels._replace(mean=levels.mean * each, variance=levels.variance * each * each)
-        value, stderr, bias = (x * factor for x in (self.value, self.stderr, self.bias))
-        return dataclasses.replace(self, value=value, stderr=stderr, bias=bias, levels=levels)
+    def scaled(self, factor: Array) -> Self:
+        """Return the summary of a result whose components are ``factor`` times as large."""
+        levels = self.levels
+        if levels is not None:
+            by_term = factor[None]
+            levels = levels._replace(mean=levels.mean * by_term, variance=levels.variance * by_term * by_term)
+        return dataclasses.replace(
+            self, value=self.value * factor, stderr=self.stderr * factor, bias=self.bias * factor, levels=levels
+        )
 
-    def with_findings(self, found: Findings) -> "Summary":
+    def with_findings(self, findings: Findings) -> Self:
         """Return a copy that also says what a check has found."""
         return dataclasses.replace(
             self,
-            notes=[*self.notes, *found.notes],
-            warnings=[*self.warnings, *found.warnings],
-            failed_checks=[*self.failed_checks, *found.failed_checks],
+            notes=[*self.notes, *findings.notes],
+            warnings=[*self.warnings, *findings.warnings],
+            failed_checks=[*self.failed_checks, *findings.failed_checks],
         )
+
+    def with_details(self, **details: PyTree) -> Self:
+        """Return a copy with these further details."""
+        return dataclasses.replace(self, details=self.details | details)

@@ -1,136 +1,136 @@
-"""What the loop and a design tell each other in a round: the estimate so far, and the finer levels to be had."""
+"""The estimate that a design gives the loop in each round, and the sample counts that the loop answers with."""
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Self, TypeVar
 
 import numpy as np
 
-from jaxmlmc.common.types import Array
-from jaxmlmc.control.run_summary import Stop
 from jaxmlmc.sampling.true_costs import TrueCost
 from jaxmlmc.stats.array_namespace import divide, namespace
 from jaxmlmc.stats.convergence_rates import Bias
 from jaxmlmc.stats.estimand import LevelStatistics
 from jaxmlmc.stats.stream_names import StreamName
+from jaxmlmc.stats.tallies import Tallies, Tally, drawn
 
 Counts = Mapping[StreamName, float]
-"""How many samples some streams are to have in all."""
+"""How many samples some streams are to have in all. A count is rounded down."""
 
 NEGLIGIBLE_BIAS = 0.1
 """A bias below this share of the tolerance is a hundredth of the squared error, and decides nothing. Needed by
 ``test_faint_and_zero_entries_of_a_field_decide_nothing``."""
 
 
+def has_new_samples(counts: Counts, tallies: Tallies) -> bool:
+    """Return whether any of these counts is above what its stream has."""
+    return any(int(count) > drawn(tallies, name) for name, count in counts.items())
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Estimate:
     """An estimate with its errors. Arrays have an axis for the terms, if any, and then one for the components.
 
+    The loop only ever sees NumPy arrays. ``ml.estimate`` fills the same fields with traced ones, and then reads no more
+    than the value, the standard error and the bias.
+
     Attributes:
-        rows: The stream behind each term, the cheapest or the pilot first.
-        table: The terms as measured.
+        terms: The stream behind each term, the cheapest or the pilot first.
+        levels: The mean, the variance and the kurtosis of each term, as they were measured.
         value: The estimate.
-        variance: The variance of ``value`` is the sum of ``variance / count``.
-        count: The samples of each term.
-        cost: The cost of one of those.
-        bias: What the finest term leaves.
+        variance: The variance ``V_l`` of each term, raised where few samples have given it. The variance of ``value``
+            is the sum of ``variance / count``.
+        count: The number of samples ``n_l`` of each term.
+        cost: The cost ``C_l`` of one of those samples.
+        bias: The bias that the finest term leaves.
         kurtosis: The kurtosis of what is averaged. It says how far ``variance`` can be trusted, and is 0 where that
             needs no check.
-        obstacle: Why no number of samples that is worth drawing unasked would size this run.
-        needed_samples: What the first term needs before its variance can be believed, by the statistic's own rule.
+        obstacle: The reason, if there is one, why the run cannot be sized from the samples that are worth drawing.
+        needed_samples: The samples that the first term needs before its variance can be believed, by the statistic's
+            own rule.
         true_cost: What has been learned of the levels' costs, if ``cost`` follows that and not the units that the run
             is charged in.
     """
 
     terms: Sequence[StreamName]
     levels: LevelStatistics
-    value: Array
-    variance: Array
+    value: np.ndarray
+    variance: np.ndarray
     count: np.ndarray
     cost: np.ndarray
     bias: Bias
-    kurtosis: Array
+    kurtosis: np.ndarray
     obstacle: str | None = None
     needed_samples: float = 0.0
     true_cost: TrueCost | None = None
 
+    @classmethod
+    def of_one_term(cls, name: StreamName, tally: Tally, *, value: np.ndarray, variance: np.ndarray) -> Self:
+        """Return an estimate without bias from a single stream, of which one sample has this ``variance``.
+
+        The stream must follow the square of its first variable, which gives the kurtosis.
+        """
+        kurtosis = np.asarray(tally.moments.kurtosis(0))[None]
+        return cls(
+            terms=[name],
+            levels=LevelStatistics(value, value[None], variance[None], kurtosis, resolution=0 * value),
+            value=value,
+            variance=variance[None],
+            count=np.array([tally.drawn], float),
+            cost=np.array([tally.spent / tally.drawn]),
+            bias=Bias.none(value),
+            kurtosis=kurtosis,
+        )
+
     @functools.cached_property
-    def stderr(self) -> Array:
+    def stderr(self) -> np.ndarray:
+        """The standard error of each component, ``sqrt(sum V_l / n_l)``."""
         xp = namespace(self.variance)
         return xp.sqrt(xp.maximum((self.variance / self.count[:, None]).sum(0), 0))
 
+    @property
+    def rmse(self) -> np.ndarray:
+        """The standard error and the bias of each component together."""
+        return np.hypot(self.stderr, self.bias.size)
+
+    @property
+    def largest_plausible_value(self) -> np.ndarray:
+        """The size of each component, if it is two standard errors larger than it seems."""
+        return np.abs(self.value) + 2 * self.stderr
+
     @functools.cached_property
     def sum_sqrt_variance_cost(self) -> np.ndarray:
-        """``sum(sqrt(V C))`` over the terms. Its square over the allowed variance is their least cost."""
+        """``sum sqrt(V_l C_l)`` for each component. Its square over the allowed variance is the terms' least cost."""
         return np.sqrt(self.cost) @ np.sqrt(np.abs(self.variance))
 
-    def pooled(self, pool: Callable[[np.ndarray], np.ndarray]) -> Self:
-        """Replace the errors of each component by their root mean square over its array. ``pool`` takes the mean."""
-        variance = np.array(list(map(pool, self.variance)))
-        size, least, ratio, stalled = self.bias
-        kurtosis = divide(np.array(list(map(pool, self.kurtosis * self.variance))), variance)
-        whole = np.sqrt(pool(size**2))
-        later = np.sqrt(pool((size / ratio) ** 2))
-        bias = Bias(whole, np.sqrt(pool(least**2)), divide(whole, later, 2.0), 2 * pool(size**2 * stalled) > whole**2)
-        table = self.levels._replace(interpolation_error=np.sqrt(pool(self.levels.interpolation_error**2 + 0 * size)))
-        return dataclasses.replace(self, variance=variance, kurtosis=kurtosis, bias=bias, levels=table)
-
-    def least_cost(self, tolerance: np.ndarray) -> float:
-        """Return the least cost at which these terms, sampled independently, reach a standard error."""
-        return float((divide(self.sum_sqrt_variance_cost, tolerance) ** 2).max())
-
     def cost_with(self, more: float | None) -> float | None:
-        """Return the cost of the terms' samples and ``more``, which is ``None`` where there is no budget."""
+        """Return the cost of the terms' samples plus ``more``, or ``None`` if that is, as without a budget."""
         return None if more is None else self.count @ self.cost + more
 
-    def by_term(self, counts: np.ndarray) -> Counts:
-        """Name the stream of each count."""
+    def by_term(self, counts: Iterable[float]) -> Counts:
+        """Return these counts, one for each term, under the names of the terms' streams."""
         return dict(zip(self.terms, counts, strict=True))
 
+    def pooled(self, pool: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Return the estimate with each component's errors replaced by their root mean square over its array.
 
-class Goal(NamedTuple):
-    """What a larger set of levels is judged by.
-
-    Attributes:
-        unit: The error that each component is allowed, or under a budget the unit that its error counts in.
-        is_early: Whether the samples are still far from enough, so that only a bias clear of the noise counts.
-        is_budget: Whether a budget is being spent.
-        expected_cost: What the whole run is expected to cost.
-    """
-
-    unit: np.ndarray
-    is_early: bool
-    is_budget: bool
-    expected_cost: float
-
-
-class NewSamples(NamedTuple):
-    """New samples for a stream: those of a pilot, kept between ``least`` and ``most``."""
-
-    name: StreamName
-    least: float = 0
-    most: float = math.inf
+        ``pool`` takes a value for each component, and gives each the mean over its array.
+        """
+        variance = np.array([pool(of_term) for of_term in self.variance])
+        kurtosis = divide(np.array([pool(of_term) for of_term in self.kurtosis * self.variance]), variance)
+        bias = self.bias
+        size = np.sqrt(pool(bias.size**2))
+        size_on_next_level = np.sqrt(pool((bias.size / bias.ratio) ** 2))
+        pooled_bias = Bias(
+            size=size,
+            least=np.sqrt(pool(bias.least**2)),
+            ratio=divide(size, size_on_next_level, 2.0),
+            stalled=2 * pool(bias.size**2 * bias.stalled) > size**2,  # Most of the bias is in stalled components.
+        )
+        interpolation_error = np.sqrt(pool(self.levels.interpolation_error**2 + 0 * bias.size))
+        levels = self.levels._replace(interpolation_error=interpolation_error)
+        return dataclasses.replace(self, variance=variance, kurtosis=kurtosis, bias=pooled_bias, levels=levels)
 
 
-class LevelSets(NamedTuple):
-    """Candidate sets of levels or multi-indices. They are ever larger, and the first is the present one.
-
-    Attributes:
-        bias: What each leaves, of shape ``(sets, components)``.
-        sum_sqrt_variance_cost: That of each, of the same shape.
-        added_cost: The cost of one sample of each term that a set adds to the present one.
-        towards: Gives the next step towards the set with a given number.
-        stop: Why the run must end if it needs a larger set.
-        needs_compiling: Whether a new term may have to be compiled.
-        unclear: The streams of which more samples would tell the bias better.
-    """
-
-    bias: np.ndarray
-    sum_sqrt_variance_cost: np.ndarray
-    added_cost: np.ndarray
-    towards: Callable[[int], list[NewSamples]]
-    stop: Stop | None = None
-    needs_compiling: bool = True
-    unclear: Sequence[StreamName] = ()
+OwnEstimate = TypeVar("OwnEstimate", bound=Estimate)
+"""A design's own kind of estimate, which may hold more than the loop reads."""

@@ -1,5 +1,6 @@
 """The loop behind every adaptive method: decide what to sample, sample it, and keep the run safe meanwhile."""
 
+import contextlib
 import dataclasses
 import logging
 import math
@@ -11,12 +12,13 @@ import numpy as np
 from jaxmlmc.common.pytrees import is_traced
 from jaxmlmc.common.types import Args, Key, PyTree
 from jaxmlmc.control import gradient_check, model_audits, statistic_placement
-from jaxmlmc.control.design import Design
+from jaxmlmc.control.design import Design, NoEstimateYet, allowed_error
 from jaxmlmc.control.final_checks import misleading_budget, reviewed_result
-from jaxmlmc.control.guards.heavy_tails import HeavyTails
+from jaxmlmc.control.guards import guards_of
 from jaxmlmc.control.next_step import Step, next_step, remaining_target
 from jaxmlmc.control.result_builder import warnings_of, without_estimate
 from jaxmlmc.control.run_summary import Findings, Stop
+from jaxmlmc.control.running_estimate import has_new_samples
 from jaxmlmc.control.target import Target
 from jaxmlmc.errors import warn
 from jaxmlmc.inputs import fingerprint
@@ -38,19 +40,28 @@ logger = logging.getLogger("jaxmlmc")
 
 
 class Run:
-    """One call of an estimator: its key, ``args`` and ``runtime``."""
+    """One call of an estimator.
+
+    Attributes:
+        root: The two words of the user's key, from which every stream's seed is made.
+        args: The user's ``args``.
+        runtime: The user's ``runtime``, with its devices filled in.
+    """
 
     def __init__(self, key: Key, args: Args, runtime: Runtime | None) -> None:
         data = key_data(key)
         self.args = Arguments.of(args)
-        self.runtime = as_runtime(runtime)
-        if is_traced([data, self.args.arrays, jax.device_put(np.float32(0))]):  # under jit, even a constant is
+        runtime = as_runtime(runtime)
+        constant = jax.device_put(np.float32(0))  # Under jit, even this is traced.
+        if is_traced([data, self.args.arrays, constant]):
             raise under_transformation()
         self._key = np.asarray(data)
-        self.runtime = dataclasses.replace(self.runtime, devices=local_devices(self.runtime))  # while any mesh is set
         self.root = key_words(self._key)
+        # The devices are read now, while any mesh of the user's is still set.
+        self.runtime = dataclasses.replace(runtime, devices=local_devices(runtime))
 
     def bind(self, model: Model) -> BoundModel:
+        """Return the model together with this call's ``args``."""
         return BoundModel(model, self.args)
 
     def solve(self, design: Design, target: Target, resume: Result | None = None) -> Result:
@@ -62,7 +73,7 @@ class Run:
             loop = _Loop(self, design, target, resume)
             result = loop.run()
         for message in warnings_of(result):
-            if message != loop.budget_warning:
+            if message != loop.budget_warning:  # That one was issued as soon as it was known.
                 warn(message)
         return result
 
@@ -74,27 +85,34 @@ class Run:
     def settings(self, design: Design) -> dict[str, PyTree]:
         """Return all that a saved run must share with this one to be resumed."""
         settings = design.settings | {"key": self._key.tolist(), "args": self.args.digest()}
-        laws = inputs_at(design.model.model, design.model.model.min_level)
+        model = design.model.model
+        laws = inputs_at(model, model.min_level)
         if laws is not None and (digest := fingerprint(laws)):
             settings["law of the inputs"] = digest
         return settings
 
 
 class _Loop:
-    """Draws what :func:`next_step` asks for until it says to stop."""
+    """Draws what :func:`next_step` asks for until it says to stop.
 
-    def __init__(self, run: Run, design: Design, target: Target, resume: Result | None) -> None:
-        if design.model.has_layout:
-            design.tolerance(target, np.ones(design.layout.size))  # A wrong shape fails before any sampling.
-        self.call, self.design, self.target = run, design, target
-        self.guards = [HeavyTails(design), *design.guards()]
-        self.owners = {guard.stream_kind: guard for guard in self.guards if guard.stream_kind}
-        self.sampler = Sampler(self._stream, run.root, run.runtime)
-        self.checkpoint = Checkpoint(run.runtime)
-        self.progress = Progress(run.runtime.progress, design.method)
+    All that steers the run is in ``state``. The other attributes that change hold findings for the result's message,
+    which a resumed run makes again.
+    """
+
+    def __init__(self, call: Run, design: Design, target: Target, resume: Result | None) -> None:
+        if design.model.has_layout:  # A tolerance of the wrong shape fails here, before any sampling.
+            allowed_error(design, target, np.ones(design.layout.size))
+        self.call = call
+        self.design = design
+        self.target = target
+        self.guards = guards_of(design)
+        self.guard_by_kind = {guard.stream_kind: guard for guard in self.guards if guard.stream_kind}
+        self.sampler = Sampler(self._stream, call.root, call.runtime)
+        self.checkpoint = Checkpoint(call.runtime)
+        self.progress = Progress(call.runtime.progress, design.method)
         self.state = self._first_state(resume)
-        self.jumps = gradient_check.differences(design, target, self.state, run.root, run.runtime)
-        self.own_noise: str | None = None
+        self.gradient_gaps = gradient_check.gaps(design, target, self.state, call.root, call.runtime)
+        self.noise_warning: str | None = None
         self.budget_warning: str | None = None
 
     def run(self) -> Result:
@@ -114,14 +132,17 @@ class _Loop:
             self.progress.close()
 
     def _sample_until_stop(self) -> Stop:
-        design, state, is_audited = self.design, self.state, False
+        """Draw one round after another, and return the reason why no more are wanted."""
+        design, state = self.design, self.state
+        has_checked_noise = False
         while True:
             for _ in self._draw_wanted():
-                self.progress.show(state.cost, _heading_for(state) + state.other_cost)
+                self.progress.show(state.cost, _cost_after_round(state) + state.other_cost)
                 self.checkpoint.save_if_due(self._partial_result)
-            if state.tallies and not is_audited:
-                target, is_audited = remaining_target(self.target, state), True
-                self.own_noise = model_audits.own_noise(design, target, self.sampler, state.tallies)
+            if state.tallies and not has_checked_noise:
+                target = remaining_target(self.target, state)
+                self.noise_warning = model_audits.own_noise(design, target, self.sampler, state.tallies)
+                has_checked_noise = True
             if self.budget_warning is None and (warning := misleading_budget(design, self.target, state)):
                 self.budget_warning = warning
                 warn(warning)  # At the end of the run it would come too late.
@@ -131,8 +152,8 @@ class _Loop:
             if isinstance(step, Stop):
                 state.wanted = {}
                 return step
+            assert has_new_samples(step.counts, state.tallies | state.checks), "a round must ask for a new sample"
             state.wanted = {name: int(count) for name, count in step.counts.items() if count >= 1}
-            assert any(n > drawn(state.tallies | state.checks, name) for name, n in state.wanted.items())
             state.guards_cost += step.guards_cost
             self._announce(step)
 
@@ -141,13 +162,13 @@ class _Loop:
         state = self.state
         if state.wanted and not state.tallies:
             model_audits.require_finite_inputs(self.sampler, next(iter(state.wanted)))
-        if any(name.kind in self.owners for name in state.wanted):
+        if any(name.kind in self.guard_by_kind for name in state.wanted):
             yield from self.sampler.extend(state.checks, state.wanted)
         elif state.wanted and all(name.kind == AHEAD for name in state.wanted):
             self._try_finer_levels()
             yield
         else:
-            yield from _extend(self.design, remaining_target(self.target, state), state, self.sampler)
+            yield from _draw_terms(self.design, remaining_target(self.target, state), state, self.sampler)
         for name, tally in state.tallies.items():
             if tally.moments.count < min(2, tally.drawn) and not name.is_optional:
                 raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {name} are not finite")
@@ -157,7 +178,9 @@ class _Loop:
         try:
             with sample_failures.quietly():
                 list(self.sampler.extend(self.state.tallies, self.state.wanted))
-        except Exception:  # A model may raise anything on a level that it does not have.
+        except Exception as error:
+            if not model_audits.is_failure_of_model(error):
+                raise
             logger.info("could not look past the finest level", exc_info=True)
             for name in self.state.wanted:
                 self.state.tallies.setdefault(name, Tally.empty())
@@ -165,81 +188,106 @@ class _Loop:
     def _announce(self, step: Step) -> None:
         """Tell the progress display how long the round should take. New streams are judged by the dearest old one."""
         seconds, cost = self.sampler.seconds_per_sample, step.sample_cost
-        if not (timed := [name for name in cost if name in seconds]):
+        timed = [name for name in cost if name in seconds]
+        if not timed:
             return
         dearest = max(timed, key=cost.__getitem__)
-        new = {name: self.state.wanted.get(name, 0) - drawn(self.state.tallies, name) for name in cost}
-        new = {name: count for name, count in new.items() if count > 0}
-        each = {name: seconds.get(name, seconds[dearest] * cost[name] / max(cost[dearest], 1e-300)) for name in new}
-        what = ", ".join(f"{count:,} samples of {name}" for name, count in new.items())
-        self.progress.announce(what, sum(count * each[name] for name, count in new.items()))
+        seconds_per_cost = seconds[dearest] / max(cost[dearest], 1e-300)
+        missing = {name: self.state.wanted.get(name, 0) - drawn(self.state.tallies, name) for name in cost}
+        missing = {name: count for name, count in missing.items() if count > 0}
+        what = ", ".join(f"{count:,} samples of {name}" for name, count in missing.items())
+        duration = sum(count * seconds.get(name, seconds_per_cost * cost[name]) for name, count in missing.items())
+        self.progress.announce(what, duration)
 
     def _stream(self, name: StreamName) -> Stream | Composite:
-        return self.owners.get(name.kind, self.design).stream(name)
+        """Return a stream from whoever owns it: a guard, or the design."""
+        return self.guard_by_kind.get(name.kind, self.design).stream(name)
 
     def _first_state(self, resume: Result | None) -> State:
         """Return the state that has got furthest: that of the checkpoint, that of ``resume``, or a new one."""
-        settings, sampler = self.call.settings(self.design), self.sampler
-        saved = [(self.checkpoint.read(), f"checkpoint {self.checkpoint.path}"), (resume, "resume")]
-        states = [adopt(each, source, settings, sampler, self._prepare) for each, source in saved if each is not None]
-        self._prepare(state := max(states, key=lambda state: state.cost, default=State(settings)))
-        state.accelerated |= not sampler.devices.suits.is_host
-        sampler.finished.update(state.finished)
-        state.finished = sampler.finished
+        settings = self.call.settings(self.design)
+        saved = {f"checkpoint {self.checkpoint.path}": self.checkpoint.read(), "resume": resume}
+        states = [
+            adopt(result, source, settings, self.sampler, self._prepare_streams)
+            for source, result in saved.items()
+            if result is not None
+        ]
+        state = max(states, key=lambda state: state.cost, default=State(settings))
+        self._prepare_streams(state)
+        state.accelerated |= not self.sampler.devices.suits.is_host
+        # From here on the state shares these two dicts with those who fill them.
+        self.sampler.finished.update(state.finished)
+        state.finished = self.sampler.finished
         self.design.model.call_seconds.update(state.call_seconds)
         state.call_seconds = self.design.model.call_seconds
         return state
 
-    def _prepare(self, state: State) -> None:
+    def _prepare_streams(self, state: State) -> None:
+        """Make the streams mean what they do in ``state``, by giving the statistic its placement."""
         statistic_placement.place(self.design, self.target, state, self.sampler)
         if self.design.model.has_layout:
             self.design.statistic.prepare()
         self.sampler.restart()
 
     def _result(self, stop: Stop) -> Result:
-        design, target = self.design, remaining_target(self.target, self.state)
+        """Return the result of the samples so far, with the findings of the checks that the loop itself has made."""
+        design, call = self.design, self.call
+        target = remaining_target(self.target, self.state)
         estimate = design.assess(self.state.tallies, target)
         warnings = [self.budget_warning] if self.budget_warning else []
-        failed_checks = list[str]()
+        failed_checks: list[str] = []
         if stop.converged:
-            failed_checks += gradient_check.failed_checks(
-                design, estimate, self.jumps, self.call.root, self.call.runtime
-            )
-        if self.own_noise:  # A simulator's own noise makes a Sobol' index wrong, and a mean only dear.
-            (failed_checks if design.statistic.mixtures else warnings).append(self.own_noise)
-        return reviewed_result(
-            design, self.guards, target, self.state, estimate, stop, Findings((), warnings, failed_checks)
-        )
+            failed_checks += gradient_check.failed_checks(design, estimate, self.gradient_gaps, call.root, call.runtime)
+        # A simulator's own noise makes a Sobol' index wrong, but it only makes a mean dear.
+        if self.noise_warning and design.statistic.mixtures:
+            failed_checks.append(self.noise_warning)
+        elif self.noise_warning:
+            warnings.append(self.noise_warning)
+        findings = Findings(warnings=warnings, failed_checks=failed_checks)
+        return reviewed_result(design, self.guards, target, self.state, estimate, stop, findings)
 
     def _partial_result(self) -> Result:
+        """Return the result of a run that is still going on, which has no value until each term has two samples."""
         state, tallies = self.state, self.state.tallies
         message = "the run has not finished; call it again with resume= or the same checkpoint"
-        needed = (name for name in state.wanted if name.kind not in (AHEAD, ORDER, *self.owners))
-        is_started = all(name in tallies and tallies[name].moments.count > 1 for name in needed)
-        if is_started and self.design.can_assess(tallies):
-            return self._result(Stop(False, message))
+        terms = (name for name in state.wanted if not name.is_optional and name.kind not in self.guard_by_kind)
+        if all(name in tallies and tallies[name].moments.count > 1 for name in terms):
+            with contextlib.suppress(NoEstimateYet):
+                return self._result(Stop(False, message))
         message += "; there is no estimate while a level is waiting for its first samples"
         samples = [tally.drawn for name, tally in tallies.items() if name.kind != ORDER]
         return without_estimate(self.design.method, samples, message, state.cost, state.copy())
 
 
-def _extend(design: Design, target: Target, state: State, sampler: Sampler) -> Iterator[None]:
-    """Draw the design's own samples. Under a budget in seconds, the first streams are timed on two samples first."""
-    tallies = state.tallies
-    if design.model.measured and target.budget is not None and not tallies and target.samples is None:
-        for name, count in state.wanted.items():
-            yield from sampler.extend(tallies, {name: min(count, 2)})
-            target.afford(spent(tallies) + 2 * tallies[name].spent * (len(tallies) < len(state.wanted)), "the pilots")
-        missing = _heading_for(state) - spent(tallies)
-        if (share := (target.budget - spent(tallies)) / 4 / max(missing, 1e-300)) < 1:
-            state.wanted = {name: max(int(share * count), drawn(tallies, name)) for name, count in state.wanted.items()}
-    for _ in sampler.extend(tallies, state.wanted):
+def _draw_terms(design: Design, target: Target, state: State, sampler: Sampler) -> Iterator[None]:
+    """Draw the design's own samples. A budget in seconds is watched on the way, since it cannot be foreseen."""
+    is_timed_budget = design.model.measured and target.budget is not None
+    if is_timed_budget and not state.tallies and target.samples is None:
+        yield from _fit_pilots_into_seconds(target, state, sampler)
+    for _ in sampler.extend(state.tallies, state.wanted):
         yield
-        if design.model.measured and target.samples is not None and spent(tallies) > (target.budget or math.inf) / 2:
-            target.afford(_heading_for(state), "these samples")
+        if is_timed_budget and target.samples is not None and spent(state.tallies) > (target.budget or math.inf) / 2:
+            target.afford(_cost_after_round(state), "these samples")
 
 
-def _heading_for(state: State) -> float:
+def _fit_pilots_into_seconds(target: Target, state: State, sampler: Sampler) -> Iterator[None]:
+    """Time the first streams on two samples each, and cut their pilots down to a quarter of the seconds that remain."""
+    assert target.budget is not None
+    tallies = state.tallies
+    for name, count in state.wanted.items():
+        yield from sampler.extend(tallies, {name: min(count, 2)})
+        cost_of_next_stream = 2 * tallies[name].spent if len(tallies) < len(state.wanted) else 0
+        target.afford(spent(tallies) + cost_of_next_stream, "the pilots")
+    cost_of_the_rest = _cost_after_round(state) - spent(tallies)
+    share = (target.budget - spent(tallies)) / 4 / max(cost_of_the_rest, 1e-300)
+    if share < 1:
+        state.wanted = {name: max(int(share * count), drawn(tallies, name)) for name, count in state.wanted.items()}
+
+
+def _cost_after_round(state: State) -> float:
     """Return what the design's streams will have cost at the end of this round, as far as they have begun."""
-    tallies = state.tallies.items()
-    return sum(t.spent * max(state.wanted.get(name, 0) / t.drawn, 1) for name, t in tallies if t.drawn)
+    return sum(
+        tally.spent * max(state.wanted.get(name, 0) / tally.drawn, 1)
+        for name, tally in state.tallies.items()
+        if tally.drawn
+    )

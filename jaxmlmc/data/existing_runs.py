@@ -11,7 +11,7 @@ import numpy as np
 from jaxmlmc.common.argument_checks import one_of
 from jaxmlmc.common.types import Key, PyTree, TableLike
 from jaxmlmc.control.constant_outputs import describe
-from jaxmlmc.control.result_builder import announced, report
+from jaxmlmc.control.result_builder import announced, build_result
 from jaxmlmc.control.run_summary import Stop, Summary
 from jaxmlmc.data import row_alignment, suspect_columns, user_tables
 from jaxmlmc.random.sample_keys import key_data, key_words, stream_seed
@@ -164,4 +164,4 @@ class Labelled:
             failed_checks=[] if is_plain else self._differences,
             warnings=warnings,
         )
-        return announced(report(method, layout, found, Stop(not unseen.all(), message), float(runs)))
+        return announced(build_result(method, layout, found, Stop(not unseen.all(), message), float(runs)))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import Args, Array, Key, Samples
-from jaxmlmc.control.result_builder import report
+from jaxmlmc.control.result_builder import build_result
 from jaxmlmc.control.run_summary import Stop
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistic_choice import resolve
@@ -137,7 +137,7 @@ def _run(
         if now.levels.better_placement is not None:
             placement = statistic.moved(now.levels, now.levels.interpolation_error > now.stderr / 4, bound.layout)
         stop, expected = Stop(True, "ran the plan"), float(cost @ plan.samples)
-        return report(
+        return build_result(
             design.method, design.layout, found, stop, expected, complex_parts=statistic.complex_parts
         ), placement
 

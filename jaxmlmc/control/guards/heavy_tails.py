@@ -1,7 +1,5 @@
 """Looks for a tail so heavy that the estimator has no variance, and so no error bar."""
 
-import math
-
 import numpy as np
 
 from jaxmlmc.control.design import Design
@@ -26,6 +24,7 @@ PAIRS = (2**9, 2**12, 2**15, 2**18, 2**20)
 a power law from a lognormal one. Needed by ``test_a_tail_without_a_variance_is_named``."""
 GROUPS = 8
 """The most histograms that are kept. Further components share one, whose tail is the heaviest of theirs."""
+_WORST_FIRST = ("infinite", "suspect", "open", "finite")
 
 
 class HeavyTails(Guard):
@@ -40,72 +39,70 @@ class HeavyTails(Guard):
     def __init__(self, design: Design) -> None:
         self.design = design
 
+    def is_urgent(self, estimate: Estimate) -> bool:
+        """Return whether a few samples carry the variance of the first term."""
+        moment = self._needed_moment
+        if not moment or all(dtype.kind == "b" for dtype in self.design.model.layout.dtypes):
+            return False
+        threshold = SUSPICIOUS_KURTOSIS
+        if moment == 2:  # If k of n samples carry the variance, the kurtosis is about n / k.
+            threshold = max(threshold, estimate.count[0] * self.design.allocator.rules.points / FEW_EXTREMES)
+        return bool((np.nan_to_num(estimate.levels.kurtosis[0]) > threshold).any())
+
     def request(self, estimate: Estimate, state: State, allowance: Allowance) -> Request | None:
+        """Ask for the next size of the histogram, until that has told whether the variance is finite."""
         if not self.is_urgent(estimate):
             return None
-        name = self._name(estimate)
+        first_term = plain_streams(self.design.stream(estimate.terms[0]))[0]
+        name = StreamName("tail", *as_index(first_term.level))
         have = drawn(state.checks, name)
-        tail = self._judge(state, name) if have else None
-        if tail is not None and tail.verdict in ("finite", "infinite"):
+        if have >= PAIRS[-1] or (have and self._is_settled(self._judge(state, name), have)):
             return None
-        # An index that is about high enough is left at that, since telling more would take very many samples.
-        if tail is not None and have >= PAIRS[2] and tail.exponent > 0.9 * self.design.statistic.finite_moment:
-            return None
-        outcome = self._outcomes(name)
-        first = plain_streams(self.design.stream(estimate.terms[0]))[0]
-        each = 2 * outcome.cost * self.design.sample_cost(estimate, estimate.terms[0]) / first.cost
-        count = next((count for count in PAIRS if count > have), math.inf)
-        cost = (count - have) * each
-        is_free = not outcome.is_black_box and 2 * count * outcome.operations() <= allowance.free_operations
-        if math.isinf(count) or cost > (allowance.limit / 2 if is_free else allowance.left):
+        count = next(size for size in PAIRS if size > have)
+        outcomes = self._outcomes(name)
+        cost_of_pair = 2 * outcomes.cost * self.design.costs.of_sample(estimate, estimate.terms[0]) / first_term.cost
+        cost = (count - have) * cost_of_pair
+        is_free = not outcomes.is_black_box and 2 * count * outcomes.operations() <= allowance.free_operations
+        if cost > (allowance.limit / 2 if is_free else allowance.left):
             return None
         return Request({name: count}, 0 if is_free else cost)
 
     def findings(self, estimate: Estimate, state: State) -> Findings:
-        if not (names := [name for name in state.checks if name.kind == self.stream_kind]):
-            said = "a few samples carry the variance, and there were too few in all to check that it is finite"
-            return Findings(notes=[said] if self.is_urgent(estimate) else [])
+        names = self._own_streams(state)
+        if not names:
+            note = "a few samples carry the variance, and there were too few in all to check that it is finite"
+            return Findings(notes=[note] if self.is_urgent(estimate) else [])
         tail = self._judge(state, names[-1])
-        return Findings(failed_checks=[self._objection(tail)] if tail.verdict in ("infinite", "suspect") else [])
+        return Findings(failed_checks=[self._describe(tail)] if tail.verdict in ("infinite", "suspect") else [])
 
     def fault(self, state: State) -> str | None:
-        for name in (name for name in state.checks if name.kind == self.stream_kind):
+        for name in self._own_streams(state):
             tail = self._judge(state, name)
             if tail.verdict == "infinite" or (tail.verdict == "suspect" and drawn(state.checks, name) == PAIRS[-1]):
-                return self._objection(tail)
+                return self._describe(tail)
         return None
 
-    def _objection(self, tail: Tail) -> str:
-        missing = "variance" if self.design.statistic.finite_moment == 2 else "fourth moment"
-        return (
-            f"the output has a heavy tail, with an index of about {tail.exponent:.1f}, so it seems to have no finite "
-            f"{missing}, and no error bar of this estimate can be trusted. Ask for a quantile or a probability "
-            "instead, or cap the output"
-        )
-
     def stream(self, name: StreamName) -> Composite:
+        """Return the stream that counts the distances between pairs of outcomes, in a histogram for each group."""
         outcomes = self._outcomes(name)
 
         def compose(evaluate: Evaluate, indices: np.ndarray) -> Moments:
-            values = evaluate(outcomes, np.arange(2 * indices[0], 2 * indices[-1] + 2)).reshape(-1, len(indices), 2)
-            distances = np.nan_to_num(np.abs(values[..., 0] - values[..., 1]))
+            pairs = evaluate(outcomes, np.arange(2 * indices[0], 2 * indices[-1] + 2)).reshape(-1, len(indices), 2)
+            distances = np.nan_to_num(np.abs(pairs[..., 0] - pairs[..., 1]))
             groups = np.array_split(distances, min(len(distances), GROUPS))
-            return Moments.of_events(len(indices), np.concatenate([histogram(x.sum(0)) for x in groups]).astype(float))
+            counts = np.concatenate([histogram(group.sum(0)) for group in groups])
+            return Moments.of_events(len(indices), counts.astype(float))
 
         width = 2 * self.design.statistic.depth * max(self.design.model.layout.size, self.design.layout.size)
         return Composite([outcomes], compose, width=width)
 
-    def is_urgent(self, estimate: Estimate) -> bool:
-        """Return whether a few samples carry the variance of the first term."""
-        moment = self.design.statistic.finite_moment
-        if not moment or all(dtype.kind == "b" for dtype in self.design.model.layout.dtypes):
-            return False
-        points = estimate.count[0] * self.design.rules.points
-        threshold = max(SUSPICIOUS_KURTOSIS, points / FEW_EXTREMES * (moment == 2))
-        return bool((np.nan_to_num(estimate.levels.kurtosis[0]) > threshold).any())
+    @property
+    def _needed_moment(self) -> int:
+        """The moment of the outcomes that must be finite for the statistic to have an error bar."""
+        return self.design.statistic.finite_moment
 
-    def _name(self, estimate: Estimate) -> StreamName:
-        return StreamName(self.stream_kind, *as_index(plain_streams(self.design.stream(estimate.terms[0]))[0].level))
+    def _own_streams(self, state: State) -> list[StreamName]:
+        return [name for name in state.checks if name.kind == self.stream_kind]
 
     def _outcomes(self, name: StreamName) -> Stream:
         """Return the stream of whatever may have too heavy a tail for the statistic."""
@@ -115,9 +112,20 @@ class HeavyTails(Guard):
         return Stream(name, calls, model.cost(level), lambda y: statistic.unbounded_series(y[0], model.layout))
 
     def _judge(self, state: State, name: StreamName) -> Tail:
-        """Return the worst verdict on any component."""
-        counts = state.checks[name].moments.gram[0, 1].reshape(-1, BINS)
-        tails = [judge_tail(each, self.design.statistic.finite_moment) for each in counts]
-        return min(
-            tails, key=lambda tail: (["infinite", "suspect", "open", "finite"].index(tail.verdict), tail.exponent)
+        """Return the worst verdict on any group of components."""
+        histograms = state.checks[name].moments.gram[0, 1].reshape(-1, BINS)
+        tails = [judge_tail(counts, self._needed_moment) for counts in histograms]
+        return min(tails, key=lambda tail: (_WORST_FIRST.index(tail.verdict), tail.exponent))
+
+    def _is_settled(self, tail: Tail, pairs: int) -> bool:
+        """Return whether to look no further. To judge an index that is about high enough takes very many samples."""
+        is_about_high_enough = pairs >= PAIRS[2] and tail.exponent > 0.9 * self._needed_moment
+        return tail.verdict in ("finite", "infinite") or is_about_high_enough
+
+    def _describe(self, tail: Tail) -> str:
+        missing = "variance" if self._needed_moment == 2 else "fourth moment"
+        return (
+            f"the output has a heavy tail, with an index of about {tail.exponent:.1f}, so it seems to have no finite "
+            f"{missing}, and no error bar of this estimate can be trusted. Ask for a quantile or a probability "
+            "instead, or cap the output"
         )

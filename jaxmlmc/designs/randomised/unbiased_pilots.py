@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.control import constant_outputs, stop_reasons
-from jaxmlmc.control.design import PILOT
+from jaxmlmc.control.allocator import PILOT
 from jaxmlmc.control.guard import Allowance
 from jaxmlmc.control.pilot_samples import first_counts, rare_pilot
 from jaxmlmc.control.run_summary import Stop

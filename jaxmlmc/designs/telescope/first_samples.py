@@ -92,7 +92,7 @@ class Opening:
         true_cost = self._design.true_cost(tallies)
         cost, weight = (np.array([self._cost(name, costs) for name in names]) for costs in (None, true_cost))
         free = np.array([0 if true_cost.is_dear else rare_pilot(self._design.stream(name)) for name in names])
-        counts = first_counts(cost, free, target, measured=model.measured, weight=weight)
+        counts = first_counts(cost, free, target, measured=model.measured, true_cost=weight)
         if is_timed_first and not tallies:
             return dict.fromkeys(names, 2)
         counts = np.where(counts == free, free, self._tabulator.point_set.pilots(counts))

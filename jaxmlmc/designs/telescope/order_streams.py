@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxmlmc.common.types import Array
-from jaxmlmc.control.design import PILOT
+from jaxmlmc.control.allocator import PILOT
 from jaxmlmc.control.running_estimate import Counts
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate, Tabulator

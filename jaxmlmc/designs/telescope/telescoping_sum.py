@@ -9,7 +9,7 @@ import numpy as np
 from jaxmlmc.common.types import Array, Level, PyTree
 from jaxmlmc.control.design import Design
 from jaxmlmc.control.guard import Guard
-from jaxmlmc.control.guards.missed_events import RareEvents
+from jaxmlmc.control.guards.missed_events import MissedEvents
 from jaxmlmc.control.run_summary import Stop, Summary
 from jaxmlmc.control.running_estimate import NEGLIGIBLE_BIAS, Counts, Goal, LevelSets
 from jaxmlmc.control.target import Target
@@ -120,7 +120,7 @@ class TelescopingSum(Design[SumEstimate]):
         return order_streams.wanted(self.opening.index_set(target, tallies), self.statistic, counts, tallies)
 
     def guards(self) -> list[Guard]:
-        guards = [finer_levels.FinerLevels(self.difference, self.true_cost), RareEvents(self)]
+        guards = [finer_levels.FinerLevels(self.difference, self.true_cost), MissedEvents(self)]
         model = self.model.model
         has_users_pairs = model.coupled is not None and model.ndim is None and not model._is_known_to_be_coupled
         if has_users_pairs and self.statistic.name != "mean":
