@@ -3,18 +3,20 @@
 import functools
 import math
 from collections.abc import Mapping
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxmlmc.common.types import Array, PyTree, Samples
+from jaxmlmc.common.types import Array, Samples
 from jaxmlmc.control.design import Design
-from jaxmlmc.control.running_estimate import Estimate, Goal, LevelSets, NewSamples
-from jaxmlmc.designs.telescope.index_set import IndexSet
+from jaxmlmc.control.refinement import Goal, LevelSets, NewSamples
+from jaxmlmc.designs.telescope.index_family import IndexFamily, divergence
+from jaxmlmc.designs.telescope.index_grid import IndexGrid
+from jaxmlmc.designs.telescope.index_set import IndexSet, known_ratio
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.model import as_index, as_level, within_top
 from jaxmlmc.plan import as_counts
-from jaxmlmc.result import Rates
 from jaxmlmc.stats.array_namespace import divide, namespace
 from jaxmlmc.stats.convergence_rates import Bias
 from jaxmlmc.stats.estimand import LevelStatistics
@@ -22,158 +24,217 @@ from jaxmlmc.stats.index_sets import Decay, Index, Rays, below, box, moved, orde
 from jaxmlmc.stats.level_choices import pilot_size
 from jaxmlmc.stats.stream_names import StreamName
 
-SHAPES = ("adaptive", "tensor", "total_degree")
-_FEW = 12  # up to this many indices below an exact top are all sampled, which leaves no bias to estimate
-_AHEAD = 12  # steps predicted along each ray, by which even a rate of 1/2 has removed nearly all of the bias
+SetShape = Literal["adaptive", "tensor", "total_degree"]
+"""How a set grows: by the most profitable indices, as a box, or as a simplex."""
+SHAPES: tuple[SetShape, ...] = ("adaptive", "tensor", "total_degree")
+
+FEW_INDICES = 12
+"""Up to this many indices below an exact top are all sampled, which leaves no bias to estimate."""
+STEPS_PREDICTED = 12
+"""The steps that are predicted along each ray, by which even a rate of 1/2 has removed nearly all of the bias."""
+
+_rays_of = functools.lru_cache(maxsize=8)(Rays.of)
 
 
-class MultiIndices(IndexSet):
-    """``shape`` is one of ``SHAPES``."""
+class _PredictedTerms(NamedTuple):
+    """The terms along the rays that leave a set. Arrays have the shape ``(rays, steps, components)``.
 
-    def __init__(self, bound: BoundModel, shape: str = "adaptive") -> None:
-        super().__init__(bound)
+    Each holds a ray's share of the term, and 0 for a term beyond the set's limit.
+
+    Attributes:
+        removed_bias: The bias that the term would remove.
+        cost: The cost of one sample. Its last axis has length 1.
+        sqrt_variance_cost: The term's ``sqrt(V C)``.
+    """
+
+    removed_bias: np.ndarray
+    cost: np.ndarray
+    sqrt_variance_cost: np.ndarray
+
+
+class MultiIndices(IndexFamily):
+    """The downward-closed sets of multi-indices that have the given ``shape``."""
+
+    def __init__(self, bound: BoundModel, shape: SetShape = "adaptive") -> None:
+        super().__init__(IndexGrid(bound))
         self.shape = shape
 
-    def first(self) -> list[Index]:
-        """Enough to fit a rate in each direction, and to see how each two directions interact."""
-        if self.is_exact and np.prod(np.add(self.top, 1.0)) <= _FEW:
-            return box(self.limit)
-        return box([min(n, 2) for n in self.limit]) if self.shape == "tensor" else simplex(2, self.top)
+    def first(self, start: IndexSet) -> list[Index]:
+        """Return enough indices to fit a rate in each direction, and to see how each two directions interact."""
+        grid = start.grid
+        if grid.is_exact and np.prod(np.add(grid.top, 1.0)) <= FEW_INDICES:
+            return box(start.limit)
+        if self.shape == "tensor":
+            return box([min(limit, 2) for limit in start.limit])
+        return simplex(2, grid.top)
 
     def given(self, samples: Samples, least: int) -> dict[Index, int]:
+        grid = self.grid
         if isinstance(samples, Mapping) and samples:
-            is_bare = self.model.ndim is None
-            levels = [at[0] if is_bare and isinstance(at, tuple) and len(at) == 1 else at for at in samples]
-            levels = [within_top(self.model, as_level(self.model, at, "each index in samples")) for at in levels]
-            indices = [self.index(StreamName("level", *as_index(level))) for level in levels]
+            indices = [self._index_of_key(key) for key in samples]
             counts = dict(zip(indices, as_counts(list(samples.values()), least), strict=True))
-        elif isinstance(samples, Mapping) or self.ndim > 1:
+        elif isinstance(samples, Mapping) or grid.ndim > 1:
             raise TypeError(
                 f"samples must be a dict from index to count, as {{(0, 0): 100, (1, 0): 10}}; got {samples!r}"
             )
         else:
             counts = {(level,): count for level, count in enumerate(as_counts(samples, least))}
         for index in counts:
-            within_top(self.model, self.level(index))
-            if missing := [at for at in below(index) if at not in counts]:
-                given, absent = (as_index(self.level(at)) for at in (index, missing[0]))
+            within_top(grid.model, grid.level(index))
+            missing = [lower for lower in below(index) if lower not in counts]
+            if missing:
+                given = as_index(grid.level(index))
+                absent = as_index(grid.level(missing[0]))
                 raise ValueError(f"the indices must be closed downwards, but {given} comes without {absent}")
         return counts
 
-    def decay(self, table: LevelStatistics, variance: Array, count: np.ndarray) -> Decay:
-        xp = namespace(table.mean)
-        mean = xp.nan_to_num(table.mean)
-        noise = xp.sqrt(xp.nan_to_num(variance / count[:, None]))
-        known = [self.known_ratio(direction) for direction in range(self.ndim)]
-        return Decay.of(self.indices, mean, noise, xp.nan_to_num(table.resolution), self.model.refinement, known)
+    def _index_of_key(self, key: int | tuple[int, ...]) -> Index:
+        """Return the index of a level that is a key of the user's ``samples``. Raise if the model has no such level."""
+        model = self.grid.model
+        if model.ndim is None and isinstance(key, tuple) and len(key) == 1:
+            key = key[0]
+        level = within_top(model, as_level(model, key, "each index in samples"))
+        return self.grid.index(StreamName("level", *as_index(level)))
 
-    def _decay_of(self, estimate: Estimate) -> Decay:
-        terms = (isinstance(estimate, SumEstimate) and estimate.evidence) or estimate
-        return self.decay(terms.levels, terms.variance, terms.count)
+    def bias(self, index_set: IndexSet, table: LevelStatistics, variance: Array, count: np.ndarray) -> Bias:
+        target = index_set.grid.top if index_set.grid.is_exact else None
+        return fitted_decay(index_set, table, variance, count).bias(_rays_of(index_set.indices), target)
 
-    def bias(self, table: LevelStatistics, variance: Array, count: np.ndarray) -> Bias:
-        return self.decay(table, variance, count).bias(_rays(self.indices), self.top if self.is_exact else None)
+    def stalled(self, estimate: SumEstimate) -> Array:
+        return _decay_of(estimate).stalled & estimate.bias.stalled
 
-    def stalled(self, estimate: Estimate) -> np.ndarray:
-        return self._decay_of(estimate).stalled & estimate.bias.stalled
+    def level_sets(self, design: Design[SumEstimate], estimate: SumEstimate, goal: Goal) -> LevelSets | None:
+        """Offer the sets that arise as the predicted terms join the present one, the most profitable first.
 
-    def level_sets(self, design: Design, estimate: Estimate, goal: Goal) -> LevelSets | None:
-        """Profit is the bias that a term removes, over ``sqrt(variance * cost)`` and the cost of its pilots."""
+        A set that is not ``"adaptive"`` takes a step along all rays at once.
+        """
         if estimate.bias.stalled.any():
-            return self._along_an_axis(design, estimate)
-        rays = _rays(self.indices)
-        steps = np.arange(_AHEAD)[None, :, None]
-        unit = goal.unit
-        is_term = steps < rays.room(self.limit)[:, None, None]
-        if not is_term.any():
+            return self._along_stalled_axis(design, estimate)
+        rays = _rays_of(estimate.index_set.indices)
+        room = rays.room(estimate.index_set.limit)
+        if not (room > 0).any():
             return None
-        first, ratio = self._decay_of(estimate).beyond(rays, clear=goal.is_early)
-        within = [
-            at if has_room else self.indices[0] for at, has_room in zip(rays.first, is_term[:, 0, 0], strict=True)
-        ]
-        cost = np.array([design.sample_cost(estimate, self.name(index)) for index in within])
-        growth = np.maximum(cost / estimate.cost[rays.sources].max(1), 1)
-        ends = [estimate.variance[rows[-2:]] for rows in self.axes]
-        fall = np.array([np.clip(divide(end[-1], end[0]), 1e-3, 1) for end in ends])[rays.direction]
-        variance = estimate.variance[rays.sources].min(1) * fall
 
-        counted = is_term * rays.weight[:, None, None]
-        entry = counted * cost[:, None, None] * growth[:, None, None] ** steps
-        effort = np.sqrt(counted * entry * variance[:, None] * fall[:, None] ** steps)
-        gain = is_term * first[:, None] / ratio[:, None] ** steps
-        # The whole cost is the square of the effort, so one more unit of cost is worth this much effort.
-        exchange = (
-            (estimate.sum_sqrt_variance_cost / unit).max() / (2 * goal.expected_cost)
-            if goal.is_budget
-            else 0.5 / math.sqrt(goal.expected_cost)
-        )
-        pilots = pilot_size(entry[..., 0], goal.expected_cost, design.rules.pilot)
-        price = (effort / unit).max(2) + pilots * entry[..., 0] * exchange
-        rank = np.maximum.accumulate(-divide((gain / unit).max(2), price), axis=1)
-        if self.shape != "adaptive":
-            rank = np.broadcast_to(steps[..., 0], rank.shape)
+        predicted = _predicted_terms(design, estimate, goal, rays, room)
+        if self.shape == "adaptive":
+            profit = _profit(predicted, estimate, goal, design.allocator.rules.pilot)
+            rank = np.maximum.accumulate(-profit, axis=1)  # No term may join before those below it on its ray.
+            terms_per_set = 1
+        else:
+            rank = np.broadcast_to(np.arange(STEPS_PREDICTED), (len(room), STEPS_PREDICTED))
+            terms_per_set = len(room)
         order = np.argsort(rank.ravel(), kind="stable")
-        stride = 1 if self.shape == "adaptive" else len(cost)
-        joins = np.where(is_term[:, 0, 0], np.argsort(order)[::_AHEAD] // stride + 1, np.inf)
+        place_of_first_term = np.argsort(order)[::STEPS_PREDICTED]
+        first_set_of_ray = np.where(room > 0, place_of_first_term // terms_per_set + 1, np.inf)
 
-        def running(terms: np.ndarray) -> np.ndarray:
-            flat = terms.reshape(-1, terms.shape[-1])
-            return np.concatenate([np.zeros((1, flat.shape[1])), flat[order].cumsum(0)])[::stride]
+        def added_by_each_set(of_terms: np.ndarray) -> np.ndarray:
+            in_order = of_terms.reshape(-1, of_terms.shape[-1])[order]
+            return np.concatenate([np.zeros((1, in_order.shape[1])), in_order.cumsum(0)])[::terms_per_set]
 
         def towards(number: int) -> list[NewSamples]:
-            """One step along each ray. Further steps wait for what this one shows."""
-            return self._additions(
-                estimate, [at for at, first in zip(rays.first, joins, strict=True) if first <= number]
-            )
+            """Take one step along each ray that the set has. Further steps wait for what this one shows."""
+            wanted = [index for index, first in zip(rays.first, first_set_of_ray, strict=True) if first <= number]
+            return self._additions(estimate, wanted)
 
-        bias = np.maximum((estimate.bias.least if goal.is_early else estimate.bias.size) - running(gain), 0)
-        return LevelSets(bias, estimate.sum_sqrt_variance_cost + running(effort), running(entry)[:, 0], towards)
-
-    def _along_an_axis(self, design: Design, estimate: Estimate) -> LevelSets:
-        """No rate means no prediction, so the only step is further along the axis that has stalled."""
-        direction = int(self.stalled(estimate).any(1).argmax())
-        following = moved(self.indices[0], direction, min(len(self.axes[direction]), self.limit[direction]))
+        present_bias = estimate.bias.least if goal.is_early else estimate.bias.size
         return LevelSets(
-            np.array([np.where(estimate.bias.stalled, np.inf, 0), 0 * estimate.sum_sqrt_variance_cost]),
-            np.array([estimate.sum_sqrt_variance_cost] * 2),
-            np.array([0, design.sample_cost(estimate, self.name(following))]),
-            lambda _: self._additions(estimate, [following]),
-            self.divergence(design, estimate, is_final=False),
+            bias=np.maximum(present_bias - added_by_each_set(predicted.removed_bias), 0),
+            sum_sqrt_variance_cost=estimate.sum_sqrt_variance_cost + added_by_each_set(predicted.sqrt_variance_cost),
+            added_cost=added_by_each_set(predicted.cost)[:, 0],
+            towards=towards,
         )
 
-    def further(self, estimate: Estimate, direction: int) -> list[NewSamples]:
-        return self._additions(estimate, [moved(self.indices[0], direction, len(self.axes[direction]))])
+    def _along_stalled_axis(self, design: Design[SumEstimate], estimate: SumEstimate) -> LevelSets:
+        """Offer one step further along an axis that has stalled. Without a rate, nothing else can be predicted."""
+        index_set = estimate.index_set
+        direction = int(self.stalled(estimate).any(1).argmax())
+        steps = min(len(index_set.axes[direction]), index_set.limit[direction])
+        next_index = moved(index_set.grid.zero, direction, steps)
+        return LevelSets(
+            bias=np.array([np.where(estimate.bias.stalled, np.inf, 0), 0 * estimate.sum_sqrt_variance_cost]),
+            sum_sqrt_variance_cost=np.array([estimate.sum_sqrt_variance_cost] * 2),
+            added_cost=np.array([0, design.costs.of_sample(estimate, index_set.grid.name(next_index))]),
+            towards=lambda _: self._additions(estimate, [next_index]),
+            stop=divergence(self, design, estimate, is_final=False),
+        )
 
-    def _additions(self, estimate: Estimate, wanted: list[Index]) -> list[NewSamples]:
-        """``wanted``, with all else that the shape of the set then needs."""
-        have = dict(zip(self.indices, estimate.count, strict=True))
+    def further(self, estimate: SumEstimate, direction: int) -> list[NewSamples]:
+        return self._additions(estimate, [estimate.index_set.next_on_axis(direction)])
+
+    def _additions(self, estimate: SumEstimate, wanted: list[Index]) -> list[NewSamples]:
+        """Return pilots of the ``wanted`` indices, and of all others that the set then needs to keep its shape.
+
+        A new term's pilot costs an eighth of what the least sampled term below it has.
+        """
+        index_set = estimate.index_set
+        grid = index_set.grid
         if wanted and self.shape == "tensor":
-            wanted = [tuple(min(max(map(max, wanted)), n) for n in self.limit)]
+            side = max(map(max, wanted))
+            wanted = [tuple(min(side, limit) for limit in index_set.limit)]
         elif wanted and self.shape == "total_degree":
-            wanted = simplex(min(map(sum, wanted)), self.limit)
-        new = ordered({index for corner in wanted for index in box(corner)} - have.keys())
-        # A new term's pilot costs an eighth of what the least sampled term below it has.
-        weight = estimate.true_cost or self.bound.cost
-        spent = {at: count * sum(map(weight, self.corners(at))) for at, count in have.items()}
-        least = [min(spent.get(x, 0) for x in below(at)) / sum(map(weight, self.corners(at))) / 8 for at in new]
-        return [
-            NewSamples(self.name(at), 2 ** math.floor(math.log2(max(n, 1)))) for at, n in zip(new, least, strict=True)
-        ]
+            wanted = simplex(min(map(sum, wanted)), index_set.limit)
 
-    @property
-    def plan_options(self) -> dict[str, PyTree]:
-        return super().plan_options | {"indices": tuple(as_index(self.level(index)) for index in self.indices)}
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return tuple(str(self.level(index)) for index in self.indices)
-
-    def details(self, design: Design, rates: list[Rates]) -> dict[str, PyTree]:
-        shaped = functools.partial(design.layout.unravel, complex_parts="mean")
-        return super().details(design, rates) | {
-            "indices": np.array([as_index(self.level(index)) for index in self.indices]),
-            "rates": [{"alpha": shaped(alpha), "beta": shaped(beta), "gamma": gamma} for alpha, beta, gamma in rates],
+        spent = {
+            index: count * grid.cost(index, estimate.true_cost)
+            for index, count in zip(index_set.indices, estimate.count, strict=True)
         }
+        needed = {index for corner in wanted for index in box(corner)}
+        additions = []
+        for index in ordered(needed - spent.keys()):
+            least_spent_below = min(spent.get(lower, 0) for lower in below(index))
+            count = least_spent_below / grid.cost(index, estimate.true_cost) / 8
+            additions.append(NewSamples(grid.name(index), 2 ** math.floor(math.log2(max(count, 1)))))
+        return additions
 
 
-_rays = functools.lru_cache(maxsize=8)(Rays.of)
+def fitted_decay(index_set: IndexSet, table: LevelStatistics, variance: Array, count: np.ndarray) -> Decay:
+    """Return how the mean corrections on a set fall, from the statistics, variances and counts of its terms."""
+    xp = namespace(table.mean)
+    grid = index_set.grid
+    mean = xp.nan_to_num(table.mean)
+    stderr = xp.sqrt(xp.nan_to_num(variance / count[:, None]))
+    known = [known_ratio(index_set, direction) for direction in range(grid.ndim)]
+    return Decay.of(index_set.indices, mean, stderr, xp.nan_to_num(table.resolution), grid.model.refinement, known)
+
+
+def _decay_of(estimate: SumEstimate) -> Decay:
+    evidence = estimate.evidence or estimate
+    return fitted_decay(estimate.index_set, evidence.levels, evidence.variance, evidence.count)
+
+
+def _predicted_terms(
+    design: Design[SumEstimate], estimate: SumEstimate, goal: Goal, rays: Rays, room: np.ndarray
+) -> _PredictedTerms:
+    """Continue the means, variances and costs geometrically along each ray, which has ``room`` for so many terms."""
+    grid = estimate.index_set.grid
+    steps = np.arange(STEPS_PREDICTED)[None, :, None]
+    is_term = steps < room[:, None, None]
+    share = is_term * rays.weight[:, None, None]
+
+    first_mean, mean_ratio = _decay_of(estimate).beyond(rays, clear=goal.is_early)
+    removed_bias = is_term * np.asarray(first_mean)[:, None] / np.asarray(mean_ratio)[:, None] ** steps
+
+    # The model may have no cost beyond the limit, so a ray without room takes that of the first term.
+    first_indices = [index if terms > 0 else grid.zero for index, terms in zip(rays.first, room, strict=True)]
+    first_cost = np.array([design.costs.of_sample(estimate, grid.name(index)) for index in first_indices])
+    cost_growth = np.maximum(first_cost / estimate.cost[rays.sources].max(1), 1)
+    cost = share * first_cost[:, None, None] * cost_growth[:, None, None] ** steps
+
+    ends_of_axes = [estimate.variance[axis[-2:]] for axis in estimate.index_set.axes]
+    variance_fall = np.array([np.clip(divide(end[-1], end[0]), 1e-3, 1) for end in ends_of_axes])[rays.direction]
+    first_variance = estimate.variance[rays.sources].min(1) * variance_fall
+    sqrt_variance_cost = np.sqrt(share * cost * first_variance[:, None] * variance_fall[:, None] ** steps)
+    return _PredictedTerms(removed_bias, cost, sqrt_variance_cost)
+
+
+def _profit(predicted: _PredictedTerms, estimate: SumEstimate, goal: Goal, usual_pilot: int) -> np.ndarray:
+    """Return the bias that each term removes, over its ``sqrt(V C)`` and its pilot's cost, of shape ``(rays, steps)``."""
+    # The whole cost is the square of the sum of sqrt(V C), so one more unit of cost is worth this much of that sum.
+    if goal.is_budget:
+        worth_of_cost = (estimate.sum_sqrt_variance_cost / goal.unit).max() / (2 * goal.expected_cost)
+    else:
+        worth_of_cost = 0.5 / math.sqrt(goal.expected_cost)
+    cost = predicted.cost[..., 0]
+    pilot = pilot_size(cost, goal.expected_cost, usual_pilot)
+    price = (predicted.sqrt_variance_cost / goal.unit).max(2) + pilot * cost * worth_of_cost
+    return divide((predicted.removed_bias / goal.unit).max(2), price)
