@@ -192,13 +192,13 @@ class CoupledSum(IndependentSum):
         def differences(outputs: list[Array]) -> list[Array]:
             """Return the variables of each term in the box up to the index, from the outputs, the finest first."""
             xp = namespace(outputs[0])
-            values = xp.asarray([self.statistic.series(output, self.model.layout) for output in outputs[::-1]], float)
+            values = xp.asarray([self.statistic.features(output, self.model.layout) for output in outputs[::-1]], float)
             values = values.reshape(*(steps + 1 for steps in index), *values.shape[1:])
             for direction in range(len(index)):
                 values = xp.diff(values, axis=direction, prepend=0)
             return list(values.reshape(-1, *values.shape[-2:]))
 
-        variables = len(calls) * len(self.statistic.products(1))
+        variables = len(calls) * len(self.statistic.accumulator.products(1))
         squares = tuple((variable, variable) for variable in range(variables))
         return Stream(name, calls, self.costs.of_term(index), differences, squares)
 
@@ -206,7 +206,7 @@ class CoupledSum(IndependentSum):
         return stops
 
     def _terms_in_stream(self, index: Index, moments: Moments) -> dict[Index, Moments]:
-        products = self.statistic.products(1)
+        products = self.statistic.accumulator.products(1)
         variables_by_term = np.arange(len(moments.shift)).reshape(-1, len(products)).tolist()
         return {
             term: moments.select(variables, products)

@@ -5,13 +5,15 @@ levels, and any finer terms that have grown again.
 """
 
 import dataclasses
+import functools
 
 import numpy as np
 
-from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.control.running_estimate import Counts
 from jaxmlmc.designs.telescope import order_streams
-from jaxmlmc.designs.telescope.index_set import IndexSet
+from jaxmlmc.designs.telescope.index_family import IndexFamily, bias_of_fields
+from jaxmlmc.designs.telescope.index_grid import stated_ratio
+from jaxmlmc.designs.telescope.index_set import Cutoff, IndexSet, cautious_variances
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate, Tabulator
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.cautious_variances import variance_degrees
@@ -35,58 +37,74 @@ of its noise, so its standard error is doubled. Needed by ``test_a_weak_coupling
 
 
 def sound_terms(estimate: SumEstimate, points: int) -> IndexSet | None:
-    """Return the set without the terms in which the corrections have grown again, or ``None`` if there are none."""
-    index_set, table, model = estimate.index_set, estimate.levels, estimate.index_set.model
-    for direction, rows in enumerate(index_set.axes):
-        if len(rows) < 4:
+    """Return the set without the terms in which the corrections have grown again, or ``None`` if none have.
+
+    ``points`` is the number of points in one sample.
+    """
+    index_set = estimate.index_set
+    model = index_set.grid.model
+    table = estimate.levels
+    for direction, axis in enumerate(index_set.axes):
+        if len(axis) < 4:
             continue
-        mean, variance, cautious, kurtosis = np.nan_to_num(
-            [x[rows] for x in (*table[1:3], estimate.variance, table.kurtosis)]
-        )
-        degrees = variance_degrees(kurtosis, estimate.count[rows, None] * points)
+        mean = np.nan_to_num(table.mean[axis])
+        variance = np.nan_to_num(table.variance[axis])
+        cautious = np.maximum(np.nan_to_num(estimate.variance[axis]), variance)
+        degrees = variance_degrees(np.nan_to_num(table.kurtosis[axis]), estimate.count[axis, None] * points)
         # Errors add up over the steps of a path, and grow with the square of the resolution in a linear solve.
-        resolution = 4 * model.refinement ** (index_set.origin[direction] + np.arange(len(rows))[:, None])
-        rounding = np.nan_to_num(table.resolution) * resolution**2
-        cautious, is_patient = np.maximum(cautious, variance), model.max_level is not None
-        if growth := find_growth(mean, variance, cautious, degrees, rounding, is_patient=is_patient):
-            return index_set.ending_before(direction, growth)
+        levels = index_set.grid.origin[direction] + np.arange(len(axis))[:, None]
+        rounding = np.nan_to_num(table.resolution) * (4 * model.refinement**levels) ** 2
+        growth = find_growth(mean, variance, cautious, degrees, rounding, is_patient=model.max_level is not None)
+        if growth is not None:
+            return index_set.ending_before(Cutoff(direction, growth))
     return None
 
 
 def with_instability(estimate: SumEstimate) -> SumEstimate:
     """Mark the bias as unknown where finer levels have been left out because they do not converge."""
-    if (spoilt := estimate.index_set.spoilt) is None or spoilt[1].cause != "instability":
+    cutoff = estimate.index_set.known.cutoff
+    if cutoff is None or cutoff.growth.cause != "instability":
         return estimate
-    return dataclasses.replace(
-        estimate, bias=estimate.bias._replace(stalled=estimate.bias.stalled | spoilt[1].components)
-    )
+    bias = estimate.bias._replace(stalled=estimate.bias.stalled | cutoff.growth.components)
+    return dataclasses.replace(estimate, bias=bias)
 
 
 def with_all_evidence(
-    tabulator: Tabulator, estimate: SumEstimate, tallies: Tallies, *, uses_pairs: bool
+    family: IndexFamily, tabulator: Tabulator, estimate: SumEstimate, tallies: Tallies, *, uses_pairs: bool
 ) -> SumEstimate:
-    """Return the estimate with a bias, and on dear levels variances, that rest on all that the run has sampled."""
+    """Return the estimate with a bias that rests on all that the run has sampled.
+
+    If it ``uses_pairs``, the outcomes that were followed over three levels count too, and also improve the variances.
+    """
     evidence = _with_coarser_corrections(tabulator, estimate, tallies)
     variance = estimate.variance
     if uses_pairs:
         evidence, cautious = _with_pairs(tabulator, estimate, evidence, tallies)
-        variance = np.r_[variance[:1], cautious[len(cautious) - len(variance) + 1 :]]
+        first_summed_correction = 1 + estimate.index_set.known.corrections_below
+        variance = np.concatenate([variance[:1], cautious[first_summed_correction:]])
     if evidence is estimate:
         return estimate
-    layout: Layout = tabulator.statistic.layout(tabulator.model.layout)
-    bias = evidence.index_set.bias_of_fields(layout, evidence.levels, evidence.variance, evidence.count)
-    index_set = estimate.index_set.with_measured_ratio(evidence.index_set.measured_ratio)
-    evidence = dataclasses.replace(evidence, bias=bias)
-    return dataclasses.replace(estimate, index_set=index_set, variance=variance, bias=bias, evidence=evidence)
+    layout = tabulator.statistic.layout(tabulator.model.layout)
+    bias = bias_of_fields(family, evidence.index_set, layout, evidence.levels, evidence.variance, evidence.count)
+    return dataclasses.replace(
+        estimate,
+        index_set=estimate.index_set.with_measured_ratio(evidence.index_set.known.measured_ratio),
+        variance=variance,
+        bias=bias,
+        evidence=dataclasses.replace(evidence, bias=bias),
+    )
 
 
-def unclear_corrections(terms: SumEstimate, component: int) -> list[StreamName]:
+def unclear_corrections(evidence: SumEstimate, component: int) -> list[StreamName]:
     """Return the corrections whose means are not well known, around the last one that is clear of its noise."""
-    size = np.abs(terms.levels.mean[1:, component])
-    stderr = np.sqrt(np.abs(terms.variance[1:, component]) / terms.count[1:])
+    names = evidence.terms[1:]
+    size = np.abs(evidence.levels.mean[1:, component])
+    stderr = np.sqrt(np.abs(evidence.variance[1:, component]) / evidence.count[1:])
     clear = np.flatnonzero(size > CLEAR * stderr)
-    near = range(max(clear[-1] - 1, 0), min(clear[-1] + 3, len(size))) if len(clear) else range(len(size))
-    return [terms.terms[1 + position] for position in near if stderr[position] > WELL_KNOWN * size[position]]
+    near = range(len(names))
+    if len(clear):
+        near = range(max(clear[-1] - 1, 0), min(clear[-1] + 3, len(names)))
+    return [names[position] for position in near if stderr[position] > WELL_KNOWN * size[position]]
 
 
 def samples_below_start(estimate: SumEstimate, tolerance: np.ndarray, tallies: Tallies) -> Counts:
@@ -94,71 +112,97 @@ def samples_below_start(estimate: SumEstimate, tolerance: np.ndarray, tallies: T
 
     A sum of one or two terms says nothing of its own bias. Without these, the bias would rest on a few pilots.
     """
-    if estimate.evidence is None or not estimate.index_set.corrections_below or len(estimate.terms) > 2:
+    if estimate.evidence is None or not estimate.index_set.known.corrections_below or len(estimate.terms) > 2:
         return {}
-    each = SHARE_BELOW_START * sum(tallies[name].spent for name in estimate.terms)
-    names = unclear_corrections(estimate.evidence, int(np.argmax(divide(estimate.bias.size, tolerance))))
-    growth = {name: each / tallies[name].spent for name in names if name not in estimate.terms}
-    return {name: tallies[name].drawn * 2 ** int(np.log2(factor)) for name, factor in growth.items() if factor >= 2}
+    cost_of_each = SHARE_BELOW_START * sum(tallies[name].spent for name in estimate.terms)
+    worst_component = int(np.argmax(divide(estimate.bias.size, tolerance)))
+    counts = {}
+    for name in unclear_corrections(estimate.evidence, worst_component):
+        if name in estimate.terms:
+            continue
+        growth = cost_of_each / tallies[name].spent
+        if growth >= 2:
+            counts[name] = tallies[name].drawn * 2 ** int(np.log2(growth))
+    return counts
 
 
 def _with_coarser_corrections(tabulator: Tabulator, estimate: SumEstimate, tallies: Tallies) -> SumEstimate:
     """Return the terms with the corrections below the start put in after the first, which is still the output's."""
     index_set = estimate.index_set
-    if not (below := index_set.corrections_below):
+    below = index_set.known.corrections_below
+    if not below:
         return estimate
-    longer = index_set.from_level((index_set.origin[0] - below,)).on(box([below + len(index_set.indices) - 1]))
-    names = [longer.name((n,)) for n in range(1, below + 1)]
-    table = tabulator.table(index_set, estimate.moments, *(tallies[name].moments for name in names))
     summed = len(estimate.terms)
-    rows = np.r_[0, summed : summed + below, 1:summed]
-    table = LevelStatistics(table.value, table.mean[rows], table.variance[rows], table.kurtosis[rows], table.resolution)
-    count = np.r_[estimate.count, [tallies[name].drawn for name in names]][rows]
-    cost = np.r_[estimate.cost, [tallies[name].spent / tallies[name].drawn for name in names]][rows]
-    kurtosis = table.kurtosis * tabulator.statistic.tail
-    variance = tabulator.point_set.guard(table.variance, count, lambda n: longer.guard(table.variance, kurtosis, n))
-    is_sparse = (rows >= summed) & (count * tabulator.point_set.rules.points < NORMAL_MEAN)
-    variance = np.where(is_sparse[:, None], 4 * variance, variance)
+    longer_set = index_set.from_level((index_set.grid.origin[0] - below,)).on(box([below + summed - 1]))
+    names = longer_set.names[1 : below + 1]
+    coarser = [tallies[name] for name in names]
+
+    # The coarser corrections are first listed after the sum's terms, and then moved to their place.
+    order = np.r_[0, summed : summed + below, 1:summed]
+    table = tabulator.table(index_set, estimate.moments, *(tally.moments for tally in coarser))
+    table = LevelStatistics(
+        table.value, table.mean[order], table.variance[order], table.kurtosis[order], table.resolution
+    )
+    count = np.r_[estimate.count, [tally.drawn for tally in coarser]][order]
+    cost = np.r_[estimate.cost, [tally.spent / tally.drawn for tally in coarser]][order]
+
+    points = tabulator.point_set.rules.points
+    kurtosis = table.kurtosis * tabulator.statistic.traits.kurtosis_factor
+    cautious = functools.partial(cautious_variances, longer_set, table.variance, kurtosis)
+    variance = tabulator.point_set.reliable_variance(table.variance, count, cautious)
+    is_far_from_normal = (order >= summed) & (count * points < NORMAL_MEAN)
     return dataclasses.replace(
         estimate,
         terms=[estimate.terms[0], *names, *estimate.terms[1:]],
-        index_set=longer,
+        index_set=longer_set,
         levels=table,
-        variance=variance,
+        variance=np.where(is_far_from_normal[:, None], 4 * variance, variance),
         count=count,
         cost=cost,
-        kurtosis=kurtosis / tabulator.point_set.rules.points,
+        kurtosis=kurtosis / points,
     )
 
 
 def _with_pairs(
     tabulator: Tabulator, estimate: SumEstimate, evidence: SumEstimate, tallies: Tallies
 ) -> tuple[SumEstimate, np.ndarray]:
-    """Return the terms with better means along each axis, and the cautious variances of their samples.
+    """Return the evidence with better means and a measured ratio along each axis, and its cautious variances.
 
-    In the terms that are returned, ``variance / count`` is the squared error of those better means.
+    In the evidence that is returned, ``variance / count`` is the squared error of those better means. The cautious
+    variances are those of one sample of each of its terms.
     """
-    index_set, table, count = evidence.index_set, evidence.levels, evidence.count[:, None]
-    mean, variance, sample_variance = (np.nan_to_num(x) for x in (table.mean, evidence.variance, table.variance))
+    grid = evidence.index_set.grid
+    refinement = grid.model.refinement
+    count = evidence.count[:, None]
+    mean = np.nan_to_num(evidence.levels.mean)
+    variance = np.nan_to_num(evidence.variance)
+    sample_variance = np.nan_to_num(evidence.levels.variance)
     stderr = np.sqrt(variance / count)
     degrees = variance_degrees(np.nan_to_num(evidence.kurtosis), count)
-    measured = np.full((index_set.ndim, mean.shape[1]), np.nan)
-    for direction, axis in enumerate(index_set.axes):
-        rows, refinement = axis[1:], index_set.model.refinement
-        pairs = order_streams.pairs_along(tabulator, estimate, [evidence.terms[row] for row in rows], tallies)
+    ratio = np.full((grid.ndim, mean.shape[1]), np.nan)
+
+    for direction, axis in enumerate(evidence.index_set.axes):
+        along = axis[1:]
+        pairs = order_streams.pairs_along(tabulator, estimate, [evidence.terms[term] for term in along], tallies)
         if order_streams.follows_outputs(tabulator.statistic):
-            measured[direction] = strong_ratio(pairs, refinement)
+            ratio[direction] = strong_ratio(pairs, refinement)
         elif pairs:
-            own = Corrections(mean[rows], stderr[rows], variance[rows])
-            better, measured[direction] = carry_up(
-                own, sample_variance[rows], degrees[rows], count[rows], pairs, refinement
+            own = Corrections(mean[along], stderr[along], variance[along])
+            better, ratio[direction] = carry_up(
+                own, sample_variance[along], degrees[along], count[along], pairs, refinement
             )
-            mean[rows], stderr[rows], variance[rows] = better
-        if (stated := index_set.stated_ratio(direction)) is not None and len(rows):
-            is_contradicted = falls_more_slowly(mean[rows], stderr[rows], np.array(stated))
-            measured[direction] = np.where(is_contradicted, measured[direction], stated)
-    index_set = index_set.with_measured_ratio(measured)
-    better_terms = dataclasses.replace(
-        evidence, index_set=index_set, levels=table._replace(mean=mean), variance=stderr**2 * count
+            mean[along] = better.mean
+            stderr[along] = better.stderr
+            variance[along] = better.variance
+        stated = stated_ratio(grid, direction)
+        if stated is not None and len(along):
+            is_contradicted = falls_more_slowly(mean[along], stderr[along], np.array(stated))
+            ratio[direction] = np.where(is_contradicted, ratio[direction], stated)
+
+    better_evidence = dataclasses.replace(
+        evidence,
+        index_set=evidence.index_set.with_measured_ratio(ratio),
+        levels=evidence.levels._replace(mean=mean),
+        variance=stderr**2 * count,
     )
-    return better_terms, np.where(np.isnan(evidence.variance), np.nan, variance)
+    return better_evidence, np.where(np.isnan(evidence.variance), np.nan, variance)

@@ -16,6 +16,7 @@ from jaxmlmc.plan import Plan
 from jaxmlmc.sampling.pure_sampler import Request
 from jaxmlmc.stats.index_sets import Index
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.sobol_indices import SobolIndices
 
 
 class FixedPlans:
@@ -31,7 +32,7 @@ class FixedPlans:
         if max(samples) > self._point_set.rules.max_samples:
             raise ValueError(f"samples must be at most 2**32, the length of the Sobol' sequence; got {max(samples)}")
         statistic = self._streams.statistic
-        if statistic.mixtures:
+        if isinstance(statistic, SobolIndices):
             return None
         replicates = self._point_set.replicates
         return Plan(tuple(samples), statistic=statistic.given, replicates=replicates, **self._levels(index_set))

@@ -1,43 +1,58 @@
-"""Sample reuse and extrapolation: Barth's variants of the telescoping sum."""
+"""Sample reuse and extrapolation: the variants of the telescoping sum by Barth (2019)."""
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.control.running_estimate import Counts, Goal, LevelSets
+from jaxmlmc.control.design import Design
+from jaxmlmc.control.refinement import Goal, LevelSets, NewSamples
+from jaxmlmc.control.running_estimate import Counts
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs.telescope.first_samples import Opening
+from jaxmlmc.designs.telescope.index_family import IndexFamily
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.level_chain import Chain
 from jaxmlmc.designs.telescope.output_store import Store
+from jaxmlmc.designs.telescope.shared_outcomes import (
+    SHARED_SEED,
+    NestedAllocator,
+    ReuseCosts,
+    ReusePlans,
+    SharedOutcomes,
+)
+from jaxmlmc.designs.telescope.sum_refinement import SumRefinement
 from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
+from jaxmlmc.designs.telescope.term_costs import TermCosts
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.designs.telescope.index_grid import IndexGrid
 from jaxmlmc.model import is_exact
-from jaxmlmc.plan import Plan
-from jaxmlmc.sampling.pure_sampler import Request
+from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
-from jaxmlmc.stats.allocation import allocate
-from jaxmlmc.stats.array_namespace import divide, namespace
-from jaxmlmc.stats.extrapolation import Shared, extrapolate, remaining_bias
-from jaxmlmc.stats.index_sets import Index
-from jaxmlmc.stats.moments import Moments, Products
+from jaxmlmc.stats.array_namespace import namespace
+from jaxmlmc.stats.extrapolation import Extrapolation, Shared, Weights, extrapolate, remaining_bias
+from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.named_statistics import STATISTICS
 from jaxmlmc.stats.stream_names import AHEAD, StreamName
 from jaxmlmc.stats.tallies import Tallies
 
-_FAINT = 8  # standard errors, below which the ratio of two corrections is too noisy to use
-_SEED = StreamName("reuse")
+FAINT_CORRECTION = 8
+"""A correction within so many standard errors of 0 gives a ratio that is too noisy to use."""
 
 
 class SampleReuse(TelescopingSum):
-    """From level ``reuse_from`` up, sample ``i`` of every level is the same outcome. With ``rate``, it extrapolates.
+    """A sum for the mean whose levels may share their outcomes, and which may be extrapolated to the limit.
 
-    Outputs are kept for the levels above, in at most ``memory`` bytes.
+    Args:
+        model: The model.
+        reuse_from: From this level up, sample ``i`` of every level is the same outcome. With ``None``, none are shared.
+        rate: The rate to extrapolate with, the name of its estimator, or ``None`` for no extrapolation.
+        memory: The bytes in which outputs are kept for the levels above.
     """
 
     measures_order = False  # It has rates of its own, and terms whose variances are not those of their streams.
@@ -47,176 +62,171 @@ class SampleReuse(TelescopingSum):
             raise ValueError("extrapolate estimates the limit, but this model's top level is its target")
         if reuse_from is not None:
             model.require_fn("sample reuse")
-        self.reuse_from, self.rate = reuse_from, rate
-        self.first = np.iinfo(int).max if reuse_from is None else max(reuse_from - model.model.min_level, 0)
-        self.chooses_start = reuse_from is None  # which outcomes a level shares depends on where the sum starts
-        self.store = Store(memory, max(self.first - 1, 0))
-        # Two corrections give a rate, and a third shows how good it is.
-        fewest = max(4 if isinstance(rate, str) else 3, self.first + 2 if rate in ("type1", "type2") else 0)
-        super().__init__("mlmc", Chain(model, fewest), STATISTICS["mean"])
+        self.shared = SharedOutcomes(IndexGrid(model), reuse_from, rate)
+        self.chooses_start = reuse_from is None  # Which outcomes a level shares depends on where the sum starts.
+        super().__init__("mlmc", Chain(model, _fewest_terms(self.shared)), STATISTICS["mean"])
+        self.store = Store(memory, self.shared.coarsest)
+        self.allocator = NestedAllocator(self.shared, self.costs, self.store)
+        self.refinement = _ReuseRefinement(self, self.family, self.opening, self.shared.first)
+        self.plans = ReusePlans(self.family, self.streams, self.shared)
+
+    def _term_costs(self, points: Points) -> TermCosts:
+        return ReuseCosts(self.family, points, self.shared)
 
     @property
     def settings(self) -> dict[str, PyTree]:
-        extra = {"reuse_from": self.reuse_from, "rate": "type2" if self.rate == "type2" else None}
-        extra["min_level"] = None if self.chooses_start else self.model.model.min_level or None
-        return super().settings | {name: value for name, value in extra.items() if value is not None}
-
-    def cost(self, index: Index, index_set: IndexSet | None = None) -> float:
-        """Eq 64: above ``reuse_from``, the coarse half of a pair has been paid for by the level below."""
-        return self._solve_cost(index[0]) if index[0] > self.first else super().cost(index, index_set)
-
-    def _solve_cost(self, row: int) -> float:
-        return self.model.cost(self.index_set.level((row,)))
-
-    def chain(self, top: int) -> range:
-        """The levels on which an outcome of level ``top`` is evaluated."""
-        return range(max(self.first - 1, 0), top + 1)
-
-    def corrections(self, outputs: Sequence[Array]) -> list[Array]:
-        """The variables of a stream, from the outputs along its chain."""
-        corrections = [*outputs[: self.first == 0], *(fine - coarse for coarse, fine in itertools.pairwise(outputs))]
-        if self.rate != "type2" or len(corrections) < 2:
-            return corrections
-        return [*corrections, divide(corrections[-2], corrections[-1]), (corrections[-1] == 0).astype(float)]
+        settings = super().settings
+        min_level = self.model.model.min_level
+        if self.shared.reuse_from is not None:
+            settings["reuse_from"] = self.shared.reuse_from
+        if self.shared.rate == "type2":
+            settings["rate"] = "type2"
+        if not self.chooses_start and min_level:
+            settings["min_level"] = min_level
+        return settings
 
     def stream(self, name: StreamName) -> Stream | Composite:
-        if name.kind == AHEAD or (top := self.index_set.index(name)[0]) < self.first:
+        """Return a term's stream. That of a sharing term takes from the store whatever outputs it can."""
+        shared = self.shared
+        grid = self.family.grid
+        term = grid.index(name)[0]
+        if name.kind == AHEAD or term < shared.first:
             return super().stream(name)
-        parts = {row: Stream.of_output(self.model, self.index_set.level((row,)), _SEED) for row in self.chain(top)}
+        outputs = {
+            level: Stream.of_output(self.model, grid.level((level,)), SHARED_SEED) for level in shared.solved_on(term)
+        }
+        own_correction = term - shared.first
+        products = ((own_correction, own_correction),)
 
-        products = ((top - self.first,) * 2,)
-
-        def compose(evaluate: Evaluate, indices: np.ndarray) -> Moments:
-            span = int(indices[0]), int(indices[-1]) + 1
-            columns = [
-                self.store.get(row, *span, functools.partial(evaluate.stretches, part)) for row, part in parts.items()
+        def compose(evaluate: Evaluate, samples: np.ndarray) -> Moments:
+            start = int(samples[0])
+            stop = int(samples[-1]) + 1
+            by_level = [
+                self.store.get(level, start, stop, functools.partial(evaluate.stretches, stream))
+                for level, stream in outputs.items()
             ]
-            return evaluate.moments(columns, self.corrections, products)
+            return evaluate.moments(by_level, shared.variables, products)
 
-        return Composite(list(parts.values()), compose, products)
+        return Composite(list(outputs.values()), compose, products)
 
     def pilots(self, target: Target, tallies: Tallies) -> Counts:
+        """Return the usual pilots, but with reuse none that is larger than one before it."""
         counts = super().pilots(target, tallies)
-        if self.reuse_from is None or target.samples is not None:
+        if self.shared.reuse_from is None or target.samples is not None:
             return counts
         return dict(zip(counts, np.minimum.accumulate(list(counts.values())), strict=True))
 
-    def requests(self, counts: dict[Index, int]) -> list[Request]:
-        """With the counts known, each outcome runs through all its levels at once, and nothing is stored."""
-        requests = super().requests({index: count for index, count in counts.items() if index[0] < self.first})
-        for top in range(len(counts))[self.first :]:
-            if counts[top,] > (start := counts.get((top + 1,), 0)):
-                calls = tuple(self.model.single(self.index_set.level((row,))) for row in self.chain(top)[::-1])
-                cost = sum(map(self._solve_cost, self.chain(top)))
-                squares = _squares(top - self.first + 1)
-                stream = Stream(_SEED, calls, cost, lambda outputs: self.corrections(outputs[::-1]), squares)
-                requests.append(Request(stream, start, counts[top,]))
-        return requests
-
-    def fixed_moments(self, counts: dict[Index, int], drawn: list[Moments]) -> list[Moments]:
-        moments, finer, drawn = [], None, list(drawn)
-        for top in reversed(range(len(counts))[self.first :]):
-            size, parts = top - self.first + 1, [] if finer is None else [finer]
-            if counts[top,] > counts.get((top + 1,), 0):
-                parts.append(drawn.pop())
-            parts = parts if finer is None else [part.select(list(range(size)), _squares(size)) for part in parts]
-            moments.append(finer := functools.reduce(Moments.merge, parts))
-        return drawn + moments[::-1]
-
     def combine(
-        self, index_set: IndexSet, moments: Sequence[Moments], count: np.ndarray, cost: Array, *, guarded: bool
+        self,
+        index_set: IndexSet,
+        moments: Sequence[Moments],
+        count: np.ndarray,
+        cost: np.ndarray | None,
+        *,
+        guarded: bool,
     ) -> SumEstimate:
-        shared = Shared(moments, count, self.first)
-        top = len(moments) - 1
-        refinement = self.model.model.refinement
-        own = [m.select([shared.position(level, level)], ((0, 0),)) for level, m in enumerate(moments)]
-        estimate = super().combine(index_set, own, count, cost, guarded=guarded)
-        xp = namespace(estimate.value)
-        terms = {level: {level: 1.0} for level in range(top + 1)}
-        if self.rate is not None:
-            found = extrapolate(shared, self.rate, refinement)
-            rate = xp.log(xp.where(found.usable, found.ratio, 2)) / math.log(refinement)
-            # A run that has gone on until its last correction is near its noise has nothing left to extrapolate.
-            is_faint = guarded & (abs(estimate.levels.mean[-1]) < _FAINT * xp.sqrt(estimate.variance[-1] / count[-1]))
-            estimate = dataclasses.replace(
-                estimate,
-                value=estimate.value + found.correction,
-                bias=remaining_bias(shared, found, estimate.bias, self.rate),
-                rate=xp.where(found.usable, rate, np.nan),
-                warnings=self._unusable(found.ratio, found.usable | is_faint, estimate.levels.mean[-1])
-                if xp is np
-                else (),
-            )
-            terms = found.terms
-        caution = estimate.variance - estimate.levels.variance
-        rows = [row + terms[level][level] ** 2 * caution[level] for level, row in shared.variances(terms).items()]
-        # The sum of the rows from a level up is the variance of the sum of those corrections, so it is not negative.
-        tails = xp.cumsum(xp.stack(rows[::-1]), axis=0)[::-1]
-        tails = xp.maximum(tails, 0) if guarded else tails
-        nested = tails - xp.concatenate([tails[1:], 0 * tails[:1]])
-        is_nested = np.arange(top + 1)[:, None] >= self.first
-        return dataclasses.replace(estimate, variance=xp.where(is_nested, nested, xp.stack(rows)))
-
-    def _unusable(self, ratio: np.ndarray, usable: np.ndarray, last: np.ndarray) -> list[str]:
-        if usable.all():
-            return []
-        entry = usable.argmin()
-        causes = [
-            (np.isnan(ratio[entry]), "there are too few levels to give one"),
-            (last[entry] == 0, "the last correction is zero"),
-            (ratio[entry] < 0, "the corrections change sign"),
-            (ratio[entry] <= 1.01, f"the ratio of the last two corrections is {ratio[entry]:.3g}, not above 1"),
-            (True, f"the ratio of the last two corrections, {ratio[entry]:.3g}, is lost in noise or divides by zero"),
+        """Return the sum, extrapolated if there is a rate, with variances that allow for the shared outcomes."""
+        samples = Shared(moments, count, self.shared.first)
+        of_own_corrections = [
+            of_term.select([samples.position(term, term)], ((0, 0),)) for term, of_term in enumerate(moments)
         ]
-        cause = next(text for applies, text in causes if applies)
-        names = self.layout.names(~usable)
-        return [f"the rate of {names} is unusable ({cause}), so it is the plain estimate, not extrapolated"]
+        estimate = super().combine(index_set, of_own_corrections, count, cost, guarded=guarded)
+        weights: dict[int, Weights] = {term: {term: 1.0} for term in range(len(moments))}
+        if (rate := self.shared.rate) is not None:
+            extrapolation = extrapolate(samples, rate, self.model.model.refinement)
+            weights = extrapolation.terms
+            estimate = self._extrapolated(estimate, extrapolation, guarded=guarded)
+            estimate = dataclasses.replace(estimate, bias=remaining_bias(samples, extrapolation, estimate.bias, rate))
+        return dataclasses.replace(estimate, variance=_nested_variances(estimate, samples, weights, guarded=guarded))
 
-    def plan(self, index_set: IndexSet, samples: Sequence[float]) -> Plan:
-        counts = tuple(map(int, samples))
-        plan = Plan(counts, extrapolate=self.rate is not None, **index_set.plan_options)
-        return dataclasses.replace(plan, reuse_from=self.reuse_from, rate=self.rate)
-
-    def allocate(self, estimate: SumEstimate, allowed: np.ndarray, least: np.ndarray, budget: float | None) -> Counts:
-        return estimate.by_term(
-            allocate(
-                estimate.variance / allowed,
-                estimate.cost,
-                least,
-                budget=estimate.cost_with(budget),
-                nested_from=self.first,
-            )
+    def _extrapolated(self, estimate: SumEstimate, extrapolation: Extrapolation, *, guarded: bool) -> SumEstimate:
+        """Return the estimate with its extrapolated value and its rate. Unless traced, it warns of an unusable rate."""
+        xp = namespace(estimate.value)
+        usable = extrapolation.usable
+        rate = xp.log(xp.where(usable, extrapolation.ratio, 2)) / math.log(self.model.model.refinement)
+        warnings: Sequence[str] = ()
+        if xp is np:
+            last_correction = estimate.levels.mean[-1]
+            stderr = np.sqrt(estimate.variance[-1] / estimate.count[-1])
+            # A run that has gone on until its last correction is near its noise has nothing left to extrapolate.
+            is_faint = guarded & (abs(last_correction) < FAINT_CORRECTION * stderr)
+            warnings = _unusable_rates(self.layout, ~(usable | is_faint), extrapolation.ratio, last_correction)
+        return dataclasses.replace(
+            estimate,
+            value=estimate.value + extrapolation.correction,
+            rate=xp.where(usable, rate, np.nan),
+            warnings=warnings,
         )
+
+
+class _ReuseRefinement(SumRefinement):
+    """Adds one level at a time. Above the ``first`` sharing term, it can have no more outcomes than the one below."""
+
+    def __init__(self, design: Design[SumEstimate], family: IndexFamily, opening: Opening, first: int) -> None:
+        super().__init__(design, family, opening)
+        self._first = first
 
     def level_sets(self, estimate: SumEstimate, goal: Goal) -> LevelSets | None:
-        """A new level takes its outcomes from the one below, so it can have no more."""
-        ahead = super().level_sets(estimate, goal)
-        ahead = ahead and ahead._replace(unclear=())
-        if ahead is None or len(estimate.terms) <= self.first:
-            return ahead and ahead._replace(towards=lambda number: ahead.towards(number)[:1])
-        return ahead._replace(towards=lambda number: [ahead.towards(number)[0]._replace(most=estimate.count[-1])])
+        level_sets = super().level_sets(estimate, goal)
+        if level_sets is None:
+            return None
 
-    def affordable(self, estimate: SumEstimate, counts: Counts, left: float) -> Counts:
-        """Outputs that the store has lost are paid for again."""
-        if self.model.measured or self.reuse_from is None or not counts:
-            return counts
-        old = np.array([*estimate.count, 0][: len(counts.keys() | estimate.terms)])
-        new = np.maximum([counts.get(self.index_set.name((row,)), 0) for row in range(len(old))], old)
-        nominal = np.array([self.cost((level,)) for level in range(len(old))])
-        while (lost := self._repeated(old, new)) > 0 and (new - old) @ nominal + lost > left:
-            old, nominal = estimate.count, estimate.cost
-            new = old + (new[: len(old)] - old) // 2
-            new[0] += left // nominal[0] * (new == old).all()
-        return {self.index_set.name((row,)): count for row, count in enumerate(new)}
+        def towards(number: int) -> list[NewSamples]:
+            next_level = level_sets.towards(number)[0]
+            if len(estimate.terms) > self._first:
+                next_level = next_level._replace(most=estimate.count[-1])
+            return [next_level]
 
-    def _repeated(self, drawn: np.ndarray, counts: np.ndarray) -> float:
-        return sum(
-            self._solve_cost(level)
-            * self.store.lost(level, int(drawn[top]), int(counts[top]), drawn[max(level, self.first)])
-            for top in range(len(counts))[self.first :][1:]
-            for level in self.chain(top)[:-1]
-        )
+        return level_sets._replace(towards=towards, unclear=())
+
+    def companions(self, target: Target, counts: Counts, tallies: Tallies) -> Counts:
+        """Return none, since the design does not measure the order."""
+        return {}
 
 
-def _squares(size: int) -> Products:
-    return tuple((i, i) for i in range(size))
+def _fewest_terms(shared: SharedOutcomes) -> int:
+    """Return the number of terms that a run starts with."""
+    # Two corrections give a rate. If the rate is extrapolated with, a third shows how good it is.
+    fewest = 4 if isinstance(shared.rate, str) else 3
+    if shared.rate in ("type1", "type2"):  # These estimators need two corrections on the same outcomes.
+        return max(fewest, shared.first + 2)
+    return fewest
+
+
+def _nested_variances(estimate: SumEstimate, samples: Shared, weights: dict[int, Weights], *, guarded: bool) -> Array:
+    """Return each term's variance plus twice its covariances with the finer terms, of shape ``(terms, components)``.
+
+    ``weights`` gives the estimate as a weighted sum of each term's variables. Whatever the estimate has added to the
+    sample variances out of caution is kept.
+    """
+    xp = namespace(estimate.value)
+    caution = estimate.variance - estimate.levels.variance
+    by_term = [
+        variance + weights[term][term] ** 2 * caution[term] for term, variance in samples.variances(weights).items()
+    ]
+    # The sum from a term up is the variance of the sum of those corrections, so it is not negative.
+    from_term_up = xp.cumsum(xp.stack(by_term[::-1]), axis=0)[::-1]
+    if guarded:
+        from_term_up = xp.maximum(from_term_up, 0)
+    nested = from_term_up - xp.concatenate([from_term_up[1:], 0 * from_term_up[:1]])
+    shares_outcomes = np.arange(len(by_term))[:, None] >= samples.first
+    return xp.where(shares_outcomes, nested, xp.stack(by_term))
+
+
+def _unusable_rates(layout: Layout, is_unusable: Array, ratio: Array, last_correction: Array) -> list[str]:
+    """Name the components that were not extrapolated, and say why the first of them was not."""
+    if not is_unusable.any():
+        return []
+    first = is_unusable.argmax()
+    if np.isnan(ratio[first]):
+        cause = "there are too few levels to give one"
+    elif last_correction[first] == 0:
+        cause = "the last correction is zero"
+    elif ratio[first] < 0:
+        cause = "the corrections change sign"
+    elif ratio[first] <= 1.01:
+        cause = f"the ratio of the last two corrections is {ratio[first]:.3g}, not above 1"
+    else:
+        cause = f"the ratio of the last two corrections, {ratio[first]:.3g}, is lost in noise or divides by zero"
+    names = layout.names(is_unusable)
+    return [f"the rate of {names} is unusable ({cause}), so it is the plain estimate, not extrapolated"]

@@ -75,7 +75,7 @@ class SumReporter:
 
     def _details_of_run(self, estimate: SumEstimate, tallies: Tallies, true_cost: TrueCost | None) -> dict[str, PyTree]:
         """Return the statistic's own details, the cost of all that is no term, and any true costs of the terms."""
-        details = dict(self._design.statistic.details(self._point_set.of_one_point(estimate.moments[0])))
+        details = dict(self._design.statistic.checks.details(self._point_set.of_one_point(estimate.moments[0])))
         details["checks_cost"] = spent({name: tally for name, tally in tallies.items() if name not in estimate.terms})
         if true_cost is not None:
             details["true_cost"] = self._design.costs.repriced(estimate, true_cost).cost
@@ -87,7 +87,7 @@ class SumReporter:
         evidence = estimate.evidence or estimate
         coarsest = self._point_set.of_one_point(estimate.moments[0])
         warnings = [
-            *design.statistic.warnings(estimate.levels, coarsest, design.model.layout),
+            *design.statistic.checks.warnings(estimate.levels.value, design.model.layout),
             *level_remarks.contradicted_orders(evidence, design.layout),
         ]
         # The spread of replicates depends on the counts, so it says little of the coupling.
@@ -96,7 +96,7 @@ class SumReporter:
         return Findings(
             notes=level_remarks.notes(design, estimate, self._family.grid.origin),
             warnings=warnings,
-            failed_checks=design.statistic.too_few_samples(coarsest),
+            failed_checks=design.statistic.checks.too_few_samples(coarsest),
         )
 
 

@@ -31,6 +31,7 @@ from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.array_namespace import namespace
 from jaxmlmc.stats.estimand import Estimand
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.sobol_indices import pick_and_freeze
 from jaxmlmc.stats.stream_names import AHEAD, ORDER, StreamName
 from jaxmlmc.stats.tallies import Tallies
 
@@ -63,7 +64,7 @@ class TelescopingSum(Design[SumEstimate]):
         self.family = family
         self.point_set = point_set
 
-        points = Points(point_set.replicates, statistic.mixtures)
+        points = Points(point_set.replicates, pick_and_freeze(statistic).mixtures)
         self.allocator = point_set.allocator()
         self.costs = self._term_costs(points)
         self.streams = TermStreams(self.costs, statistic, point_set, points)
@@ -84,7 +85,7 @@ class TelescopingSum(Design[SumEstimate]):
             settings["level"] = self.family.grid.level(self.family.grid.zero)
         if self.point_set.replicates:
             settings["replicates"] = self.point_set.replicates
-        return settings | dict(self.statistic.settings)
+        return settings | dict(pick_and_freeze(self.statistic).settings)
 
     def stream(self, name: StreamName) -> Stream | Composite:
         if name.kind == AHEAD:
@@ -100,7 +101,7 @@ class TelescopingSum(Design[SumEstimate]):
 
     def _fixed_counts(self, samples: Samples, target: Target, *, is_new_run: bool) -> Counts:
         """Return the user's counts by stream. A new run raises if they make no plan, or are beyond its budget."""
-        given = self.family.given(samples, self.statistic.min_samples)
+        given = self.family.given(samples, self.statistic.traits.min_samples)
         index_set = self.family.smallest.on(given)
         counts = [given[index] for index in index_set.indices]
         if is_new_run:
@@ -153,7 +154,7 @@ class TelescopingSum(Design[SumEstimate]):
         kept = namespace(moments[0].gram).asarray([of_term.count for of_term in moments])
         variance = table.variance * (count / kept)[:, None]
         table = table._replace(variance=variance)
-        kurtosis = table.kurtosis * self.statistic.tail
+        kurtosis = table.kurtosis * self.statistic.traits.kurtosis_factor
         if guarded:
             cautious = functools.partial(cautious_variances, index_set, variance, kurtosis)
             variance = self.point_set.reliable_variance(variance, count, cautious)
@@ -169,8 +170,8 @@ class TelescopingSum(Design[SumEstimate]):
             cost=cost,
             bias=bias_of_fields(self.family, index_set, self.layout, table, variance, count),
             kurtosis=kurtosis / self.point_set.rules.points,
-            obstacle=self.statistic.obstacle(coarsest) if guarded else None,
-            needed_samples=self.statistic.needed_samples(coarsest) if guarded else 0.0,
+            obstacle=self.statistic.checks.obstacle(coarsest) if guarded else None,
+            needed_samples=self.statistic.checks.needed_samples(coarsest) if guarded else 0.0,
             index_set=index_set,
             moments=moments,
         )

@@ -9,6 +9,7 @@ from jaxmlmc.designs.telescope.term_costs import TermCosts
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.estimand import Estimand
+from jaxmlmc.stats.sample_variables import term_variables
 from jaxmlmc.stats.stream_names import StreamName
 
 
@@ -30,16 +31,16 @@ class TermStreams:
 
     def variables(self, outputs: list[Array]) -> Sequence[Array]:
         """Return the variables whose moments are kept, from the outputs at the corners of a term."""
-        return self._point_set.variables(self.statistic.variables(outputs, self.grid.bound.layout))
+        return self._point_set.variables(term_variables(self.statistic, outputs, self.grid.bound.layout))
 
     def difference(self, name: StreamName) -> Stream:
         """Return the stream of a term. Names that differ only in their kind give independent streams of it."""
         grid = self.grid.home(name)
         index = grid.index(name)
-        products = self.statistic.products(len(grid.corners(index)))
+        products = self.statistic.accumulator.products(len(grid.corners(index)))
         cost = self._costs.of_term(index, grid)
         return Stream(name, grid.calls(index), cost, self.variables, products, self.points)
 
     def ahead(self, name: StreamName) -> Stream:
         """Return the stream of a look ahead, which is the difference of two levels that lie far apart."""
-        return look_ahead.stream(self.grid.bound, name, self.variables, self.statistic.products(2), self.points)
+        return look_ahead.stream(self.grid.bound, name, self.variables, self.statistic.accumulator.products(2), self.points)
