@@ -118,7 +118,7 @@ def _bias_now_and_next(estimate: SumEstimate, goal: Goal) -> np.ndarray:
 
 
 def _sum_sqrt_variance_cost_now_and_next(estimate: SumEstimate, next_cost: float) -> np.ndarray:
-    """Return ``sum sqrt(V C)`` over the present levels and over one more, whose variance falls as the last one's did."""
+    """Return ``sum sqrt(V C)`` now and with one more level, whose variance falls as the last one's did."""
     terms = len(estimate.terms)
     evidence = estimate.evidence or estimate
     last_two = np.abs(estimate.variance if terms > 2 else evidence.levels.variance)[-2:]

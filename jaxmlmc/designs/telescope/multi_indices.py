@@ -228,7 +228,10 @@ def _predicted_terms(
 
 
 def _profit(predicted: _PredictedTerms, estimate: SumEstimate, goal: Goal, usual_pilot: int) -> np.ndarray:
-    """Return the bias that each term removes, over its ``sqrt(V C)`` and its pilot's cost, of shape ``(rays, steps)``."""
+    """Return the bias that each term removes, over its ``sqrt(V C)`` and the cost of its pilot.
+
+    The result has the shape ``(rays, steps)``.
+    """
     # The whole cost is the square of the sum of sqrt(V C), so one more unit of cost is worth this much of that sum.
     if goal.is_budget:
         worth_of_cost = (estimate.sum_sqrt_variance_cost / goal.unit).max() / (2 * goal.expected_cost)

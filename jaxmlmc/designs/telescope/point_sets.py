@@ -145,7 +145,10 @@ class ScrambledPoints(PointSet):
 
 
 def _raised_to(floor: Array, covariance: Array) -> Array:
-    """Add as much of ``floor`` to a covariance as its diagonal needs to reach that of ``floor``. Both are ``(c, c, m)``."""
+    """Add as much of ``floor`` to a covariance as it takes to raise its diagonal to that of ``floor``.
+
+    Both have the shape ``(totals, totals, columns)``.
+    """
     diagonal = np.arange(len(floor))
     shortfall = 1 - divide(covariance[diagonal, diagonal], floor[diagonal, diagonal], 1.0)
     return covariance + floor * namespace(floor).maximum(shortfall.max(0), 0)

@@ -15,6 +15,7 @@ from jaxmlmc.control.running_estimate import Counts
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.first_samples import Opening
 from jaxmlmc.designs.telescope.index_family import IndexFamily
+from jaxmlmc.designs.telescope.index_grid import IndexGrid
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.level_chain import Chain
 from jaxmlmc.designs.telescope.output_store import Store
@@ -30,7 +31,6 @@ from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
 from jaxmlmc.designs.telescope.term_costs import TermCosts
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.kernels.bound_model import BoundModel
-from jaxmlmc.designs.telescope.index_grid import IndexGrid
 from jaxmlmc.model import is_exact
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream

@@ -43,4 +43,6 @@ class TermStreams:
 
     def ahead(self, name: StreamName) -> Stream:
         """Return the stream of a look ahead, which is the difference of two levels that lie far apart."""
-        return look_ahead.stream(self.grid.bound, name, self.variables, self.statistic.accumulator.products(2), self.points)
+        return look_ahead.stream(
+            self.grid.bound, name, self.variables, self.statistic.accumulator.products(2), self.points
+        )
