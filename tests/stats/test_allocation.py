@@ -8,9 +8,13 @@ from jaxmlmc.stats.allocation import allocate, pool
 seeds = st.integers(0, 2**32)
 
 
-def problem(seed, entries):
+def problem(seed, components):
     rng = np.random.default_rng(seed)
-    return 1e5 * rng.lognormal(0, 1.5, (4, entries)), np.cumsum(rng.lognormal(0, 1.5, 4)), rng.integers(1, 4, 4) ** 10.0
+    return (
+        1e5 * rng.lognormal(0, 1.5, (4, components)),
+        np.cumsum(rng.lognormal(0, 1.5, 4)),
+        rng.integers(1, 4, 4) ** 10.0,
+    )
 
 
 def least_cost(variance, cost, least, nested_from):
@@ -23,8 +27,8 @@ def least_cost(variance, cost, least, nested_from):
 
 
 @given(seeds, st.integers(1, 5), st.sampled_from([None, 1]))
-def test_allocation_meets_every_tolerance_at_the_least_cost(seed, entries, nested_from):
-    variance, cost, least = problem(seed, entries)
+def test_allocation_meets_every_tolerance_at_the_least_cost(seed, components, nested_from):
+    variance, cost, least = problem(seed, components)
     counts = allocate(variance, cost, least, nested_from=nested_from)
     assert (counts >= least).all() and ((1 / counts) @ variance <= 1 + 1e-9).all()
     assert nested_from is None or (np.diff(counts[nested_from:]) <= 0).all()
@@ -32,8 +36,8 @@ def test_allocation_meets_every_tolerance_at_the_least_cost(seed, entries, neste
 
 
 @given(seeds, st.integers(1, 5), st.floats(1, 1e3), st.sampled_from([None, 1]))
-def test_allocation_fills_a_budget_and_never_exceeds_it(seed, entries, factor, nested_from):
-    variance, cost, least = problem(seed, entries)
+def test_allocation_fills_a_budget_and_never_exceeds_it(seed, components, factor, nested_from):
+    variance, cost, least = problem(seed, components)
     least = np.sort(least)[::-1]
     budget = factor * (least @ cost)
     counts = allocate(variance, cost, least, budget=budget, nested_from=nested_from)
