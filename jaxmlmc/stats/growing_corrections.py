@@ -1,4 +1,8 @@
-"""Notices corrections that grow again on fine levels, where rounding or an instability has taken over."""
+"""Notices corrections that grow again on fine levels, where rounding or an instability has taken over.
+
+A term is measured by its mean square, ``mean**2 + variance``. Growth must show between a high estimate of an earlier
+term's and a low estimate of a later one's.
+"""
 
 from typing import Literal, NamedTuple
 
@@ -10,10 +14,22 @@ Needed by ``test_a_scheme_that_blows_up_keeps_the_earlier_estimate``."""
 RISES = 3
 """A feature that a grid is just beginning to resolve makes the corrections rise for two levels, so it takes this many
 rises in a row to give up. Needed by ``test_a_narrow_source_is_found``."""
+CLEAR_CHANGE = 2
+"""The factor by which the mean square must have fallen to its least, and by which it must have grown since."""
+FIRST_LEVEL_TO_BLOW_UP = 3
+"""A blow-up counts only after two corrections have been seen to fall, so this is the first level that can have one."""
+FEWEST_TERMS_FOR_GROWTH = 5
+"""A fall and a later rise take this many terms: the output, a first correction, a smaller pair, and a larger one."""
 
 
 class Growth(NamedTuple):
-    """The corrections to some ``components`` have grown since term ``last_sound``, for this ``cause``."""
+    """Corrections that have grown after they had been falling.
+
+    Attributes:
+        last_sound: The position of the last term before they grew.
+        components: For each output component, whether its corrections have grown.
+        cause: What the growth looks like.
+    """
 
     last_sound: int
     components: np.ndarray
@@ -29,7 +45,9 @@ def find_growth(
     *,
     is_patient: bool,
 ) -> Growth | None:
-    """Say whether the finest correction is significantly larger than an earlier one, to which they had been falling.
+    """Return how the corrections have grown significantly after falling, or ``None`` if they have not.
+
+    All arrays have shape ``(terms, components)``.
 
     Args:
         mean: The terms of the sum in one direction, the coarsest level's output first.
@@ -39,23 +57,58 @@ def find_growth(
         rounding: The most that rounding may move each level's output by.
         is_patient: Whether to follow corrections that grow slowly, as a model with ``max_level`` asks for.
     """
-    high = mean**2 + cautious_variance
-    for level in range(3, len(mean)):
-        was_sound = (high[1:level] < high[0]).all(0) & (high[2] < high[1])
-        if (blows_up := was_sound & (mean[level] ** 2 + variance[level] > BLOW_UP**2 * high[0])).any():
-            return Growth(level - 1, blows_up, "instability")
-    if len(mean) < 5:
+    high_square = mean**2 + cautious_variance
+    mean_square = mean**2 + variance
+    blow_up = _find_blow_up(mean_square, high_square)
+    if blow_up is not None:
+        return blow_up
+    if len(mean) < FEWEST_TERMS_FOR_GROWTH:
         return None
-    low = (mean**2 + variance) * np.maximum(1 - np.sqrt(2 / degrees), 0)
+    relative_error = np.sqrt(2 / degrees)
+    low_square = mean_square * np.maximum(1 - relative_error, 0)
+    return _find_gradual_growth(low_square, high_square, rounding, is_patient=is_patient)
+
+
+def _find_blow_up(mean_square: np.ndarray, high_square: np.ndarray) -> Growth | None:
+    """Find the first correction that is ``BLOW_UP`` times as large as the output, after sound ones before it."""
+    output_square = high_square[0]
+    for level in range(FIRST_LEVEL_TO_BLOW_UP, len(mean_square)):
+        was_small = (high_square[1:level] < output_square).all(0)
+        was_falling = high_square[2] < high_square[1]
+        blows_up = was_small & was_falling & (mean_square[level] > BLOW_UP**2 * output_square)
+        if blows_up.any():
+            return Growth(last_sound=level - 1, components=blows_up, cause="instability")
+    return None
+
+
+def _find_gradual_growth(
+    low_square: np.ndarray, high_square: np.ndarray, rounding: np.ndarray, *, is_patient: bool
+) -> Growth | None:
+    """Find corrections that fell to a least mean square, which the finest one clearly exceeds.
+
+    The cause is rounding if that can explain all terms from the least on. Otherwise it is an instability if they keep
+    rising, unless the caller ``is_patient``.
+    """
+    terms = len(high_square)
     # One correction may be small because two terms cancel, so the least is taken over pairs of neighbours.
-    of_pairs = np.maximum(high[1:-2], high[2:-1])
-    smallest, at = of_pairs.min(0), 2 + of_pairs.argmin(0)
-    has_fallen = (high[1] > 2 * smallest) & (high[1] > high[2]) & (high[1] > rounding[1] ** 2)
-    has_grown = has_fallen & (low[-1] > 2 * smallest) & (smallest > 0)
-    is_before = np.arange(len(mean))[:, None] < at
-    is_rounding = has_grown & (is_before | (low < rounding**2)).all(0)
-    keeps_rising = (low[-RISES:] > high[-RISES - 1 : -1]).all(0) & (at <= len(mean) - RISES)
-    is_unstable = has_grown & keeps_rising & (not is_patient)
-    if not (components := is_rounding | is_unstable).any():
+    larger_of_pairs = np.maximum(high_square[1:-2], high_square[2:-1])
+    least_square = larger_of_pairs.min(0)
+    least_position = 2 + larger_of_pairs.argmin(0)  # This is the finer term of that pair.
+
+    first_square = high_square[1]
+    has_fallen = (first_square > CLEAR_CHANGE * least_square) & (first_square > high_square[2])
+    was_above_rounding = first_square > rounding[1] ** 2
+    has_risen = (low_square[-1] > CLEAR_CHANGE * least_square) & (least_square > 0)
+    has_grown = has_fallen & was_above_rounding & has_risen
+
+    is_before_least = np.arange(terms)[:, None] < least_position
+    is_rounding = has_grown & (is_before_least | (low_square < rounding**2)).all(0)
+    keeps_rising = (low_square[-RISES:] > high_square[-RISES - 1 : -1]).all(0) & (least_position <= terms - RISES)
+    components = is_rounding if is_patient else is_rounding | (has_grown & keeps_rising)
+    if not components.any():
         return None
-    return Growth(int(at[components].max()), components, "rounding" if is_rounding.any() else "instability")
+    return Growth(
+        last_sound=int(least_position[components].max()),
+        components=components,
+        cause="rounding" if is_rounding.any() else "instability",
+    )
