@@ -86,7 +86,7 @@ def compare(name, with_numpy, samples):
     import jax
 
     import jaxmlmc as ml
-    from benchmarks import cases_builders
+    from tests.problems import cases_builders
 
     model, generator = getattr(cases_builders, with_numpy.__name__)(), np.random.default_rng(0)
 

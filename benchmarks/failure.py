@@ -2,7 +2,7 @@
 
     python -m benchmarks.failure [--quick]
 
-The reference costs are those of the paper's Algorithm 2, which `failure_reference.py` runs beside ours.
+The reference costs are those of the paper's Algorithm 2, which `tests/problems/failure_reference.py` runs beside ours.
 """
 
 import jax
@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 import jaxmlmc as ml
 from benchmarks.common import QUICK, row, save
-from benchmarks.failure_reference import reference_cost
+from tests.problems.failure_reference import reference_cost
 
 THRESHOLD = 0.8
 COMPARED = (0.1, 0.01, 0.001)

@@ -9,11 +9,12 @@ import warnings
 
 import jax
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 import jaxmlmc as ml
 from benchmarks.common import QUICK, best, row, seconds
-from jaxmlmc.inputs import draw, flatten_laws
+from jaxmlmc.inputs import draw
+from tests.problems.quantile_errors import TAILS, errors
 
 USUAL = {
     "gamma": stats.gamma(2.5),
@@ -23,24 +24,7 @@ USUAL = {
     "Poisson": stats.poisson(20),
     "histogram": stats.rv_histogram(np.histogram(np.random.default_rng(0).normal(size=1000), 30), density=False),
 }
-TAILS = np.array([1e-7, 1e-5, 1e-3])
 SLOW = 0.02  # seconds for one quantile, beyond which a law's table would take minutes
-
-
-def errors(law, points=400):
-    """Of the quantiles: the largest in probability, beyond what rounding the value explains; and the largest relative
-    one in the probability of a tail."""
-    dtype, cdf, sf = jax.numpy.result_type(float), law.cdf, getattr(law, "sf", None) or law.ccdf
-    z = np.r_[special.ndtri(TAILS), -special.ndtri(TAILS), special.ndtri(np.random.default_rng(0).random(points))]
-    z = z.astype(dtype)
-    x = np.asarray(jax.jit(jax.vmap(flatten_laws(law)[0][0]._from_normal))(z))
-    is_whole, x, z = x.dtype.kind == "i", x.astype(float), z.astype(float)
-    slack = 4 * np.spacing(np.abs(x).astype(dtype)).astype(float)
-    low, high = (x - 1, x) if is_whole else (x - slack, x + slack)
-    least, most = np.where(z < 0, [cdf(low), cdf(high)], [sf(high), sf(low)])
-    wanted = special.ndtr(-np.abs(z))
-    missed = np.maximum(np.maximum(least - wanted, wanted - most), 0)
-    return missed.max(), (missed / wanted)[: 2 * len(TAILS)].max()
 
 
 def every_law():

@@ -19,10 +19,10 @@ import numpy as np
 from matplotlib import ticker
 
 import jaxmlmc as ml
-from benchmarks.cases_multi_index import LEVELS, Bilinear
 from benchmarks.common import row, save, seconds
 from jaxmlmc.models.smoothing import _OBSERVATIONS, _Scheme
 from jaxmlmc.stats import stopping_index
+from tests.problems.cases_multi_index import LEVELS, Bilinear
 
 ELLIPTIC, SMOOTHING, RATIO = 0.7295579, 0.08342766, 0.08479989
 ELLIPTIC_LEVELS = [0.665349, 0.706588, 0.723701, 0.728085, 0.729189, 0.729466]

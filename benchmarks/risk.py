@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import jaxmlmc as ml
-from benchmarks.cases_statistics import PRICE, price, tail_mean
 from benchmarks.common import QUICK, row
+from tests.problems.cases_statistics import PRICE, price, tail_mean
 
 P = 0.95
 RTOL, KEYS = (3e-3, 3) if QUICK else (3e-4, 100)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, optimize, stats
 
-from benchmarks.cases_builders import merton_price
+from tests.problems.cases_builders import merton_price
 from tests.toys import free_port, within
 
 EXAMPLES = Path(__file__).parent.parent / "examples"

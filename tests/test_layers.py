@@ -61,3 +61,10 @@ def test_estimators_has_one_file_for_each_method():
 
 def test_only_public_jax():
     assert not [name for tree in TREES.values() for name in imports(tree) if "._src" in name]
+
+
+def test_tests_do_not_import_benchmarks():
+    """What both need is in `tests/problems`, and the benchmarks import it from there."""
+    files = list(Path(__file__).parent.rglob("*.py"))
+    found = [(path.name, name) for path in files for name in imports(ast.parse(path.read_bytes()))]
+    assert found and not [(file, name) for file, name in found if name.partition(".")[0] == "benchmarks"]

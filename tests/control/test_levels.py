@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxmlmc as ml
-from benchmarks import cases_misleading as misleading
-from benchmarks.cases_statistics import heavy_tail
+from tests.problems import cases_misleading as misleading
+from tests.problems.cases_statistics import heavy_tail
 from tests.toys import LINEAR, compilations, shared, within
 
 SOURCE = 1 / 3 + 0.24 * np.sqrt(np.pi)

@@ -14,7 +14,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 import jaxmlmc as ml
-from benchmarks.cases_misleading import exit_time
+from tests.problems.cases_misleading import exit_time
 from tests.toys import LINEAR, flat, shared, within
 
 PAIR = {"a": ml.Uniform(), "b": ml.Uniform()}

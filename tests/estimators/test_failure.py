@@ -8,7 +8,7 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 import jaxmlmc as ml
-from benchmarks.failure_reference import reference_cost
+from tests.problems.failure_reference import reference_cost
 from tests.toys import compilations, spread_matches
 
 TRUTH = 0.7881446

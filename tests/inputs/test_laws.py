@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxmlmc as ml
-from benchmarks.laws import errors
 from jaxmlmc.inputs import draw
+from tests.problems.quantile_errors import errors
 from tests.toys import within
 
 

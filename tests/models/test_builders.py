@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxmlmc as ml
-from benchmarks import cases_builders as cases
 from jaxmlmc.random import counts
+from tests.problems import cases_builders as cases
 from tests.toys import within
 
 normal = ml.random.normal

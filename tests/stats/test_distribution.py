@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import jaxmlmc as ml
-from benchmarks.cases_statistics import PRICE, call, price, tail_mean
 from jaxmlmc import cli
 from jaxmlmc.stats import distribution
+from tests.problems.cases_statistics import PRICE, call, price, tail_mean
 from tests.toys import flat, shared, within
 
 SKEW = ml.Statistic(

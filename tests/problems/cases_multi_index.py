@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmlmc as ml
-from benchmarks.case import Case
 from jaxmlmc.stats import stopping_index
 from jaxmlmc.stats.allocation import allocate
+from tests.problems.case import Case
 
 LEVELS = np.arange(41.0)
 SPREAD = np.array([1, 0.5, 0.5, 0.5])

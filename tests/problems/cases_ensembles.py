@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmlmc as ml
-from benchmarks.case import Case
 from jaxmlmc.stats import best_linear_estimator, control_variate_chain, model_groups
+from tests.problems.case import Case
 
 POINTS = (np.arange(200_000) + 0.5) / 200_000  # the midpoint rule, for the true covariances
 

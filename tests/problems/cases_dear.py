@@ -7,9 +7,9 @@ from jax.scipy.special import log_ndtr
 from scipy import stats
 
 import jaxmlmc as ml
-from benchmarks.case import Case
 from tests.control import made_up
 from tests.control.test_weak_coupling import bond
+from tests.problems.case import Case
 
 HIERARCHIES = {
     "dear_8": made_up.proportional(2, 3),

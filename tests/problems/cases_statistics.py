@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 import jaxmlmc as ml
-from benchmarks import hard_models as hard
-from benchmarks.case import Case
+from tests.problems import hard_models as hard
+from tests.problems.case import Case
 
 PRICE = stats.lognorm(0.2, scale=100 * np.exp(0.03))
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 
 import jaxmlmc as ml
-from benchmarks.case import Case
-from benchmarks.cases_ensembles import powers
-from benchmarks.cases_statistics import tail_mean
+from tests.problems.case import Case
+from tests.problems.cases_ensembles import powers
+from tests.problems.cases_statistics import tail_mean
 
 LAW = stats.lognorm(0.5)
 

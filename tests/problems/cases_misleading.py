@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 import jaxmlmc as ml
-from benchmarks.case import Case
+from tests.problems.case import Case
 
 
 def relaxation(rate):

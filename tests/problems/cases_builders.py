@@ -8,7 +8,7 @@ import numpy as np
 from scipy import integrate, linalg, stats
 
 import jaxmlmc as ml
-from benchmarks.case import Case
+from tests.problems.case import Case
 
 normal = ml.random.normal
 

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 import jaxmlmc as ml
-from benchmarks import hard_models as hard
-from benchmarks.case import Case
 from jaxmlmc.inputs import draw
 from jaxmlmc.model import nominal_cost
 from jaxmlmc.stats.allocation import allocate
+from tests.problems import hard_models as hard
+from tests.problems.case import Case
 
 M = ml.models
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr
 
 import jaxmlmc as ml
-from benchmarks.case import Case
 from jaxmlmc.stats.allocation import allocate
+from tests.problems.case import Case
 
 DEPTH, OUTCOMES = 12, 2**20
 

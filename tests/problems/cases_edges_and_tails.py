@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from scipy import stats
 
 import jaxmlmc as ml
-from benchmarks.case import Case
+from tests.problems.case import Case
 
 normal = ml.random.normal
 
