@@ -12,6 +12,7 @@ from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.statistic import CDF, CVaR, Density, Quantile, Statistic
 
+# These names are imported when they are first used, so that a short run does not wait for optax or SciPy.
 if TYPE_CHECKING:
     from jaxmlmc import plot, surrogates
     from jaxmlmc.estimators.adaptive_mfmc import adaptive_mfmc
@@ -30,19 +31,34 @@ if TYPE_CHECKING:
     from jaxmlmc.estimators.unbiased import unbiased
     from jaxmlmc.storage import load
     from jaxmlmc.wrappers import blackbox, grad
+else:
+    # A type checker must not see ``__getattr__``, or it would accept any misspelt name.
+    __getattr__, __dir__ = exports(
+        __name__,
+        {
+            "adaptive_mfmc": "estimators.adaptive_mfmc",
+            "blackbox": "wrappers",
+            "diagnose": "estimators.diagnose",
+            "estimate": "estimators.estimate",
+            "failure_probability": "estimators.failure",
+            "grad": "wrappers",
+            "lasso_mc": "estimators.lasso_mc",
+            "load": "storage",
+            "mc": "estimators.mc",
+            "mfmc": "estimators.mfmc",
+            "mimc": "estimators.mimc",
+            "mlblue": "estimators.mlblue",
+            "mlmc": "estimators.mlmc",
+            "mlqmc": "estimators.mlqmc",
+            "plot": "plot",
+            "sobol": "estimators.sobol",
+            "surrogates": "surrogates",
+            "two_level": "estimators.two_level",
+            "unbiased": "estimators.unbiased",
+        },
+    )
 
 __version__ = "0.1.0"
-
-_METHODS = "adaptive_mfmc diagnose estimate lasso_mc mc mfmc mimc mlblue mlmc mlqmc sobol two_level unbiased"
-_HOMES = {name: f"estimators.{name}" for name in _METHODS.split()} | {
-    "blackbox": "wrappers",
-    "failure_probability": "estimators.failure",
-    "grad": "wrappers",
-    "load": "storage",
-    "plot": "plot",
-    "surrogates": "surrogates",
-}
-__getattr__, __dir__ = exports(__name__, _HOMES)
 
 __all__ = [
     "CDF",

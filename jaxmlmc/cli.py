@@ -1,5 +1,7 @@
 """The ``jaxmlmc`` command."""
 
+from __future__ import annotations
+
 import argparse
 import functools
 import gc
@@ -9,9 +11,9 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -23,27 +25,51 @@ from jaxmlmc.model import as_model
 from jaxmlmc.statistic import Wanted
 from jaxmlmc.stats.named_statistics import STATISTICS
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxmlmc.estimators.diagnose import Diagnosis
+
+STATISTICS_WITH_NUMBERS: dict[str, Callable[..., Wanted]] = {
+    "quantile": ml.Quantile,
+    "cvar": ml.CVaR,
+    "cvar-lower": functools.partial(ml.CVaR, tail="lower"),
+    "cdf": ml.CDF,
+    "density": ml.Density,
+}
+"""For each ``NAME`` in ``--statistic NAME:NUMBERS``, what makes the statistic from a number or a list of them."""
+NOT_OFFERED = {"nested", "polynomial_ensemble", "reactions", "sde"}
+"""The names in ``ml.models`` that are not offered: the builders, and the ensemble for ``mfmc`` and ``mlblue``."""
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status 0 for success, 1 if a run did not converge or a check found a problem, and 2 for an error."""
+    """Run the command, and return its exit status.
+
+    That is 0 for success, 1 if a run did not converge or a check found a problem, and 2 for an error.
+    """
     options = _parser().parse_args(argv)
     if options.command == "list":
-        for name in _built_in():
-            print(f"{name:22}{(inspect.getdoc(getattr(ml.models, name)) or '').splitlines()[0].replace('``', '')}")
+        _list_models()
         return 0
     _configure(options)
     try:
-        return _execute(options)
+        return _run(options) if options.command == "run" else _check(options)
     except (ValueError, TypeError, OSError, ImportError, MemoryError, ml.SampleError) as error:
         if options.traceback:
             raise
-        notes = [note for note in getattr(error, "__notes__", ()) if ".result" not in note]
-        notes = [note for note in notes if "JAX_TRACEBACK_FILTERING" not in note]  # there is no traceback to filter
-        print(f"jaxmlmc: error: {error}", *notes, sep="\n", file=sys.stderr)
+        _print_error(error)
         return 2
 
 
+def _print_error(error: Exception) -> None:
+    """Print the error with its notes, but for those about ``error.result`` and a traceback, of which there is none."""
+    notes = getattr(error, "__notes__", ())
+    useful = [note for note in notes if ".result" not in note and "JAX_TRACEBACK_FILTERING" not in note]
+    print(f"jaxmlmc: error: {error}", *useful, sep="\n", file=sys.stderr)
+
+
 def _parser() -> argparse.ArgumentParser:
+    """Return the parser of the commands ``list``, ``run`` and ``check``."""
     shared = argparse.ArgumentParser(add_help=False)
     shared.add_argument("model", help="a name from `jaxmlmc list`, or FILE.py:NAME, or MODULE:NAME")
     shared.add_argument("--args", type=json.loads, metavar="JSON", help="the model's args, such as '{\"spot\": 90}'")
@@ -58,6 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=ml.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("list", help="name the built-in models")
+
     run = commands.add_parser("run", parents=[shared], help="estimate a statistic of a model")
     run.add_argument(
         "--statistic",
@@ -70,6 +97,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--rtol", type=float, help="the same, relative to the estimate")
     run.add_argument("--budget", type=float, help="the most to spend, in the model's cost units")
     run.add_argument("--samples", type=float, nargs="+", metavar="N", help="fixed counts for each level")
+
     check = commands.add_parser("check", parents=[shared], help="show whether a model is fit for the method")
     check.add_argument("--levels", type=int, default=5, help="how many levels to sample (default: 5)")
     check.add_argument("--samples", type=float, default=10_000, metavar="N", help="on each level (default: 10000)")
@@ -77,66 +105,152 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _statistic(text: str) -> Wanted:
+    """Return the statistic that the value of ``--statistic`` names, such as ``variance`` or ``quantile:0.5,0.9``."""
     name, _, listed = text.partition(":")
-    lower = functools.partial(ml.CVaR, tail="lower")
-    kinds: dict[str, Any] = {
-        "quantile": ml.Quantile,
-        "cvar": ml.CVaR,
-        "cvar-lower": lower,
-        "cdf": ml.CDF,
-        "density": ml.Density,
-    }
     try:
-        if name not in kinds:
-            return one_of("it", text, [*STATISTICS, *(f"{kind}:..." for kind in kinds)])
+        if name not in STATISTICS_WITH_NUMBERS:
+            one_of("it", text, [*STATISTICS, *(f"{each}:..." for each in STATISTICS_WITH_NUMBERS)])
+            return cast(Wanted, text)
         if not listed:
             raise ValueError(f"{name} needs its numbers, as in {name}:0.95")
         numbers = [float(number) for number in listed.split(",")]
-        return kinds[name](numbers if len(numbers) > 1 else numbers[0])
+        return STATISTICS_WITH_NUMBERS[name](numbers if len(numbers) > 1 else numbers[0])
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _built_in() -> list[str]:
-    return [name for name in ml.models.__all__ if name not in {"nested", "polynomial_ensemble", "reactions", "sde"}]
+def _built_in_names() -> list[str]:
+    """Return the names of the built-in models that the command can run."""
+    return [name for name in ml.models.__all__ if name not in NOT_OFFERED]
+
+
+def _list_models() -> None:
+    """Print the name of each built-in model, with the first line of its docstring."""
+    for name in _built_in_names():
+        docstring = inspect.getdoc(getattr(ml.models, name)) or ""
+        summary = docstring.splitlines()[0].replace("``", "")
+        print(f"{name:22}{summary}")
 
 
 def _configure(options: argparse.Namespace) -> None:
-    gc.freeze()  # tracing sets off collections, each of which would walk through all that JAX has imported
-    jax.config.update("jax_traceback_in_locations_limit", 0)  # nor does it need to record where each operation is from
+    """Set up this process for one short run: its precision, its compilation cache, and quick tracing."""
+    # Tracing sets off garbage collections, each of which would walk through all that JAX has imported. Nor does it need
+    # to record where each operation comes from.
+    gc.freeze()
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if options.float64:
         jax.config.update("jax_enable_x64", True)
     if options.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
-        return
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "jaxmlmc")
+    else:
+        _keep_compiled_code()
+
+
+def _keep_compiled_code() -> None:
+    """Make JAX keep all compiled code on disk: in the folder that its own variable names, or in the user's cache."""
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache / "jaxmlmc")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
-        return  # a read-only home only makes the next run slower
+        return  # A read-only home only makes the next run slower.
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def _run(options: argparse.Namespace) -> int:
+    """Carry out ``jaxmlmc run``, and return its exit status."""
+    figure = _new_figure(options.plot, panels=2)
+    model = _find_model(options.model)
+    require_spelling(model, options.args)
+    estimator = ml.mlmc if model.ndim is None else ml.mimc
+    with _without_convergence_warnings():
+        result = estimator(
+            model,
+            _key(options.seed),
+            rmse=options.rmse,
+            rtol=options.rtol,
+            budget=options.budget,
+            samples=options.samples,
+            statistic=options.statistic,
+            args=options.args,
+        )
+    _print_report(result, options.json)
+    if figure is not None:
+        left, right = figure.axes
+        if np.ndim(result.details.get("points", 0)) == 1:
+            ml.plot.distribution(result, left)
+        else:
+            ml.plot.decay(result, left)
+        ml.plot.samples(result, right)
+        figure.savefig(options.plot)
+    if not result.converged:
+        print(f"jaxmlmc: not converged: {result.message}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _check(options: argparse.Namespace) -> int:
+    """Carry out ``jaxmlmc check``, and return its exit status."""
+    figure = _new_figure(options.plot, panels=1)
+    model = _find_model(options.model)
+    require_spelling(model, options.args)
+    key = _key(options.seed)
+    with _without_convergence_warnings():
+        diagnosis = ml.diagnose(model, key, levels=options.levels, samples=options.samples, args=options.args)
+    _print_report(diagnosis, options.json)
+    if figure is not None:
+        ml.plot.decay(diagnosis, figure.axes[0])
+        figure.savefig(options.plot)
+    return 1 if diagnosis.warnings else 0
+
+
+def _key(seed: int) -> np.ndarray:
+    """Return the two words of a JAX key for ``seed``. ``jax.random.key`` would compile a kernel to make them."""
+    high, low = divmod(seed % 2**64, 2**32)
+    return np.array([high, low], np.uint32)
+
+
+def _without_convergence_warnings() -> warnings.catch_warnings:
+    """Return a context that silences ``ConvergenceWarning``, since the printed report holds the same words."""
+    return warnings.catch_warnings(action="ignore", category=ml.ConvergenceWarning)
+
+
+def _print_report(report: ml.Result | Diagnosis, as_json: bool) -> None:
+    print(json.dumps(report.to_dict()) if as_json else report)
+
+
 def _find_model(name: str) -> ml.Model:
-    """A model, a function of ``(key, level)``, or a function of nothing that returns one."""
+    """Return the model that the command line names: a built-in one, ``FILE.py:NAME`` or ``MODULE:NAME``.
+
+    ``NAME`` is a model, a function of ``(key, level)``, or a function of nothing that returns one.
+    """
     source, _, attribute = name.rpartition(":")
     if not source:
-        if name not in _built_in():
+        if name not in _built_in_names():
             raise ValueError(f"no model named {name!r}; give one from `jaxmlmc list`, or FILE.py:NAME")
         return getattr(ml.models, name)()
-    sys.path.insert(0, str(Path(source).resolve().parent if source.endswith(".py") else Path.cwd()))
-    scope = _run_file(Path(source)) if source.endswith(".py") else vars(importlib.import_module(source))
+    scope = _import_source(source)
     if attribute not in scope:
         raise ValueError(f"{source} defines no {attribute!r}")
     found = scope[attribute]
-    if callable(found) and all(p.default is not p.empty for p in inspect.signature(found).parameters.values()):
+    if callable(found) and _needs_no_arguments(found):
         found = found()
     return as_model(found)
 
 
-def _run_file(path: Path) -> dict[str, Any]:
+def _needs_no_arguments(function: Callable[..., object]) -> bool:
+    parameters = inspect.signature(function).parameters.values()
+    return all(parameter.default is not parameter.empty for parameter in parameters)
+
+
+def _import_source(source: str) -> dict[str, Any]:
+    """Import a file, with its own folder on the path, or a module, with the current one. Return what it defines."""
+    if not source.endswith(".py"):
+        sys.path.insert(0, str(Path.cwd()))
+        return vars(importlib.import_module(source))
+    path = Path(source)
+    sys.path.insert(0, str(path.resolve().parent))
     spec = importlib.util.spec_from_file_location(path.stem, path)
     assert spec is not None and spec.loader is not None
     module = importlib.util.module_from_spec(spec)
@@ -145,42 +259,19 @@ def _run_file(path: Path) -> dict[str, Any]:
     return vars(module)
 
 
-def _execute(options: argparse.Namespace) -> int:
-    figure = _figure(options)
-    model = _find_model(options.model)
-    require_spelling(model, options.args)
-    key = np.array(divmod(options.seed % 2**64, 2**32), np.uint32)  # jax.random.key would compile a kernel of its own
-    result: Any
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ml.ConvergenceWarning)  # they are part of the output
-        if options.command == "check":
-            result = ml.diagnose(model, key, levels=options.levels, samples=options.samples, args=options.args)
-        else:
-            target = {name: getattr(options, name) for name in ("rmse", "rtol", "budget", "samples", "statistic")}
-            result = (ml.mlmc if model.ndim is None else ml.mimc)(model, key, args=options.args, **target)
-    print(json.dumps(result.to_dict()) if options.json else result)
-    if figure is not None:
-        is_curve = np.ndim(getattr(result, "details", {}).get("points", 0)) == 1
-        (ml.plot.distribution if is_curve else ml.plot.decay)(result, figure.axes[0])
-        if options.command == "run":
-            ml.plot.samples(result, figure.axes[1])
-        figure.savefig(options.plot)
-    if options.command == "run" and not result.converged:
-        print(f"jaxmlmc: not converged: {result.message}", file=sys.stderr)
-    return int(bool(result.warnings) if options.command == "check" else not result.converged)
+def _new_figure(path: Path | None, panels: int) -> Figure | None:
+    """Return an empty figure that can be saved to ``path``, or ``None`` if no plot is wanted.
 
-
-def _figure(options: argparse.Namespace) -> Any:
-    """Made first, so that a plot that cannot be saved fails before any sampling."""
-    if options.plot is None:
+    It is made first, so that a plot that cannot be saved fails before any sampling.
+    """
+    if path is None:
         return None
-    from jaxmlmc.plot.plot_axes import pyplot
+    from jaxmlmc.plot.plot_axes import PANEL_HEIGHT, PANEL_WIDTH, import_pyplot
 
     os.environ.setdefault("MPLBACKEND", "Agg")
-    panels = 2 if options.command == "run" else 1
-    figure = pyplot().subplots(1, panels, figsize=(5.5 * panels, 3.8), layout="constrained")[0]
-    if not options.plot.parent.is_dir():
-        raise FileNotFoundError(f"--plot: there is no folder {options.plot.parent}")
-    if options.plot.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-        raise ValueError(f"--plot: {options.plot} must end in .png, .svg, .pdf or another image format")
+    figure, _ = import_pyplot().subplots(1, panels, figsize=(PANEL_WIDTH * panels, PANEL_HEIGHT), layout="constrained")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"--plot: there is no folder {path.parent}")
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"--plot: {path} must end in .png, .svg, .pdf or another image format")
     return figure

@@ -1,69 +1,118 @@
-"""Tables as users hold them, turned into checked float64 arrays with one row per run."""
+"""Turns tables as users hold them into checked float64 arrays, with one row per run.
+
+A table that has not been checked yet can be any object, and is told apart by its attributes, so its type is ``Any``.
+"""
+
+from __future__ import annotations
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxmlmc.common.output_layout import Layout
-from jaxmlmc.common.types import TableLike
+from jaxmlmc.common.types import Shape, TableLike
 from jaxmlmc.data import row_alignment
 
-_CHUNK_ENTRIES, _CHUNK_ROWS, _FIRST_ROWS = 2**20, 2**14, 256  # a few megabytes; and the fewest rows worth a call
+if TYPE_CHECKING:
+    import pandas as pd
+
+Labels: TypeAlias = tuple[Hashable, ...]
+"""The labels of a table's columns, in order."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """What one row of the table called ``name`` looks like: its shape, and the labels of its columns if it has any."""
+    """What one row of a table looks like.
+
+    Attributes:
+        name: What messages call the table.
+        shape: The shape of a row before it is flattened.
+        labels: The labels of the columns, if they have any.
+    """
 
     name: str
-    shape: tuple[int, ...]
-    labels: tuple[Any, ...] | None
+    shape: Shape
+    labels: Labels | None
 
     @property
     def size(self) -> int:
+        """The number of columns."""
         return math.prod(self.shape)
 
     @property
     def layout(self) -> Layout:
-        """One column is a number; several with labels are a dict, whose entries JAX keeps in sorted order."""
-        if self.labels is None or self.size == 1:
-            return Layout.real(jax.tree.structure(0), [() if self.size == 1 else self.shape])
-        return Layout.real(jax.tree.structure(dict.fromkeys(self._keys, 0)), [()] * self.size)
+        """The structure of a result for these columns: a number for one, a dict for several with labels, else an array."""
+        if self.size == 1:
+            return Layout.real(jax.tree.structure(0), [()])
+        if self.labels is None:
+            return Layout.real(jax.tree.structure(0), [self.shape])
+        structure = jax.tree.structure(dict.fromkeys(_sortable_keys(self.labels), 0))
+        return Layout.real(structure, [()] * self.size)
 
     @property
-    def order(self) -> list[int]:
-        """The columns, in the order of :attr:`layout`."""
-        return sorted(range(self.size), key=None if self.labels is None else self._keys.__getitem__)
+    def layout_order(self) -> list[int]:
+        """The positions of the columns, in the order of :attr:`layout`. JAX keeps a dict in the order of its keys."""
+        if self.labels is None:
+            return list(range(self.size))
+        keys = _sortable_keys(self.labels)
+        return sorted(range(self.size), key=lambda column: keys[column])
 
-    @property
-    def _keys(self) -> list[Any]:
-        assert self.labels is not None
-        return [label if all(type(each) is int for each in self.labels) else str(label) for label in self.labels]
-
-    def label(self, column: int) -> str:
-        return f"column {int(column) if self.labels is None else self.labels[column]!r}"
+    def describe(self, column: int) -> str:
+        """Return what a message calls the column at this position, such as ``column 'load'`` or ``column 2``."""
+        label = int(column) if self.labels is None else self.labels[column]
+        return f"column {label!r}"
 
 
-def read(name: str, data: TableLike, like: Columns | None = None, first_row: int = 0) -> tuple[np.ndarray, Columns]:
-    """``data`` as an array ``(rows, columns)``. With ``like``, it must have those columns, and gets their order."""
-    data = row_alignment.with_one_index(name, data)
-    labels, cell = _labels(data), functools.partial(_cell, row_alignment.index_of(data), first_row)
-    if labels is not None and len(set(labels)) < len(labels):
-        if like is not None and like.labels not in (None, labels):
-            twice = next(label for label in labels if labels.count(label) > 1)
-            raise ValueError(f"{name} has two columns called {twice!r}, so they cannot be matched by name")
-    elif labels is not None and like is not None and like.labels not in (None, labels) and _by_name(labels, like):
-        assert like.labels is not None
-        if missing := [label for label in like.labels if label not in labels]:
-            raise ValueError(f"{name} lacks {len(missing)} of the columns of {like.name}, such as {missing[0]!r}")
-        labels = like.labels
-        data = {label: data[label] for label in labels} if isinstance(data, Mapping) else data[list(labels)]
-    array = _array(name, data)
+def _sortable_keys(labels: Labels) -> list[int] | list[str]:
+    """Return the labels as dict keys that JAX can sort: as they are if all are integers, and otherwise as strings."""
+    integers = [label for label in labels if type(label) is int]
+    return integers if len(integers) == len(labels) else [str(label) for label in labels]
+
+
+class Table(NamedTuple):
+    """A checked table: finite ``values`` of shape ``(rows, columns)``, and what its columns are."""
+
+    values: np.ndarray
+    columns: Columns
+
+
+class _CellNames(NamedTuple):
+    """What messages call the cells of a table, or of a piece of one that begins at ``first_row``."""
+
+    columns: Columns
+    row_index: pd.Index | None
+    first_row: int
+
+    def describe(self, row: int, column: int) -> str:
+        """Return the name of a cell. It has the row's label if there is an index, and otherwise its position."""
+        row_label = int(self.first_row + row)
+        if self.row_index is not None:
+            row_label = self.row_index[row : row + 1].tolist()[0]
+        if self.columns.size == 1 and self.columns.labels is None:
+            return f"row {row_label!r} of {self.columns.name}"
+        return f"row {row_label!r}, {self.columns.describe(column)} of {self.columns.name}"
+
+
+def read(name: str, data: TableLike, like: Columns | None = None, first_row: int = 0) -> Table:
+    """Return ``data`` as a table of finite floats, or raise an error that names what is wrong with it.
+
+    Args:
+        name: What messages call the table.
+        data: An array, a list of rows, a dict of columns, or a pandas series or frame.
+        like: Columns that the table must have. If both have labels, it gets their order.
+        first_row: The number that messages give the first row, if ``data`` is a piece of a longer table.
+    """
+    data = row_alignment.align_columns(name, data)
+    row_index = row_alignment.index_of(data)
+    labels = column_labels(data)
+    if labels is not None and like is not None:
+        data, labels = _match_columns(name, data, labels, like)
+
+    array = _as_array(name, data)
     if array.ndim == 0:
         raise TypeError(f"{name} must be a table or an array with one row per run, got {data!r}")
     columns = Columns(name, array.shape[1:], labels)
@@ -71,130 +120,145 @@ def read(name: str, data: TableLike, like: Columns | None = None, first_row: int
         raise ValueError(f"{name} has {columns.size} columns (shape {array.shape}), but {like.name} has {like.size}")
     if columns.size == 0:
         raise ValueError(f"{name} has no columns")
-    values = _numbers(array.reshape(len(array), columns.size), columns, cell)
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
-        what = "missing" if _is_missing(array.reshape(values.shape)[row, column]) else values[row, column]
-        raise ValueError(f"{cell(columns, row, column)} is {what}; drop or mend that row")
-    return values, columns
+
+    cells = array.reshape(len(array), columns.size)
+    return Table(_as_finite_floats(cells, _CellNames(columns, row_index, first_row)), columns)
 
 
-def chunks(name: str, data: TableLike, like: Columns) -> Iterator[np.ndarray]:
-    """A table, or an iterable of tables, in pieces that fit in memory. It is read once, from start to end."""
-    most = min(max(_CHUNK_ENTRIES // like.size, _FIRST_ROWS), _CHUNK_ROWS)
-    rows = 0
-    waiting: list[np.ndarray] = []
-    held = 0
-    for table in _tables(data, like):
-        for piece in _pieces(table, most):
-            values = read(name, piece, like, rows)[0]
-            waiting.append(values)
-            rows, held = rows + len(values), held + len(values)
-            if held >= _FIRST_ROWS:
-                yield values if len(waiting) == 1 else np.concatenate(waiting)
-                waiting, held = [], 0
-    if rows < 2:
-        hint = "; an iterator can be read only once" if isinstance(data, Iterator) else ""
-        raise ValueError(f"{name} needs at least 2 rows, and should have far more than {like.name}; got {rows}{hint}")
-    if held:
-        yield np.concatenate(waiting)
+def require_same_rows(first: Table, second: Table, min_rows: int) -> None:
+    """Raise ``ValueError`` unless both tables have the same number of rows, and at least ``min_rows``."""
+    rows = len(first.values)
+    if rows != len(second.values):
+        raise ValueError(
+            f"{first.columns.name} has {rows} rows but {second.columns.name} has {len(second.values)}; "
+            "each needs one row per run"
+        )
+    if rows < min_rows:
+        raise ValueError(f"{first.columns.name} and {second.columns.name} need at least {min_rows} rows, got {rows}")
 
 
-def require_same_rows(first: tuple[str, np.ndarray], second: tuple[str, np.ndarray], least: int) -> None:
-    """Check that two tables, each with its name, have one row for each of at least so many runs."""
-    (a, values_a), (b, values_b) = first, second
-    if len(values_a) != len(values_b):
-        raise ValueError(f"{a} has {len(values_a)} rows but {b} has {len(values_b)}; each needs one row per run")
-    if len(values_a) < least:
-        raise ValueError(f"{a} and {b} need at least {least} rows, got {len(values_a)}")
+def is_boolean(y: TableLike) -> bool:
+    """Return whether every cell of the table of outputs is ``True`` or ``False``."""
+    array = _as_array("y", y)
+    if array.dtype == object:
+        return all(isinstance(cell, bool | np.bool_) for cell in array.flat)
+    return array.dtype == bool
 
 
-def is_boolean(data: TableLike) -> bool:
-    array = _array("y", data)
-    return array.dtype == bool or (array.dtype == object and all(isinstance(x, bool | np.bool_) for x in array.flat))
-
-
-def _labels(data: TableLike) -> tuple[Any, ...] | None:
+def column_labels(data: object) -> Labels | None:
+    """Return the keys of a dict, the columns of a frame or the fields of a structured array, and otherwise ``None``."""
     if isinstance(data, Mapping):
         return tuple(data)
     if hasattr(data, "columns"):
         return tuple(data.columns)
-    return getattr(getattr(data, "dtype", None), "names", None)
+    dtype = getattr(data, "dtype", None)
+    return getattr(dtype, "names", None)
 
 
-def _by_name(labels: tuple[Any, ...], like: Columns) -> bool:
-    """One column needs no matching, and the labels 0, 1, 2 and so on are no names."""
-    assert like.labels is not None
-    numbered = [each == tuple(range(len(each))) for each in (labels, like.labels)]
-    return not (len(labels) == like.size == 1 or (any(numbered) and not set(like.labels) <= set(labels)))
+def _match_columns(name: str, data: Any, labels: Labels, like: Columns) -> tuple[TableLike, Labels]:
+    """Return the table with the columns of ``like`` in their order, and its new labels.
+
+    ``labels`` are its present ones. A table whose columns are to be matched by position is returned as it is. Raise
+    ``ValueError``, which calls the table ``name``, if a column that is to be matched by name is missing or repeated.
+    """
+    if like.labels is None or like.labels == labels:
+        return data, labels
+    if len(set(labels)) < len(labels):
+        repeated = next(label for label in labels if labels.count(label) > 1)
+        raise ValueError(f"{name} has two columns called {repeated!r}, so they cannot be matched by name")
+    if not _are_matched_by_name(labels, like.labels):
+        return data, labels
+    missing = [label for label in like.labels if label not in labels]
+    if missing:
+        raise ValueError(f"{name} lacks {len(missing)} of the columns of {like.name}, such as {missing[0]!r}")
+    if isinstance(data, Mapping):
+        return {label: data[label] for label in like.labels}, like.labels
+    return data[list(like.labels)], like.labels
 
 
-def _array(name: str, data: TableLike) -> np.ndarray:
+def _are_matched_by_name(labels: Labels, wanted: Labels) -> bool:
+    """Return whether columns with these ``labels`` are matched with the ``wanted`` ones by name, and not by position.
+
+    One column needs no matching. The labels 0, 1, 2 and so on are no names, unless all the wanted labels are there.
+    """
+    if len(labels) == len(wanted) == 1:
+        return False
+    if any(each == tuple(range(len(each))) for each in (labels, wanted)):
+        return set(wanted) <= set(labels)
+    return True
+
+
+def _as_array(name: str, data: Any) -> np.ndarray:
+    """Return ``data`` as an array with the rows along its first axis. Its cells need not be numbers."""
     if isinstance(data, jax.core.Tracer):
         raise TypeError(f"{name} is traced: the estimators that work from data cannot run under jit, vmap or grad")
     if isinstance(data, jax.Array) and jax.dtypes.issubdtype(data.dtype, jax.dtypes.prng_key):
         raise TypeError(f"{name} is a JAX key; the key comes after the data")
-    if (labels := _labels(data)) is not None and not hasattr(data, "columns"):
-        parts = [_array(name, data[label]) for label in labels]
-        for label, part in zip(labels, parts, strict=True):
-            if part.ndim != 1 or part.shape != parts[0].shape:
-                raise ValueError(f"column {label!r} of {name} must have one number per run, got shape {part.shape}")
-        return np.array(parts, object if any(part.dtype.kind not in "biuf" for part in parts) else None).T
+    labels = column_labels(data)
+    if labels is not None and not hasattr(data, "columns"):
+        return _stack_columns(name, data, labels)
+    return _stack_rows(name, data)
+
+
+def _stack_columns(name: str, data: Any, labels: Labels) -> np.ndarray:
+    """Return a dict of columns, or a structured array, as an array ``(rows, columns)``."""
+    columns = [_as_array(name, data[label]) for label in labels]
+    for label, column in zip(labels, columns, strict=True):
+        if column.ndim != 1 or column.shape != columns[0].shape:
+            raise ValueError(f"column {label!r} of {name} must have one number per run, got shape {column.shape}")
+    is_real = all(column.dtype.kind in "biuf" for column in columns)
+    return np.array(columns, None if is_real else object).T
+
+
+def _stack_rows(name: str, data: Any) -> np.ndarray:
+    """Return an array, a frame or a list of rows as an array, with NaN in the cells that are masked.
+
+    Raise ``ValueError``, which calls the table ``name``, if its rows differ in shape.
+    """
     if np.ma.is_masked(data):
         return data.astype(float).filled(np.nan)
     try:
         array = np.asarray(data)
     except ValueError:
-        row = next((i for i, item in enumerate(data) if np.shape(item) != np.shape(data[0])), 0)
-        raise ValueError(f"row {row} of {name} has shape {np.shape(data[row])}, row 0 {np.shape(data[0])}") from None
-    return np.asarray(data, object) if array.dtype.kind in "US" else array
+        first_shape = np.shape(data[0])
+        row = next((i for i, item in enumerate(data) if np.shape(item) != first_shape), 0)
+        raise ValueError(f"row {row} of {name} has shape {np.shape(data[row])}, row 0 {first_shape}") from None
+    if array.dtype.kind in "US":
+        # One string makes NumPy turn every cell into a string. As objects, the cell at fault can be told from the rest.
+        return np.asarray(data, object)
+    return array
 
 
-def _numbers(array: np.ndarray, columns: Columns, cell: Callable[[Columns, int, int], str]) -> np.ndarray:
-    if array.dtype.kind == "O" or not (array.dtype == bool or jax.dtypes.issubdtype(array.dtype, np.number)):
-        array = array.copy()
-        for (row, column), item in np.ndenumerate(array):
-            if _is_missing(item):
-                array[row, column] = np.nan
-            elif isinstance(item, str | bytes | np.datetime64) or not hasattr(item, "__float__"):
-                raise TypeError(
-                    f"{cell(columns, row, column)} is {item!r}, not a real number; "
-                    "encode that column as numbers, or leave it out"
-                )
-    if array.dtype.kind in "cm":
-        raise TypeError(f"{columns.name} must hold real numbers, got {array.dtype}; use two columns for a complex one")
-    return array.astype(float, copy=False)
+def _as_finite_floats(cells: np.ndarray, names: _CellNames) -> np.ndarray:
+    """Return ``cells``, of shape ``(rows, columns)``, in float64. Raise an error unless all are real and finite."""
+    is_numeric = cells.dtype.kind != "O" and (cells.dtype == bool or jax.dtypes.issubdtype(cells.dtype, np.number))
+    numbers = cells if is_numeric else _with_nan_for_missing(cells, names)
+    if numbers.dtype.kind in "cm":
+        raise TypeError(
+            f"{names.columns.name} must hold real numbers, got {numbers.dtype}; use two columns for a complex one"
+        )
+    values = numbers.astype(float, copy=False)
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        shown = "missing" if _is_missing(cells[row, column]) else values[row, column]
+        raise ValueError(f"{names.describe(row, column)} is {shown}; drop or mend that row")
+    return values
 
 
-def _is_missing(item: object) -> bool:
-    return item is None or type(item).__name__ == "NAType"
+def _with_nan_for_missing(cells: np.ndarray, names: _CellNames) -> np.ndarray:
+    """Return a copy with NaN in the missing cells. Raise ``TypeError`` at any other cell that is no real number."""
+    cells = cells.copy()
+    for (row, column), cell in np.ndenumerate(cells):
+        if _is_missing(cell):
+            cells[row, column] = np.nan
+        elif isinstance(cell, str | bytes | np.datetime64) or not hasattr(cell, "__float__"):
+            raise TypeError(
+                f"{names.describe(row, column)} is {cell!r}, not a real number; "
+                "encode that column as numbers, or leave it out"
+            )
+    return cells
 
 
-def _cell(index: row_alignment.Index, first_row: int, columns: Columns, row: int, column: int) -> str:
-    """Name a cell for a message: by its row's label if there is an ``index``, and otherwise by its position."""
-    named = columns.size > 1 or columns.labels is not None
-    label = int(first_row + row) if index is None else index[row : row + 1].tolist()[0]
-    return f"row {label!r}{f', {columns.label(column)}' if named else ''} of {columns.name}"
-
-
-def _tables(data: TableLike, like: Columns) -> Iterator[TableLike]:
-    is_rows = isinstance(data, list | tuple) and data and _is_row(data[0], like)
-    if is_rows or hasattr(data, "shape") or isinstance(data, Mapping | str) or not isinstance(data, Iterable):
-        yield data
-    else:
-        yield from ([item] if _is_row(item, like) else item for item in data)
-
-
-def _is_row(item: Any, like: Columns) -> bool:
-    if _labels(item) is not None:
-        return False
-    shape = np.shape(item)
-    return math.prod(shape) == 1 and len(shape) < 2 if like.size == 1 else len(shape) <= len(like.shape)
-
-
-def _pieces(table: Any, most: int) -> Iterator[TableLike]:
-    if isinstance(table, list | tuple) or len(getattr(table, "shape", ())) > 0:
-        rows = getattr(table, "iloc", table)
-        yield from (rows[start : start + most] for start in range(0, len(table), most))
-    else:
-        yield table
+def _is_missing(cell: object) -> bool:
+    """Return whether the cell is ``None`` or ``pandas.NA``."""
+    return cell is None or type(cell).__name__ == "NAType"

@@ -1,39 +1,43 @@
 """Failure probabilities by multilevel Monte Carlo with selective refinement."""
 
 from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from jaxmlmc.common.argument_checks import one_of
 from jaxmlmc.common.output_layout import Layout
-from jaxmlmc.common.types import Args, Array, Key, Samples, Tolerance
+from jaxmlmc.common.types import Args, ArrayLike, Key, Norm, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.selective.outcome_refiner import Refiner
 from jaxmlmc.designs.selective.selective_refinement import SelectiveRefinement
-from jaxmlmc.model import ModelLike, as_model, coarsest, is_exact, single_index
+from jaxmlmc.model import Model, ModelLike, as_model, coarsest, is_exact, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
+
+ErrorBound: TypeAlias = Callable[[int], float] | Literal["model", "estimate"]
+"""A bound on the error of each level's output, or where it is to come from."""
 
 
 def failure_probability(
     model: ModelLike,
     key: Key,
     *,
-    threshold: Array,
+    threshold: ArrayLike,
     rmse: Tolerance = None,
     rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Samples = None,
-    error_bound: Callable[[int], float] | str | None = None,
-    tail: str = "lower",
+    samples: Samples | None = None,
+    error_bound: ErrorBound | None = None,
+    tail: Literal["lower", "upper"] = "lower",
     selective: bool = True,
-    norm: str = "max",
+    norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
-    """The probability ``P(X <= threshold)`` for the limit ``X`` of a model that returns one number.
+    """Estimate the probability ``P(X <= threshold)`` for the limit ``X`` of a model that returns one number.
 
     With ``Q_l`` the indicator of failure at level ``l``, ``P = E Q_0 + sum_l E(Q_l - Q_(l-1))``. An outcome is solved
     on a finer level only while ``|X_l - threshold| <= error_bound(l)``: otherwise its side is already known.
@@ -58,9 +62,9 @@ def failure_probability(
         runtime: Devices, batch size, checkpoints and progress.
 
     Returns:
-        A result whose ``details`` hold ``"refinement"``, where entry ``[j, l]`` counts the outcomes with top level
-        ``l`` that stopped at level ``j``; ``"contradictions"``, the number of refinements that changed a value by more
-        than the bound allows; and, unless the model gives it, ``"error_bound"`` for each level.
+        A result whose ``details`` hold ``"refinement"``, whose element ``[j, l]`` counts the outcomes with top
+        level ``l`` that stopped at level ``j``; ``"contradictions"``, the number of refinements that changed a value by
+        more than the bound allows; and, unless the model gives it, ``"error_bound"`` for each level.
 
     Example:
         >>> import jax, jaxmlmc as ml
@@ -75,19 +79,11 @@ def failure_probability(
     model = single_index(as_model(model), "failure_probability")
     target = Target(rmse, rtol, budget, samples, norm)
     upper = one_of("tail", tail, ("lower", "upper")) == "upper"
-    if error_bound is None:
-        if not (is_exact(model) and model.max_level == coarsest(model)):
-            raise TypeError('failure_probability needs error_bound: a function of the level, "model" or "estimate"')
-        error_bound = _no_error
-    if not callable(error_bound) and not (isinstance(error_bound, str) and error_bound in ("model", "estimate")):
-        raise ValueError(f'error_bound must be a function of the level, "model" or "estimate"; got {error_bound!r}')
+    error_bound = _checked_error_bound(error_bound, model)
     if not isinstance(selective, bool | np.bool_):
         raise TypeError(f"selective must be True or False, got {selective!r}")
-    thresholds, run = np.asarray(threshold), Run(key, args, runtime)
-    if thresholds.dtype.kind not in "fiu":
-        raise TypeError(f"threshold must be a real number or an array of them, got {threshold!r}")
-    if not (thresholds.size and np.isfinite(thresholds := thresholds.astype(float)).all()):
-        raise ValueError(f"threshold must be finite and not empty, got {threshold!r}")
+    run = Run(key, args, runtime)
+    thresholds = _checked_thresholds(threshold)
     bound = run.bind(model)
     bound.require_fn("failure_probability")
     bound.prepare()
@@ -95,5 +91,28 @@ def failure_probability(
     return run.solve(SelectiveRefinement(refiner, Layout.of(thresholds)), target, resume)
 
 
+def _checked_error_bound(error_bound: ErrorBound | None, model: Model) -> ErrorBound:
+    """Return the user's ``error_bound``, or a bound of 0 if there is none and the model has one exact level."""
+    if error_bound is None:
+        if not (is_exact(model) and model.max_level == coarsest(model)):
+            raise TypeError('failure_probability needs error_bound: a function of the level, "model" or "estimate"')
+        return _no_error
+    is_known_name = isinstance(error_bound, str) and error_bound in ("model", "estimate")
+    if not (callable(error_bound) or is_known_name):
+        raise ValueError(f'error_bound must be a function of the level, "model" or "estimate"; got {error_bound!r}')
+    return error_bound
+
+
 def _no_error(level: int) -> float:
     return 0.0
+
+
+def _checked_thresholds(threshold: ArrayLike) -> np.ndarray:
+    """Return ``threshold`` as a float64 array of the same shape. It must be real, finite and not empty."""
+    thresholds = np.asarray(threshold)
+    if thresholds.dtype.kind not in "fiu":
+        raise TypeError(f"threshold must be a real number or an array of them, got {threshold!r}")
+    thresholds = thresholds.astype(float)
+    if thresholds.size == 0 or not np.isfinite(thresholds).all():
+        raise ValueError(f"threshold must be finite and not empty, got {threshold!r}")
+    return thresholds

@@ -3,11 +3,12 @@
 import numpy as np
 
 from jaxmlmc.common.argument_checks import whole
-from jaxmlmc.common.types import Key, PyTree, TableLike
-from jaxmlmc.data.existing_runs import Labelled
+from jaxmlmc.common.types import Key, TableLike
+from jaxmlmc.data.existing_runs import ExistingRuns, MeanOrVariance
+from jaxmlmc.data.result_from_runs import result_from_runs
 from jaxmlmc.result import Result
 from jaxmlmc.stats import surrogate_correction
-from jaxmlmc.surrogates.surrogate_choice import as_surrogate
+from jaxmlmc.surrogates.surrogate_choice import SurrogateLike, as_surrogate
 
 
 def lasso_mc(
@@ -17,10 +18,10 @@ def lasso_mc(
     key: Key,
     *,
     folds: int = 5,
-    surrogate: PyTree = None,
-    statistic: str = "mean",
+    surrogate: SurrogateLike = None,
+    statistic: MeanOrVariance = "mean",
 ) -> Result:
-    """The mean or variance of an expensive code, from runs that both train a surrogate and correct it.
+    """Estimate the mean or variance of an expensive code, from runs that both train a surrogate and correct it.
 
     The runs are split into folds. For each, ``g`` is fitted to the others, and gives
     ``a mean_z(g) + mean_fold(y - a g)``; the estimate is the average. The weight ``a`` falls to 0, which is plain
@@ -47,16 +48,23 @@ def lasso_mc(
     Reference:
         Albà, Boiger, Rochman and Adelmann (2023), *Lasso Monte Carlo*.
     """
-    folds, surrogate = whole("folds", folds, 2), as_surrogate(surrogate)
-    runs = Labelled(x, y, z, statistic, least=4)
+    folds = whole("folds", folds, 2)
+    surrogate = as_surrogate(surrogate)
+    runs = ExistingRuns(x, y, z, statistic, min_runs=4)
     outputs, count = runs.y.shape
     if folds > count:
         raise ValueError(f"folds={folds} needs at least as many runs, but y has {count}")
     runs.shuffle(key)
-    fold = np.arange(count) % folds
-    training = fold != np.arange(folds)[:, None]
-    predict = runs.fit(surrogate, np.tile(runs.y, (folds, 1)), np.repeat(training, outputs, axis=0))
-    held_out = predict(runs.x).reshape(folds, outputs, count)[fold, :, np.arange(count)].T
-    on_z, rows = runs.sweep(predict, folds), np.ones(runs.y.shape, bool)
-    estimate = surrogate_correction.two_level(statistic, runs.y, held_out, fold, rows, on_z, weigh=True)
-    return runs.report("lasso_mc", estimate, f"{folds} folds", {})
+
+    # There is one fit for each fold and output, in that order. It is trained on the runs of the other folds.
+    fold_of_run = np.arange(count) % folds
+    is_training = fold_of_run != np.arange(folds)[:, None]
+    predict = runs.fit(surrogate, np.tile(runs.y, (folds, 1)), np.repeat(is_training, outputs, axis=0))
+
+    # Each run gets the prediction of its own fold's surrogate, which has not seen it.
+    by_fold = predict(runs.x).reshape(folds, outputs, count)
+    held_out = by_fold[fold_of_run, :, np.arange(count)].T
+    on_z = runs.moments_on_z(predict, folds)
+    all_runs = np.ones(runs.y.shape, bool)
+    estimate = surrogate_correction.two_level(statistic, runs.y, held_out, fold_of_run, all_runs, on_z, weigh=True)
+    return result_from_runs("lasso_mc", runs, estimate, f"{folds} folds", {})

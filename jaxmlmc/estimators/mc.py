@@ -1,6 +1,6 @@
 """Plain Monte Carlo on one level."""
 
-from jaxmlmc.common.types import Args, Key, Level, Samples, Tolerance
+from jaxmlmc.common.types import Args, Key, Level, Norm, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistic_choice import resolve
@@ -20,14 +20,14 @@ def mc(
     rmse: Tolerance = None,
     rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Samples = None,
+    samples: Samples | None = None,
     statistic: Wanted = "mean",
-    norm: str = "max",
+    norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
-    """Plain Monte Carlo: a statistic of ``fn(key, level)`` on one level.
+    """Estimate a statistic of ``fn(key, level)`` on one level, by plain Monte Carlo.
 
     That level is the target, so ``bias`` is 0 and the error bar says nothing of discretisation. ``samples`` is one
     number, and the other arguments are those of :func:`mlmc`.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxmlmc.common.types import Args, Key, Laws, PyTree, Samples, Tolerance
+from jaxmlmc.common.types import Args, Key, Laws, Norm, PyTree, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.ensemble.ensemble_members import Members, Models
@@ -21,23 +21,24 @@ def mfmc(
     rmse: Tolerance = None,
     rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Samples = None,
+    samples: Samples | None = None,
     inputs: Laws = None,
     covariance: PyTree = None,
     statistic: Wanted = "mean",
-    norm: str = "max",
+    norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
-    """Multifidelity Monte Carlo: the mean of the first model, with the others as a chain of control variates.
+    """Estimate the first model's mean by multifidelity Monte Carlo, with the others as a chain of control variates.
 
-    ``mean_0(m_0) + sum_i alpha_i (mean_i(m_i) - mean_i(m_(i-1)))``, where ``mean_i(m)`` is the mean of model ``i`` on
-    the first ``m`` outcomes. A pilot of all the models gives their covariance. From it come the models worth using,
-    their order, the weights ``alpha`` and the counts. The cheap models need only be correlated with the first.
+    The estimate is ``mean_0(m_0) + sum_i alpha_i (mean_i(m_i) - mean_i(m_(i-1)))``, where ``mean_i(m)`` is the mean of
+    model ``i`` on the first ``m`` outcomes. A pilot of all the models gives their covariance. From it come the models
+    worth using, their order, the weights ``alpha`` and the counts. The cheap models need only be correlated with the
+    first.
 
     Args:
-        models: Functions of a key, or of a draw of ``inputs``, the one whose mean is wanted first. An entry may also be
+        models: Functions of a key, or of a draw of ``inputs``, the one whose mean is wanted first. A member may also be
             a black box, or a :class:`Model`, which runs at its ``max_level``. One :class:`Model` alone stands for all
             its levels, finest first.
         key: A JAX key. It, ``rmse``, ``rtol``, ``budget``, ``statistic``, ``norm``, ``args``, ``resume`` and

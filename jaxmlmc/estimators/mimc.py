@@ -1,7 +1,9 @@
 """Multi-index Monte Carlo."""
 
+from typing import Literal
+
 from jaxmlmc.common.argument_checks import one_of
-from jaxmlmc.common.types import Args, Key, Samples, Tolerance
+from jaxmlmc.common.types import Args, Key, Norm, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistic_choice import resolve
@@ -21,16 +23,16 @@ def mimc(
     rmse: Tolerance = None,
     rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Samples = None,
+    samples: Samples | None = None,
     statistic: Wanted = "mean",
-    index_set: str = "adaptive",
+    index_set: Literal["adaptive", "tensor", "total_degree"] = "adaptive",
     replicates: int | None = None,
-    norm: str = "max",
+    norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
-    """Multi-index Monte Carlo: a statistic of a model that is refined in several directions, each on its own.
+    """Estimate a statistic by multi-index Monte Carlo, for a model that is refined in several separate directions.
 
     ``E f = sum_a E D_a``, where ``D_a`` is the difference of ``f`` in every direction at once. Such terms are tiny
     where several directions are fine, so the sum leaves out the dearest grids that multilevel Monte Carlo needs.
@@ -42,7 +44,7 @@ def mimc(
             ``max(a) <= L``, and ``"total_degree"`` the simplex ``sum(a) <= L``.
         replicates: Makes it multi-index quasi-Monte Carlo, on so many scrambled Sobol' sequences, as in :func:`mlqmc`.
 
-    The other arguments are those of :func:`mlmc`. ``details["indices"]`` holds the index of each row of ``samples``
+    The other arguments are those of :func:`mlmc`. ``details["indices"]`` holds the index of each term of ``samples``
     and ``levels``. ``rates`` are the worst over the directions, and ``details["rates"]`` lists each direction's.
 
     Example:
@@ -58,10 +60,11 @@ def mimc(
     """
     model = as_model(model)
     target = Target(rmse, rtol, budget, samples, norm)
-    shape = one_of("index_set", index_set, SHAPES)
+    one_of("index_set", index_set, SHAPES)
     points = point_set(replicates)
     run = Run(key, args, runtime)
-    bound = run.bind(model if replicates is None else on_inputs(model, "mimc with replicates"))
-    return run.solve(
-        TelescopingSum("mimc", MultiIndices(bound, shape), resolve(statistic, bound), points), target, resume
-    )
+    if replicates is not None:
+        model = on_inputs(model, "mimc with replicates")
+    bound = run.bind(model)
+    design = TelescopingSum("mimc", MultiIndices(bound, index_set), resolve(statistic, bound), points)
+    return run.solve(design, target, resume)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxmlmc.common.types import Args, Key, Laws, PyTree, Samples, Tolerance
+from jaxmlmc.common.types import Args, Key, Laws, Norm, PyTree, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.ensemble.ensemble_members import Members, Models
@@ -21,16 +21,16 @@ def mlblue(
     rmse: Tolerance = None,
     rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Samples = None,
+    samples: Samples | None = None,
     inputs: Laws = None,
     covariance: PyTree = None,
     statistic: Wanted = "mean",
-    norm: str = "max",
+    norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
-    """The best linear unbiased estimator of the mean of the first model, from groups of models on common outcomes.
+    """Return the best linear unbiased estimate of the first model's mean, from groups of models on common outcomes.
 
     With ``n_g`` samples of group ``g``, whose covariance is ``C_g``, generalised least squares has the variance
     ``(Psi^-1)[0, 0]``, where ``Psi = sum_g n_g C_g^-1``. The counts make that least, and most of them are 0. Given the

@@ -1,7 +1,9 @@
 """Multilevel Monte Carlo."""
 
+from typing import Literal
+
 from jaxmlmc.common.argument_checks import whole
-from jaxmlmc.common.types import Args, Key, Samples, Tolerance
+from jaxmlmc.common.types import Args, Key, Norm, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistic_choice import resolve
@@ -23,17 +25,17 @@ def mlmc(
     rmse: Tolerance = None,
     rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Samples = None,
+    samples: Samples | None = None,
     statistic: Wanted = "mean",
     reuse_from: int | None = None,
     extrapolate: bool = False,
-    rate: float | str | None = None,
-    norm: str = "max",
+    rate: float | Literal["independent", "type1", "type2"] | None = None,
+    norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
-    """Multilevel Monte Carlo: a statistic of the model's limit, as a coarse estimate plus corrections.
+    """Estimate a statistic of the model's limit by multilevel Monte Carlo, as a coarse estimate plus corrections.
 
     ``E f_L = E f_0 + sum_l E(f_l - f_(l-1))``. Each term has its own samples, and the levels and sample counts are
     chosen so that ``stderr**2 + bias**2 <= rmse**2`` at the least cost.
@@ -54,8 +56,8 @@ def mlmc(
         rate: The order of that term: a number, or the estimator to find it with. ``"independent"`` divides the last
             two corrections. With sample reuse, ``"type1"`` (the default) does so on the same outcomes, and
             ``"type2"`` averages their ratio sample by sample.
-        norm: With ``"max"`` the tolerance holds for every entry, and with ``"rms"`` for the root mean square over the
-            entries of each array.
+        norm: With ``"max"`` the tolerance holds for every output component, and with ``"rms"`` for the root mean square
+            over the components of each array.
         args: Passed to the model as its last argument. New values need no new compilation.
         resume: An earlier result for the same model, key and ``args``. All its samples are kept.
         runtime: Devices, batch size, checkpoints and progress.
@@ -76,10 +78,11 @@ def mlmc(
     """
     model = single_index(as_model(model), "mlmc")
     target = Target(rmse, rtol, budget, samples, norm)
-    reuse_from = None if reuse_from is None else whole("reuse_from", reuse_from)
-    rate = rate_option(checked(statistic), reuse_from, extrapolate, rate)
+    if reuse_from is not None:
+        reuse_from = whole("reuse_from", reuse_from)
+    checked_rate = rate_option(checked(statistic), reuse_from, extrapolate, rate)
     run = Run(key, args, runtime)
     bound = run.bind(model)
-    if reuse_from is None and rate is None:
+    if reuse_from is None and checked_rate is None:
         return run.solve(TelescopingSum("mlmc", Chain(bound), resolve(statistic, bound)), target, resume)
-    return run.solve(SampleReuse(bound, reuse_from, rate, Devices(run.runtime).memory), target, resume)
+    return run.solve(SampleReuse(bound, reuse_from, checked_rate, Devices(run.runtime).memory), target, resume)

@@ -1,7 +1,7 @@
 """Multilevel quasi-Monte Carlo."""
 
 from jaxmlmc.common.argument_checks import whole
-from jaxmlmc.common.types import Args, Key, Samples, Tolerance
+from jaxmlmc.common.types import Args, Key, Norm, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistic_choice import resolve
@@ -21,15 +21,15 @@ def mlqmc(
     rmse: Tolerance = None,
     rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Samples = None,
+    samples: Samples | None = None,
     replicates: int = 16,
     statistic: Wanted = "mean",
-    norm: str = "max",
+    norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
-    """Multilevel quasi-Monte Carlo: a statistic of a model with ``inputs``, on scrambled Sobol' points.
+    """Estimate a statistic of a model with ``inputs`` by multilevel quasi-Monte Carlo, on scrambled Sobol' points.
 
     Each level averages over ``replicates`` independent scramblings, whose spread gives the error bar. The level that
     gains most per cost is doubled until the target is met.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxmlmc.common.output_layout import unpack
-from jaxmlmc.common.types import Args, Key, PyTree, Samples, Shape, Tolerance
+from jaxmlmc.common.types import Args, Key, Norm, PyTree, Samples, Shape, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistic_choice import use_one_pair_in_law
@@ -26,15 +26,15 @@ def sobol(
     rmse: Tolerance = None,
     rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Samples = None,
+    samples: Samples | None = None,
     groups: Groups | None = None,
     replicates: int | None = None,
-    norm: str = "max",
+    norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> SobolResult:
-    """First-order and total Sobol' indices of every input, from one multilevel pick-and-freeze design.
+    """Estimate the first-order and total Sobol' indices of every input, from one multilevel pick-and-freeze design.
 
     The result has the parts ``first``, ``total`` and ``variance``, each with ``value``, ``stderr`` and ``interval()``.
     The indices have the structure of ``inputs``, and within that the structure of the output. Those of a constant
@@ -63,23 +63,36 @@ def sobol(
     """
     model = on_inputs(single_index(as_model(model), "sobol"), "sobol")
     target = Target(rmse, rtol, budget, samples, norm)
-    indices = SobolIndices(*_factors(model), groups)
+    factor_numbers, factor_sizes = _factors(model)
+    indices = SobolIndices(factor_numbers, factor_sizes, groups)
     run = Run(key, args, runtime)
-    use_one_pair_in_law(bound := run.bind(model))
+    bound = run.bind(model)
+    use_one_pair_in_law(bound)
     result = run.solve(TelescopingSum("sobol", Chain(bound), indices, point_set(replicates)), target, resume)
     assert isinstance(result, SobolResult)
     return result
 
 
 def _factors(model: Model) -> tuple[PyTree, list[int]]:
-    """The inputs, with a number in the place of each that gets an index; and how many standard numbers each is.
+    """Split the model's inputs into *factors*, the parts that each get a Sobol' index.
 
-    A law is one input if its coordinates depend on each other, or if the inputs grow with the level.
+    Each coordinate of a law is a factor. But the whole law is one if its coordinates depend on each other, or if the
+    inputs grow with the level.
+
+    Returns:
+        The pytree of the inputs with each factor's number in its place, and how many standard numbers each factor is
+        made from.
     """
     laws, structure = flatten_laws(inputs_at(model, coarsest(model)))
-    shapes, widths = list[Shape](), list[int]()
+    factor_shapes: list[Shape] = []
+    factor_sizes: list[int] = []
     for law in laws:
         shape = () if inputs_grow(model) else law_shape(law)
-        shapes.append(() if shape and is_joint(law) else shape)
-        widths += [math.prod(shape) // math.prod(shapes[-1])] * math.prod(shapes[-1])
-    return structure.unflatten(unpack(np.arange(len(widths)), shapes)), widths
+        if shape and is_joint(law):
+            factor_shapes.append(())
+            factor_sizes.append(math.prod(shape))
+        else:
+            factor_shapes.append(shape)
+            factor_sizes += [1] * math.prod(shape)
+    factor_numbers = unpack(np.arange(len(factor_sizes)), factor_shapes)
+    return structure.unflatten(factor_numbers), factor_sizes

@@ -3,13 +3,16 @@
 import numpy as np
 
 from jaxmlmc.common.types import TableLike
-from jaxmlmc.data.existing_runs import Labelled
+from jaxmlmc.data.existing_runs import ExistingRuns, MeanOrVariance
+from jaxmlmc.data.result_from_runs import result_from_runs
 from jaxmlmc.result import Result
 from jaxmlmc.stats import surrogate_correction
 
 
-def two_level(y: TableLike, surrogate_x: TableLike, surrogate_z: TableLike, *, statistic: str = "mean") -> Result:
-    """The mean or variance of an expensive code, from a few runs of it and many of a cheap surrogate ``g``.
+def two_level(
+    y: TableLike, surrogate_x: TableLike, surrogate_z: TableLike, *, statistic: MeanOrVariance = "mean"
+) -> Result:
+    """Estimate the mean or variance of an expensive code, from a few runs of it and many of a cheap surrogate ``g``.
 
     ``mean_z(g) + mean_x(y - g)`` is unbiased, with variance ``Var g / M + Var(y - g) / N``. The variance is estimated
     by ``var_z(g) + var_x(y) - var_x(g)``. ``g`` must not have been fitted to these runs: :func:`lasso_mc` does that
@@ -27,9 +30,15 @@ def two_level(y: TableLike, surrogate_x: TableLike, surrogate_z: TableLike, *, s
         >>> bool(abs(result.value - 0.1) < 4 * result.stderr < 0.1)
         True
     """
-    runs = Labelled(surrogate_x, y, surrogate_z, statistic, least=2, names=("surrogate_x", "surrogate_z"))
-    order = runs.outputs.order
-    on_z = runs.sweep(lambda rows: rows.T[order], folds=1)
-    fold, rows = np.zeros(len(runs.x), int), np.ones(runs.y.shape, bool)
-    estimate = surrogate_correction.two_level(statistic, runs.y, runs.x.T[order], fold, rows, on_z, weigh=False)
-    return runs.report("two_level", estimate, "with the given surrogate", {})
+    runs = ExistingRuns(surrogate_x, y, surrogate_z, statistic, min_runs=2, holds_predictions=True)
+
+    def by_output(predictions: np.ndarray) -> np.ndarray:
+        """Return a table ``(rows, outputs)`` as ``(outputs, rows)``, with the outputs in the order of ``runs.y``."""
+        return predictions.T[runs.output_columns.layout_order]
+
+    on_z = runs.moments_on_z(by_output, folds=1)
+    one_fold = np.zeros(len(runs.x), int)
+    all_runs = np.ones(runs.y.shape, bool)
+    on_x = by_output(runs.x)
+    estimate = surrogate_correction.two_level(statistic, runs.y, on_x, one_fold, all_runs, on_z, weigh=False)
+    return result_from_runs("two_level", runs, estimate, "with the given surrogate", {})

@@ -1,9 +1,12 @@
 """Unbiased multilevel and multi-index Monte Carlo."""
 
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeAlias
+
 import numpy as np
 
 from jaxmlmc.common.argument_checks import one_of, whole
-from jaxmlmc.common.types import Args, Key, PyTree, Tolerance
+from jaxmlmc.common.types import Args, Array, ArrayLike, Key, Norm, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.randomly_stopped_sum import RandomlyStoppedSum, Running
@@ -19,6 +22,11 @@ from jaxmlmc.statistic import Wanted, checked
 from jaxmlmc.stats.named_statistics import STATISTICS
 from jaxmlmc.stats.stream_names import StreamName
 
+Masses: TypeAlias = Array | Sequence[float | Array] | Sequence[Sequence[float]] | Sequence[Sequence[Sequence[float]]]
+"""The masses ``P(N == level)``. ``ArrayLike`` would not do, since it admits any string, and so a misspelt family."""
+Stopping: TypeAlias = Literal["diagonal", "product", "general"] | Callable[[Any], ArrayLike] | Masses
+"""A family of laws of ``N``, or one law. A function gets an int, or a tuple if the model has ``ndim``."""
+
 
 def unbiased(
     model: ModelLike,
@@ -27,17 +35,17 @@ def unbiased(
     rmse: Tolerance = None,
     rtol: Tolerance = None,
     budget: float | None = None,
-    samples: int | None = None,
-    scheme: str = "independent",
-    stopping: PyTree = "diagonal",
-    statistic: Wanted = "mean",
+    samples: float | np.integer | None = None,
+    scheme: Literal["independent", "coupled"] = "independent",
+    stopping: Stopping = "diagonal",
+    statistic: Literal["mean", "ratio"] = "mean",
     running: bool = False,
-    norm: str = "max",
+    norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
-    """The mean of the model's limit with no discretisation bias, from sums of differences that stop at random.
+    """Estimate the mean of the model's limit with no discretisation bias, from sums of differences that stop at random.
 
     One draw is ``Z = sum over a <= N of D_a / P(N >= a)``, where ``D_a`` is the (mixed) difference at level ``a``.
     Separate pilots fix the law of ``N``, so as to make variance times expected cost least, and the number of draws.
@@ -71,7 +79,29 @@ def unbiased(
     target = Target(rmse, rtol, budget, samples, norm)
     if samples is not None:
         whole("samples, the number of draws,", samples, 2)
-    if not isinstance(statistic := checked(statistic), str):
+    _require_unbiased_statistic(statistic)
+    if isinstance(stopping, str):
+        one_of("stopping", stopping, FAMILIES)
+    if not isinstance(running, bool):
+        raise TypeError(f"running must be True or False, got {running!r}")
+    run = Run(key, args, runtime)
+    bound = run.bind(model)
+    if one_of("scheme", scheme, ("independent", "coupled")) == "independent":
+        terms = IndependentSum("unbiased", MultiIndices(bound), STATISTICS[statistic])
+    else:
+        bound.require_fn('scheme="coupled"')
+        # The differences of one shell add up to f(k, ..., k) - f(k - 1, ..., k - 1), so no other level is needed.
+        index_set = Diagonal(bound) if _is_diagonal(stopping) else MultiIndices(bound)
+        terms = CoupledSum("unbiased", index_set, STATISTICS[statistic])
+    seed = [int(word) for word in stream_seed(run.root, StreamName("stopping"))]
+    design_class = Running if running else RandomlyStoppedSum
+    return run.solve(design_class(Pilots(terms, target, stopping), seed), target, resume)
+
+
+def _require_unbiased_statistic(statistic: Wanted) -> None:
+    """Raise ``ValueError``, with the reason, unless ``statistic`` is one that a random sum can estimate."""
+    statistic = checked(statistic)
+    if not isinstance(statistic, str):
         raise ValueError(
             f"{statistic!r} is not linear in the means, so no estimate of it is unbiased. Use ml.mlmc or ml.mimc, or "
             "return the indicators or features whose means you need"
@@ -81,19 +111,10 @@ def unbiased(
             f"statistic={statistic!r} needs two samples on every index, and a random sum often has one. Use ml.mlmc or "
             "ml.mimc, or return the products whose means you need"
         )
+
+
+def _is_diagonal(stopping: Stopping) -> bool:
+    """Return whether the components of ``N`` are known to be equal: by the family's name, or by masses on one axis."""
     if isinstance(stopping, str):
-        one_of("stopping", stopping, FAMILIES)
-    if not isinstance(running, bool):
-        raise TypeError(f"running must be True or False, got {running!r}")
-    bound = (run := Run(key, args, runtime)).bind(model)
-    if one_of("scheme", scheme, ("independent", "coupled")) == "independent":
-        terms = IndependentSum("unbiased", MultiIndices(bound), STATISTICS[statistic])
-    else:
-        bound.require_fn('scheme="coupled"')
-        # The differences of one shell add up to f(k, ..., k) - f(k - 1, ..., k - 1), so no other level is needed.
-        is_diagonal = stopping == "diagonal" if isinstance(stopping, str) else np.ndim(stopping) == 1
-        terms = CoupledSum("unbiased", (Diagonal if is_diagonal else MultiIndices)(bound), STATISTICS[statistic])
-    seed = [int(word) for word in stream_seed(run.root, StreamName("stopping"))]
-    return run.solve(
-        (Running if running else RandomlyStoppedSum)(Pilots(terms, target, stopping), seed), target, resume
-    )
+        return stopping == "diagonal"
+    return not callable(stopping) and np.ndim(stopping) == 1

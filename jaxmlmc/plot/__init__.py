@@ -10,19 +10,20 @@ if TYPE_CHECKING:
     from jaxmlmc.plot.learning import learning_curve
     from jaxmlmc.plot.levels import cost, decay, samples
     from jaxmlmc.plot.stopping import stopping_law
-
-__getattr__, __dir__ = exports(
-    __name__,
-    {
-        "cost": "levels",
-        "decay": "levels",
-        "distribution": "distributions",
-        "field": "distributions",
-        "learning_curve": "learning",
-        "samples": "levels",
-        "sobol": "indices",
-        "stopping_law": "stopping",
-    },
-)
+else:
+    # A type checker must not see ``__getattr__``, or it would accept any misspelt name.
+    __getattr__, __dir__ = exports(
+        __name__,
+        {
+            "cost": "levels",
+            "decay": "levels",
+            "distribution": "distributions",
+            "field": "distributions",
+            "learning_curve": "learning",
+            "samples": "levels",
+            "sobol": "indices",
+            "stopping_law": "stopping",
+        },
+    )
 
 __all__ = ["cost", "decay", "distribution", "field", "learning_curve", "samples", "sobol", "stopping_law"]

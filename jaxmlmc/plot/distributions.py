@@ -2,64 +2,99 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmlmc.plot.plot_axes import axes, literal
+from jaxmlmc.common.types import PyTree
+from jaxmlmc.plot.plot_axes import draw_band, escape_math, prepare_axes
 from jaxmlmc.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CURVES = 8  # as many as have colours that can be told apart
+MAX_CURVES = 8
+"""The most curves in one plot, which is as many as have colours that can be told apart."""
+MARKED_POINTS_LIMIT = 40
+"""A curve with fewer points than this gets a dot on each."""
 
 
-def distribution(result: Result, ax: Axes = None) -> Axes:
-    """A result of ``ml.CDF`` or ``ml.Density``, with its 95% band. Of a dict of statistics, it draws the first such."""
+class _Curve(NamedTuple):
+    """One output component's estimate and interval, each with one number for each point."""
+
+    name: str
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def distribution(result: Result, ax: Axes | None = None) -> Axes:
+    """Draw a result of ``ml.CDF`` or ``ml.Density`` with its 95% band. Of a dict of statistics, draw the first such."""
     points = result.details.get("points", 0)
     is_cdf = result.details.get("cumulative", {})
-    trees = (result.value, *result.interval())
+    value = result.value
+    low, high = result.interval()
     if isinstance(points, dict):
         name = next(iter(points))
-        points = points[name]
-        is_cdf = is_cdf[name]
-        trees = tuple(tree[name] for tree in trees)
+        points, is_cdf, value, low, high = (by_name[name] for by_name in (points, is_cdf, value, low, high))
     if np.ndim(points) != 1:
         raise ValueError("this plot needs a result of ml.CDF or ml.Density, at a sequence of points")
-    ax, order = axes(ax), np.argsort(points)
-    x, curves = np.asarray(points)[order], list[tuple]()
-    for (path, value), low, high in zip(
-        jax.tree.leaves_with_path(trees[0]), *map(jax.tree.leaves, trees[1:]), strict=True
-    ):
-        for at in np.ndindex(value.shape[1:]):
-            name = jax.tree_util.keystr(path) + (str(list(at)) if at else "")
-            curves.append((name, *(np.asarray(y)[(order, *at)] for y in (value, low, high))))
-    for name, value, low, high in curves[:_MOST_CURVES]:
-        (line,) = ax.plot(x, value, ".-" if len(x) < 40 else "-", label=literal(name))
-        ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+
+    ax = prepare_axes(ax)
+    order = np.argsort(points)
+    x = np.asarray(points)[order]
+    curves = _curves_by_component(value, low, high)
+    style = ".-" if len(x) < MARKED_POINTS_LIMIT else "-"
+    for curve in curves[:MAX_CURVES]:
+        (line,) = ax.plot(x, curve.value[order], style, label=escape_math(curve.name))
+        draw_band(ax, line, x, curve.low[order], curve.high[order])
     ax.set(xlabel="output", ylabel="P(output ≤ x)" if is_cdf else "density")
     if len(curves) > 1:
         ax.legend()
     return ax
 
 
-def field(result: Result, ax: Axes = None) -> Axes:
-    """An output with one axis as a curve with its 95% band; or with two as an image, with contours of its ``rmse``."""
-    trees = zip(*map(jax.tree.leaves, (result.value, result.rmse, *result.interval())), strict=True)
-    if not (arrays := [list(map(np.asarray, each)) for each in trees if np.ndim(each[0]) in (1, 2)]):
+def _curves_by_component(value: PyTree, low: PyTree, high: PyTree) -> list[_Curve]:
+    """Return one curve for each output component, from pytrees whose leaves have the points as their first axis."""
+    curves = []
+    leaves = zip(jax.tree.leaves_with_path(value), jax.tree.leaves(low), jax.tree.leaves(high), strict=True)
+    for (path, value_leaf), low_leaf, high_leaf in leaves:
+        for component in np.ndindex(value_leaf.shape[1:]):
+            name = jax.tree_util.keystr(path) + (str(list(component)) if component else "")
+            along_points = (np.asarray(leaf)[:, *component] for leaf in (value_leaf, low_leaf, high_leaf))
+            curves.append(_Curve(name, *along_points))
+    return curves
+
+
+def field(result: Result, ax: Axes | None = None) -> Axes:
+    """Draw an output with one axis as a curve with its 95% band, or one with two as an image with ``rmse`` contours.
+
+    Of several such arrays it draws the first, and of a complex one the real part.
+    """
+    position = next((i for i, leaf in enumerate(jax.tree.leaves(result.value)) if np.ndim(leaf) in (1, 2)), None)
+    if position is None:
         raise ValueError("this plot needs an output that is an array with one or two axes")
-    (value, error, low, high), ax = map(np.real, arrays[0]), axes(ax)
+    trees = (result.value, result.rmse, *result.interval())
+    value, rmse, low, high = (np.asarray(jax.tree.leaves(tree)[position]).real for tree in trees)
+
+    ax = prepare_axes(ax)
     if value.ndim == 1:
         (line,) = ax.plot(value)
-        ax.fill_between(np.arange(len(value)), low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+        draw_band(ax, line, np.arange(len(value)), low, high)
         ax.set(xlabel="entry", ylabel="value")
-        return ax
-    ax.figure.colorbar(ax.imshow(value.T, origin="lower"), ax=ax, label="value")
-    if min(value.shape) > 1 and np.isfinite(error).all() and np.ptp(error) > 0:
-        ax.clabel(ax.contour(error.T, 3, colors="white", linewidths=0.7), fmt="±%.2g", fontsize="x-small")
-    ax.set(xlabel="first axis", ylabel="second axis", title=f"rmse up to {np.nanmax(error):.2g}")
+    else:
+        _draw_image(ax, value, rmse)
+    return ax
+
+
+def _draw_image(ax: Axes, value: np.ndarray, rmse: np.ndarray) -> None:
+    """Draw a matrix with its first axis along x, under contours of its ``rmse`` if that varies."""
+    image = ax.imshow(value.T, origin="lower")
+    ax.figure.colorbar(image, ax=ax, label="value")
+    if min(value.shape) > 1 and np.isfinite(rmse).all() and np.ptp(rmse) > 0:
+        contours = ax.contour(rmse.T, 3, colors="white", linewidths=0.7)
+        ax.clabel(contours, fmt="±%.2g", fontsize="x-small")
+    ax.set(xlabel="first axis", ylabel="second axis", title=f"rmse up to {np.nanmax(rmse):.2g}")
     ax.locator_params(integer=True)
     ax.grid(False)
-    return ax

@@ -7,25 +7,38 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmlmc.common.output_layout import labelled
-from jaxmlmc.plot.plot_axes import axes, literal
-from jaxmlmc.result import SobolResult
+from jaxmlmc.plot.plot_axes import escape_math, prepare_axes
+from jaxmlmc.result import Result, SobolResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+BAR_WIDTH = 0.4
+"""The width of a bar. Inputs are 1 apart, and each has two bars."""
+MAX_CHARACTERS_ACROSS = 60
+"""The characters that fit along the axis. Names that would need more are turned on their side."""
 
-def sobol(result: SobolResult, ax: Axes = None, *, confidence: float = 0.95) -> Axes:
-    """First-order and total indices as bars, with their intervals."""
+
+def sobol(result: SobolResult, ax: Axes | None = None, *, confidence: float = 0.95) -> Axes:
+    """Draw the first-order and total indices as bars, with their intervals at this ``confidence``."""
     if not hasattr(result, "first"):
         raise ValueError("this plot needs the result of ml.sobol")
-    ax = axes(ax)
-    for offset, label, part in ((-0.2, "first order", result.first), (0.2, "total", result.total)):
-        names, values = zip(*labelled(part.value), strict=True)
-        reach = np.array([high for _, high in labelled(part.interval(confidence)[1])]) - values
-        ax.bar(np.arange(len(names)) + offset, values, 0.4, yerr=reach, capsize=3, label=label)
-    shown = [literal(name.replace("['", " ").replace("']", "").strip()) for name in names]
-    ax.set_xticks(range(len(names)), shown, rotation=90 if len(shown) * max(map(len, shown)) > 60 else 0)
+    ax = prepare_axes(ax)
+    _draw_bars(ax, result.first, confidence, offset=-BAR_WIDTH / 2, label="first order")
+    _draw_bars(ax, result.total, confidence, offset=BAR_WIDTH / 2, label="total")
+    paths = [path for path, _ in labelled(result.total.value)]
+    names = [escape_math(path.replace("['", " ").replace("']", "").strip()) for path in paths]
+    is_crowded = len(names) * max(map(len, names)) > MAX_CHARACTERS_ACROSS
+    ax.set_xticks(range(len(names)), names, rotation=90 if is_crowded else 0)
     ax.set_ylabel("Sobol' index")
     ax.grid(False, axis="x")
     ax.legend()
     return ax
+
+
+def _draw_bars(ax: Axes, indices: Result, confidence: float, offset: float, label: str) -> None:
+    """Draw one bar for each index, ``offset`` from its tick. A symmetric error bar reaches the upper bound."""
+    _, upper_bounds = indices.interval(confidence)
+    values = np.array([value for _, value in labelled(indices.value)])
+    highs = np.array([high for _, high in labelled(upper_bounds)])
+    ax.bar(np.arange(len(values)) + offset, values, BAR_WIDTH, yerr=highs - values, capsize=3, label=label)

@@ -1,17 +1,18 @@
-"""The interface of a surrogate, and what its implementations share."""
+"""The interface of a surrogate, and what its implementations share.
+
+A *fit* is one regression: one target, on the rows that one mask selects. A surrogate makes many fits at once.
+"""
 
 import abc
 from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxmlmc.common.types import Array, Key
+from jaxmlmc.common.types import Key
 
-Predictor = Callable[[np.ndarray], np.ndarray]
-"""From inputs ``(rows, inputs)`` to the predictions of every fit, ``(fits, rows)``."""
-
-INNER_FOLDS = 5
-"""Row ``i`` is in inner fold ``i % INNER_FOLDS``. Outer folds are cut the same way, so that they share inner fits."""
+Predictor: TypeAlias = Callable[[np.ndarray], np.ndarray]
+"""A function from inputs ``(rows, inputs)`` to the predictions of every fit, ``(fits, rows)``."""
 
 
 class Surrogate(abc.ABC):
@@ -33,17 +34,30 @@ class Surrogate(abc.ABC):
         """
 
 
-def units(x: np.ndarray, masks: Array = True) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and standard deviation along the last axis, where ``masks`` holds. A constant gets a deviation of 1."""
+def mean_and_deviation(x: np.ndarray, masks: np.ndarray | bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the standard deviation of ``x`` along its last axis, over the places where ``masks`` holds.
+
+    A constant gets a deviation of 1, so that it is always safe to divide by the deviation.
+    """
     low = x.min(-1, where=masks, initial=np.inf)
     high = x.max(-1, where=masks, initial=-np.inf)
-    width = np.where(high > low, high - low, 1)
-    scaled = (x - low[..., None]) / width[..., None]
-    return low + width * scaled.mean(-1, where=masks), np.where(high > low, width * scaled.std(-1, where=masks), 1)
+    varies = high > low
+    span = np.where(varies, high - low, 1)
+    scaled = (x - low[..., None]) / span[..., None]
+    mean = low + span * scaled.mean(-1, where=masks)
+    deviation = np.where(varies, span * scaled.std(-1, where=masks), 1)
+    return mean, deviation
 
 
-def batches(fits: np.ndarray, lanes: int) -> Iterator[tuple[np.ndarray, int]]:
-    """``fits`` in batches of exactly ``lanes``, each with the number of them that are not padding."""
-    for start in range(0, len(fits), lanes):
-        batch = fits[start : start + lanes]
-        yield np.resize(batch, lanes), len(batch)
+class PaddedBatch(NamedTuple):
+    """The numbers of the fits in one batch. The first ``size`` are real, and the rest repeat them as padding."""
+
+    members: np.ndarray
+    size: int
+
+
+def padded_batches(fits: np.ndarray, batch_size: int) -> Iterator[PaddedBatch]:
+    """Yield the numbers in ``fits`` in batches of exactly ``batch_size``, so that one compiled shape serves all."""
+    for start in range(0, len(fits), batch_size):
+        members = fits[start : start + batch_size]
+        yield PaddedBatch(np.resize(members, batch_size), len(members))

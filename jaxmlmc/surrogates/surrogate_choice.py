@@ -1,77 +1,114 @@
-"""From what a user passes as ``surrogate=`` to a ``Surrogate``: a name, a regressor, or one of ours."""
+"""Turns what a user passes as ``surrogate=`` into a ``Surrogate``: a name, a regressor, or one of ours."""
 
 import copy
 import dataclasses
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 
 from jaxmlmc.common.argument_checks import one_of
-from jaxmlmc.common.types import Key
+from jaxmlmc.common.types import ArrayLike, Key
 from jaxmlmc.random.sample_keys import key_data
 from jaxmlmc.surrogates.base import Predictor, Surrogate
 from jaxmlmc.surrogates.lasso import Lasso
 from jaxmlmc.surrogates.network import Network
 from jaxmlmc.surrogates.polynomial import Polynomial
 
-_NAMED = {"lasso": Lasso(), "polynomial": Polynomial(), "network": Network()}
+
+class Regressor(Protocol):
+    """An object with scikit-learn's ``fit`` and ``predict``."""
+
+    def fit(self, x: np.ndarray, y: np.ndarray, /) -> object:
+        """Learn the targets ``(rows,)`` from the inputs ``(rows, inputs)``."""
+
+    def predict(self, x: np.ndarray, /) -> ArrayLike:
+        """Return one prediction for each row of the inputs."""
+
+
+SurrogateLike: TypeAlias = Literal["lasso", "polynomial", "network"] | Surrogate | Regressor | None
+"""A surrogate as a user may give it. ``None`` means the Lasso."""
+SurrogatesLike: TypeAlias = SurrogateLike | Sequence[SurrogateLike] | Mapping[Any, SurrogateLike]
+"""One surrogate, or a list or a dict of them to choose among."""
+
+SURROGATES_BY_NAME = {"lasso": Lasso(), "polynomial": Polynomial(), "network": Network()}
+"""The surrogate that each name stands for."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Regressor(Surrogate):
-    """An object with scikit-learn's ``fit(x, y)`` and ``predict(x)``. Each fit works on a fresh copy of it."""
+class RegressorSurrogate(Surrogate):
+    """A user's regressor as a surrogate. Each fit works on a fresh copy of it."""
 
-    template: Any
+    regressor: Regressor
 
     def fit(self, x: np.ndarray, y: np.ndarray, masks: np.ndarray, z: np.ndarray, key: Key) -> Predictor:
+        """Fit one copy of the regressor to each row of ``y``, as :meth:`Surrogate.fit` describes."""
         seed = int(np.asarray(key_data(key))[-1])
-        fits = [self._copy(seed) for _ in y]
-        for fit, target, mask in zip(fits, y, masks, strict=True):
-            fit.fit(x[mask], target[mask])
-        return lambda rows: np.stack([np.ravel(fit.predict(rows)) for fit in fits])
+        copies = [self._fresh_copy(seed) for _ in y]
+        for regressor, target, mask in zip(copies, y, masks, strict=True):
+            regressor.fit(x[mask], target[mask])
+        return lambda rows: np.stack([np.ravel(regressor.predict(rows)) for regressor in copies])
 
-    def _copy(self, seed: int) -> Any:
-        if not hasattr(self.template, "__sklearn_clone__"):
-            return copy.deepcopy(self.template)
-        fresh = self.template.__sklearn_clone__()
-        unseeded = [k for k, value in fresh.get_params().items() if k.endswith("random_state") and value is None]
-        return fresh.set_params(**dict.fromkeys(unseeded, seed))
+    def _fresh_copy(self, seed: int) -> Regressor:
+        """Return a copy of the regressor. One of scikit-learn's gets ``seed`` for each ``random_state`` left unset."""
+        if not hasattr(self.regressor, "__sklearn_clone__"):
+            return copy.deepcopy(self.regressor)
+        clone = self.regressor.__sklearn_clone__()
+        parameters = clone.get_params()
+        unseeded = [name for name, value in parameters.items() if name.endswith("random_state") and value is None]
+        return clone.set_params(**dict.fromkeys(unseeded, seed))
 
 
-def as_surrogate(given: Any) -> Surrogate:
-    if given is None or isinstance(given, str):
-        return _NAMED[one_of("surrogate", "lasso" if given is None else given, _NAMED)]
+def as_surrogate(given: object) -> Surrogate:
+    """Return the surrogate that a ``SurrogateLike`` stands for. For anything else, raise an error with the choices."""
+    if given is None:
+        return SURROGATES_BY_NAME["lasso"]
+    if isinstance(given, str):
+        return SURROGATES_BY_NAME[one_of("surrogate", given, SURROGATES_BY_NAME)]
     if isinstance(given, Surrogate):
         return given
     if isinstance(given, type):
         raise TypeError(f"surrogate must be an instance, not a class: write {given.__name__}()")
-    if hasattr(given, "fit") and hasattr(given, "predict"):
-        return Regressor(given)
+    if _is_regressor(given):
+        return RegressorSurrogate(given)
+    names = ", ".join(map(repr, SURROGATES_BY_NAME))
     hint = "; adaptive_mfmc chooses among several" if isinstance(given, list | tuple) else ""
     raise TypeError(
-        f"surrogate must be one of {', '.join(map(repr, _NAMED))}, an object from ml.surrogates, or a regressor with "
-        f"fit and predict; got {given!r}{hint}"
+        f"surrogate must be one of {names}, an object from ml.surrogates, or a regressor with fit and predict; "
+        f"got {given!r}{hint}"
     )
 
 
-def as_surrogates(given: Any) -> dict[str, Surrogate]:
-    """One surrogate, a list of them or a dict of them, by name."""
+def _is_regressor(given: object) -> TypeGuard[Regressor]:
+    return hasattr(given, "fit") and hasattr(given, "predict")
+
+
+def as_surrogates(given: SurrogatesLike) -> dict[str, Surrogate]:
+    """Return one surrogate, a list of them or a dict of them, as a dict by the names that a result shows."""
     if isinstance(given, dict):
         named = {str(name): as_surrogate(item) for name, item in given.items()}
     else:
-        found = list(map(as_surrogate, given if isinstance(given, list | tuple) else [given]))
-        names = [type(s.template).__name__ if isinstance(s, Regressor) else type(s).__name__.lower() for s in found]
-        names = [f"{name} {i}" if names.count(name) > 1 else name for i, name in enumerate(names)]
-        named = dict(zip(names, found, strict=True))
+        items = given if isinstance(given, list | tuple) else [given]
+        named = _named_by_class([as_surrogate(item) for item in items])
     if not named:
         raise ValueError("surrogate is empty: give at least one")
     return named
 
 
-def checked(predict: Predictor, fits: int) -> Predictor:
-    """``predict``, which now raises unless it gives one finite number per fit and row."""
+def _named_by_class(surrogates: list[Surrogate]) -> dict[str, Surrogate]:
+    """Return the surrogates by the names of their classes. A name that several share gets each one's position too."""
+    names = [
+        type(each.regressor).__name__ if isinstance(each, RegressorSurrogate) else type(each).__name__.lower()
+        for each in surrogates
+    ]
+    unique_names = [f"{name} {position}" if names.count(name) > 1 else name for position, name in enumerate(names)]
+    return dict(zip(unique_names, surrogates, strict=True))
 
-    def call(rows: np.ndarray) -> np.ndarray:
+
+def with_checked_predictions(predict: Predictor, fits: int) -> Predictor:
+    """Return ``predict``, wrapped to raise ``ValueError`` unless it gives one finite number per fit and row."""
+
+    def predict_and_check(rows: np.ndarray) -> np.ndarray:
         values = np.asarray(predict(rows), float)
         if values.shape != (fits, len(rows)):
             raise ValueError(f"the surrogate must predict an array of shape {(fits, len(rows))}, got {values.shape}")
@@ -80,4 +117,4 @@ def checked(predict: Predictor, fits: int) -> Predictor:
             raise ValueError(f"the surrogate predicts {values[fit, row]} for the inputs {rows[row]}")
         return values
 
-    return call
+    return predict_and_check
