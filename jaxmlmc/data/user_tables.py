@@ -45,7 +45,7 @@ class Columns:
 
     @property
     def layout(self) -> Layout:
-        """The structure of a result for these columns: a number for one, a dict for several with labels, else an array."""
+        """The structure of a result: a number for one column, a dict for several with labels, else an array."""
         if self.size == 1:
             return Layout.real(jax.tree.structure(0), [()])
         if self.labels is None:

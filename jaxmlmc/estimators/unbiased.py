@@ -117,4 +117,4 @@ def _is_diagonal(stopping: Stopping) -> bool:
     """Return whether the components of ``N`` are known to be equal: by the family's name, or by masses on one axis."""
     if isinstance(stopping, str):
         return stopping == "diagonal"
-    return not callable(stopping) and np.ndim(stopping) == 1
+    return not callable(stopping) and np.asarray(stopping).ndim == 1
