@@ -76,7 +76,7 @@ class Plan:
 
     @property
     def _least(self) -> int:
-        return STATISTICS[self.statistic].min_samples if isinstance(self.statistic, str) else 1
+        return STATISTICS[self.statistic].traits.min_samples if isinstance(self.statistic, str) else 1
 
     @property
     def _whole(self) -> str:

@@ -8,6 +8,7 @@ from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.control.design import Design
 from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.sampling.streams import plain_streams
+from jaxmlmc.stats.sobol_indices import SobolIndices
 
 # The longest searches: about a second's work if nothing else is asked, and otherwise no more than a small run's.
 _SEARCH_ALONE = 2**22
@@ -22,7 +23,7 @@ UNSEEN_DEGREES = 3
 def unvaried(design: Design, estimate: Estimate) -> np.ndarray:
     """The entries with no spread in any row, unless the model provably ignores its outcome."""
     flat = (np.nan_to_num(estimate.levels.variance) == 0).all(0) & (np.nan_to_num(estimate.stderr) == 0)
-    flat &= design.statistic.may_be_unseen
+    flat &= design.statistic.traits.may_be_unseen
     if not flat.all():
         return flat
     calls = (call for name in estimate.terms for part in plain_streams(design.stream(name)) for call in part.calls)
@@ -39,8 +40,8 @@ def search_size(design: Design, estimate: Estimate, tolerance: np.ndarray) -> fl
     is_open = np.isnan(estimate.value) | (
         (estimate.value == 0)
         & (design.statistic.name != "mean")
-        & (not design.statistic.mixtures)
-        & (not design.statistic.is_probability)
+        & (not isinstance(design.statistic, SobolIndices))
+        & (not design.statistic.traits.is_probability)
     )
     if not (flat := every & (np.isfinite(tolerance) | (is_open & np.isnan(estimate.value)))).any():
         return 0
@@ -60,9 +61,11 @@ def _jump(design: Design, estimate: Estimate) -> np.ndarray:
 
 def unseen_events(design: Design, estimate: Estimate) -> np.ndarray:
     """The entries that may be the probability of an event that never happened, or always did."""
-    is_indicator = design.statistic.is_probability or all(dtype.kind == "b" for dtype in design.model.layout.dtypes)
+    is_indicator = design.statistic.traits.is_probability or all(
+        dtype.kind == "b" for dtype in design.model.layout.dtypes
+    )
     unseen = unvaried(design, estimate) & ((estimate.value == 0) | is_indicator) & ~np.isnan(estimate.value)
-    if design.statistic.mixtures:  # an index of exactly 0 is that of an input which the model ignores
+    if isinstance(design.statistic, SobolIndices):  # an index of exactly 0 is that of an input which the model ignores
         unseen &= unvaried(design, estimate).all()
     if design.statistic.name != "mean" and not is_indicator:  # a constant other than 0 has no variance
         unseen &= estimate.levels.resolution == 0

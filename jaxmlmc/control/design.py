@@ -27,6 +27,7 @@ from jaxmlmc.stats.array_namespace import namespace
 from jaxmlmc.stats.cautious_variances import degrees_of_freedom, welch
 from jaxmlmc.stats.estimand import Estimand
 from jaxmlmc.stats.named_statistics import STATISTICS
+from jaxmlmc.stats.sobol_indices import pick_and_freeze
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import Tallies
 
@@ -80,7 +81,7 @@ class Design(abc.ABC, Generic[OwnEstimate]):
 
     def tolerance(self, target: Target, value: np.ndarray) -> np.ndarray:
         """Return the RMSE that the target allows each component of ``value``."""
-        return target.tolerance(self.layout, value, self.statistic.tolerance)
+        return target.tolerance(self.layout, value, pick_and_freeze(self.statistic).tolerance)
 
     # What is a sample?
 

@@ -60,7 +60,7 @@ def reviewed_result(
         checks_cost = summary.details.get("checks_cost", 0.0) + spent(state.checks)
         summary = dataclasses.replace(summary, details=summary.details | {"checks_cost": checks_cost})
     summary = _with_dropped_samples(summary, state)
-    kind, parts = design.result_type, design.statistic.complex_parts
+    kind, parts = design.result_type, design.statistic.traits.complex_parts
     return report(design.method, design.layout, summary, stop, state.cost, kind, parts, state.copy())
 
 
@@ -79,7 +79,7 @@ def misleading_budget(design: Design, target: Target, state: State) -> str | Non
 
 
 def _of_statistic(design: Design, estimate: Estimate, tolerance: np.ndarray, stop: Stop) -> Findings:
-    failed_checks = design.statistic.failed_checks(estimate.levels, design.model.layout)
+    failed_checks = design.statistic.checks.failed_checks(estimate.levels.value, design.model.layout)
     if stop.converged and np.any(estimate.levels.interpolation_error > 0.8 * tolerance):
         failed_checks.append("the distribution changes too sharply here to be resolved to this tolerance; loosen it")
     return Findings(failed_checks=failed_checks)

@@ -14,6 +14,7 @@ from jaxmlmc.inputs import flatten_laws, is_trusted
 from jaxmlmc.model import inputs_at
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream, plain_streams
+from jaxmlmc.stats.sobol_indices import SobolIndices
 from jaxmlmc.stats.stream_names import ORDER, StreamName
 from jaxmlmc.stats.tallies import Tallies, spent
 
@@ -43,7 +44,7 @@ def own_noise(design: Design, target: Target, sampler: Sampler, tallies: Tallies
         if name.kind != ORDER
     ]
     uses = [collections.Counter(call.model for call in sample) for sample in calls]
-    least = 1 if design.statistic.mixtures else 2 if target.samples is None else math.inf
+    least = 1 if isinstance(design.statistic, SobolIndices) else 2 if target.samples is None else math.inf
     for model in dict.fromkeys(model for each in uses for model, count in each.items() if count >= least):
         if model.simulator is None or model.first_call is None:
             continue

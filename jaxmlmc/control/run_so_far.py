@@ -102,7 +102,7 @@ class RunSoFar:
             counts[0],
             search,
             math.ceil(estimate.needed_samples),
-            math.ceil(design.statistic.fewest / design.rules.points),
+            math.ceil(design.statistic.checks.fewest_samples / design.rules.points),
         )
         return counts
 

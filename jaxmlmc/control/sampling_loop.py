@@ -31,6 +31,7 @@ from jaxmlmc.sampling.checkpoint import Checkpoint, adopt
 from jaxmlmc.sampling.progress_display import Progress
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.stats.sobol_indices import SobolIndices
 from jaxmlmc.stats.stream_names import AHEAD, ORDER, StreamName
 from jaxmlmc.stats.tallies import State, Tally, drawn, spent
 
@@ -206,7 +207,7 @@ class _Loop:
                 design, estimate, self.jumps, self.call.root, self.call.runtime
             )
         if self.own_noise:  # A simulator's own noise makes a Sobol' index wrong, and a mean only dear.
-            (failed_checks if design.statistic.mixtures else warnings).append(self.own_noise)
+            (failed_checks if isinstance(design.statistic, SobolIndices) else warnings).append(self.own_noise)
         return reviewed_result(
             design, self.guards, target, self.state, estimate, stop, Findings((), warnings, failed_checks)
         )

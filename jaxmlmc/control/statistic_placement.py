@@ -9,6 +9,7 @@ from jaxmlmc.control.pilot_samples import FREE_OPERATIONS
 from jaxmlmc.control.target import Target
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.stats.estimand import moved_placement
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import State, spent
 
@@ -21,26 +22,30 @@ _RESTARTS = 16  # times its own cost that a run may have given up
 
 def place(design: Design, target: Target, state: State, sampler: Sampler) -> None:
     """From the outputs of a pilot, unless the run has an anchor already."""
-    statistic = design.statistic
+    knots = design.statistic.knots
     stream = Stream.of_output(design.model, design.typical_level(target), StreamName("anchor"))
-    if state.placement is None and (count := statistic.pilot):
+    if knots is None:
+        return
+    if state.placement is None and (count := knots.pilot_size):
         if stream.is_black_box or count * stream.operations() > 4 * FREE_OPERATIONS:
             count = max(count // _DEAR_PILOT, min(count, 16))
         if target.budget is not None:
             count = min(count, 16 if design.model.measured else max(int(target.budget / 8 / stream.cost), 2))
         outputs, cost = sampler.outputs(stream, count)
         state.placement, state.discarded_cost = (
-            statistic.first_placement(outputs, design.model.layout),
+            knots.first_placement(outputs, design.model.layout),
             state.discarded_cost + cost,
         )
-    elif statistic.pilot and not design.model.has_layout:  # a black box shows it by a call
+    elif knots.pilot_size and not design.model.has_layout:  # a black box shows it by a call
         sampler.outputs(stream, 1)
-    statistic.placement = state.placement
+    knots.placement = state.placement
 
 
 def move(design: Design, target: Target, state: State) -> bool:
     """If the anchor's error would matter after the next round, take a better one and give up the samples so far."""
     statistic, tallies = design.statistic, state.tallies
+    if statistic.knots is None:
+        return False
     if state.placement is None or target.samples is not None or not tallies or design.pilots(target, tallies):
         return False
     estimate = design.assess(tallies, target)
@@ -48,17 +53,17 @@ def move(design: Design, target: Target, state: State) -> bool:
     if (
         estimate.levels.better_placement is None
         or share > _LATE
-        or estimate.count[0] * design.rules.points < statistic.fewest
+        or estimate.count[0] * design.rules.points < statistic.checks.fewest_samples
     ):
         return False
     if state.discarded_cost > _RESTARTS * spent(tallies):
         return False
     error = design.tolerance(target, estimate.value) if target.has_tolerance else estimate.stderr * math.sqrt(share)
     is_wrong = estimate.levels.interpolation_error > _MISFIT * np.maximum(error, estimate.stderr / 4)
-    placement = statistic.moved(estimate.levels, is_wrong, design.model.layout)
+    placement = moved_placement(statistic, estimate.levels, is_wrong, design.model.layout)
     if np.allclose(placement[1], state.placement[1], rtol=0.1, atol=0) or not np.isfinite(placement).all():
         return False
-    state.placement = statistic.placement = placement
+    state.placement = statistic.knots.placement = placement
     state.discarded_cost, state.wanted = state.discarded_cost + spent(tallies), {}
     tallies.clear()
     state.discarded_cost, state.guards_cost = state.discarded_cost + spent(state.checks), 0.0

@@ -18,20 +18,26 @@ from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.level_chain import Chain
 from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate
-from jaxmlmc.model import ModelLike, as_model, single_index
+from jaxmlmc.model import ModelLike, as_index, as_model, single_index
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Rates
 from jaxmlmc.runtime import Runtime
+from jaxmlmc.stats.accumulators import Means, TermEstimate
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.best_start import Line
-from jaxmlmc.stats.estimand import Estimand, TermEstimate
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.named_statistics import Mean
 
-_UNSTABLE = 5  # levels of a stable scheme do not differ by this factor in the standard deviation of the output
+UNSTABLE_SPREAD_RATIO = 5
+"""The levels of a stable scheme do not differ by this factor in the standard deviation of the output."""
+NOTABLE_KURTOSIS = 100
+"""Above this kurtosis, the table notes that rare samples carry the variance."""
 
 
 class DiagnosedLevels(NamedTuple):
-    """``mean``, ``variance``, ``kurtosis`` and ``cost`` are those of the corrections, as in a result.
+    """The columns of the convergence table.
+
+    ``mean``, ``variance``, ``kurtosis`` and ``cost`` are those of the corrections, as in a result.
 
     Attributes:
         fine_mean: The mean of the output itself on each level.
@@ -73,18 +79,23 @@ class Diagnosis:
     """The level of the first row."""
 
     def to_dict(self) -> dict[str, PyTree]:
-        """The fields in plain JSON types."""
+        """Return the fields in plain JSON types."""
         return plain({name: value for name, value in fields_of(self).items() if not name.startswith("_")})
 
-    def _blocks(self) -> list[result_tables.Block]:
+    def _table(self) -> list[list[str]]:
+        """Return the header and a row for each level, with the component of greatest size in each cell."""
         rows = [["level", "samples", "mean", "variance", "kurtosis", "cost", "fine mean", "fine variance", "check"]]
-        for level, (n, *columns, check) in enumerate(
-            zip(self.samples, *map(result_tables.largest, self.levels), strict=True)
-        ):
-            rows.append(
-                [str(self._first + level), f"{n:,}", *(f"{x:.4g}" for x in columns), f"{check:.1f}" if level else ""]
-            )
-        blocks: list[result_tables.Block] = [rows, *result_tables.rates_line(self.rates)]
+        largest = DiagnosedLevels(*map(result_tables.largest, self.levels))
+        columns = [column for name, column in largest._asdict().items() if name != "consistency"]
+        for term, samples in enumerate(self.samples):
+            numbers = [f"{column[term]:.4g}" for column in columns]
+            check = f"{largest.consistency[term]:.1f}" if term else ""
+            rows.append([str(self._first + term), f"{samples:,}", *numbers, check])
+        return rows
+
+    def _blocks(self) -> list[result_tables.Block]:
+        """Return the table and the lines below it."""
+        blocks: list[result_tables.Block] = [self._table(), *result_tables.rates_line(self.rates)]
         if math.isfinite(self.complexity):
             blocks.append(f"predicted cost: rmse^-{self.complexity:.2f}")
         if self.min_level > self._first:
@@ -92,11 +103,13 @@ class Diagnosis:
         if math.isfinite(self.saving):
             top = self._first + len(self.samples) - 1
             blocks.append(f"plain Monte Carlo on level {top} would cost {self.saving:.3g} times as much")
-        if (kurtosis := result_tables.largest(self.levels.kurtosis).max()) > 100:
+        kurtosis = result_tables.largest(self.levels.kurtosis).max()
+        if kurtosis > NOTABLE_KURTOSIS:
             blocks.append(
                 f"note: a kurtosis of {kurtosis:.0f} means that rare samples carry the variance of some levels"
             )
-        return blocks + ([f"warning: {warning}" for warning in self.warnings] or ["no problems found"])
+        verdict = [f"warning: {warning}" for warning in self.warnings] or ["no problems found"]
+        return [*blocks, *verdict]
 
     def __repr__(self) -> str:
         return result_tables.as_text(self._blocks())
@@ -132,97 +145,154 @@ def diagnose(
     counts = as_counts(samples, 8)
     if len(counts) not in (1, levels):
         raise ValueError(f"samples must be one number or {levels}, one for each level; got {len(counts)}")
-    if model.max_level is not None and model.min_level + levels > model.max_level + 1:
+    (first_level,) = as_index(model.min_level)
+    finest_level = first_level + levels - 1
+    if model.max_level is not None and as_index(model.max_level)[0] < finest_level:
         raise ValueError(f"levels={levels} goes beyond the model's max_level, {model.max_level}")
+
     run = Run(key, args, runtime)
     target = Target(samples=counts * (levels // len(counts)))
-    result = run.solve_quietly(design := TelescopingSum("diagnose", Chain(run.bind(model)), _WithFine()), target)
+    design = TelescopingSum("diagnose", Chain(run.bind(model)), _MeanWithFineOutput())
+    result = run.solve_quietly(design, target)
     assert result.levels is not None and result.rates is not None and result._state is not None
     estimate = design.assess(result._state.tallies, target)
+
     layout = design.layout
-    mean, variance = (np.array([getattr(m, name)[1] for m in estimate.moments]) for name in ("mean", "variance"))
-    gap = _consistency(estimate, mean, variance)
-    columns = layout.unravel(mean), layout.unravel(variance, "sum"), layout.unravel(gap, "norm")
-
-    alpha, beta, gamma = (min((x for _, x in labelled(r) if np.isfinite(x)), default=np.nan) for r in result.rates)
-    complexity = 2 + (max(gamma - beta, 0) / alpha if alpha > 0 else 0 if beta > gamma else np.nan)
-    alone = (
-        variance[-1] * estimate.cost[-1] * design.model.cost(model.min_level + levels - 1) / design.cost((levels - 1,))
+    fine_mean = np.array([moments.mean[_FINE_OUTPUT] for moments in estimate.moments])
+    fine_variance = np.array([moments.variance[_FINE_OUTPUT] for moments in estimate.moments])
+    consistency = _consistency(estimate, fine_mean, fine_variance)
+    table = DiagnosedLevels(
+        **result.levels._asdict(),
+        fine_mean=layout.unravel(fine_mean),
+        fine_variance=layout.unravel(fine_variance, "sum"),
+        consistency=layout.unravel(consistency, "norm"),
     )
-    saving = divide(alone, estimate.sum_sqrt_variance_cost**2, np.inf).min()
-    warnings = warnings_of(result) + _faults(estimate, gap, layout)
-    best, instability = _start(estimate, variance, design)
-    if instability:  # it explains all else
+
+    # At a variance of 1, plain Monte Carlo costs V C on the finest level, and the sum costs sum(sqrt(V C))**2.
+    plain_cost = fine_variance[-1] * estimate.cost[-1] * design.model.cost(finest_level) / design.cost((levels - 1,))
+    saving = float(divide(plain_cost, estimate.sum_sqrt_variance_cost**2, np.inf).min())
+    warnings = [
+        *warnings_of(result),
+        *_telescoping_warnings(estimate, consistency, layout),
+        *_convergence_warnings(estimate, layout),
+    ]
+    best_start, instability = _best_start(estimate, fine_variance, design)
+    if instability:  # Unstable levels explain all other warnings.
         warnings = [instability]
-    table = DiagnosedLevels(*result.levels, *columns)
-    return Diagnosis(
-        table, result.rates, warnings, float(complexity), float(saving), result.samples, best, model.min_level
-    )
+    complexity = _complexity(result.rates)
+    return Diagnosis(table, result.rates, warnings, complexity, saving, result.samples, best_start, first_level)
 
 
-class _WithFine(Estimand):
+_CORRECTION, _FINE_OUTPUT = range(2)  # The variables of each level's stream.
+
+
+class _CorrectionAndFineOutput(Means):
+    """Accumulates the fine output as a second variable, which is no part of the totals."""
+
+    def variables(self, features: Sequence[Sequence[Array]]) -> list[Array]:
+        (fine_output,) = features[0]
+        return [*super().variables(features), fine_output]
+
+    def term(self, moments: Moments, corners: int) -> TermEstimate:
+        return super().term(moments.select([_CORRECTION], self.products(corners)), corners)
+
+    def resolution(self, rounding: Array) -> Array:
+        return rounding[:_FINE_OUTPUT]
+
+
+class _MeanWithFineOutput(Mean):
     """The mean, with the fine output followed beside the correction."""
 
-    def variables(self, corners: Sequence[Array], layout: Layout) -> list[Array]:
-        return [*super().variables(corners, layout), corners[0]]
-
-    def terms(self, moments: Moments, corners: int) -> TermEstimate:
-        return super().terms(moments.select([0], ((0, 0),)), corners)
-
-    def resolution(self, size: Array) -> Array:
-        return size[:1]
+    accumulator = _CorrectionAndFineOutput()
 
 
-def _consistency(estimate: SumEstimate, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """From the fine outputs' means and variances."""
-    table, count = estimate.levels, estimate.count[:, None]
-    coarse = np.maximum(variance + table.variance - 2 * np.array([m.covariance[0, 1] for m in estimate.moments]), 0)
-    noise = np.sqrt(coarse[1:] / count[1:] + variance[:-1] / count[:-1] + (4 * table.resolution) ** 2)
-    return np.vstack([0 * mean[0], divide(np.abs(mean[1:] - table.mean[1:] - mean[:-1]), noise)])
+def _consistency(estimate: SumEstimate, fine_mean: np.ndarray, fine_variance: np.ndarray) -> np.ndarray:
+    """Return the gap between each level's coarse mean and the fine mean of the level below, in standard errors.
+
+    The arrays have shape ``(levels, components)``. The first level has no coarse output, and gets a gap of 0.
+    """
+    corrections = estimate.levels
+    count = estimate.count[:, None]
+    covariance = np.array([moments.covariance[_CORRECTION, _FINE_OUTPUT] for moments in estimate.moments])
+    coarse_variance = np.maximum(fine_variance + corrections.variance - 2 * covariance, 0)
+    rounding = 4 * corrections.resolution
+    stderr = np.sqrt(coarse_variance[1:] / count[1:] + fine_variance[:-1] / count[:-1] + rounding**2)
+    coarse_mean = fine_mean[1:] - corrections.mean[1:]
+    return np.vstack([0 * fine_mean[0], divide(np.abs(coarse_mean - fine_mean[:-1]), stderr)])
 
 
-def _start(estimate: SumEstimate, variance: np.ndarray, design: TelescopingSum) -> tuple[int, str | None]:
-    """The best first level, and a warning if coarser ones are unstable. ``variance`` is that of the fine outputs."""
-    unit = variance.min(0)
-    levels = [estimate.index_set.level(index) for index in estimate.index_set.indices]
-    spread, change = (np.sqrt(divide(x, unit).sum(1)) for x in (variance, estimate.levels.variance))
-    line = Line(
-        spread, np.array(list(map(design.model.cost, levels))), estimate.count, change, estimate.cost, estimate.count
-    )
-    best = 0 if (change[1:] > spread[1:] / 2).all() and line.has_settled else line.best(len(levels) - 2)
-    if spread.max() <= _UNSTABLE * (spread[best:].min() if best else spread.min()):
-        return levels[best], None
-    remedy = (
-        f"start at level {levels[best]}, with min_level={levels[best]}"
-        if best
-        else "try more levels, to find where to start"
-    )
-    return levels[best], (
+def _complexity(rates: Rates) -> float:
+    """Return the power of ``1 / rmse`` that the cost grows with, for the slowest rates among the components.
+
+    By the complexity theorem (Giles, 2015) it is ``2 + max(gamma - beta, 0) / alpha``. It is NaN if the rates do not
+    tell.
+    """
+
+    def slowest(rate: PyTree) -> float:
+        return min((float(each) for _, each in labelled(rate) if np.isfinite(each)), default=np.nan)
+
+    alpha = slowest(rates.alpha)
+    beta = slowest(rates.beta)
+    gamma = slowest(rates.gamma)
+    if alpha > 0:
+        return 2 + max(gamma - beta, 0) / alpha
+    return 2.0 if beta > gamma else math.nan
+
+
+def _best_start(estimate: SumEstimate, fine_variance: np.ndarray, design: TelescopingSum) -> tuple[int, str | None]:
+    """Return the level that it pays to start at, and a warning if the coarser levels are unstable."""
+    levels = [as_index(estimate.index_set.level(index))[0] for index in estimate.index_set.indices]
+    # Each component counts in the unit of its own least variance.
+    unit = fine_variance.min(0)
+    spread = np.sqrt(divide(fine_variance, unit).sum(1))
+    correction_spread = np.sqrt(divide(estimate.levels.variance, unit).sum(1))
+    output_cost = np.array(list(map(design.model.cost, levels)))
+    line = Line(spread, output_cost, estimate.count, correction_spread, estimate.cost, estimate.count)
+    is_only_weakly_coupled = (correction_spread[1:] > spread[1:] / 2).all() and line.has_settled
+    best = 0 if is_only_weakly_coupled else line.best(len(levels) - 2)
+
+    start = levels[best]
+    if spread.max() <= UNSTABLE_SPREAD_RATIO * spread[best:].min():
+        return start, None
+    remedy = f"start at level {start}, with min_level={start}" if best else "try more levels, to find where to start"
+    return start, (
         f"the variance of the output is {(spread.max() / spread.min()) ** 2:.2g} times as large on level "
         f"{levels[spread.argmax()]} as on level {levels[spread.argmin()]}, so the coarse levels are unstable; {remedy}"
     )
 
 
-def _faults(estimate: SumEstimate, gap: np.ndarray, layout: Layout) -> list[str]:
-    table, faults = estimate.levels, []
+def _telescoping_warnings(estimate: SumEstimate, consistency: np.ndarray, layout: Layout) -> list[str]:
+    """Warn of the first level whose coarse output does not have the mean of the level below."""
+    normal_limit = math.sqrt(16 + 2 * math.log(consistency.size))
     # Few samples, or heavy tails, put more than a normal's share of gaps far out.
-    limit = math.sqrt(16 + 2 * math.log(gap.size)) * (1 + np.sqrt(table.kurtosis[0] / estimate.count.min()))
-    if (broken := gap > limit).any():
-        row = int(broken.any(1).argmax())
-        level = estimate.index_set.level((row,))
-        faults.append(
-            f"the telescoping sum is broken for {layout.names(broken[row])}: the coarse output of level {level} and "
-            f"the fine output of level {level - 1} differ in mean by {gap[row].max():.0f} standard errors. They must "
-            "have the same mean, so check coupled against fn"
-        )
-    rounding = np.hypot(table.mean[-1], np.sqrt(table.variance[-1])) < 4 * table.resolution
-    if (stalled := estimate.bias.stalled & ~rounding).any():
-        faults.append(
-            f"the mean corrections to {layout.names(stalled)} do not fall with the level, so the model does not "
+    limit = normal_limit * (1 + np.sqrt(estimate.levels.kurtosis[0] / estimate.count.min()))
+    is_broken = consistency > limit
+    if not is_broken.any():
+        return []
+    term = int(is_broken.any(1).argmax())
+    (level,) = as_index(estimate.index_set.level((term,)))
+    return [
+        f"the telescoping sum is broken for {layout.names(is_broken[term])}: the coarse output of level {level} and "
+        f"the fine output of level {level - 1} differ in mean by {consistency[term].max():.0f} standard errors. They "
+        "must have the same mean, so check coupled against fn"
+    ]
+
+
+def _convergence_warnings(estimate: SumEstimate, layout: Layout) -> list[str]:
+    """Warn of corrections that do not fall with the level, and of those that have fallen to rounding error."""
+    corrections = estimate.levels
+    warnings = []
+    is_rounding = np.hypot(corrections.mean[-1], np.sqrt(corrections.variance[-1])) < 4 * corrections.resolution
+    is_stalled = estimate.bias.stalled & ~is_rounding
+    if is_stalled.any():
+        warnings.append(
+            f"the mean corrections to {layout.names(is_stalled)} do not fall with the level, so the model does not "
             "converge, or not yet on these levels"
         )
-    if (lost := rounding & (table.variance[-1] > 0)).any():
-        faults.append(
-            f"the finest corrections to {layout.names(lost)} are down at rounding error; use fewer levels, or float64"
+    is_lost = is_rounding & (corrections.variance[-1] > 0)
+    if is_lost.any():
+        warnings.append(
+            f"the finest corrections to {layout.names(is_lost)} are down at rounding error; use fewer levels, or "
+            "float64"
         )
-    return faults
+    return warnings

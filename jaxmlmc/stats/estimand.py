@@ -1,49 +1,127 @@
-"""What a design needs to know of a statistic: it is a smooth function of sums over levels.
+"""What a design needs to know of a statistic, which is a smooth function of sums over levels.
 
-A statistic has ``c`` *components*, such as a mean or a covariance, whose corrections can be estimated without bias on
-each level. Its value is a function of their totals, and the delta method carries their errors over to it.
+Each output of the model gives some *features*. Their means, or for a few statistics their covariances, have corrections
+that can be estimated without bias on each level. The sums of those corrections over the levels are the *totals*. The
+statistic is a function of the totals, and the delta method carries their errors over to it.
+
+The arrays here have *columns*, which are estimated side by side and never meet: usually one for each output component.
+In shapes, ``m`` counts the columns, ``c`` the totals of a column, and ``p`` the values that a column gives.
+
+To add a statistic:
+
+1. Subclass :class:`Estimand`, and give it a ``name``.
+2. Override ``features``. If there are several, set ``accumulator`` to ``Means`` with their number.
+3. Override ``read``, which gives the value and its gradient from the totals.
+4. Override the other members only where their defaults are wrong: ``layout`` if the result is not shaped like the
+   output, for example, or ``traits`` if the features are bounded.
+5. Register it. If a string is to name it, add it to ``STATISTICS`` in ``stats/named_statistics.py``, and the estimators
+   and the command will take that string. If it has parameters, give users a frozen dataclass in ``statistic.py``, list
+   that wherever ``Quantile`` is listed there and in ``__init__.py`` and ``cli.py``, and add a case for it to
+   ``_estimand`` in ``designs/statistic_choice.py``.
+
+Example:
+    >>> class RootMeanSquare(Estimand):
+    ...     name = "rms"
+    ...
+    ...     def features(self, output, layout):
+    ...         return [output**2]
+    ...
+    ...     def read(self, totals, noise):
+    ...         root = totals**0.5
+    ...         return Reading(value=root, gradient=(0.5 / root)[None])
+    >>> read_exact(RootMeanSquare(), np.array([[4.0]])).value
+    array([[2.]])
 """
 
+import abc
+import dataclasses
 import functools
-from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jaxmlmc.common.output_layout import Layout
-from jaxmlmc.common.types import Array, PyTree, Tolerance
-from jaxmlmc.stats.array_namespace import namespace, quadratic_form
-from jaxmlmc.stats.moments import Moments, Products
+from jaxmlmc.common.types import Array
+from jaxmlmc.stats.accumulators import Accumulator, Means
+from jaxmlmc.stats.array_namespace import namespace
+from jaxmlmc.stats.knots import Knots
+from jaxmlmc.stats.statistic_checks import Checks
 
 Bounds = tuple[tuple[float, float], ...]
 """The least and the greatest possible value, for each leaf of a result."""
 
 
-class TermEstimate(NamedTuple):
-    """One level's correction to the components.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Traits:
+    """The facts about a statistic that steer a run.
 
     Attributes:
-        estimate: Shape ``(c, m)``.
-        covariance: Its covariance times the number of samples, of shape ``(c, c, m)``.
-        kurtosis: Of the difference of the outputs, of shape ``(m,)``.
+        min_samples: The fewest samples from which a term can be computed at all.
+        kurtosis_factor: The kurtosis of what is averaged, over the kurtosis of the difference of the outputs.
+        finite_moment: The moment that must be finite for the statistic to have an error bar, or 0 if the features are
+            bounded. The second moment is that of the features, and a higher one that of the output.
+        complex_parts: Whether the values for a real and an imaginary part make one complex ``"value"``, or a ``"sum"``.
+        has_one_unit: Whether the errors of all components of the result can be compared as they are.
+        is_homogeneous: Whether scaling the output only scales the statistic.
+        is_probability: Whether the components of the result are probabilities.
+        may_be_unseen: Whether a component that never varies may be hiding a rare event.
+        is_antithetic: Whether each correction comes as two antithetic pairs ``(fine, coarse)`` in a row. This depends
+            on the model, so it is set when the statistic is chosen for a run.
     """
 
-    estimate: Array
+    min_samples: int = 1
+    kurtosis_factor: float = 1.0
+    finite_moment: int = 2
+    complex_parts: Literal["value", "sum"] = "value"
+    has_one_unit: bool = False
+    is_homogeneous: bool = False
+    is_probability: bool = False
+    may_be_unseen: bool = True
+    is_antithetic: bool = False
+
+
+class Noise(NamedTuple):
+    """How far the totals can be relied on.
+
+    Attributes:
+        covariance: The covariance of the totals, of shape ``(c, c, m)``.
+        finest_correction: The last correction to the totals, or zeros if there is only one term. Shape ``(c, m)``.
+        samples: The number of samples of the first term.
+    """
+
     covariance: Array
-    kurtosis: Array
+    finest_correction: Array
+    samples: Array
+
+
+class Reading(NamedTuple):
+    """The value of a statistic at some totals.
+
+    Attributes:
+        value: The values of each column, of shape ``(p, m)``.
+        gradient: Their gradient with respect to the totals, of shape ``(p, c, m)``.
+        interpolation_error: The error of any interpolation or smoothing, of shape ``(p, m)``.
+        better_placement: A placement of the knots that would make that error smaller, of shape ``(3, m)``.
+    """
+
+    value: Array
+    gradient: Array
+    interpolation_error: Array | float = 0.0
+    better_placement: Array | None = None
 
 
 class LevelStatistics(NamedTuple):
-    """A statistic level by level, linearised about its ``value``. Rows are levels; columns are the result's entries.
+    """A statistic term by term, linearised about its ``value``.
 
     Attributes:
-        value: The estimate.
-        mean: Each level's correction to it.
-        variance: The variance of that correction times the number of samples.
-        kurtosis: Of the difference of the outputs.
-        resolution: The error that rounding the outputs can cause.
-        interpolation_error: That of the :class:`Reading`.
-        better_placement: That of the reading too, by column.
+        value: The estimate, of shape ``(components,)``.
+        mean: Each term's correction to it, of shape ``(terms, components)``.
+        variance: The variance of that correction times the number of samples, of the same shape.
+        kurtosis: The kurtosis of the difference of the outputs, of the same shape.
+        resolution: The error that rounding the outputs can cause in each component.
+        interpolation_error: The error of any interpolation or smoothing in each component.
+        better_placement: A placement of the knots that would make that error smaller, of shape ``(3, m)``.
     """
 
     value: Array
@@ -51,218 +129,92 @@ class LevelStatistics(NamedTuple):
     variance: Array
     kurtosis: Array
     resolution: Array
-    interpolation_error: Array = 0.0
-    better_placement: Array = None
+    interpolation_error: Array | float = 0.0
+    better_placement: Array | None = None
 
 
-class Noise(NamedTuple):
-    """How far the totals of the components can be relied on.
+class Estimand(abc.ABC):
+    """A statistic, as a design sees it.
 
-    Attributes:
-        covariance: Theirs, of shape ``(c, c, m)``.
-        last: The finest correction to them, or zeros.
-        count: The samples of the first term.
+    An argument ``layout`` is always the layout of the model's output. ``features`` and ``read`` get NumPy arrays in an
+    adaptive run and JAX arrays in ``estimate``, so they take their functions from ``namespace``.
     """
 
-    covariance: Array
-    last: Array
-    count: Array
+    name: str
+    """What messages and saved runs call the statistic."""
+    traits = Traits()
+    checks = Checks()
+    knots: Knots | None = None
+    """Where the features lie, if that depends on the distribution of the output."""
 
-
-class Reading(NamedTuple):
-    """A statistic, from the totals of its components.
-
-    Attributes:
-        value: Shape ``(p, m)``.
-        gradient: With respect to the totals, of shape ``(p, c, m)``.
-        interpolation_error: The error of any interpolation or smoothing.
-        better_placement: An anchor that would make it smaller.
-    """
-
-    value: Array
-    gradient: Array
-    interpolation_error: Array = 0.0
-    better_placement: Array = None
-
-
-def transform(corners: Sequence[Array]) -> list[Array]:
-    """All signed sums of ``2**d`` corners (their Hadamard transform). The last is the mixed difference."""
-    if len(corners) == 1:
-        return list(corners)
-    first = transform(corners[: len(corners) // 2])
-    second = transform(corners[len(corners) // 2 :])
-    return [a + b for a, b in zip(first, second, strict=True)] + [a - b for a, b in zip(first, second, strict=True)]
-
-
-class Estimand:
-    """The mean, and the base of every other statistic."""
-
-    name = "mean"
-    min_samples = 1
-    tail = 1.0
-    """Kurtosis of what is averaged, over the kurtosis of the outputs' difference."""
-    finite_moment = 2
-    """The moment of its series that must be finite for it to have an error bar, or 0 if they are bounded."""
-    complex_parts = "value"
-    mixtures: tuple[tuple[bool, ...], ...] = ()
-    """For each evaluation in a sample, the inputs that it takes from a second draw."""
-    settings: Mapping[str, str] = {}
-    """What a saved run must share besides the name."""
-    has_one_unit = False
-    """Whether the errors of all entries can be compared as they are."""
-    is_homogeneous = True
-    """Whether scaling the output only scales the statistic."""
-    is_probability, may_be_unseen = False, True
-    """Whether its entries are probabilities; and whether one that never varies may be hiding a rare event."""
-    is_discontinuous = False
-    """Whether its features need an anchor to have a derivative."""
-    depth, rows = 1, 1
-    """The number of its series, and of the values that each column gives."""
-    pilot, fewest = 0, 0
-    """The outputs that place its ``anchor``, and the fewest samples that it can be read from."""
-    placement: Array = None
-    """Where its features lie, of shape ``(3, columns)``."""
+    @property
+    def accumulator(self) -> Accumulator:
+        """How the features give a correction to the totals. The default is the mean of a single feature."""
+        return Means()
 
     @functools.cached_property
     def given(self) -> Hashable:
-        """As the user names it."""
+        """The argument ``statistic`` that asks for this one."""
         return self.name
 
-    def columns(self, layout: Layout) -> int:
-        return self.layout(layout).size
-
-    def first_placement(self, outputs: Array, layout: Layout) -> Array:
-        return namespace(outputs).zeros((3, self.columns(layout)))
-
-    def moved(self, table: "LevelStatistics", is_wrong: Array, layout: Layout) -> Array:
-        """The anchor, with the table's proposal in the columns of some entries."""
-        xp, columns = namespace(table.value), self.placement.shape[1]
-        column = (np.arange(self.rows * columns) % columns)[self.select(layout)]
-        wrong = np.bincount(column, is_wrong, columns) if xp is np else xp.zeros(columns).at[column].add(is_wrong)
-        return xp.where(wrong[None] > 0, table.better_placement, self.placement)
-
-    def description(self) -> dict[str, PyTree]:
-        """Details that do not depend on the samples."""
-        return {}
-
-    def prepare(self) -> None:
-        """Called on the run's own thread, once the layout of the output is known."""
-
-    def identity(self) -> Hashable:
-        """What its reading depends on, besides what is ``given``."""
-
-    def series(self, output: Array, layout: Layout) -> list[Array]:
-        """The arrays ``(m, batch)`` that the components are made from, given one level's flat output."""
+    def features(self, output: Array, layout: Layout) -> list[Array]:
+        """Return the features, each ``(m, batch)``, of one level's flat output ``(output components, batch)``."""
         return [output]
 
-    def unbounded_series(self, output: Array, layout: Layout) -> list[Array]:
-        """Return the arrays ``(m, batch)`` of which the error bar needs the ``finite_moment``."""
-        return [output] if self.finite_moment > 2 else self.series(output, layout)
-
-    def variables(self, corners: Sequence[Array], layout: Layout) -> list[Array]:
-        """What to accumulate, given the outputs at the corners of a level."""
-        return [transform(series)[-1] for series in zip(*(self.series(c, layout) for c in corners), strict=True)]
-
-    def products(self, corners: int) -> Products:
-        return ((0, 0),)
-
-    def terms(self, moments: Moments, corners: int) -> TermEstimate:
-        return TermEstimate(moments.mean, moments.covariance, moments.kurtosis(0))
-
-    def resolution(self, size: Array) -> Array:
-        """Rounding error of the components, from that of the variables ``(k, m)`` at the coarsest level."""
-        return size
-
-    def significant(self, total: Array, resolution: Array) -> Array:
-        """The totals, without what rounding alone has made."""
-        return total
-
-    def bounds(self, layout: Layout) -> Bounds | None:
-        """Given the output's layout."""
-        return tuple((0.0, 1.0) if dtype.kind == "b" else (-np.inf, np.inf) for dtype in layout.dtypes)
-
-    def combine(self, total: Array) -> tuple[Array, Array]:
-        """Values ``(p, m)`` and their gradient ``(p, c, m)``, from the totals ``(c, m)``."""
-        return total, namespace(total).ones_like(total)[None]
-
-    def read(self, total: Array, noise: Noise) -> Reading:
-        return Reading(*self.combine(total))
-
-    def select(self, layout: Layout) -> np.ndarray | slice:
-        """Which of the ``p * m`` values stand in the result, and in what order."""
-        return slice(None)
+    @abc.abstractmethod
+    def read(self, totals: Array, noise: Noise) -> Reading:
+        """Return the statistic and its gradient at the ``totals``, which have shape ``(c, m)``."""
 
     def layout(self, layout: Layout) -> Layout:
-        """The layout of the result, given the output's."""
+        """Return the layout of the result."""
         return layout
 
-    def tolerance(self, given: Tolerance) -> Tolerance:
-        """``rmse`` or ``rtol`` for the whole result."""
-        return given
-
-    def obstacle(self, coarsest: Moments) -> str | None:
-        """Why the variance cannot be trusted to size a run, however many samples there are."""
+    def bounds(self, layout: Layout) -> Bounds | None:
+        """Return the range of each leaf of the result, or ``None`` if none is known."""
         return None
 
-    def needed_samples(self, coarsest: Moments) -> float:
-        """Return the samples that the first term needs before its error bar can be trusted, or 0 if it has them."""
-        return 0.0
+    def columns(self, layout: Layout) -> int:
+        """Return ``m``, the number of columns of the features."""
+        return self.layout(layout).size
 
-    def too_few_samples(self, coarsest: Moments) -> list[str]:
-        """Say why the error bar cannot be trusted, if the first term has fewer samples than it needs."""
-        return []
+    def select(self, layout: Layout) -> np.ndarray | slice:
+        """Return the index that takes the components of the result from the ``p * m`` values of a flat reading."""
+        return slice(None)
 
-    def failed_checks(self, table: LevelStatistics, layout: Layout) -> list[str]:
-        """Why the value does not exist."""
-        return []
-
-    def details(self, coarsest: Moments) -> dict[str, PyTree]:
-        return self.description()
-
-    def warnings(self, table: LevelStatistics, coarsest: Moments, layout: Layout) -> list[str]:
-        """Warnings about the value."""
-        return []
-
-    def table(
-        self, terms: Sequence[TermEstimate], counts: Sequence[Array], coarsest: Moments, layout: Layout
-    ) -> LevelStatistics:
-        """Linearise the statistic about the sum of the terms that have ``counts``.
-
-        Any further terms get a row too, on the same linearisation, but are no part of the sum.
-        """
-        summed = len(counts)
-        xp = namespace(coarsest.gram)
-        chosen = _selection(self, layout) if xp is np else self.select(layout)
-        estimate, covariance, kurtosis = (xp.asarray(column) for column in zip(*terms, strict=True))
-        size = xp.abs(coarsest.mean) + xp.sqrt(xp.nan_to_num(coarsest.variance))
-        rounding = self.resolution(size * (layout.eps / 2))
-        of_total = (covariance[:summed] / xp.stack(counts)[:, None, None, None]).sum(0)
-        noise = Noise(of_total, estimate[summed - 1] * (summed > 1), counts[0])
-        value, gradient, interpolation_error, better_placement = self.read(
-            self.significant(estimate[:summed].sum(0), rounding), noise
-        )
-        variance = xp.maximum(quadratic_form(gradient[None], covariance[:, None]), 0)
-        finer = (gradient[None] * estimate[1:, None]).sum(-2)
-        mean = xp.concatenate([(value - finer[: summed - 1].sum(0))[None], finer])
-        resolution = (xp.abs(gradient) * rounding[None]).sum(-2)
-        columns = (
-            value,
-            mean,
-            variance,
-            xp.broadcast_to(kurtosis[:, None], mean.shape),
-            resolution,
-            interpolation_error + xp.zeros_like(value),
-        )
-        return LevelStatistics._make([*(x.reshape(*x.shape[:-2], -1)[..., chosen] for x in columns), better_placement])
+    def prepare(self) -> None:  # noqa: B027
+        """Do what must be done on the run's own thread. It is called once the layout of the output is known."""
 
 
-@functools.lru_cache(maxsize=8)
-def _selection(statistic: Estimand, layout: Layout) -> np.ndarray | slice:
-    """For the host only: JAX remembers the type that it gave an index array, even after a change of precision."""
-    return statistic.select(layout)
+def read_exact(statistic: Estimand, totals: Array) -> Reading:
+    """Return the statistic at ``totals`` of shape ``(c, m)`` that are taken to have no error."""
+    covariance = np.zeros((len(totals), *totals.shape))
+    return statistic.read(totals, Noise(covariance, np.zeros(totals.shape), samples=np.array(np.inf)))
+
+
+def selected_positions(statistic: Estimand, layout: Layout) -> np.ndarray:
+    """Return ``statistic.select(layout)`` as an array, with one position for each component of the result."""
+    selection = statistic.select(layout)
+    if isinstance(selection, slice):
+        return np.arange(statistic.layout(layout).size)
+    return selection
+
+
+def moved_placement(statistic: Estimand, levels: LevelStatistics, is_wrong: Array, layout: Layout) -> Array:
+    """Return the placement of the knots, with the better one of ``levels`` wherever a component ``is_wrong``."""
+    assert statistic.knots is not None and statistic.knots.placement is not None
+    xp = namespace(levels.value)
+    placement = statistic.knots.placement
+    columns = placement.shape[1]
+    column_of_component = selected_positions(statistic, layout) % columns
+    if xp is np:
+        wrong_in_column = np.bincount(column_of_component, is_wrong, columns)
+    else:
+        wrong_in_column = xp.zeros(columns).at[column_of_component].add(is_wrong)
+    return xp.where(wrong_in_column[None] > 0, levels.better_placement, placement)
 
 
 def require_real(layout: Layout, name: str) -> Layout:
+    """Return ``layout``, or raise a ``TypeError`` that names the statistic if an output is complex."""
     if any(layout.is_complex):
         raise TypeError(f"{name} needs real outputs; return the real and imaginary parts as two outputs")
     return layout

@@ -116,7 +116,7 @@ def two_level(
         variance = np.maximum(variance, _from_parts(y, weight[:, None] * h, rows, factor * (share @ exact)))
 
     alone = Moments.of(y[None], ((0, 0),))
-    plain = STATISTICS[statistic].terms(alone, 1).covariance[0, 0] / y.shape[1]
+    plain = STATISTICS[statistic].accumulator.term(alone, 1).covariance[0, 0] / y.shape[1]
     table = LevelStatistics(
         value,
         np.stack([surrogate, value - surrogate]),

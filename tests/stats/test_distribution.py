@@ -10,7 +10,7 @@ from scipy import stats
 import jaxmlmc as ml
 from benchmarks.cases_statistics import PRICE, call, price, tail_mean
 from jaxmlmc import cli
-from jaxmlmc.stats import distribution
+from jaxmlmc.stats.tail_means import TailMeans
 from tests.toys import flat, shared, within
 
 SKEW = ml.Statistic(
@@ -170,15 +170,16 @@ def test_the_command(capsys, monkeypatch):
     assert abs(json.loads(capsys.readouterr().out)["value"] - 3.5) < 0.2
 
 
-def test_an_anchor_that_moves_to_and_fro_comes_to_rest(key, monkeypatch):
-    def restless(self, total, noise):
-        reading, (centre, width, is_atom) = read(self, total, noise), self.placement
-        other = np.where(width > 0.1, 0.08, 0.16)
+def test_a_placement_that_moves_to_and_fro_comes_to_rest(key, monkeypatch):
+    def restless(self, totals, noise):
+        reading = read(self, totals, noise)
+        rows = self.knots.rows
+        other = rows._replace(width=np.where(rows.width > 0.1, 0.08, 0.16))
         return reading._replace(
-            interpolation_error=1 + 0 * reading.interpolation_error, proposal=np.stack([centre, other, is_atom])
+            interpolation_error=1 + 0 * reading.interpolation_error, better_placement=other.stacked()
         )
 
-    read = distribution.TailMeans.read
-    monkeypatch.setattr(distribution.TailMeans, "read", restless)
+    read = TailMeans.read
+    monkeypatch.setattr(TailMeans, "read", restless)
     with pytest.warns(ml.ConvergenceWarning, match="too sharply"):
         ml.mc(lambda key, level: ml.random.normal(key), key, level=0, rmse=0.2, statistic=ml.CVaR(0.9))

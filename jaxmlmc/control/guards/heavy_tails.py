@@ -11,6 +11,7 @@ from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.model import as_index, level_from_index
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream, plain_streams
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.sample_variables import unbounded_variables
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tail_index import BINS, Tail, histogram, judge_tail
 from jaxmlmc.stats.tallies import State, drawn
@@ -49,7 +50,7 @@ class HeavyTails(Guard):
         if tail is not None and tail.verdict in ("finite", "infinite"):
             return None
         # An index that is about high enough is left at that, since telling more would take very many samples.
-        if tail is not None and have >= PAIRS[2] and tail.exponent > 0.9 * self.design.statistic.finite_moment:
+        if tail is not None and have >= PAIRS[2] and tail.exponent > 0.9 * self.design.statistic.traits.finite_moment:
             return None
         outcome = self._outcomes(name)
         first = plain_streams(self.design.stream(estimate.terms[0]))[0]
@@ -76,7 +77,7 @@ class HeavyTails(Guard):
         return None
 
     def _objection(self, tail: Tail) -> str:
-        missing = "variance" if self.design.statistic.finite_moment == 2 else "fourth moment"
+        missing = "variance" if self.design.statistic.traits.finite_moment == 2 else "fourth moment"
         return (
             f"the output has a heavy tail, with an index of about {tail.exponent:.1f}, so it seems to have no finite "
             f"{missing}, and no error bar of this estimate can be trusted. Ask for a quantile or a probability "
@@ -92,12 +93,16 @@ class HeavyTails(Guard):
             groups = np.array_split(distances, min(len(distances), GROUPS))
             return Moments.of_events(len(indices), np.concatenate([histogram(x.sum(0)) for x in groups]).astype(float))
 
-        width = 2 * self.design.statistic.depth * max(self.design.model.layout.size, self.design.layout.size)
+        width = (
+            2
+            * self.design.statistic.accumulator.feature_count
+            * max(self.design.model.layout.size, self.design.layout.size)
+        )
         return Composite([outcomes], compose, width=width)
 
     def is_urgent(self, estimate: Estimate) -> bool:
         """Return whether a few samples carry the variance of the first term."""
-        moment = self.design.statistic.finite_moment
+        moment = self.design.statistic.traits.finite_moment
         if not moment or all(dtype.kind == "b" for dtype in self.design.model.layout.dtypes):
             return False
         points = estimate.count[0] * self.design.rules.points
@@ -112,12 +117,12 @@ class HeavyTails(Guard):
         model, statistic = self.design.model, self.design.statistic
         level = level_from_index(model.model, name.numbers)
         calls = (model.single(level),)
-        return Stream(name, calls, model.cost(level), lambda y: statistic.unbounded_series(y[0], model.layout))
+        return Stream(name, calls, model.cost(level), lambda y: unbounded_variables(statistic, y[0], model.layout))
 
     def _judge(self, state: State, name: StreamName) -> Tail:
         """Return the worst verdict on any component."""
         counts = state.checks[name].moments.gram[0, 1].reshape(-1, BINS)
-        tails = [judge_tail(each, self.design.statistic.finite_moment) for each in counts]
+        tails = [judge_tail(each, self.design.statistic.traits.finite_moment) for each in counts]
         return min(
             tails, key=lambda tail: (["infinite", "suspect", "open", "finite"].index(tail.verdict), tail.exponent)
         )

@@ -69,7 +69,7 @@ class Members:
         def variables(outputs: Sequence[Array]) -> Sequence[Array]:
             self._check_layouts()
             return control_variate_statistics.variables(
-                [statistic.series(output, self.all[group[0]][0].layout) for output in outputs]
+                [statistic.features(output, self.all[group[0]][0].layout) for output in outputs]
             )
 
         calls = tuple(model.single(level) for model, level in (self.all[i] for i in group))
@@ -78,7 +78,7 @@ class Members:
             calls,
             float(self.costs[list(group)].sum()),
             variables,
-            control_variate_statistics.products(len(group), statistic.depth),
+            control_variate_statistics.products(len(group), statistic.accumulator.feature_count),
         )
 
     def _check_layouts(self) -> None:

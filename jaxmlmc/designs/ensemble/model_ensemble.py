@@ -26,6 +26,7 @@ from jaxmlmc.stats import model_groups
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.cautious_variances import upper_variance
 from jaxmlmc.stats.convergence_rates import Bias
+from jaxmlmc.stats.delta_method import level_statistics
 from jaxmlmc.stats.estimand import LevelStatistics, Noise
 from jaxmlmc.stats.model_groups import Group, GroupCounts, Weights
 from jaxmlmc.stats.moments import Moments
@@ -142,7 +143,7 @@ class ModelEnsemble(Design[Combination]):
             """From the statistic's rows and columns."""
             return x.reshape(-1, *x.shape[2:])[self.statistic.select(layout)]
 
-        value, covariance, rows_of = by_entry(reading.value), by_entry(covariance), np.ones((self.statistic.rows, 1, 1))
+        value, covariance, rows_of = by_entry(reading.value), by_entry(covariance), np.ones((len(reading.value), 1, 1))
         weights = {group: by_entry(rows_of * weight) for group, weight in by_column.items()}
         seen = np.stack(
             [model_groups.spread(weights[g], by_entry(own[g])) if g in own else np.zeros_like(value) for g in moments]
@@ -186,14 +187,21 @@ class ModelEnsemble(Design[Combination]):
 
     def _kurtosis(self, moments: Moments, members: int) -> np.ndarray:
         tracked = (
-            control_variate_statistics.feature(moments, members, number) for number, _ in self.statistic.products(1)
+            control_variate_statistics.feature(moments, members, number)
+            for number, _ in self.statistic.accumulator.products(1)
         )
         return np.max([model_groups.kurtosis(each, members) for each in tracked], axis=0)
 
     def _table(self, moments: Moments) -> LevelStatistics:
         """Of one model alone."""
         with np.errstate(invalid="ignore"):  # a model that has not been run is all NaN
-            return self.statistic.table([self.statistic.terms(moments, 1)], [moments.count], moments, self.model.layout)
+            return level_statistics(
+                self.statistic,
+                [self.statistic.accumulator.term(moments, 1)],
+                [moments.count],
+                moments,
+                self.model.layout,
+            )
 
     def _guarded(
         self, seen: np.ndarray, expected: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, weights: Weights
@@ -213,8 +221,8 @@ class ModelEnsemble(Design[Combination]):
 
     def _pooled(self, moments: dict[Group, Moments], model: int) -> Moments:
         """The moments of one model's features over all its runs."""
-        products = self.statistic.products(1)
-        shape = (self.statistic.depth, self.statistic.columns(self.model.layout), 0)
+        products = self.statistic.accumulator.products(1)
+        shape = (self.statistic.accumulator.feature_count, self.statistic.columns(self.model.layout), 0)
         runs = (
             (each, control_variate_statistics.positions(each, len(g))[:, g.index(model)])
             for g, each in moments.items()
@@ -242,11 +250,11 @@ class ModelEnsemble(Design[Combination]):
             samples=model_groups.evaluations(drawn, len(models)),
             levels=Levels(mean, variance, kurtosis, self.costs),
             degrees=found.degrees if self.known is None else np.inf,
-            details=details | self.statistic.details(self._pooled(estimate.moments, 0)),
+            details=details | self.statistic.checks.details(self._pooled(estimate.moments, 0)),
             labels=tuple(f"model {i}" for i in models),
             notes=self._notes(estimate),
             warnings=estimate.warnings,
-            failed_checks=self.statistic.too_few_samples(self._pooled(estimate.moments, 0)),
+            failed_checks=self.statistic.checks.too_few_samples(self._pooled(estimate.moments, 0)),
         )
 
     def _notes(self, estimate: Combination) -> list[str]:

@@ -12,6 +12,7 @@ from jaxmlmc.designs.telescope.multi_indices import MultiIndices
 from jaxmlmc.stats import stopping_index
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.convergence_rates import fit_decay
+from jaxmlmc.stats.estimand import read_exact
 from jaxmlmc.stats.index_sets import Index, below, extend, ordered
 from jaxmlmc.stats.stopping_index import Increments
 from jaxmlmc.stats.stream_names import StreamName
@@ -56,7 +57,7 @@ class Forecast:
         self.estimate = dataclasses.replace(estimate, cost=self.cost_of(index_set.indices))
         self.decay = index_set.decay(estimate.levels, estimate.variance, estimate.count)
         self.depth = np.array([len(rows) - 1 for rows in index_set.axes])
-        self.gradient = terms.statistic.combine(sum(moments.mean for moments in estimate.moments))[1][0]
+        self.gradient = read_exact(terms.statistic, sum(moments.mean for moments in estimate.moments)).gradient[0]
         self._correlation = terms.correlation(tallies, words, index_set.indices, self.gradient)
 
         growth = np.array([_last_step(self.cost, i) for i in range(index_set.ndim)])

@@ -19,6 +19,7 @@ from jaxmlmc.result import Levels
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats import stopping_index
 from jaxmlmc.stats.cautious_variances import degrees_of_freedom
+from jaxmlmc.stats.estimand import read_exact
 from jaxmlmc.stats.index_sets import ordered
 from jaxmlmc.stats.stream_names import AHEAD, StreamKind, StreamName
 from jaxmlmc.stats.tallies import Tallies, drawn, spent
@@ -190,7 +191,7 @@ class RandomlyStoppedSum(Design[RandomSum]):
         listed["checks_cost"] = spent({name: tally for name, tally in tallies.items() if name.kind == AHEAD})
         return dataclasses.replace(
             found,
-            value=self.statistic.combine(sum(terms.values()))[0][0],
+            value=read_exact(self.statistic, sum(terms.values())).value[0],
             stderr=stderr,
             bias=np.hypot(estimate.bias.size, estimate.transient),
             samples=[used[at][1] if at in used else 0 for at in indices],

@@ -144,19 +144,19 @@ class CoupledSum(IndependentSum):
 
         def variables(outputs: list[Array]) -> list[Array]:
             xp = namespace(outputs[0])
-            values = xp.asarray([self.statistic.series(output, self.model.layout) for output in outputs[::-1]], float)
+            values = xp.asarray([self.statistic.features(output, self.model.layout) for output in outputs[::-1]], float)
             values = values.reshape(*(n + 1 for n in index), *values.shape[1:])
             terms = functools.reduce(lambda x, i: xp.diff(x, axis=i, prepend=0), range(len(index)), values)
             return list(terms.reshape(-1, *terms.shape[-2:]))
 
-        squares = tuple((v, v) for v in range(len(calls) * len(self.statistic.products(1))))
+        squares = tuple((v, v) for v in range(len(calls) * len(self.statistic.accumulator.products(1))))
         return Stream(name, calls, self.cost(index), variables, squares)
 
     def stream_counts(self, stops: np.ndarray) -> np.ndarray:
         return stops
 
     def pieces(self, index: Index, moments: Moments) -> dict[Index, Moments]:
-        products = self.statistic.products(1)
+        products = self.statistic.accumulator.products(1)
         variables = np.arange(len(moments.shift)).reshape(-1, len(products)).tolist()
         return {at: moments.select(own, products) for at, own in zip(box(index), variables, strict=True)}
 

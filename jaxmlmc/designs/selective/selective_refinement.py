@@ -25,8 +25,9 @@ from jaxmlmc.sampling.true_costs import TrueCost, is_timed
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.convergence_rates import PRIOR_ORDER, Bias, fitted_order
-from jaxmlmc.stats.estimand import Estimand, LevelStatistics
+from jaxmlmc.stats.estimand import LevelStatistics, Traits
 from jaxmlmc.stats.level_choices import USUAL_BIAS_SHARE
+from jaxmlmc.stats.named_statistics import Mean
 from jaxmlmc.stats.paired_corrections import HIGHEST_UNCONFIRMED_ORDER
 from jaxmlmc.stats.stream_names import AHEAD, StreamName
 from jaxmlmc.stats.tallies import Tallies, spent
@@ -40,10 +41,10 @@ _FEWEST_DEGREES = 3  # with no event seen, the 95% interval then reaches 3 / n, 
 _PLENTY = 16  # crossings beside which the one that is assumed no longer matters
 
 
-class _MeanOfIndicators(Estimand):
+class _MeanOfIndicators(Mean):
     """A probability has an error bar however heavy the tail of the output is."""
 
-    finite_moment = 0
+    traits = Traits(finite_moment=0, is_homogeneous=True)
 
 
 class SelectiveRefinement(Design[SelectiveEstimate]):

@@ -115,7 +115,7 @@ def _with_coarser_corrections(tabulator: Tabulator, estimate: SumEstimate, talli
     table = LevelStatistics(table.value, table.mean[rows], table.variance[rows], table.kurtosis[rows], table.resolution)
     count = np.r_[estimate.count, [tallies[name].drawn for name in names]][rows]
     cost = np.r_[estimate.cost, [tallies[name].spent / tallies[name].drawn for name in names]][rows]
-    kurtosis = table.kurtosis * tabulator.statistic.tail
+    kurtosis = table.kurtosis * tabulator.statistic.traits.kurtosis_factor
     variance = tabulator.point_set.guard(table.variance, count, lambda n: longer.guard(table.variance, kurtosis, n))
     is_sparse = (rows >= summed) & (count * tabulator.point_set.rules.points < NORMAL_MEAN)
     variance = np.where(is_sparse[:, None], 4 * variance, variance)

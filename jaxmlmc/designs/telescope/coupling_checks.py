@@ -128,7 +128,7 @@ class CoarseHalf(Guard):
         has_pair_below = level - 1 > model.model.min_level and (model.model.traced_level or model.model.fn is None)
         calls = Call(model, level, "pair"), Call(model, level - 1, "pair" if has_pair_below else "single")
         cost = self._points.copies * (model.cost(level) + 2 * model.cost(level - 1))
-        products = self._tabulator.statistic.products(2)
+        products = self._tabulator.statistic.accumulator.products(2)
         return Stream(
             name, calls, cost, lambda outputs: self._variables([outputs[1], outputs[2]]), products, self._points
         )

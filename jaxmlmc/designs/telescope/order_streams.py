@@ -33,7 +33,7 @@ OWN_OUTCOMES = 4
 
 def follows_outputs(statistic: Estimand) -> bool:
     """Return whether the order is measured on the outputs, and not on the statistic's corrections."""
-    return statistic.is_discontinuous or statistic.placement is not None
+    return statistic.knots is not None
 
 
 def wanted(index_set: IndexSet, statistic: Estimand, counts: Counts, tallies: Tallies) -> Counts:

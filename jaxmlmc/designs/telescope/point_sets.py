@@ -10,11 +10,11 @@ from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Array
 from jaxmlmc.control.design import SamplingRules
 from jaxmlmc.control.running_estimate import Estimate
+from jaxmlmc.stats.accumulators import Covariances, TermEstimate
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.array_namespace import divide, namespace
-from jaxmlmc.stats.estimand import Estimand, TermEstimate
+from jaxmlmc.stats.estimand import Estimand
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.named_statistics import Quadratic
 
 UNSEEN_POINTS = 1.5
 """The standard error is at least that of so many points on the wrong side of a jump. The 95% interval then reaches
@@ -35,7 +35,7 @@ class PointSet:
 
     def terms(self, statistic: Estimand, moments: Moments, corners: int) -> TermEstimate:
         """A level's correction, with its covariance times the number of samples."""
-        return statistic.terms(moments, corners)
+        return statistic.accumulator.term(moments, corners)
 
     def of_one_point(self, moments: Moments) -> Moments:
         """The moments of the statistic's own variables."""
@@ -78,15 +78,15 @@ class ScrambledPoints(PointSet):
         def apart(x: Array) -> Array:
             return x.reshape(*x.shape[:-1], -1, self.replicates)
 
-        estimate, of_one_point, kurtosis = map(apart, statistic.terms(moments, corners))
+        estimate, of_one_point, kurtosis = map(apart, statistic.accumulator.term(moments, corners))
         tracked = 0
-        if isinstance(statistic, Quadratic):
+        if isinstance(statistic.accumulator, Covariances):
             # The points of a replicate are not independent. Bessel's correction comes from the replicates' means.
             means = apart(moments.mean)
             a, b = np.transpose(moments.products)
             tracked = corners - 1
             means = means - means.mean(-1, keepdims=True)
-            between = (statistic.matrix(corners)[:, :, None, None] * (means[a] * means[b])[None]).sum(1)
+            between = (statistic.accumulator.matrix(corners)[:, :, None, None] * (means[a] * means[b])[None]).sum(1)
             estimate = estimate * (1 - 1 / moments.count) + between * (self.replicates / (self.replicates - 1))
         size = apart(moments.variance[tracked])
         kurtosis = (kurtosis * divide(size, size.mean(-1, keepdims=True)) ** 2).mean(-1)  # of all points together

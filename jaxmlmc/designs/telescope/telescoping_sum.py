@@ -31,6 +31,8 @@ from jaxmlmc.stats.cautious_variances import welch
 from jaxmlmc.stats.estimand import Estimand
 from jaxmlmc.stats.index_sets import Index, ordered
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.sample_variables import term_variables
+from jaxmlmc.stats.sobol_indices import SobolIndices, pick_and_freeze
 from jaxmlmc.stats.stream_names import AHEAD, ORDER, StreamName
 from jaxmlmc.stats.tallies import Tallies, spent
 
@@ -53,7 +55,7 @@ class TelescopingSum(Design[SumEstimate]):
         self.index_set = index_set
         self.point_set = point_set
         self.rules = point_set.rules
-        self.points = Points(point_set.replicates, statistic.mixtures)
+        self.points = Points(point_set.replicates, pick_and_freeze(statistic).mixtures)
         self.result_type = SobolResult if statistic.name == "sobol" else Result
         self.tabulator = Tabulator(self.model, statistic, point_set)
         self.opening = Opening(self, index_set, self.tabulator, self.nominal_cost, chooses_start=self.chooses_start)
@@ -63,11 +65,13 @@ class TelescopingSum(Design[SumEstimate]):
     @property
     def settings(self) -> dict[str, PyTree]:
         scrambled = {"replicates": self.point_set.replicates} if self.point_set.replicates else {}
-        return super().settings | self.index_set.settings | scrambled | dict(self.statistic.settings)
+        return super().settings | self.index_set.settings | scrambled | dict(pick_and_freeze(self.statistic).settings)
 
     def stream(self, name: StreamName) -> Stream | Composite:
         if name.kind == AHEAD:
-            return look_ahead.stream(self.model, name, self._variables, self.statistic.products(2), self.points)
+            return look_ahead.stream(
+                self.model, name, self._variables, self.statistic.accumulator.products(2), self.points
+            )
         if name.kind == ORDER:
             return order_streams.stream(self.index_set, self.statistic, name, self.difference)
         return self.difference(name)
@@ -75,12 +79,12 @@ class TelescopingSum(Design[SumEstimate]):
     def difference(self, name: StreamName) -> Stream:
         """The first word of the name only tells apart independent streams of one index."""
         index = (index_set := self.index_set.home(name)).index(name)
-        products = self.statistic.products(len(index_set.corners(index)))
+        products = self.statistic.accumulator.products(len(index_set.corners(index)))
         cost = self.cost(index, index_set)
         return Stream(name, index_set.calls(index), cost, self._variables, products, self.points)
 
     def _variables(self, outputs: list[Array]) -> Sequence[Array]:
-        return self.point_set.variables(self.statistic.variables(outputs, self.model.layout))
+        return self.point_set.variables(term_variables(self.statistic, outputs, self.model.layout))
 
     def cost(self, index: Index, index_set: IndexSet | None = None) -> float:
         """Nominal cost of one sample, in the model's own set unless another is given."""
@@ -147,7 +151,7 @@ class TelescopingSum(Design[SumEstimate]):
     def pilots(self, target: Target, tallies: Tallies) -> Counts:
         index_set, measured = self.index_set, self.model.measured
         if target.samples is not None:
-            given = index_set.given(target.samples, self.statistic.min_samples)
+            given = index_set.given(target.samples, self.statistic.traits.min_samples)
             if not tallies:
                 self.plan(index_set.on(given), [given[index] for index in ordered(given)])
                 target.afford(0 if measured else sum(n * self.cost(at) for at, n in given.items()), "these samples")
@@ -181,7 +185,7 @@ class TelescopingSum(Design[SumEstimate]):
         kept = xp.asarray([each.count for each in moments])
         table = table._replace(variance=table.variance * (count / kept)[:, None])
         variance = table.variance
-        kurtosis = table.kurtosis * self.statistic.tail
+        kurtosis = table.kurtosis * self.statistic.traits.kurtosis_factor
         if guarded:
             variance = self.point_set.guard(variance, count, functools.partial(index_set.guard, variance, kurtosis))
         return SumEstimate(
@@ -193,8 +197,8 @@ class TelescopingSum(Design[SumEstimate]):
             cost=np.array([self.cost(index, index_set) for index in index_set.indices]) if cost is None else cost,
             bias=index_set.bias_of_fields(self.layout, table, variance, count),
             kurtosis=kurtosis / (self.point_set.replicates or 1),
-            obstacle=self.statistic.obstacle(coarsest) if guarded else None,
-            needed_samples=self.statistic.needed_samples(coarsest) if guarded else 0.0,
+            obstacle=self.statistic.checks.obstacle(coarsest) if guarded else None,
+            needed_samples=self.statistic.checks.needed_samples(coarsest) if guarded else 0.0,
             index_set=index_set,
             moments=moments,
         )
@@ -213,12 +217,12 @@ class TelescopingSum(Design[SumEstimate]):
         details, warnings, failed_checks = index_set.details(self, rates), list(estimate.warnings), list[str]()
         if tallies:
             coarsest = self.point_set.of_one_point(estimate.moments[0])
-            details |= self.statistic.details(coarsest)
+            details |= self.statistic.checks.details(coarsest)
             details["checks_cost"] = spent({name: t for name, t in tallies.items() if name not in estimate.terms})
             if true_cost is not None and true_cost.differs:
                 details["true_cost"] = self.in_true_costs(estimate, true_cost).cost
-            warnings += self.statistic.warnings(estimate.levels, coarsest, self.model.layout)
-            failed_checks += self.statistic.too_few_samples(coarsest)
+            warnings += self.statistic.checks.warnings(estimate.levels.value, self.model.layout)
+            failed_checks += self.statistic.checks.too_few_samples(coarsest)
             warnings += level_remarks.contradicted_orders(evidence, self.layout)
             # The spread of replicates depends on the counts, so it says little of the coupling.
             warnings += [] if replicates else coupling_checks.coupling_warnings(evidence, rates, self.layout)
@@ -238,7 +242,7 @@ class TelescopingSum(Design[SumEstimate]):
     def plan(self, index_set: IndexSet, samples: Array) -> Plan | None:
         if max(samples) > self.rules.most:
             raise ValueError(f"samples must be at most 2**32, the length of the Sobol' sequence; got {max(samples)}")
-        if self.statistic.mixtures:
+        if isinstance(self.statistic, SobolIndices):
             return None
         options = {"statistic": self.statistic.given, "replicates": self.point_set.replicates, **index_set.plan_options}
         return Plan(tuple(samples), **options)
@@ -262,7 +266,7 @@ class TelescopingSum(Design[SumEstimate]):
     def emphasis(self, estimate: SumEstimate) -> np.ndarray:
         return (
             self.tolerance(Target(rmse=1.0), estimate.value)
-            if self.statistic.has_one_unit
+            if self.statistic.traits.has_one_unit
             else super().emphasis(estimate)
         )
 

@@ -16,9 +16,12 @@ from jaxmlmc.control.target import Target
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.point_sets import PointSet
 from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.stats.accumulators import TermEstimate
 from jaxmlmc.stats.array_namespace import divide, namespace
-from jaxmlmc.stats.estimand import Estimand, LevelStatistics, TermEstimate
+from jaxmlmc.stats.delta_method import level_statistics
+from jaxmlmc.stats.estimand import Estimand, LevelStatistics, read_exact
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.sobol_indices import pick_and_freeze
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import Tallies
 
@@ -55,7 +58,9 @@ class Tabulator:
         """``further`` are differences of two levels, to follow the terms of the set."""
         terms = self._all_terms(index_set, moments) + [self.point_set.terms(self.statistic, m, 2) for m in further]
         counts = [each.count for each in moments]
-        return self.statistic.table(terms, counts, self.point_set.of_one_point(moments[0]), self.model.layout)
+        return level_statistics(
+            self.statistic, terms, counts, self.point_set.of_one_point(moments[0]), self.model.layout
+        )
 
     def _all_terms(self, index_set: IndexSet, moments: Sequence[Moments]) -> list[TermEstimate]:
         corners = [len(index_set.corners(index)) for index in index_set.indices]
@@ -77,7 +82,11 @@ class Tabulator:
         corners = [len((home := index_set.home(name)).corners(home.index(name))) for name in names]
         variance = self._of_points([tallies[name].moments for name in names], corners).variance
         layout = self.statistic.layout(self.model.layout)
-        unit = target.tolerance(layout, np.ones(layout.size), self.statistic.tolerance) if target.has_tolerance else 1.0
+        unit = (
+            target.tolerance(layout, np.ones(layout.size), pick_and_freeze(self.statistic).tolerance)
+            if target.has_tolerance
+            else 1.0
+        )
         if target.rmse is None:
             unit = unit * np.sqrt(self.first(tallies).variance[0])
         return np.sqrt(np.nan_to_num(divide(variance, unit**2)).sum(1))
@@ -89,14 +98,16 @@ class Tabulator:
     def _of_points(self, moments: list[Moments], corners: list[int]) -> LevelStatistics:
         def table() -> LevelStatistics:
             points, terms = zip(*map(self._of_one_point, moments, corners), strict=True)
-            return self.statistic.table(terms, [each.count for each in points], points[0], self.model.layout)
+            return level_statistics(
+                self.statistic, terms, [each.count for each in points], points[0], self.model.layout
+            )
 
         return self._tables.get(moments, table, *corners)
 
     def _of_one_point(self, moments: Moments, corners: int) -> tuple[Moments, TermEstimate]:
         def terms() -> tuple[Moments, TermEstimate]:
             point = self.point_set.of_one_point(moments)
-            return point, self.statistic.terms(point, corners)
+            return point, self.statistic.accumulator.term(point, corners)
 
         return self._points.get([moments], terms, corners)
 
@@ -106,7 +117,7 @@ class Tabulator:
         In float32, the square of an output of 1e-20 or 1e25 would be 0 or infinite.
         """
 
-        if not self.statistic.is_homogeneous:
+        if not self.statistic.traits.is_homogeneous:
             return moments, np.ones(1)
 
         def dimensional(m: Moments) -> int:
@@ -125,5 +136,5 @@ class Tabulator:
             unit = jnp.repeat(jnp.repeat(size, replicates, axis=1), dimensional(m) // series, axis=0)
             unit = jnp.pad(unit, ((0, len(m.shift) - len(unit)), (0, 0)), constant_values=1)
             scaled.append(dataclasses.replace(m, shift=m.shift / unit, unit=m.unit / unit))
-        factor = self.statistic.combine(self.statistic.resolution(size))[0]
+        factor = read_exact(self.statistic, self.statistic.accumulator.resolution(size)).value
         return scaled, factor.ravel()[self.statistic.select(self.model.layout)]
