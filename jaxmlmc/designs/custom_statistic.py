@@ -90,7 +90,7 @@ class Custom(Estimand):
     def prepare(self) -> None:
         """Note JAX's float type and build the kernels, both of which depend on the settings of the run's thread."""
         self._dtype = jax.dtypes.canonicalize_dtype(float)
-        _ = self._kernels
+        _ = self._kernels  # Reading the cached property builds them.
 
     def fingerprint(self) -> Hashable:
         """Return what ``combine`` computes now, or a new object if it closes over a traced value."""

@@ -229,6 +229,7 @@ def _complexity(rates: Rates) -> float:
     """
 
     def slowest(rate: PyTree) -> float:
+        """Return the least finite rate among the components, or NaN if there is none."""
         return min((float(each) for _, each in labelled(rate) if np.isfinite(each)), default=np.nan)
 
     alpha = slowest(rates.alpha)

@@ -180,9 +180,9 @@ def _inverse_density(cdf: _DistributionFunction, p: np.ndarray, crossing: _Cross
     Beyond the knots, the function goes on as it was between the quantile and the outermost knot.
     """
     xp = cdf.xp
-    below, above = _inner_knots(crossing.upper)
+    knot_below, knot_above = _inner_knots(crossing.upper)
     slopes = []
-    for sign, inner, outermost in ((-1, below, 0), (1, above, LAST_KNOT)):
+    for sign, inner, outermost in ((-1, knot_below, 0), (1, knot_above, LAST_KNOT)):
         mass_beyond = xp.clip(sign * (p - cdf.rising[outermost]) + uncertainty, 0, uncertainty)
         outer_mass = xp.maximum(abs(cdf.rising[outermost] - at_knot(cdf.rising, inner)), uncertainty / ZOOM**2)
         distance_beyond = mass_beyond * abs(cdf.knots[outermost] - at_knot(cdf.knots, inner)) / outer_mass

@@ -134,7 +134,7 @@ class SobolIndices(Estimand):
         """Return ``f(A)``, ``f(B)`` and the sum of changes for each column. ``output`` holds all the mixtures."""
         xp = namespace(output)
         by_mixture = output.reshape(require_real(layout, "sobol").size, len(self.mixtures), -1).swapaxes(0, 1)
-        changes = by_mixture[2:] - by_mixture[:1]
+        changes = by_mixture[2:] - by_mixture[:1]  # The first two mixtures are A and B, and the others the subsets.
         group_sums = [
             sum(sign * changes[self._subsets.index(subset)] for subset, sign in signed_sum.items())
             for signed_sum in self._sums[self._input_count :]

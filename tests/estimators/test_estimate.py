@@ -147,3 +147,12 @@ def test_bad_calls(key):
         ml.estimate(LINEAR, key, (10, 10))
     with pytest.raises(ValueError, match="args="):
         ml.mlmc(ml.grad(LINEAR), key, rmse=1)
+
+
+def test_a_dict_of_statistics_that_have_no_knots(key):
+    def model(key, level):
+        return ml.random.normal(key) + 2.0**-level
+
+    alone = ml.estimate(model, key, ml.Plan((100, 10)))
+    together = ml.estimate(model, key, ml.Plan((100, 10), statistic={"a": "mean", "b": "mean"}))
+    np.testing.assert_allclose([together.value["a"], together.value["b"]], alone.value, rtol=1e-5)
