@@ -14,10 +14,10 @@ To add a statistic:
 3. Override ``read``, which gives the value and its gradient from the totals.
 4. Override the other members only where their defaults are wrong: ``layout`` if the result is not shaped like the
    output, for example, or ``traits`` if the features are bounded.
-5. Register it. If a string is to name it, add it to ``STATISTICS`` in ``stats/named_statistics.py``, and the command and
-   every estimator that takes ``Quantile`` will take that string. If it has parameters, give users a frozen dataclass in
-   ``statistic.py``, list that wherever ``Quantile`` is listed there and in ``__init__.py`` and ``cli.py``, and add a
-   case for it to ``_estimand`` in ``designs/statistic_choice.py``.
+5. Register it. If a string is to name it, add it to ``STATISTICS`` in ``stats/named_statistics.py``, and the command
+   and every estimator that takes ``Quantile`` will take that string. If it has parameters, give users a frozen
+   dataclass in ``statistic.py``, list that wherever ``Quantile`` is listed there and in ``__init__.py`` and ``cli.py``,
+   and add a case for it to ``_estimand`` in ``designs/statistic_choice.py``.
 
 Example:
     >>> class RootMeanSquare(Estimand):
