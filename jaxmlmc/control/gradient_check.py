@@ -139,7 +139,7 @@ def failed_checks(design: Design, estimate: Estimate, found: list[Gap], root: Wo
 
 
 def _steps(numbers: Sequence[Array], args: Args) -> list[tuple[str, np.ndarray]]:
-    """Return the steps to compare along, each with the name of what it moves. ``numbers`` are the arrays in ``args``."""
+    """Return the steps to compare along, each with the name of what it moves. ``numbers`` are from ``args``."""
     names = [f"args{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(args)]
     # A parameter that is 0 takes the size of the largest in its array, or 1.
     size = np.concatenate([np.where(x == 0, np.abs(x).max() or 1, np.abs(x)).ravel() for x in numbers])

@@ -239,7 +239,7 @@ class _Loop:
         if stop.converged:
             failed_checks += gradient_check.failed_checks(design, estimate, self.gradient_gaps, call.root, call.runtime)
         # A simulator's own noise makes a Sobol' index wrong, but it only makes a mean dear.
-        if self.noise_warning and design.statistic.mixtures:
+        if self.noise_warning and design.statistic.traits.is_pick_and_freeze:
             failed_checks.append(self.noise_warning)
         elif self.noise_warning:
             warnings.append(self.noise_warning)

@@ -10,6 +10,7 @@ from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.control.target import Target
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream
+from jaxmlmc.stats.estimand import moved_placement
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import State, spent
 
@@ -28,15 +29,17 @@ move it to and fro for ever. Needed by ``test_an_anchor_that_moves_to_and_fro_co
 
 def place(design: Design, target: Target, state: State, sampler: Sampler) -> None:
     """Give the statistic the run's placement. If the run has none yet, take one from the outputs of a pilot."""
-    statistic = design.statistic
+    knots = design.statistic.knots
+    if knots is None:
+        return
     stream = Stream.of_output(design.model, design.typical_level(target), StreamName("anchor"))
-    if state.placement is None and statistic.pilot:
-        outputs, cost = sampler.outputs(stream, _pilot_size(statistic.pilot, stream, target))
-        state.placement = statistic.first_placement(outputs, design.model.layout)
+    if state.placement is None and knots.pilot_size:
+        outputs, cost = sampler.outputs(stream, _pilot_size(knots.pilot_size, stream, target))
+        state.placement = knots.first_placement(outputs, design.model.layout)
         state.discarded_cost += cost
-    elif statistic.pilot and not design.model.has_layout:  # A black box shows its layout only when it is called.
+    elif knots.pilot_size and not design.model.has_layout:  # A black box shows its layout only when it is called.
         sampler.outputs(stream, 1)
-    statistic.placement = state.placement
+    knots.placement = state.placement
 
 
 def _pilot_size(wanted: int, stream: Stream, target: Target) -> int:
@@ -55,20 +58,20 @@ def move(design: Design, target: Target, state: State) -> bool:
 
     Return whether it has moved.
     """
-    if state.placement is None or target.samples is not None or not state.tallies:
+    statistic = design.statistic
+    if statistic.knots is None or state.placement is None or target.samples is not None or not state.tallies:
         return False
     if design.pilots(target, state.tallies):
         return False
-    statistic = design.statistic
     estimate = design.assess(state.tallies, target)
     if not _may_start_again(design, target, state, estimate):
         return False
     is_too_coarse = estimate.levels.interpolation_error > _allowed_interpolation_error(design, target, state, estimate)
-    placement = statistic.moved(estimate.levels, is_too_coarse, design.model.layout)
+    placement = moved_placement(statistic, estimate.levels, is_too_coarse, design.model.layout)
     keeps_its_widths = np.allclose(placement[1], state.placement[1], rtol=0.1, atol=0)
     if keeps_its_widths or not np.isfinite(placement).all():
         return False
-    state.placement = statistic.placement = placement
+    state.placement = statistic.knots.placement = placement
     _discard_samples(state)
     return True
 
@@ -77,7 +80,7 @@ def _may_start_again(design: Design, target: Target, state: State, estimate: Est
     """Return whether the samples are enough to suggest a better placement, and the run can still afford to move."""
     return (
         estimate.levels.better_placement is not None
-        and estimate.count[0] * design.allocator.rules.points >= design.statistic.fewest
+        and estimate.count[0] * design.allocator.rules.points >= design.statistic.checks.fewest_samples
         and state.cost / (target.budget or math.inf) <= TOO_LATE
         and state.discarded_cost <= MAX_DISCARDED * spent(state.tallies)
     )

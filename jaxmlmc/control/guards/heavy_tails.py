@@ -9,6 +9,7 @@ from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.model import as_index, level_from_index
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream, plain_streams
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.sample_variables import unbounded_variables
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tail_index import BINS, Tail, histogram, judge_tail
 from jaxmlmc.stats.tallies import State, drawn
@@ -93,13 +94,14 @@ class HeavyTails(Guard):
             counts = np.concatenate([histogram(group.sum(0)) for group in groups])
             return Moments.of_events(len(indices), counts.astype(float))
 
-        width = 2 * self.design.statistic.depth * max(self.design.model.layout.size, self.design.layout.size)
+        features = self.design.statistic.accumulator.feature_count
+        width = 2 * features * max(self.design.model.layout.size, self.design.layout.size)
         return Composite([outcomes], compose, width=width)
 
     @property
     def _needed_moment(self) -> int:
         """The moment of the outcomes that must be finite for the statistic to have an error bar."""
-        return self.design.statistic.finite_moment
+        return self.design.statistic.traits.finite_moment
 
     def _own_streams(self, state: State) -> list[StreamName]:
         return [name for name in state.checks if name.kind == self.stream_kind]
@@ -109,7 +111,7 @@ class HeavyTails(Guard):
         model, statistic = self.design.model, self.design.statistic
         level = level_from_index(model.model, name.numbers)
         calls = (model.single(level),)
-        return Stream(name, calls, model.cost(level), lambda y: statistic.unbounded_series(y[0], model.layout))
+        return Stream(name, calls, model.cost(level), lambda y: unbounded_variables(statistic, y[0], model.layout))
 
     def _judge(self, state: State, name: StreamName) -> Tail:
         """Return the worst verdict on any group of components."""
