@@ -17,23 +17,31 @@ _ONE_AT_A_TIME = 64
 
 
 class EagerKernel:
-    """Stands in for a :class:`Kernel`. It calls ``function`` on the inputs of a sample, on the calling thread."""
+    """Stands in for a :class:`Kernel` of the batch size ``lanes``. It calls ``function`` on the calling thread.
+
+    ``function`` takes the inputs of one sample, and gives the leaves of its output.
+    """
 
     def __init__(self, function: Callable[[list[Array]], list[Array]], lanes: int) -> None:
-        self._function, self.lanes, self.capacity = function, lanes, lanes
+        self._function = function
+        self.lanes = lanes
+        self.capacity = lanes
 
     def __call__(self, batch: Batch) -> tuple[list[np.ndarray], float]:
         """Return the leaves of the output, with the samples along their last axis, and the seconds that they took."""
         start = time.perf_counter()
         if isinstance(batch, Numbered):
-            inputs = [Outcomes(batch.seed, *split_index(batch.indices)).keys()]
+            inputs = [Outcomes(batch.seed, *split_index(np.asarray(batch.indices))).keys()]
         else:
             inputs = [jnp.asarray(np.moveaxis(x, -1, 0)) for x in batch]
         count = len(inputs[0])
+        parts: list[list[Array]] = []
         if count <= _ONE_AT_A_TIME or self.lanes == 1:
-            parts = [[jnp.asarray(y)[None] for y in self._function([x[i] for x in inputs])] for i in range(count)]
+            for i in range(count):
+                outputs = self._function([x[i] for x in inputs])
+                parts.append([jnp.asarray(y)[None] for y in outputs])
         else:
-            batches = ([x[i : i + self.lanes] for x in inputs] for i in range(0, count, self.lanes))
-            parts = list(map(jax.vmap(self._function), batches))
-        leaves = [np.moveaxis(np.concatenate(leaf), 0, -1) for leaf in zip(*parts, strict=True)]
+            for i in range(0, count, self.lanes):
+                parts.append(jax.vmap(self._function)([x[i : i + self.lanes] for x in inputs]))
+        leaves = [np.moveaxis(np.concatenate(pieces), 0, -1) for pieces in zip(*parts, strict=True)]
         return leaves, time.perf_counter() - start

@@ -5,14 +5,16 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from jaxmlmc.common.types import PyTree
+from jaxmlmc.kernels.jaxpr_evaluation import is_among
+from jaxmlmc.kernels.traced_program import jaxprs_in, without_constants
 
 _ORDERINGS = ("lt", "le", "gt", "ge")
-# Sets of integers that are tried before the model's own error is let through: all sets of up to six integers. Needed
-# by test_an_index_stays_whole_beside_a_start_that_must_be_a_float.
 _MOST_TRIALS = 64
+"""The number of sets of integers that are tried before the model's own error is let through. It covers all sets of up
+to six integers. Needed by test_an_index_stays_whole_beside_a_start_that_must_be_a_float."""
 
 
 def discrete(function: Callable[[list[PyTree]], PyTree], numbers: Sequence[PyTree]) -> set[int]:
@@ -21,63 +23,77 @@ def discrete(function: Callable[[list[PyTree]], PyTree], numbers: Sequence[PyTre
     Such an integer is one that the function cannot take as a float, or one that it tests for equality, compares with
     an array of integers or runs a loop up to.
     """
-    whole = [i for i, x in enumerate(numbers) if jnp.issubdtype(x.dtype, jnp.integer)]
+    integers = [i for i, x in enumerate(numbers) if jnp.issubdtype(x.dtype, jnp.integer)]
+    if not integers:
+        return set()
 
     def trace(kept: Collection[int]) -> Jaxpr | None:
-        floats = jnp.result_type(float)
-        types = [floats if i in whole and i not in kept else jnp.result_type(x) for i, x in enumerate(numbers)]
-        operands = [jax.ShapeDtypeStruct(x.shape, kind) for x, kind in zip(numbers, types, strict=True)]
+        """Return the jaxpr with floats in place of all integers but the ``kept`` ones, or ``None`` if that fails."""
+        operands = [
+            jax.ShapeDtypeStruct(x.shape, jnp.result_type(float if i in integers and i not in kept else x))
+            for i, x in enumerate(numbers)
+        ]
         try:
             return jax.make_jaxpr(lambda given: function(given))(operands).jaxpr
         except (TypeError, ValueError, IndexError):
             return None
 
-    if not whole:
-        return set()
-    subsets = (each for size in range(1, len(whole)) for each in itertools.combinations(whole, size))
-    trials = itertools.islice(itertools.chain([(), whole], subsets), _MOST_TRIALS)
-    kept = next((set(each) for each in trials if trace(each) is not None), None)
+    kept = next((set(subset) for subset in _subsets_to_try(integers) if trace(subset) is not None), None)
     if kept is None:
         return set()
-    for i in whole:
+    for i in integers:
         if i in kept and trace(kept - {i}) is None:
             continue
         jaxpr = trace(kept | {i})
-        is_counted = jaxpr is not None and any(_counts(*use) for use in _uses(jaxpr, {jaxpr.invars[i]}))
-        kept = kept | {i} if is_counted else kept - {i}
+        if jaxpr is not None and _is_index_or_count(jaxpr, {jaxpr.invars[i]}):
+            kept.add(i)
+        else:
+            kept.discard(i)
     return kept
 
 
-def _uses(jaxpr: Jaxpr, reached: set[Var], *, is_condition: bool = False) -> Iterator[tuple[JaxprEqn, bool]]:
-    """Yield the operations on integers that are computed from ``reached``, and whether each decides on a loop's end."""
+def _subsets_to_try(integers: list[int]) -> Iterator[Collection[int]]:
+    """Yield the sets of integers to keep whole: none, all, and then the others by their size, up to a limit."""
+    others = (subset for size in range(1, len(integers)) for subset in itertools.combinations(integers, size))
+    return itertools.islice(itertools.chain([(), integers], others), _MOST_TRIALS)
 
-    def is_reached(atom: Var | Literal) -> bool:
-        return not isinstance(atom, Literal) and atom in reached
 
+def _is_index_or_count(jaxpr: Jaxpr, followed: set[Var], *, is_loop_test: bool = False) -> bool:
+    """Return whether a jaxpr uses the ``followed`` integers, or integers computed from them, to pick or to count.
+
+    ``is_loop_test`` says whether the jaxpr decides on the end of a loop.
+    """
+    followed = set(followed)
     for equation in jaxpr.eqns:
-        if not any(flags := list(map(is_reached, equation.invars))):
+        is_followed = [is_among(atom, followed) for atom in equation.invars]
+        if not any(is_followed):
             continue
-        yield equation, is_condition
-        reached.update(x for x in equation.outvars if jnp.issubdtype(getattr(x.aval, "dtype", bool), jnp.integer))
-        for name, inner in _bodies(equation):
-            own = flags
-            if name == "cond_jaxpr":  # the constants of the loop's body stand between its own and the carry
-                constants = equation.params["cond_nconsts"]
-                own = flags[:constants] + flags[constants + equation.params["body_nconsts"] :]
-            entering = {x for x, flag in zip(inner.invars[::-1], own[::-1], strict=False) if flag}
-            yield from _uses(inner, entering, is_condition=is_condition or name == "cond_jaxpr")
+        if _picks_or_counts(equation, is_loop_test):
+            return True
+        followed.update(x for x in equation.outvars if jnp.issubdtype(getattr(x.aval, "dtype", bool), jnp.integer))
+        for param, value in equation.params.items():
+            for inner in map(without_constants, jaxprs_in({param: value})):
+                entering = _followed_inputs(equation, param, inner, is_followed)
+                if _is_index_or_count(inner, entering, is_loop_test=is_loop_test or param == "cond_jaxpr"):
+                    return True
+    return False
 
 
-def _bodies(equation: JaxprEqn) -> Iterator[tuple[str, Jaxpr]]:
-    for name, value in equation.params.items():
-        for each in value if isinstance(value, tuple) else (value,):
-            if isinstance(inner := getattr(each, "jaxpr", each), Jaxpr):
-                yield name, inner
+def _followed_inputs(equation: JaxprEqn, param: str, inner: Jaxpr, is_followed: list[bool]) -> set[Var]:
+    """Return the inputs of the jaxpr in an equation's ``param`` that are given one of the followed operands."""
+    if param == "cond_jaxpr":
+        # The constants of the loop's step stand between those of its test and the carry.
+        test_end = equation.params["cond_nconsts"]
+        step_end = test_end + equation.params["body_nconsts"]
+        is_followed = is_followed[:test_end] + is_followed[step_end:]
+    # An inner jaxpr takes the last operands of its equation.
+    return {variable for variable, flag in zip(inner.invars[::-1], is_followed[::-1], strict=False) if flag}
 
 
-def _counts(equation: JaxprEqn, is_condition: bool) -> bool:
+def _picks_or_counts(equation: JaxprEqn, is_loop_test: bool) -> bool:
     """Return whether an operation on an integer shows it to be an index or a count."""
     name = equation.primitive.name
     if name in _ORDERINGS:
-        return is_condition or len({getattr(x.aval, "size", 1) for x in equation.invars}) > 1
+        sizes = {getattr(atom.aval, "size", 1) for atom in equation.invars}
+        return is_loop_test or len(sizes) > 1
     return name in ("eq", "ne")

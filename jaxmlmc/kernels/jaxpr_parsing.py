@@ -1,46 +1,48 @@
-"""Takes a jaxpr apart into a :class:`Program`."""
+"""Takes a jaxpr apart into a :class:`Program`: its structure, its numbers and its array sizes.
 
-import enum
-import hashlib
+Every parameter of an equation becomes part of one of the three.
+"""
+
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.kernels import python_callbacks, rewritable_primitives
+from jaxmlmc.common.types import Array
+from jaxmlmc.kernels import custom_derivatives, python_callbacks, rewritable_primitives
+from jaxmlmc.kernels.jaxpr_evaluation import shape_of
+from jaxmlmc.kernels.kernel_log import log
 from jaxmlmc.kernels.traced_program import (
     CALLS,
     CUSTOM_DERIVATIVES,
     SHAPE_PARAMETERS,
     Body,
-    Digest,
-    Kind,
+    InnerBody,
     Number,
+    NumberKind,
     Operation,
-    Part,
     Program,
+    int32,
     is_nan,
     jaxprs_in,
+    without_constants,
 )
+from jaxmlmc.kernels.value_keys import HashedKey, IdentityKey, fingerprint_of, is_plain_data
 
-_NUMBER_PARAMETERS = {"scan": "length", "slice": "start_indices"}
-_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
-"""The parameters that hold a custom derivative. They are closures, so :func:`_derivative` stands for them in a key."""
-_BEST_KNOWN = frozenset({"pow", "pad"})  # XLA has much better code for these if it knows their second operand
-_LONGEST_RULE = 64  # equations of a function whose custom derivative is still worth tracing, to recognise it
-
+_FASTER_WITH_KNOWN_OPERAND = frozenset({"pow", "pad"})
+"""Primitives for which XLA has much better code if it knows their second operand."""
 
 Snapshot = Callable[[np.ndarray], np.ndarray]
-_known: weakref.WeakKeyDictionary[Any, dict[bool, Program]] = weakref.WeakKeyDictionary()
+"""Gives the values of a NumPy constant, safe from later edits."""
+
+_parsed: weakref.WeakKeyDictionary[ClosedJaxpr | Jaxpr, dict[bool, Program]] = weakref.WeakKeyDictionary()
 
 
 def read(traced: ClosedJaxpr, snapshot: Snapshot, given: Sequence[Array] = (), *, derivatives: bool = False) -> Program:
-    """Take a jaxpr apart.
+    """Return the program of a jaxpr.
 
     Args:
         snapshot: Gives the values of a NumPy constant, safe from later edits.
@@ -51,169 +53,256 @@ def read(traced: ClosedJaxpr, snapshot: Snapshot, given: Sequence[Array] = (), *
 
 
 def _read_fixed(traced: ClosedJaxpr | Jaxpr, derivatives: bool) -> Program:
-    """For a jaxpr that cannot change, which is read only once."""
-    known = _known.setdefault(traced, {})
-    if derivatives not in known:
-        known[derivatives] = _Parser(None, derivatives).read(traced)
-    return known[derivatives]
+    """Return the program of a jaxpr whose constants cannot change. Such a jaxpr is parsed only once."""
+    programs = _parsed.setdefault(traced, {})
+    if derivatives not in programs:
+        programs[derivatives] = _Parser(None, derivatives).read(traced)
+    return programs[derivatives]
+
+
+class _Parameters(NamedTuple):
+    """What the parameters of an equation have become. :class:`Operation` describes the fields."""
+
+    key: Hashable
+    variables: tuple[int, ...] = ()
+    inner: tuple[InnerBody, ...] = ()
+    fixed_bodies: tuple[Body, ...] = ()
+    is_opaque: bool = False
 
 
 class _Parser:
-    """Reads one jaxpr. Without ``snapshot``, it is one that cannot change."""
+    """Reads one jaxpr, and collects the fields of its :class:`Body` and :class:`Program`.
+
+    Without ``snapshot``, the jaxpr is one whose constants cannot change.
+    """
 
     def __init__(self, snapshot: Snapshot | None, derivatives: bool) -> None:
-        self.snapshot, self.derivatives = snapshot, derivatives
-        self.places: dict[Var, int] = {}
-        self.types = list[jax.core.ShapedArray]()
-        self.size_at = list[int]()
-        self.number_at = dict[int, int]()
-        self.numbers = list[Number]()
-        self.sizes = list[int]()
-        self.tickets = list[python_callbacks.Ticket]()
+        self.snapshot = snapshot
+        self.derivatives = derivatives
+        self.variables: dict[Var, int] = {}
+        self.constants: dict[Var, Array] = {}
+        self.types: list[jax.core.ShapedArray] = []
+        self.size_at: list[int] = []
+        self.number_at: dict[int, int] = {}
+        self.numbers: list[Number] = []
+        self.sizes: list[int] = []
+        self.callbacks: list[python_callbacks.CallbackHandle] = []
         self.structure: list[Hashable] = []
 
     def read(self, traced: ClosedJaxpr | Jaxpr, given: Sequence[Array] = ()) -> Program:
-        jaxpr = getattr(traced, "jaxpr", traced)
-        free = len(traced.invars) - len(given)
-        for variable, value in zip(jaxpr.invars[free:], given, strict=True):
-            self.places[variable] = self.number(variable.aval, value, None, "argument")
+        """Return the program of a jaxpr, whose last inputs have the ``given`` values."""
+        jaxpr = without_constants(traced)
+        input_count = len(jaxpr.invars) - len(given)
+        for variable, value in zip(jaxpr.invars[input_count:], given, strict=True):
+            self.variables[variable] = self.add_number(variable.aval, value, None, "argument")
         arguments = frozenset(self.number_at)
-        inputs = tuple(map(self.variable, jaxpr.invars[:free]))
+        inputs = tuple(map(self.add_variable, jaxpr.invars[:input_count]))
         self.constants = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True))
-        equations = _needed(cast(Jaxpr, jaxpr))
-        operations = tuple(self.operation(each) for each in equations if not self.passes_on(each, arguments))
+
+        operations = []
+        for equation in _needed_equations(jaxpr):
+            source = self.argument_that_loses_weak_type(equation, arguments)
+            if source is None:
+                operations.append(self.add_operation(equation))
+            else:
+                self.variables[equation.outvars[0]] = source
         outputs = tuple(map(self.operand, jaxpr.outvars))
-        kinds = tuple((getattr(aval, "dtype", None), len(getattr(aval, "shape", ()))) for aval in self.types)
-        structure = Digest(inputs, outputs, kinds, tuple(self.number_at), len(arguments), *self.structure)
-        types, size_at = tuple(self.types), tuple(self.size_at)
-        body = Body(structure, inputs, operations, outputs, types, size_at, self.number_at, arguments)
-        return Program(body, tuple(self.numbers), tuple(self.sizes), tuple(self.tickets))
 
-    def passes_on(self, equation: JaxprEqn, arguments: frozenset[int]) -> bool:
-        """Say whether it only drops the weak type of one of the ``arguments``, and if so let its result be that one.
+        dtypes_and_ranks = tuple((getattr(aval, "dtype", None), len(shape_of(aval))) for aval in self.types)
+        body = Body(
+            HashedKey(inputs, outputs, dtypes_and_ranks, tuple(self.number_at), len(arguments), *self.structure),
+            inputs,
+            tuple(operations),
+            outputs,
+            tuple(self.types),
+            tuple(self.size_at),
+            self.number_at,
+            arguments,
+        )
+        return Program(body, tuple(self.numbers), tuple(self.sizes), tuple(self.callbacks))
 
-        A Python number and an array in ``args`` then give one program, wherever they give the same values.
+    def argument_that_loses_weak_type(self, equation: JaxprEqn, arguments: frozenset[int]) -> int | None:
+        """Return one of the ``arguments`` if the equation only drops its weak type, and otherwise ``None``.
+
+        Such an equation is left out. A Python number and an array in ``args`` then give one program, wherever they
+        give the same values.
         """
-        if equation.primitive.name != "convert_element_type" or isinstance(source := equation.invars[0], Literal):
-            return False
-        place, params = self.places.get(source, -1), equation.params
-        if place not in arguments or params["new_dtype"] != self.types[place].dtype or params["sharding"] is not None:
-            return False
-        self.places[equation.outvars[0]] = place
-        return True
+        if equation.primitive.name != "convert_element_type":
+            return None
+        source = equation.invars[0]
+        variable = None if isinstance(source, Literal) else self.variables.get(source)
+        if variable is None or variable not in arguments:
+            return None
+        params = equation.params
+        changes_more = params["new_dtype"] != self.types[variable].dtype or params["sharding"] is not None
+        return None if changes_more else variable
 
     def declare(self, aval: Any) -> int:
+        """Return a new variable with the abstract value ``aval``, and note its sizes."""
         self.types.append(aval)
         self.size_at.append(len(self.sizes))
-        self.sizes += getattr(aval, "shape", ())
+        self.sizes += shape_of(aval)
         return len(self.types) - 1
 
-    def variable(self, variable: Var) -> int:
-        self.places[variable] = place = self.declare(variable.aval)
-        return place
+    def add_variable(self, variable: Var) -> int:
+        """Return a new variable that stands for one of JAX's."""
+        self.variables[variable] = self.declare(variable.aval)
+        return self.variables[variable]
 
-    def number(self, aval: Any, value: Array, mark: Hashable | None, kind: Kind = "constant") -> int:
-        self.number_at[place := self.declare(aval)] = len(self.numbers)
-        self.numbers.append(Number(value, None if mark and is_nan(value) else mark, kind))
-        return place
+    def add_number(self, aval: Any, value: Array, fingerprint: Hashable | None, kind: NumberKind = "constant") -> int:
+        """Return a new variable that holds a :class:`Number`."""
+        variable = self.declare(aval)
+        if fingerprint and is_nan(value):
+            fingerprint = None
+        self.number_at[variable] = len(self.numbers)
+        self.numbers.append(Number(value, fingerprint, kind))
+        return variable
 
-    def operand(self, atom: Var | Literal, *, best_known: bool = False) -> int:
+    def operand(self, atom: Var | Literal, *, keep_known: bool = False) -> int:
+        """Return the variable of an operand. A constant is added at its first use, with :meth:`add_constant`."""
         if isinstance(atom, Literal):
-            return self.constant(atom.aval, atom.val, best_known)
-        if atom not in self.places:
-            self.places[atom] = self.constant(atom.aval, self.constants[atom], best_known)
-        return self.places[atom]
+            return self.add_constant(atom.aval, atom.val, keep_known)
+        if atom not in self.variables:
+            self.variables[atom] = self.add_constant(atom.aval, self.constants[atom], keep_known)
+        return self.variables[atom]
 
-    def constant(self, aval: Any, value: Array, best_known: bool) -> int:
+    def add_constant(self, aval: Any, value: Array, keep_known: bool) -> int:
+        """Return a new variable for a constant, which gets a fingerprint if XLA should know it where levels agree.
+
+        That holds for a scalar integer or boolean, for any scalar with ``keep_known``, and for what cannot be edited.
+        """
         if isinstance(value, jax.core.Tracer):
-            return self.number(aval, value, None)
-        if not isinstance(aval, jax.core.ShapedArray):  # such as a reference to mutable state
-            self.structure.append(identity := _Identity(value))
-            return self.number(aval, value, identity)
+            return self.add_number(aval, value, None)
+        if not isinstance(aval, jax.core.ShapedArray):  # An example is a reference to mutable state.
+            return self.add_structural_number(aval, value, IdentityKey(value))
         if jax.dtypes.canonicalize_dtype(aval.dtype, allow_extended_dtype=True) != aval.dtype:
-            self.structure.append(mark := _mark(value))  # as an operand, it would lose its 64 bits
-            return self.number(aval, value, mark)
+            # As an operand, it would lose its 64 bits.
+            return self.add_structural_number(aval, value, fingerprint_of(value))
         if self.snapshot is not None and isinstance(value, np.ndarray):
             value = self.snapshot(value)
         elif not isinstance(value, jax.Array):
             value = np.array(value, aval.dtype)
-        is_whole = not aval.shape and isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "biu"
-        is_edited = self.snapshot is not None and not is_whole and not (best_known and not aval.shape)
-        return self.number(aval, value, None if is_edited else _mark(value))
+        is_integer = isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "biu"
+        is_known_scalar = not aval.shape and (is_integer or keep_known)
+        has_fingerprint = self.snapshot is None or is_known_scalar
+        return self.add_number(aval, value, fingerprint_of(value) if has_fingerprint else None)
 
-    def operation(self, equation: JaxprEqn) -> Operation:
-        name, params = equation.primitive.name, equation.params
+    def add_structural_number(self, aval: Any, value: Array, fingerprint: Hashable) -> int:
+        """Return a new variable for a constant that cannot be an operand, and so belongs to the structure."""
+        self.structure.append(fingerprint)
+        return self.add_number(aval, value, fingerprint)
+
+    def add_operation(self, equation: JaxprEqn) -> Operation:
+        """Return the operation of an equation, and add it to the structure."""
+        name = equation.primitive.name
         inputs = tuple(
-            self.operand(atom, best_known=name in _BEST_KNOWN and i == 1) for i, atom in enumerate(equation.invars)
+            self.operand(atom, keep_known=name in _FASTER_WITH_KNOWN_OPERAND and position == 1)
+            for position, atom in enumerate(equation.invars)
         )
         try:
-            settings, apart = self.settings(equation)
-            opened = self.opened(equation)
-            parts = tuple(self.part(body, fixed=name == "jit") for body in opened)
-            closed = () if opened else tuple(_read_fixed(each, False).body for each in jaxprs_in(params))
-            described, is_opaque = self.described(equation, apart, bool(opened)), False
-        except Exception:  # it is still an equation that JAX can run, on the plain path
-            settings, parts, closed, described, is_opaque = (), (), (), _Identity(params), True
-        outputs = tuple(map(self.variable, equation.outvars))
-        self.structure.append(
-            (equation.primitive, equation.ctx, described, inputs, outputs, *(part.body.structure for part in parts))
-        )
-        effects = bool(equation.effects)
+            parameters = self.read_parameters(equation)
+        except Exception:
+            # Parameters may be any objects, from any library or version of JAX, so the errors cannot be listed. JAX
+            # can still run the equation on the plain path. The log keeps the traceback, in case the fault is ours.
+            log.info("the parameters of %s could not be read, so it cannot be rewritten", name, exc_info=True)
+            parameters = _Parameters(IdentityKey(equation.params), is_opaque=True)
+        outputs = tuple(map(self.add_variable, equation.outvars))
+        inner_structures = (inner.body.structure for inner in parameters.inner)
+        self.structure.append((equation.primitive, equation.ctx, parameters.key, inputs, outputs, *inner_structures))
         return Operation(
-            equation.primitive, params, equation.ctx, inputs, outputs, settings, parts, closed, effects, is_opaque
+            primitive=equation.primitive,
+            params=equation.params,
+            ctx=equation.ctx,
+            inputs=inputs,
+            outputs=outputs,
+            params_key=parameters.key,
+            param_variables=parameters.variables,
+            inner=parameters.inner,
+            fixed_bodies=parameters.fixed_bodies,
+            has_effects=bool(equation.effects),
+            is_opaque=parameters.is_opaque,
         )
 
-    def described(self, equation: JaxprEqn, apart: str | None, is_opened: bool) -> Hashable:
-        """Return all parameters as a key, but for those that stand elsewhere: as numbers, as sizes or as parts."""
-        name, params = equation.primitive.name, equation.params
-        if name in CUSTOM_DERIVATIVES and self.derivatives:
-            return _derivative(equation)
-        if not rewritable_primitives.is_listed(name) and not _is_data(tuple(params.values())):
-            return _Identity(params)  # an object of unknown type may have changed since it was last seen
-        if name == "jit":  # by far the most frequent, and JAX itself keys it by these values
-            return tuple(item for item in params.items() if item[0] not in ("jaxpr", "name"))
-        elsewhere = {apart, SHAPE_PARAMETERS.get(name)}
-        if is_opened:
-            elsewhere |= _RULES | {word for word, value in params.items() if jaxprs_in({word: value})}
-        kept = (item for item in params.items() if item[0] not in elsewhere)
-        return tuple((word, frozen(value, self.derivatives)) for word, value in kept)
+    def read_parameters(self, equation: JaxprEqn) -> _Parameters:
+        """Sort the parameters of an equation into numbers, inner bodies, and a key for the rest."""
+        numeric_name, variables = self.add_numeric_parameter(equation)
+        is_fixed = equation.primitive.name == "jit"
+        inner = tuple(self.add_inner(jaxpr, is_fixed=is_fixed) for jaxpr in self.shareable_jaxprs(equation))
+        fixed_bodies = () if inner else tuple(_read_fixed(jaxpr, False).body for jaxpr in jaxprs_in(equation.params))
+        key = self.parameters_key(equation, numeric_name, has_inner=bool(inner))
+        return _Parameters(key, variables, inner, fixed_bodies)
 
-    def settings(self, equation: JaxprEqn) -> tuple[tuple[int, ...], str | None]:
-        """Variables for the parameter that counts as numbers, and its name."""
+    def parameters_key(self, equation: JaxprEqn, numeric_name: str | None, *, has_inner: bool) -> Hashable:
+        """Return the parameters as a key, except those that have become numbers, sizes or inner bodies."""
         name = equation.primitive.name
-        whole = jax.core.ShapedArray((), np.int32)
-        if name in python_callbacks.PRIMITIVES and not self.derivatives:
-            self.tickets.append(ticket := python_callbacks.Ticket(equation.params["callback"]))
-            return (self.number(whole, np.int32(ticket.number), None, "ticket"),), "callback"
-        if (word := _NUMBER_PARAMETERS.get(name)) is None:
-            return (), None
-        values = equation.params[word] if name == "slice" else (equation.params[word],)
-        kind: Kind = "length" if name == "scan" else "constant"
-        return tuple(self.number(whole, np.int32(value), int(value), kind) for value in values), word
+        params = equation.params
+        if name in CUSTOM_DERIVATIVES and self.derivatives:
+            rule = custom_derivatives.traced_rule(equation)
+            return IdentityKey(params) if rule is None else (as_key(params["call_jaxpr"]), as_key(rule))
+        if not rewritable_primitives.is_listed(name) and not is_plain_data(tuple(params.values())):
+            return IdentityKey(params)  # An object of unknown type may have changed since it was last seen.
+        if name == "jit":  # This is by far the most frequent, and JAX itself keys it by these values.
+            return tuple((param, value) for param, value in params.items() if param not in ("jaxpr", "name"))
+        left_out = {numeric_name, SHAPE_PARAMETERS.get(name)}
+        if has_inner:
+            left_out |= custom_derivatives.RULE_PARAMETERS
+            left_out |= {param for param, value in params.items() if jaxprs_in({param: value})}
+        kept = [param for param in params if param not in left_out]
+        return tuple((param, as_key(params[param], self.derivatives)) for param in kept)
 
-    def opened(self, equation: JaxprEqn) -> Sequence[ClosedJaxpr | Jaxpr]:
-        name, params = equation.primitive.name, equation.params
-        if name in CALLS or (name in CUSTOM_DERIVATIVES and not self.derivatives):
-            return [params[(CALLS | CUSTOM_DERIVATIVES)[name]]]
+    def add_numeric_parameter(self, equation: JaxprEqn) -> tuple[str | None, tuple[int, ...]]:
+        """Return the name of the parameter that counts as numbers, if there is one, and new variables for those."""
+        name = equation.primitive.name
+        params = equation.params
+
+        def add_integer(value: int, fingerprint: int | None, kind: NumberKind) -> int:
+            return self.add_number(jax.core.ShapedArray((), np.int32), int32(value), fingerprint, kind)
+
+        if name in python_callbacks.PRIMITIVES and not self.derivatives:
+            handle = python_callbacks.CallbackHandle(params["callback"])
+            self.callbacks.append(handle)
+            return "callback", (add_integer(handle.number, None, "callback"),)
+        if name == "scan":
+            return "length", (add_integer(params["length"], int(params["length"]), "length"),)
+        if name == "slice":
+            starts = params["start_indices"]
+            return "start_indices", tuple(add_integer(start, int(start), "constant") for start in starts)
+        return None, ()
+
+    def shareable_jaxprs(self, equation: JaxprEqn) -> Sequence[ClosedJaxpr | Jaxpr]:
+        """Return the jaxprs of a call, a branch or a loop that a rewrite can run with other numbers and sizes."""
+        name = equation.primitive.name
+        params = equation.params
+        if name in CALLS:
+            return [params[CALLS[name]]]
+        if name in CUSTOM_DERIVATIVES and not self.derivatives:
+            return [params[CUSTOM_DERIVATIVES[name]]]
         if name == "cond" and params.get("branches_platforms") is None:
             return params["branches"]
-        return [params[word] for word in {"scan": ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"]}.get(name, [])]
+        if name == "scan":
+            return [params["jaxpr"]]
+        if name == "while":
+            return [params["cond_jaxpr"], params["body_jaxpr"]]
+        return []
 
-    def part(self, traced: ClosedJaxpr | Jaxpr, *, fixed: bool) -> Part:
-        if fixed or self.snapshot is None:
+    def add_inner(self, traced: ClosedJaxpr | Jaxpr, *, is_fixed: bool) -> InnerBody:
+        """Parse an inner jaxpr, and append its numbers, sizes and callbacks to those of this one."""
+        if is_fixed or self.snapshot is None:
             program = _read_fixed(traced, self.derivatives)
         else:
             program = _Parser(self.snapshot, self.derivatives).read(traced)
-        numbers, sizes = len(self.numbers), len(self.sizes)
+        first_number = len(self.numbers)
+        first_size = len(self.sizes)
         self.numbers += program.numbers
         self.sizes += program.sizes
-        self.tickets += program.tickets
-        return Part(program.body, slice(numbers, len(self.numbers)), slice(sizes, len(self.sizes)))
+        self.callbacks += program.callbacks
+        return InnerBody(program.body, slice(first_number, len(self.numbers)), slice(first_size, len(self.sizes)))
 
 
-def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The equations that an output or an effect depends on."""
-    live, needed = {id(atom) for atom in jaxpr.outvars}, []
+def _needed_equations(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """Return the equations that an output or an effect depends on, in their order."""
+    live = {id(atom) for atom in jaxpr.outvars}
+    needed = []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
             live.update(map(id, equation.invars))
@@ -221,86 +310,27 @@ def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
     return needed[::-1]
 
 
-def _is_data(value: object) -> bool:
-    """Say whether a parameter is made only of values that cannot change, or whose whole content goes into a key."""
-    if isinstance(value, tuple):
-        return all(map(_is_data, value))
-    simple = bool | int | float | complex | str | bytes | enum.Enum | np.dtype | np.generic | jax.core.ShapedArray
-    return value is None or isinstance(value, simple | ClosedJaxpr | Jaxpr)
+def as_key(value: object, derivatives: bool = False) -> Hashable:
+    """Return a value as a key. What cannot be compared by its content counts as the same only if it is one object.
 
-
-def _mark(value: Array) -> bytes:
-    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-    data = np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
-    return data if len(data) <= 32 else hashlib.blake2b(data, digest_size=32).digest()
-
-
-class _Identity:
-    """Equal only for the same object, which it keeps alive."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
-
-
-def frozen(value: Any, derivatives: bool = False) -> Hashable:
-    """Return a value as a key. What cannot be compared by its content counts as the same only if it is one object."""
+    With ``derivatives``, the custom derivatives in a jaxpr are part of its key.
+    """
     if value is None or type(value) in (int, str):
         return value
     if isinstance(value, tuple | list):
-        return type(value), *(frozen(each, derivatives) for each in value)
+        return (type(value), *(as_key(each, derivatives) for each in value))
     if isinstance(value, ClosedJaxpr | Jaxpr):
         program = _read_fixed(value, derivatives)
         if program.is_traced:
-            return _Identity(value)
-        called = (frozen(ticket.callback, derivatives) for ticket in program.tickets)
-        return Digest(program.body.structure, program.sizes, *(number.mark for number in program.numbers), *called)
+            return IdentityKey(value)
+        fingerprints = (number.fingerprint for number in program.numbers)
+        callbacks = (as_key(handle.callback, derivatives) for handle in program.callbacks)
+        return HashedKey(program.body.structure, program.sizes, *fingerprints, *callbacks)
     if isinstance(value, jax.core.Tracer):
-        return _Identity(value)
+        return IdentityKey(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
-        return str(getattr(value, "dtype", type(value))), np.shape(value), _mark(value)
+        return str(getattr(value, "dtype", type(value))), np.shape(value), fingerprint_of(value)
     try:
-        return cast(Hashable, type(value)), hash(value), value
+        return type(value), hash(value), value
     except TypeError:
-        return _Identity(value)
-
-
-def _derivative(equation: JaxprEqn) -> Hashable:
-    """A function with a custom derivative, known by the programs of both. The rule itself is only a closure."""
-    name = equation.primitive.name
-    params = equation.params
-    unknown = _Identity(equation.params)
-    if _length(params["call_jaxpr"].jaxpr) > _LONGEST_RULE:
-        return unknown
-    takes, gives = ([cast(Any, variable.aval) for variable in side] for side in (equation.invars, equation.outvars))
-    varied, smooth = (
-        [i for i, x in enumerate(side) if jnp.issubdtype(x.dtype, jnp.inexact)] for side in (takes, gives)
-    )
-    varied = [i for i in varied if i >= params["num_consts"]]
-
-    def derivative(values: list[Array], tangents: list[Array], cotangents: list[Array]) -> PyTree:
-        def function(*chosen: Array) -> list[Array]:
-            given = dict(enumerate(values)) | dict(zip(varied, chosen, strict=True))
-            results = equation.primitive.bind(*given.values(), **equation.primitive.get_bind_params(params))
-            return [results[i] for i in smooth]
-
-        point = [values[i] for i in varied]
-        if name == "custom_jvp_call":
-            return jax.jvp(function, point, tangents)
-        results, pull_back = jax.vjp(function, *point)
-        return results, pull_back(cotangents)
-
-    try:
-        rule = jax.make_jaxpr(derivative)(takes, [takes[i] for i in varied], [gives[i] for i in smooth])
-    except Exception:  # a rule may refuse some of its arguments, which is an error only once they are differentiated
-        return unknown
-    return frozen(params["call_jaxpr"], False), frozen(rule, False)
-
-
-def _length(jaxpr: Jaxpr) -> int:
-    return sum(1 + sum(map(_length, jaxprs_in_params(equation.params))) for equation in jaxpr.eqns)
+        return IdentityKey(value)

@@ -1,9 +1,12 @@
-"""A form, compiled for batches of one width. It takes keys or arrays from the host, and gives its outputs back."""
+"""A kernel template, compiled for one batch size. It takes keys or arrays from the host, and gives its outputs back.
+
+One *dispatch* is one call of the compiled code. On a CPU it runs a loop over several batches.
+"""
 
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +14,26 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxmlmc.common.types import Array, Shape
+from jaxmlmc.common.types import Array, PyTree, Shape
 from jaxmlmc.kernels import plain_path
 from jaxmlmc.kernels.device_dispatch import Devices, on_each_device
 from jaxmlmc.kernels.kernel_choice import KernelChoice
 from jaxmlmc.kernels.kernel_template import INPUT_ROWS, KernelTemplate
-from jaxmlmc.kernels.rolled_arrays import Rows
+from jaxmlmc.kernels.rolled_arrays import RolledInput, varies
+from jaxmlmc.kernels.traced_program import int32
+from jaxmlmc.kernels.value_keys import is_prng_key
 from jaxmlmc.random.sample_keys import Outcomes, Words
 
-_SAMPLES, _BYTES = 2**17, 2**20  # the most in one dispatch: enough to hide its cost, and little enough to stay in cache
-_ALIGNMENT = 64  # bytes; XLA then reads a host array in place
+_DISPATCH_SAMPLES = 2**17
+"""The most samples in one dispatch. They are enough to hide its cost."""
+_DISPATCH_BYTES = 2**20
+"""The most bytes of inputs and outputs in one dispatch. They are few enough to stay in cache."""
+_ALIGNMENT = 64
+"""XLA reads a host array in place if its address is a multiple of this many bytes."""
 
 
 class Numbered(NamedTuple):
-    """Samples of the stream with this ``seed``, by their indices, which rise."""
+    """Samples of the stream with this ``seed``, named by their indices, which rise."""
 
     seed: Words
     indices: np.ndarray | range
@@ -34,8 +43,19 @@ Batch = Numbered | list[np.ndarray]
 """What a program is run on. Arrays have the samples along their last axis."""
 
 
+class _Dispatch(NamedTuple):
+    """The number of real samples in one dispatch, and the inputs that :func:`_run_batches` takes for them."""
+
+    samples: int
+    inputs: list[PyTree]
+
+
 class Kernel:
-    """Make it on the calling thread, where JAX's settings are. It may be called on any."""
+    """The compiled code of one program. Make it on the calling thread, where JAX's settings are; it may run on any.
+
+    Attributes:
+        lanes: The batch size.
+    """
 
     def __init__(self, choice: KernelChoice, devices: Devices) -> None:
         plain_path.as_fallback(
@@ -43,126 +63,186 @@ class Kernel:
         )
 
     def _compile(self, choice: KernelChoice, devices: Devices) -> None:
-        form, self.lanes = choice.form, choice.lanes
-        self._form, self._program = form, choice.program  # the program keeps its callbacks alive
-        self._operands = on_each_device(form.operands(choice.program))
-        self._batches = _batches(form, self.lanes) if devices.suits.is_host else 1  # the whole buffer is fetched
+        template = choice.form
+        self.lanes = choice.lanes
+        self._template = template
+        self._program = choice.program  # The program keeps its callbacks alive.
+        self._operands = on_each_device(template.operands(choice.program))
+        # From an accelerator the whole buffer of outputs is fetched, so there it holds only one batch.
+        self._most_batches = _batches_per_dispatch(template, self.lanes) if devices.suits.is_host else 1
         self._compiled = devices.compile(
-            ("batches", form, self.lanes, self._batches),
-            functools.partial(_run, form, self.lanes, self._batches),
-            lambda: (list(form.types), *self._types()),
+            ("batches", template, self.lanes, self._most_batches),
+            functools.partial(_run_batches, template, self.lanes, self._most_batches),
+            lambda: (list(template.operand_types), np.int32(0), self._input_types()),
             self.lanes,
             choice.quick,
         )
 
     @property
     def capacity(self) -> int:
-        return self._batches * self.lanes
+        """The most samples in one dispatch."""
+        return self._most_batches * self.lanes
 
     def __call__(self, batch: Batch) -> tuple[list[np.ndarray], float]:
-        """The leaves of the output, with the samples along their last axis, and the seconds spent on those samples."""
-        parts, seconds = [], 0.0
-        for count, given in self._keys(batch) if isinstance(batch, Numbered) else self._arrays(batch):
-            batches = -(-count // self.lanes)
-            outputs, taken = self._compiled(functools.partial(self._on, np.int32(batches), given))
-            seconds += taken * count / (batches * self.lanes)
-            parts.append([output[..., :count] for output in outputs])
-        leaves = parts[0] if len(parts) == 1 else [np.concatenate(leaf, axis=-1) for leaf in zip(*parts, strict=True)]
-        return leaves, seconds
+        """Return the leaves of the output, with the samples along their last axis, and the seconds that they took.
 
-    def _on(self, batches: Array, given: list, device: jax.Device) -> tuple:
-        """``None`` stands for the offsets of consecutive samples, which are on the device already."""
-        return self._operands(device), batches, [_counting(self.capacity, device) if x is None else x for x in given]
+        The seconds leave out the share of the padding in the last batch.
+        """
+        dispatches = self._key_dispatches(batch) if isinstance(batch, Numbered) else self._array_dispatches(batch)
+        parts = []
+        seconds = 0.0
+        for dispatch in dispatches:
+            batches = self._batches_for(dispatch.samples)
+            outputs, taken = self._compiled(functools.partial(self._operands_on, batches, dispatch.inputs))
+            seconds += taken * dispatch.samples / (batches * self.lanes)
+            parts.append([np.asarray(output)[..., : dispatch.samples] for output in outputs])
+        if len(parts) == 1:
+            return parts[0], seconds
+        return [np.concatenate(pieces, axis=-1) for pieces in zip(*parts, strict=True)], seconds
 
-    def _types(self) -> tuple[Array, list]:
-        word, form = np.uint32(0), self._form
-        if _takes_key(form):
-            return np.int32(0), [word, word, word, jax.ShapeDtypeStruct((self.capacity,), np.uint32)]
-        return np.int32(0), form.input_types(self.lanes, self._batches)
+    def _batches_for(self, samples: int) -> int:
+        """Return the number of batches that hold so many samples."""
+        return (samples + self.lanes - 1) // self.lanes
 
-    def _keys(self, batch: Numbered) -> Iterator[tuple[int, list]]:
+    def _operands_on(self, batches: int, inputs: list[PyTree], device: jax.Device) -> tuple[PyTree, ...]:
+        """Return the operands of :func:`_run_batches` for a device.
+
+        ``None`` among the ``inputs`` stands for the offsets of consecutive samples, which are on the device already.
+        """
+        inputs = [_consecutive_offsets(self.capacity, device) if x is None else x for x in inputs]
+        return self._operands(device), np.int32(batches), inputs
+
+    def _input_types(self) -> list[PyTree]:
+        """Return the types of the inputs of one dispatch."""
+        if _takes_key(self._template):
+            word = jax.ShapeDtypeStruct((), np.uint32)
+            return [word, word, word, jax.ShapeDtypeStruct((self.capacity,), np.uint32)]
+        return self._template.input_types(self.lanes, self._most_batches)
+
+    def _key_dispatches(self, batch: Numbered) -> Iterator[_Dispatch]:
+        """Yield the dispatches for a program that takes a key. The kernel makes the keys from seed and offsets."""
+        seed_high, seed_low = batch.seed
+        seed = (int(seed_high) << 32) + int(seed_low)
         for start in range(0, len(batch.indices), self.capacity):
             indices = batch.indices[start : start + self.capacity]
-            origin = ((int(batch.seed[0]) << 32) + int(batch.seed[1]) + int(indices[0])) % 2**64
-            words = map(np.uint32, (origin >> 32, origin % 2**32, indices[-1] - indices[0]))
-            if isinstance(indices, range):
-                yield len(indices), [*words, None]
-            else:
-                yield len(indices), [*words, self._filled(indices - indices[0], np.uint32)]
+            high, low = divmod((seed + int(indices[0])) % 2**64, 2**32)
+            last_offset = indices[-1] - indices[0]
+            offsets = None if isinstance(indices, range) else self._padded(indices - indices[0], np.uint32)
+            yield _Dispatch(len(indices), [np.uint32(high), np.uint32(low), np.uint32(last_offset), offsets])
 
-    def _arrays(self, batch: list[np.ndarray]) -> Iterator[tuple[int, list]]:
-        rolled = [bool(shape) and shape[0] < 0 for shape in self._form.input_shapes]
-        longest = max([len(x) for x, flag in zip(batch, rolled, strict=True) if flag], default=0)
-        step = self.lanes * min(self._batches, INPUT_ROWS // max(longest, 1))
+    def _array_dispatches(self, batch: list[np.ndarray]) -> Iterator[_Dispatch]:
+        """Yield the dispatches for a program that takes arrays. Long rolled inputs leave room for fewer batches."""
+        is_rolled = [bool(shape) and shape[0] < 0 for shape in self._template.input_shapes]
+        longest = max([len(x) for x, flag in zip(batch, is_rolled, strict=True) if flag], default=0)
+        step = self.lanes * min(self._most_batches, INPUT_ROWS // max(longest, 1))
         for start in range(0, batch[0].shape[-1], step):
             parts = [x[..., start : start + step] for x in batch]
-            given = [self._rows(x) if flag else self._filled(x, x.dtype) for x, flag in zip(parts, rolled, strict=True)]
-            yield parts[0].shape[-1], given
+            inputs = [
+                self._rolled_input(x) if flag else self._padded(x, x.dtype)
+                for x, flag in zip(parts, is_rolled, strict=True)
+            ]
+            yield _Dispatch(parts[0].shape[-1], inputs)
 
-    def _filled(self, values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-        """Spare lanes repeat the last sample. They therefore cannot fail where no real sample does."""
-        buffer = _aligned((*values.shape[:-1], self.capacity), dtype)
+    def _padded(self, values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+        """Copy ``values``, of shape ``(..., samples)``, into a buffer of shape ``(..., capacity)``.
+
+        The rest of the last batch repeats the last sample, so it cannot fail where no real sample does.
+        """
+        buffer = _aligned_empty((*values.shape[:-1], self.capacity), dtype)
         count = values.shape[-1]
         buffer[..., :count] = values
-        buffer[..., count : -(-count // self.lanes) * self.lanes] = buffer[..., count - 1 : count]
+        buffer[..., count : self._batches_for(count) * self.lanes] = buffer[..., count - 1 : count]
         return buffer
 
-    def _rows(self, values: np.ndarray) -> Rows:
-        """Batch after batch, each with all its rows."""
-        (length, *rest, count), lanes = values.shape, self.lanes
-        buffer = _aligned((INPUT_ROWS, *rest, lanes), values.dtype)
-        whole, spare = divmod(count, lanes)
-        blocks = buffer[: (whole + bool(spare)) * length].reshape(whole + bool(spare), length, *rest, lanes)
-        blocks[:whole] = np.moveaxis(values[..., : whole * lanes].reshape(length, *rest, whole, lanes), -2, 0)
-        if spare:
-            blocks[whole, ..., :spare] = values[..., -spare:]
-            blocks[whole, ..., spare:] = values[..., -1:]
-        return Rows(buffer, np.int32(length))
+    def _rolled_input(self, values: np.ndarray) -> RolledInput[Array]:
+        """Copy ``values``, of shape ``(length, ..., samples)``, into a buffer of shape ``(INPUT_ROWS, ..., lanes)``.
+
+        Batch ``b`` has the ``length`` rows from ``b * length`` on, and ``first_row`` is that of batch 1.
+        """
+        length, *rest, count = values.shape
+        batch_size = self.lanes
+        batches = self._batches_for(count)
+        buffer = _aligned_empty((INPUT_ROWS, *rest, batch_size), values.dtype)
+        blocks = buffer[: batches * length].reshape(batches, length, *rest, batch_size)
+        full, left_over = divmod(count, batch_size)
+        in_full_batches = values[..., : full * batch_size].reshape(length, *rest, full, batch_size)
+        blocks[:full] = np.moveaxis(in_full_batches, -2, 0)
+        if left_over:
+            blocks[full, ..., :left_over] = values[..., -left_over:]
+            blocks[full, ..., left_over:] = values[..., -1:]
+        return RolledInput(buffer, int32(length))
 
 
 @functools.lru_cache(maxsize=64)
-def _counting(size: int, device: jax.Device) -> jax.Array:
+def _consecutive_offsets(size: int, device: jax.Device) -> jax.Array:
     return jax.device_put(np.arange(size, dtype=np.uint32), device)
 
 
-def _takes_key(form: KernelTemplate) -> bool:
-    return jax.dtypes.issubdtype(form.body.types[form.body.inputs[0]].dtype, jax.dtypes.prng_key)
+def _takes_key(template: KernelTemplate) -> bool:
+    body = template.body
+    return is_prng_key(body.types[body.inputs[0]])
 
 
-def _batches(form: KernelTemplate, lanes: int) -> int:
-    """In one dispatch, at most."""
-    shapes = [shape for shape in form.input_shapes if min(shape, default=0) >= 0]
-    numbers = sum(map(math.prod, shapes + [form.body.types[variable].shape for variable in form.body.outputs]))
-    return max(min(_SAMPLES, _BYTES // (4 * max(numbers, 1))) // lanes, 1)
+def _batches_per_dispatch(template: KernelTemplate, batch_size: int) -> int:
+    """Return the most batches in one dispatch. Each number of the inputs and outputs counts as four bytes."""
+    shapes = [shape for shape in template.input_shapes if not varies(shape)]
+    shapes += [template.body.types[variable].shape for variable in template.body.outputs]
+    sample_bytes = 4 * max(sum(map(math.prod, shapes)), 1)
+    samples = min(_DISPATCH_SAMPLES, _DISPATCH_BYTES // sample_bytes)
+    return max(samples // batch_size, 1)
 
 
-def _run(
-    form: KernelTemplate, lanes: int, most: int, operands: list[Array], batches: Array, given: list
+def _run_batches(
+    template: KernelTemplate,
+    batch_size: int,
+    most_batches: int,
+    operands: list[Array],
+    batches: Array,
+    inputs: list[PyTree],
 ) -> list[Array]:
-    """The number of batches is an operand, so a new count of samples compiles nothing."""
+    """Run one dispatch, and return the leaves of its output with the shape ``(..., most_batches * batch_size)``.
 
-    def lanes_of(x: Array, i: Array) -> Array:
-        return lax.dynamic_slice_in_dim(x, i * np.int32(lanes), lanes, x.ndim - 1, allow_negative_indices=False)
+    Args:
+        operands: What makes the template into one level's program.
+        batches: How many batches to run. It is an operand, so that a new count of samples compiles nothing.
+        inputs: One buffer for each input of the program. If it takes a key, they are the two words of the seed plus
+            the first index, the offset of the last sample from the first, and the offsets of all samples.
+    """
 
-    def batch(i: Array) -> list[Array]:
-        if _takes_key(form):
-            outcomes = Outcomes((given[0], given[1]), np.uint32(0), lax.min(lanes_of(given[3], i), given[2]))
-            return form.function()(operands, [outcomes.keys()])
-        inputs = [Rows(x.buffer, i * x.first) if isinstance(x, Rows) else lanes_of(x, i) for x in given]
-        return form.function()(operands, inputs)
+    def batch_of(buffer: Array, b: Array) -> jax.Array:
+        start = b * np.int32(batch_size)
+        return lax.dynamic_slice_in_dim(buffer, start, batch_size, buffer.ndim - 1, allow_negative_indices=False)
 
-    def step(i: Array, outputs: list[Array]) -> list[Array]:
-        write = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
-        return [write(x, new, i * np.int32(lanes), new.ndim - 1) for x, new in zip(outputs, batch(i), strict=True)]
+    def inputs_of_batch(b: Array) -> list[PyTree]:
+        if _takes_key(template):
+            high, low, last_offset, offsets = inputs
+            high_offset = cast(Array, np.uint32(0))
+            return [Outcomes((high, low), high_offset, lax.min(batch_of(offsets, b), last_offset)).keys()]
+        return [
+            RolledInput(x.buffer, b * x.first_row) if isinstance(x, RolledInput) else batch_of(x, b) for x in inputs
+        ]
 
-    if most == 1:
-        return batch(np.int32(0))
-    types = [form.body.types[variable] for variable in form.body.outputs]
-    return lax.fori_loop(np.int32(0), batches, step, [jnp.zeros((*x.shape, most * lanes), x.dtype) for x in types])
+    def run_batch(b: Array) -> list[Array]:
+        return template.function()(operands, inputs_of_batch(b))
+
+    def write(buffer: Array, leaf: Array, b: Array) -> jax.Array:
+        start = b * np.int32(batch_size)
+        return lax.dynamic_update_slice_in_dim(buffer, leaf, start, leaf.ndim - 1, allow_negative_indices=False)
+
+    def step(b: Array, buffers: list[Array]) -> list[Array]:
+        return [write(buffer, leaf, b) for buffer, leaf in zip(buffers, run_batch(b), strict=True)]
+
+    if most_batches == 1:
+        return run_batch(int32(0))
+    types = [template.body.types[variable] for variable in template.body.outputs]
+    buffers = [jnp.zeros((*each.shape, most_batches * batch_size), each.dtype) for each in types]
+    return lax.fori_loop(np.int32(0), batches, step, buffers)
 
 
-def _aligned(shape: Shape, dtype: DTypeLike) -> np.ndarray:
+def _aligned_empty(shape: Shape, dtype: DTypeLike) -> np.ndarray:
+    """Return an uninitialised array that XLA can read in place."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.__array_interface__["data"][0] % _ALIGNMENT
+    address, _ = memory.__array_interface__["data"]
+    start = -address % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)

@@ -1,4 +1,4 @@
-"""The one place where anything outlives a call: forms, and the code that was compiled for them."""
+"""Keeps kernel templates, and the code that was compiled for them, from one call of an estimator to the next."""
 
 import collections
 import dataclasses
@@ -14,15 +14,18 @@ from jaxmlmc.common.types import PyTree
 T = TypeVar("T")
 
 KEPT = 2048
-"""Entries, of which a kernel needs three. A multi-index run may use hundreds of kernels."""
+"""The most values in the cache. A kernel needs three, and a multi-index run may use hundreds of kernels."""
 
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
-_contexts = itertools.count()
+_settings_numbers = itertools.count()
 
 
 def keep(name: Hashable, build: Callable[[], T], *, valid: Callable[[T], bool] = lambda _: True) -> T:
-    """``build()``, or what it gave for an equal name before."""
+    """Return ``build()``, or what it gave for an equal ``name`` before if that is still ``valid``.
+
+    When the cache is full, the value that has gone unused for longest is dropped.
+    """
     with _lock:
         if name in _kept and valid(_kept[name]):
             _kept.move_to_end(name)
@@ -36,25 +39,29 @@ def keep(name: Hashable, build: Callable[[], T], *, valid: Callable[[T], bool] =
 
 
 def settings() -> int:
-    """A number for JAX's present settings, such as x64 and the matrix precision: ``jit`` traces once for each."""
+    """Return a number that stands for JAX's present settings, such as x64 and the matrix precision."""
     with jax.disable_jit(False):
-        return _number_for_settings.eval_shape().size
+        return _array_of_new_size.eval_shape().size
 
 
 @jax.jit
-def _number_for_settings() -> jax.Array:
-    return jax.numpy.zeros(next(_contexts), bool)
+def _array_of_new_size() -> jax.Array:
+    """Return an array whose size is new in each trace. ``jit`` traces once for each combination of JAX's settings."""
+    return jax.numpy.zeros(next(_settings_numbers), bool)
 
 
 def jitted(name: Hashable, function: Callable[..., T], *operands: PyTree) -> T:
-    """``jax.jit(function)(*operands)``, where functions with equal names count as one. None of them is kept alive."""
-    loan = _Loan(function)
+    """Return ``jax.jit(function)(*operands)``, where functions with equal names count as one. None is kept alive."""
+    holder = _FunctionHolder(function)
     try:
-        return keep(name, lambda: jax.jit(lambda loan, *x: loan.function(*x), static_argnums=0))(loan, *operands)
+        call = keep(name, lambda: jax.jit(lambda holder, *x: holder.function(*x), static_argnums=0))
+        return call(holder, *operands)
     finally:
-        del loan.function
+        del holder.function  # JAX's cache keeps the holder.
 
 
 @dataclasses.dataclass(unsafe_hash=True)
-class _Loan:
-    function: Callable[..., Any] = dataclasses.field(compare=False, repr=False)
+class _FunctionHolder:
+    """Carries a function into ``jit`` as a static argument. All holders are equal, so a new one is not traced again."""
+
+    function: Callable[..., PyTree] = dataclasses.field(compare=False, repr=False)

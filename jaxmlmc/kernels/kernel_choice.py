@@ -1,35 +1,59 @@
-"""Which kernel runs a program: compile time goes where the samples are.
+"""Chooses the kernel that runs a program, so that compile time goes where the samples are.
 
 The choice rests on the traced program and on the number of samples asked for. It never looks at a clock or at what
 is cached, so the same call gives the same bits, first time or second.
 """
 
+import dataclasses
+import functools
+import logging
 import math
 from typing import NamedTuple
 
-from jaxmlmc.kernels import sample_footprint, template_trials
-from jaxmlmc.kernels.bound_model import Call
+from jaxmlmc.kernels import template_trials
+from jaxmlmc.kernels.bound_model import Call, describe
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.kernel_template import KernelTemplate
 from jaxmlmc.kernels.platform_profiles import CPU
 from jaxmlmc.kernels.program_families import Family
+from jaxmlmc.kernels.sample_footprint import Footprint
 from jaxmlmc.kernels.traced_program import Program
 from jaxmlmc.runtime import jit_is_disabled
 
-_VECTOR = 8  # lanes that fill a vector register
-_LIVE_ARRAYS = 8  # a batch's memory, in copies of its largest array
-_QUICK_LANES = 32  # unoptimised code is not vectorised, so more lanes would only be more padding
-_WIDENING = 16  # times much work: the widest batch saves about a sixth, which must pay for compiling it
-_FEW, _PADDING = 64, 4  # so few samples keep a batch up to this many times too dear, since a narrower one must compile
+_VECTOR_SIZE = 8
+"""The batch size that fills a vector register."""
+_WORK_TO_FILL_A_VECTOR = 16
+"""To fill a vector register, a batch may hold up to this many times the profile's ``operations``."""
+_LIVE_ARRAYS = 8
+"""The memory of a batch is taken to be this many copies of its largest array."""
+_UNEVEN_NARROWING = 4
+"""Levels of uneven work that share a template have this many times fewer samples in their largest batch."""
+_UNEVEN_HALVINGS = 3
+"""Their batch sizes are this many halvings apart, so that few kernels are compiled."""
+_UNOPTIMISED_BATCH_SIZE = 32
+"""Unoptimised code is not vectorised, so a larger batch than this would only be more padding."""
+_WORK_FOR_LARGEST_BATCH = 16
+"""A level with this many times ``much_work`` gets the largest batch size. That saves about a sixth, which must pay for
+compiling it."""
+_FEW_SAMPLES = 64
+"""Up to this many samples keep a batch that is too large, since a smaller one would have to be compiled."""
+_MOST_PADDING = 4
+"""The batch that so few samples keep may be up to this many times too dear."""
 _LONG_RUN = 16
-"""Times much work, from which a level takes seconds. The few percent that XLA gains from knowing every constant then
-pay for compiling the plain program. Needed by test_a_long_run_takes_the_plain_path."""
-WIDEST_SHARED = _PADDING * CPU.operations / (CPU.lanes // 4)
-"""The most operations in a sample for which, on a CPU, a few samples keep the batch width of the coarse levels."""
+"""A level with this many times ``much_work`` takes seconds. The few percent that XLA gains from knowing every constant
+then pay for compiling the plain program. Needed by test_a_long_run_takes_the_plain_path."""
+WIDEST_SHARED = _MOST_PADDING * CPU.operations / (CPU.lanes // _UNEVEN_NARROWING)
+"""The most operations in a sample for which, on a CPU, a few samples keep the batch size of the coarse levels."""
 
 
 class KernelChoice(NamedTuple):
-    """A program, the form and the batch width to run it in, and whether to skip optimisation."""
+    """How a program is to be compiled.
+
+    Attributes:
+        form: The kernel template that runs it.
+        lanes: The batch size.
+        quick: Whether to skip optimisation.
+    """
 
     program: Program
     form: KernelTemplate
@@ -42,59 +66,148 @@ class KernelChoice(NamedTuple):
 
 
 def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged: bool = True) -> KernelChoice:
-    """For ``samples`` evaluations in all. Only a kernel that is ``staged`` from the host takes inputs of any length."""
-    model, suits = call.model, devices.suits
-    program = model.program(call, random)
-    own = model.footprint(call, random)
+    """Return the kernel for a call of a model, and log the reasons for it.
 
-    def is_shared(family: Family) -> bool:
-        return family.size > 1 or model.has_any_level(call)
-
-    def width_of(family: Family) -> int:
-        is_uneven = family.is_uneven or (is_shared(family) and not own.is_certain)
-        operations = own.operations / (_PADDING if is_uneven and samples <= _FEW and not model.measured else 1)
-        return width(own._replace(operations=operations, largest=family.smallest), devices, is_uneven=is_uneven)
-
-    # The family is found even where it is not used, so that a run decides on the same samples on either path.
-    family = model.families.of(program, width_of if suits.is_host else None)
-    work = samples * own.operations
-    is_asked_for = not devices.runtime.rewrite or jit_is_disabled()
-    if is_asked_for:
-        family = Family.plain(program, "jax_disable_jit is set" if jit_is_disabled() else "Runtime(rewrite=False)")
-    elif work > _LONG_RUN * suits.much_work and suits.block == 1 and not program.tickets:
-        # A callback is a new object in every trace, so a plain program with one would be compiled in every call.
-        family = Family.plain(program, "it has enough work to pay for code that knows its constants")
-    elif work > suits.much_work and suits.block > 1 and (family.form.loops or model.has_any_level(call)):
-        family = Family.of([program := model.at_known_level(call, random)], "it has much work for loops of any length")
-    elif family.form.is_rolled and work > suits.much_work:
-        family = Family.of([program], "it has enough work to pay for a kernel of its own shapes")
-    elif family.form.has_rolled_inputs and not staged:
-        family = Family.of([program], "inputs of varying length can only come from the host")
-    elif family.form.loops and (
-        failure := template_trials.failure_to_differentiate(family.form, program, width_of(family))
-    ):
-        family = Family.plain(program, failure)
-    model.tell(call, family)
-    form, lanes = family.form, width_of(family)
-    if work > _WIDENING * suits.much_work and model.has_any_level(call) and width(own, devices) == suits.lanes:
-        lanes = suits.lanes
-    # The first level to be traced, and any that share, will get most of the samples sooner or later.
-    is_minor = not is_shared(family) and not model.families.is_first(program)
-    if is_minor and work < suits.little_work and staged and not model.measured and not is_asked_for:
-        return KernelChoice(program, form, devices.runtime.batch_size or min(lanes, _QUICK_LANES), quick=True)
-    return KernelChoice(program, form, lanes)
-
-
-def width(needs: sample_footprint.Footprint, devices: Devices, *, is_uneven: bool = False) -> int:
-    """Wide batches for cheap samples; narrow ones where a wide batch would waste work or memory.
-
-    Levels of one form whose work ``is_uneven`` have few widths, and narrower ones, since the finest need few samples.
+    Args:
+        random: Whether the points are random, and not quasi-random.
+        samples: The number of evaluations in all.
+        staged: Whether the inputs come from the host. Only then can a kernel take inputs of any length.
     """
-    suits = devices.suits
+    request = _Request(call, random, samples, devices, staged)
+    program, family = request.program_and_family()
+    batch_size = request.batch_size(family)
+    if request.deserves_largest_batch():
+        batch_size = devices.suits.lanes
+    quick = request.skips_optimisation(program, family)
+    if quick:
+        batch_size = devices.runtime.batch_size or min(batch_size, _UNOPTIMISED_BATCH_SIZE)
+    choice = KernelChoice(program, family.template, batch_size, quick)
+    _log_choice(call, family, choice)
+    return choice
+
+
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """The arguments of :func:`choose`, with the rules that it applies to them."""
+
+    call: Call
+    random: bool
+    samples: float
+    devices: Devices
+    staged: bool
+
+    @functools.cached_property
+    def footprint(self) -> Footprint:
+        """The work and the memory of one sample."""
+        return self.call.model.footprint(self.call, self.random)
+
+    @property
+    def work(self) -> float:
+        """The operations of all samples."""
+        return self.samples * self.footprint.operations
+
+    @property
+    def level_is_operand(self) -> bool:
+        """Whether one trace serves all levels."""
+        return self.call.model.level_is_operand(self.call)
+
+    @property
+    def asks_for_plain_path(self) -> bool:
+        """Whether the user has turned rewriting off."""
+        return not self.devices.runtime.rewrite or jit_is_disabled()
+
+    def program_and_family(self) -> tuple[Program, Family]:
+        """Return the program with the family that it can join, or alone if one of the rules here sets it apart."""
+        model = self.call.model
+        profile = self.devices.suits
+        program = model.program(self.call, self.random)
+        # The family is found even where it is not used, so that a run decides on the same samples on either path.
+        family = model.families.of(program, self.batch_size if profile.is_host else None)
+        template = family.template
+        has_much_work = self.work > profile.much_work
+        loops_in_blocks = profile.block > 1
+
+        if self.asks_for_plain_path:
+            setting = "jax_disable_jit is set" if jit_is_disabled() else "Runtime(rewrite=False)"
+            return program, Family.plain(program, setting)
+        # A callback is a new object in every trace, so a plain program with one would be compiled in every call.
+        if self.work > _LONG_RUN * profile.much_work and not loops_in_blocks and not program.callbacks:
+            return program, Family.plain(program, "it has enough work to pay for code that knows its constants")
+        if has_much_work and loops_in_blocks and (template.loops or self.level_is_operand):
+            program = model.at_known_level(self.call, self.random)
+            return program, Family.of([program], "it has much work for loops of any length")
+        if has_much_work and template.is_rolled:
+            return program, Family.of([program], "it has enough work to pay for a kernel of its own shapes")
+        if template.has_rolled_inputs and not self.staged:
+            return program, Family.of([program], "inputs of varying length can only come from the host")
+        if template.loops:
+            failure = template_trials.failure_to_differentiate(template, program, self.batch_size(family))
+            if failure:
+                return program, Family.plain(program, failure)
+        return program, family
+
+    def is_shared(self, family: Family) -> bool:
+        """Return whether other levels would use the template of ``family`` too."""
+        return family.size > 1 or self.level_is_operand
+
+    def batch_size(self, family: Family) -> int:
+        """Return the batch size of this level as a member of ``family``."""
+        is_uneven = family.is_uneven or (self.is_shared(family) and not self.footprint.is_certain)
+        operations = self.footprint.operations
+        if is_uneven and self.samples <= _FEW_SAMPLES and not self.call.model.measured:
+            operations /= _MOST_PADDING
+        needs = self.footprint._replace(operations=operations, largest=family.least_bytes)
+        return width(needs, self.devices, is_uneven=is_uneven)
+
+    def deserves_largest_batch(self) -> bool:
+        """Return whether a level that is an operand has the work to pay for a kernel of the largest batch size."""
+        profile = self.devices.suits
+        if self.work <= _WORK_FOR_LARGEST_BATCH * profile.much_work or not self.level_is_operand:
+            return False
+        return width(self.footprint, self.devices) == profile.lanes
+
+    def skips_optimisation(self, program: Program, family: Family) -> bool:
+        """Return whether the level has too little work to pay for optimising its kernel."""
+        model = self.call.model
+        # The first level to be traced, and any that share, will get most of the samples sooner or later.
+        if self.is_shared(family) or model.families.is_first(program):
+            return False
+        has_little_work = self.work < self.devices.suits.little_work
+        return has_little_work and self.staged and not model.measured and not self.asks_for_plain_path
+
+
+def width(needs: Footprint, devices: Devices, *, is_uneven: bool = False) -> int:
+    """Return a batch size: large for cheap samples, and small where a large batch would waste work or memory.
+
+    Levels of one template whose work ``is_uneven`` have few batch sizes, and smaller ones, since the finest need few
+    samples. The user's ``batch_size`` overrides all this.
+    """
+    if devices.runtime.batch_size:
+        return devices.runtime.batch_size
+    profile = devices.suits
     operations = max(needs.operations, 1)
-    largest = max(needs.largest, 1)
-    widest, stride = (suits.lanes // 4, 3) if is_uneven else (suits.lanes, 1)
-    lanes = max(min(widest, suits.cache / largest, suits.operations / operations), _VECTOR)
-    lanes = min(lanes, 16 * suits.operations / operations, devices.memory / (_LIVE_ARRAYS * largest))
-    halvings = stride * math.ceil(math.log2(widest / max(lanes, 1)) / stride)
-    return devices.runtime.batch_size or max(widest >> halvings, 1)
+    array_bytes = max(needs.largest, 1)
+    largest_size = profile.lanes // _UNEVEN_NARROWING if is_uneven else profile.lanes
+    halvings_per_step = _UNEVEN_HALVINGS if is_uneven else 1
+
+    useful = max(min(largest_size, profile.cache / array_bytes, profile.operations / operations), _VECTOR_SIZE)
+    most_by_work = _WORK_TO_FILL_A_VECTOR * profile.operations / operations
+    most_by_memory = devices.memory / (_LIVE_ARRAYS * array_bytes)
+    wanted = max(min(useful, most_by_work, most_by_memory), 1)
+    halvings = halvings_per_step * math.ceil(math.log2(largest_size / wanted) / halvings_per_step)
+    return max(largest_size >> halvings, 1)
+
+
+def _log_choice(call: Call, family: Family, choice: KernelChoice) -> None:
+    """Log which path a level takes and why, and how its kernel is compiled."""
+    if family.template.is_plain:
+        path = "the plain path"
+    elif family.size > 1:
+        path = "a shared kernel"
+    else:
+        path = "its own kernel"
+    log_once = call.model.log_once
+    log_once(call.role, logging.INFO, "level %s takes %s: %s", call.level, path, family.reason)
+    how = "is not optimised, since it has little work" if choice.quick else "is optimised"
+    message = "%s has the batch size %d, and its kernel %s"
+    log_once(call.role, logging.DEBUG, message, describe(call.level, call.role), choice.lanes, how)

@@ -1,37 +1,33 @@
 """The plain path: a program runs as it was traced. It is what a model means, and it stands behind every rewrite."""
 
-import logging
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from jaxmlmc.common.types import Array
+from jaxmlmc.kernels.jaxpr_evaluation import bind
+from jaxmlmc.kernels.kernel_log import log, summary
 from jaxmlmc.kernels.traced_program import Body
 
 T = TypeVar("T")
 
-log = logging.getLogger("jaxmlmc.kernels")
-"""Says, at level ``INFO``, which path each level takes and why."""
-
 
 def evaluate(body: Body, numbers: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
-    """Bind each equation with its own parameters, inner jaxprs included."""
-    values = dict(zip(body.inputs, inputs, strict=True))
-    values |= {variable: numbers[place] for variable, place in body.number_at.items()}
-    for operation in body.operations:
-        results = operation.bind(*(values[variable] for variable in operation.inputs))
-        values.update(zip(operation.outputs, results, strict=True))
-    return [values[variable] for variable in body.outputs]
+    """Return the outputs of a body, with each equation bound to its own parameters, inner jaxprs included."""
+    return body.evaluate(
+        inputs,
+        number=lambda variable: numbers[body.number_at[variable]],
+        rule=lambda operation, operands: bind(operation, *operands),
+    )
 
 
 def as_fallback(rewritten: Callable[[], T], plain: Callable[[], T]) -> T:
-    """Return ``rewritten()``, or ``plain()`` if that raises. The user's own faults then come from the latter."""
+    """Return ``rewritten()``, or ``plain()`` if that raises. The user's own faults then come from the latter.
+
+    Any error is caught, because a model that plain JAX can run must run whatever goes wrong in a rewrite, and JAX
+    refuses a program with errors of many types. The fault may be ours, so the log gets its traceback.
+    """
     try:
         return rewritten()
     except Exception as error:
-        log.info("taking the plain path, since the rewritten program raised %s", summary(error))
+        log.info("taking the plain path, since the rewritten program raised %s", summary(error), exc_info=True)
     return plain()
-
-
-def summary(error: Exception) -> str:
-    """Return an exception's type and first line, for the log."""
-    return f"{type(error).__name__}: {error}".splitlines()[0]

@@ -1,4 +1,4 @@
-"""What suits each kind of device."""
+"""The batch sizes, the thresholds of work and the compiler options that suit each kind of device."""
 
 import math
 from collections.abc import Callable
@@ -9,24 +9,28 @@ from jax import lax
 
 T = TypeVar("T")
 Options = dict[str, int | bool | str]
+"""Options for one compilation by XLA."""
 
 
 class Profile(NamedTuple):
-    """Work is counted in the operations of a :class:`Footprint`, of which a CPU core does about 3e10 a second.
+    """What suits one kind of device.
+
+    Work is counted in the operations of a :class:`Footprint`, of which a CPU core does about 3e10 a second.
 
     Attributes:
         is_host: Whether the host reads the device's memory for nothing, and a step of a loop is as cheap as an entry
             of an array. If so, outputs may pass through NumPy, and levels share a kernel by making arrays into loops.
-        lanes: The widest useful batch.
-        narrowest: A small request narrows its batches, down to this. ``None`` keeps one width, and so one kernel.
-        cache: Bytes that the largest array of a batch should fit in.
-        memory: Bytes that a batch may use.
-        operations: Work in a batch beyond which a wider one gains nothing.
-        little_work: Below this, a level is not worth optimising.
-        much_work: Above this, a level is worth a kernel for its own shapes and lengths.
-        many_numbers: Above this many, a stream's moments are worth a kernel that keeps the samples on the device.
-        block: Light steps that a loop of unknown length takes before the host asks whether it has ended.
-        unroll: Light steps in one trip of a loop.
+        lanes: The largest useful batch size.
+        narrowest: A small request gets smaller batches, down to this size. ``None`` keeps one size, and so one kernel.
+        cache: The bytes that the largest array of a batch should fit in.
+        memory: The bytes that a batch may use.
+        operations: The work in a batch beyond which a larger batch gains nothing.
+        little_work: A level with less work than this is not worth optimising.
+        much_work: A level with more work than this is worth a kernel for its own shapes and lengths.
+        many_numbers: A stream with more numbers than this is worth a kernel that keeps the samples on the device and
+            gives only their moments.
+        block: The number of light steps that a loop of unknown length takes before the host asks whether it has ended.
+        unroll: The number of light steps in one trip of a loop.
     """
 
     is_host: bool
@@ -43,17 +47,20 @@ class Profile(NamedTuple):
 
     @property
     def burst(self) -> float:
-        """Work that keeps the device busy for about a millisecond."""
+        """The work that keeps the device busy for about a millisecond."""
         return self.operations / 8
 
     def fitted(self, lanes: int, samples: int) -> int:
-        """A width of at most ``lanes`` that pads so many samples to less than twice as many, or to the narrowest."""
+        """Return a batch size for so many samples, which is at most ``lanes``.
+
+        It pads them to less than twice as many, or to the ``narrowest`` size.
+        """
         if self.narrowest is None or samples >= lanes:
             return lanes
-        width = self.narrowest
-        while width * _WIDTH_RATIO <= samples:
-            width *= _WIDTH_RATIO
-        return min(width, lanes)
+        batch_size = self.narrowest
+        while batch_size * _BATCH_SIZE_RATIO <= samples:
+            batch_size *= _BATCH_SIZE_RATIO
+        return min(batch_size, lanes)
 
 
 CPU = Profile(
@@ -82,35 +89,48 @@ ACCELERATOR = Profile(
     block=32,
     unroll=8,
 )
-LIGHT = 4096
-"""Operations in one step of one sample, up to which launching the step and waiting for it cost more than its work."""
-_WIDTH_RATIO = 8  # between one width and the next, each of which must be compiled
+LIGHT_STEP_OPERATIONS = 4096
+"""A loop's step is light if it has at most this many operations for one sample. Launching it and waiting for it then
+cost more than its work."""
+_BATCH_SIZE_RATIO = 8
+"""The ratio of one batch size of a small request to the next. Each of them must be compiled."""
 
-# Full-width vectors where the CPU has them, and one object file, since kernels already compile side by side.
 _TUNED: Options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 1}
-# This code compiles in a third of the time, and runs about ten times as long.
-_QUICK: Options = {"xla_backend_optimization_level": 0}
+"""These ask for the widest vectors that the CPU has, and for one object file, since kernels compile side by side."""
+_UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
+"""With these, code compiles in a third of the time, and runs about ten times as long."""
 if jax.__version_info__ < (0, 11):
-    _QUICK["xla_cpu_use_fusion_emitters"] = False
-# Wide batches come in such numbers that each core has its own, and XLA's threads would only get in their way.
-_WIDE = 64  # lanes from which batches side by side use the cores better than XLA's own threads
+    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
+_ONE_THREAD_BATCH_SIZE = 64
+"""Batches of this size or more come in such numbers that each core has its own. Side by side they use the cores better
+than XLA's own threads, which would only get in their way."""
 _ONE_THREAD: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+"""These keep a kernel on the thread that calls it."""
 
 
 def profile(device: jax.Device) -> Profile:
+    """Return the profile of a device. All that are no CPU have the same."""
     return CPU if device.platform == "cpu" else ACCELERATOR
 
 
-def as_compiled(build: Callable[[Profile], T]) -> T:
-    """``build(profile)``, for whichever platform the traced code comes to be compiled for."""
+def for_each_platform(build: Callable[[Profile], T]) -> T:
+    """Trace ``build(profile)`` for each profile. The compiler keeps the one for the platform that it compiles for."""
     return lax.platform_dependent(cpu=lambda: build(CPU), default=lambda: build(ACCELERATOR))
 
 
 def options(device: jax.Device, lanes: int, *, quick: bool = False) -> Options:
-    """For XLA. They go to one compilation, and change no setting."""
+    """Return XLA's options for a kernel of the batch size ``lanes``. With ``quick``, they skip optimisation.
+
+    They go to one compilation, and change no setting.
+    """
     if device.platform != "cpu":
         return {}
-    return _TUNED | (_QUICK if quick else {}) | (_ONE_THREAD if lanes >= _WIDE or quick else {})
+    chosen = dict(_TUNED)
+    if quick:
+        chosen |= _UNOPTIMISED
+    if quick or lanes >= _ONE_THREAD_BATCH_SIZE:
+        chosen |= _ONE_THREAD
+    return chosen

@@ -12,20 +12,25 @@ import numpy as np
 from jaxmlmc.common.types import Array, PyTree
 
 PRIMITIVES = frozenset({"pure_callback", "io_callback", "debug_callback"})
+"""The primitives that call Python."""
 _numbers = itertools.count()
 
 
-class Ticket:
-    """Stands for a callback, for as long as the program that holds the ticket lives."""
+class CallbackHandle:
+    """Gives a callback a ``number`` that fits an int32. It is valid while the program that holds the handle lives."""
 
     def __init__(self, callback: Callable[..., PyTree]) -> None:
-        self.callback, self.number = callback, next(_numbers) % 2**31
-        _issued[self.number] = self
+        self.callback = callback
+        self.number = next(_numbers) % 2**31
+        _handles[self.number] = self
 
 
-_issued: weakref.WeakValueDictionary[int, Ticket] = weakref.WeakValueDictionary()
+_handles: weakref.WeakValueDictionary[int, CallbackHandle] = weakref.WeakValueDictionary()
 
 
-def redeem(number: Array, *operands: Array) -> PyTree:
-    """The callback of every kernel. ``vmap`` may have given ``number`` a batch axis."""
-    return _issued[int(np.ravel(number)[0])].callback(*operands)
+def call_by_number(number: Array, *operands: Array) -> PyTree:
+    """Call the callback whose handle has this ``number``, to which ``vmap`` may have given a batch axis.
+
+    This is the one callback that rewritten kernels hold.
+    """
+    return _handles[int(np.ravel(number)[0])].callback(*operands)

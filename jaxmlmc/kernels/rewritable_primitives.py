@@ -3,7 +3,7 @@
 import weakref
 
 from jaxmlmc.kernels.fragile_rounding import rounds_a_quotient
-from jaxmlmc.kernels.traced_program import Body, Operation
+from jaxmlmc.kernels.traced_program import Body
 
 ENTRYWISE = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp complex
@@ -51,33 +51,37 @@ _REBUILT = {
     **dict.fromkeys(["cumsum", "cumprod", "cummax", "cummin"], "axis reverse"),
 }
 """Primitives that a rewrite may build anew, each with the parameters that it knows of in JAX 0.10 to 0.12."""
-_PARAMETERS = {name: frozenset(words.split()) for name, words in _REBUILT.items()}
+_PARAMETERS = {name: frozenset(params.split()) for name, params in _REBUILT.items()}
 
-_known: weakref.WeakKeyDictionary[Body, str | None] = weakref.WeakKeyDictionary()
+_obstacles: weakref.WeakKeyDictionary[Body, str | None] = weakref.WeakKeyDictionary()
 
 
 def is_listed(name: str) -> bool:
-    """Say whether the primitive of this name is one that a rewritten program may hold."""
+    """Return whether the primitive of this name is one that a rewritten program may hold."""
     return name in ENTRYWISE or name in _UNTOUCHED or name in _PARAMETERS or name.startswith("jaxmlmc_")
 
 
 def obstacle(body: Body) -> str | None:
     """Return why a program must not be rewritten, or ``None`` if it may be."""
-    if body not in _known:
-        _known[body] = _first_unlisted(body)
-        if _known[body] is None and rounds_a_quotient(body):
-            _known[body] = "it rounds a quotient to a whole number, where the last bit matters"
-    return _known[body]
+    if body not in _obstacles:
+        reason = _first_unlisted(body)
+        if reason is None and rounds_a_quotient(body):
+            reason = "it rounds a quotient to a whole number, where the last bit matters"
+        _obstacles[body] = reason
+    return _obstacles[body]
 
 
 def _first_unlisted(body: Body) -> str | None:
-    return next(filter(None, map(_unlisted, body.operations)), None)
-
-
-def _unlisted(operation: Operation) -> str | None:
-    name = operation.primitive.name
-    if operation.is_opaque or not is_listed(name):
-        return f"the primitive {name} is not known to be safe to rewrite"
-    if name in _PARAMETERS and (unknown := operation.params.keys() - _PARAMETERS[name]):
-        return f"the parameter {min(unknown)} of {name} is not known to be safe to rewrite"
-    return next(filter(None, (_first_unlisted(part.body) for part in operation.parts)), None)
+    """Return a clause that names the first primitive or parameter that is on no list, or ``None`` if all are."""
+    for operation in body.operations:
+        name = operation.name
+        if operation.is_opaque or not is_listed(name):
+            return f"the primitive {name} is not known to be safe to rewrite"
+        if name in _PARAMETERS:
+            unknown = operation.params.keys() - _PARAMETERS[name]
+            if unknown:
+                return f"the parameter {min(unknown)} of {name} is not known to be safe to rewrite"
+        for inner in operation.inner:
+            if reason := _first_unlisted(inner.body):
+                return reason
+    return None

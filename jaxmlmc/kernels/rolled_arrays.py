@@ -1,22 +1,27 @@
-"""Arrays whose length is an operand. They are never stored: a loop reads their entries one at a time."""
+"""Arrays whose length is an operand.
+
+Such an array is *rolled*: it is never stored, and a loop computes its entries one at a time. An *entry* is the slice at
+one position of the axis whose length varies, and has size 1 along that axis.
+"""
 
 import dataclasses
-import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.random.paths import helmert
+from jaxmlmc.common.types import Array, PyTree, Shape
 
-LONGEST = 2**15
-"""The most entries of a sequence. It bounds the padding of constants and the state of a Brownian path."""
-LANES = "jaxmlmc lanes"
+T = TypeVar("T")
+
+MAX_LENGTH = 2**15
+"""The most entries of a rolled array. It bounds the padding of constants and the state of a Brownian path."""
+BATCH_AXIS = "jaxmlmc batch"
 """The name of the axis that ``vmap`` runs over."""
+_MOST_SEPARATE_READS = 4
+"""The most entries that are read together from an array with cursors. Each is one more copy of its code to compile."""
 
 
 class CannotRoll(Exception):
@@ -26,175 +31,156 @@ class CannotRoll(Exception):
         super().__init__(reason)
 
 
-class Rows(NamedTuple):
-    """An input whose entries are the rows of ``buffer`` from ``first`` on."""
+class RolledInput(NamedTuple, Generic[T]):
+    """An input whose entries are the rows of ``buffer`` from ``first_row`` on, or the types or axes of those two."""
 
-    buffer: Array
-    first: Array
+    buffer: T
+    first_row: T
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cursor:
-    """What a loop must carry from one entry to the next, and its value before the first."""
+    """State that a loop must carry from one entry to the next. ``start`` is its value before the first."""
 
     start: PyTree
 
 
+EntryRule: TypeAlias = Callable[["EntryReader", Array], PyTree]
+"""``rule(read, i)`` gives the entry at position ``i``. It gets the entries of other arrays from ``read``."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sequence:
+class RolledArray:
     """An array, as a function of the position along one axis.
 
     Attributes:
-        entry: ``entry(reader, i)`` is the slice at ``i``, in which ``axis`` has size 1.
-        cursors: Those that it or its sources move.
+        axis: The axis whose ``length`` varies.
+        entry: Computes one entry, or a list of them where an operation has several results.
+        cursors: The cursors that it or its sources move.
         in_order: Whether it must be read once at each position, from the first on.
-        is_lent: Whether it comes from outside the loop that reads it, which may then only pick single entries.
+        is_outside_loop: Whether it comes from outside the loop that reads it, which may then only pick single entries.
     """
 
     axis: int
     length: Array
-    entry: Callable[["Reader", Array], PyTree]
+    entry: EntryRule
     cursors: tuple[Cursor, ...] = ()
     in_order: bool = False
-    is_lent: bool = False
+    is_outside_loop: bool = False
 
     @classmethod
-    def derived(
-        cls, sources: Iterable[object], axis: int, length: Array, entry: Callable[["Reader", Array], PyTree]
-    ) -> "Sequence":
-        """One whose entries come from those of the sequences among ``sources``."""
-        sequences = [source for source in sources if isinstance(source, Sequence)]
-        return cls(axis, length, entry, cursors_of(sequences), any(source.in_order for source in sequences))
+    def derived(cls, sources: Iterable["Value"], axis: int, length: Array, entry: EntryRule) -> "RolledArray":
+        """Return an array whose entries are computed from those of ``sources``, and which inherits their limits."""
+        rolled = [source for source in sources if isinstance(source, RolledArray)]
+        return cls(axis, length, entry, cursors_of(rolled), in_order=any(source.in_order for source in rolled))
 
     @classmethod
-    def of(cls, table: Array, axis: int, length: Array, first: Array = 0) -> "Sequence":
-        return cls(axis, length, lambda _, i: _slice(table, first + i, axis))
+    def from_table(cls, table: Array, axis: int, length: Array, first: Array | int = 0) -> "RolledArray":
+        """Return the array of ``length`` entries of a stored ``table``, from position ``first`` on."""
+        return cls(axis, length, lambda _, i: entry_of(table, first + i, axis))
 
 
-class Reader:
-    """Reads entries within one step of a loop, each of them once."""
+Value: TypeAlias = RolledArray | Array
+"""The value of a variable in a rewritten program: a rolled array, or a stored one."""
+
+
+class EntryReader:
+    """Reads entries within one step of a loop, computing each of them once, and holds the states of the cursors."""
 
     def __init__(self, states: Iterable[tuple[Cursor, PyTree]] = ()) -> None:
         self._states = dict(states)
-        self._entries: dict[tuple[Sequence, int], tuple[Array, PyTree]] = {}
+        self._entries: dict[tuple[RolledArray, int], tuple[Array, PyTree]] = {}
 
-    def __call__(self, value: Sequence | Array, i: Array) -> PyTree:
-        """The entry at ``i``. A plain array stands for itself at every position."""
-        if not isinstance(value, Sequence):
+    def __call__(self, value: Value, i: Array) -> PyTree:
+        """Return the entry at ``i``. A stored array stands for itself at every position."""
+        if not isinstance(value, RolledArray):
             return value
         if (value, id(i)) not in self._entries:
+            # The position is kept too, so that no other can have its id.
             self._entries[value, id(i)] = i, value.entry(self, i)
-        return self._entries[value, id(i)][1]
+        _, entry = self._entries[value, id(i)]
+        return entry
 
     def state(self, cursor: Cursor) -> PyTree:
+        """Return the present state of a cursor."""
         return self._states.get(cursor, cursor.start)
 
     def move(self, cursor: Cursor, state: PyTree) -> None:
+        """Give a cursor a new state."""
         self._states[cursor] = state
 
 
-def cursors_of(values: Iterable[object]) -> tuple[Cursor, ...]:
-    return tuple(dict.fromkeys(c for value in values if isinstance(value, Sequence) for c in value.cursors))
+def varies(shape: Sequence[int]) -> bool:
+    """Return whether a shape has a length that is an operand. Such a length is written as a negative number."""
+    return min(shape, default=0) < 0
 
 
-def anywhere(sequence: Sequence) -> Sequence:
-    """``sequence``, which is about to be read out of order."""
-    if sequence.in_order:
+def varying_axis(shape: Shape) -> int:
+    """Return the axis whose length is an operand, or raise :class:`CannotRoll` if there is not exactly one."""
+    axes = [axis for axis, size in enumerate(shape) if size < 0]
+    if len(axes) != 1:
         raise CannotRoll
-    return sequence
+    return axes[0]
 
 
-def fold(
-    length: Array, cursors: tuple[Cursor, ...], step: Callable[[Reader, Array, PyTree], PyTree], carry: PyTree
-) -> PyTree:
-    """``carry = step(reader, i, carry)`` at every position, in one loop."""
-
-    def body(i: Array, state: PyTree) -> PyTree:
-        reader = Reader(zip(cursors, state[1], strict=True))
-        return step(reader, lax.convert_element_type(i, np.int32), state[0]), list(map(reader.state, cursors))
-
-    return lax.fori_loop(np.int32(0), length, body, (carry, [cursor.start for cursor in cursors]))[0]
+def cursors_of(values: Iterable[Value]) -> tuple[Cursor, ...]:
+    """Return the cursors of the rolled arrays among ``values``, each of them once."""
+    cursors = (cursor for value in values if isinstance(value, RolledArray) for cursor in value.cursors)
+    return tuple(dict.fromkeys(cursors))
 
 
-def running(
-    length: Array, cursors: tuple[Cursor, ...], step: Callable[[Reader, Array, PyTree], PyTree], carry: PyTree
-) -> Sequence:
-    """The second results of ``carry, entry = step(reader, i, carry)``. The loop that reads them takes the steps."""
+def require_stored(value: Value) -> Array:
+    """Return ``value``, or raise :class:`CannotRoll` if it is rolled."""
+    if isinstance(value, RolledArray):
+        raise CannotRoll
+    return value
+
+
+def require_any_order(array: RolledArray) -> None:
+    """Raise :class:`CannotRoll` if an array can only be read in order."""
+    if array.in_order:
+        raise CannotRoll
+
+
+def fold(length: Array, cursors: tuple[Cursor, ...], step: Callable[[EntryReader, Array, T], T], carry: T) -> T:
+    """Run ``carry = step(read, i, carry)`` at every position in one loop, and return the last carry."""
+
+    def body(i: Array, state: tuple[T, list[PyTree]]) -> tuple[T, list[PyTree]]:
+        carry, cursor_states = state
+        reader = EntryReader(zip(cursors, cursor_states, strict=True))
+        carry = step(reader, lax.convert_element_type(i, np.int32), carry)
+        return carry, [reader.state(cursor) for cursor in cursors]
+
+    carry, _ = lax.fori_loop(np.int32(0), length, body, (carry, [cursor.start for cursor in cursors]))
+    return carry
+
+
+def lazy_scan(
+    length: Array, cursors: tuple[Cursor, ...], step: Callable[[EntryReader, Array, T], tuple[T, PyTree]], carry: T
+) -> RolledArray:
+    """Return the entries of ``carry, entry = step(read, i, carry)``. The loop that reads them takes the steps."""
     cursor = Cursor(carry)
 
-    def entry(reader: Reader, i: Array) -> PyTree:
+    def entry(reader: EntryReader, i: Array) -> PyTree:
         carry, result = step(reader, i, reader.state(cursor))
         reader.move(cursor, carry)
         return result
 
-    return Sequence(0, length, entry, (*cursors, cursor), in_order=True)
+    return RolledArray(0, length, entry, (*cursors, cursor), in_order=True)
 
 
-def several(sequence: Sequence, reader: Reader, first: Array, count: int, stride: int = 1) -> Array:
-    """``count`` entries as one array."""
-    if not anywhere(sequence).cursors and count != 1:
+def read_several(array: RolledArray, reader: EntryReader, first: Array, count: int, stride: int = 1) -> Array:
+    """Return ``count`` entries as one stored array. They start at ``first``, and are ``stride`` apart."""
+    require_any_order(array)
+    if not array.cursors and count != 1:
         positions = first + stride * np.arange(count, dtype=np.int32)
-        read = jax.vmap(lambda i: lax.squeeze(Reader()(sequence, i), [sequence.axis]), out_axes=sequence.axis)
+        read = jax.vmap(lambda i: lax.squeeze(EntryReader()(array, i), [array.axis]), out_axes=array.axis)
         return read(positions)
-    if not 0 < count <= 4:  # each would be one more copy of the generator to compile
+    if not 0 < count <= _MOST_SEPARATE_READS:
         raise CannotRoll
-    return lax.concatenate([reader(sequence, first + np.int32(k * stride)) for k in range(count)], sequence.axis)
+    return lax.concatenate([reader(array, first + np.int32(k * stride)) for k in range(count)], array.axis)
 
 
-def bridged(noise: Sequence, like: jax.ShapeDtypeStruct, steps: int, refinement: int) -> Sequence:
-    """``random.paths.bridge`` of ``noise``, whose entries have the type ``like``, in memory of the depth alone.
-
-    The increments are the leaves of a tree. The cursor holds the way down to the last leaf: in row ``d``, all children
-    of its ancestor at depth ``d - 1``, and in row 0 its root. The next leaf needs one new row on average.
-    """
-    if anywhere(noise).cursors or noise.axis:
-        raise CannotRoll
-    rows = int(math.log(LONGEST + 0.5, refinement)) + 1
-    length = noise.length
-    parents = np.r_[0, np.minimum(steps * refinement ** np.arange(rows - 1), LONGEST)].astype(np.int32)
-    leaves = lax.div(length, np.maximum(parents, steps).astype(np.int32))  # below each parent; 1 or 0 past the last row
-    depth = ((parents > 0) & (parents < length)).sum(dtype=np.int32)
-    weights = np.stack([np.eye(refinement)[[1] * refinement], helmert(refinement).T]).astype(like.dtype)
-    weights = weights.reshape(*weights.shape, *[1] * (like.ndim - 1))
-    # All lanes share one array with the batch last. vmap would put it first, where no access is a whole vector.
-    empty = jnp.zeros((rows * refinement, *like.shape[1:], lax.axis_size(LANES)), like.dtype)
-    cursor = Cursor((jnp.full(rows, -1, np.int32), empty))
-
-    def child(tree: Array, row: Array, node: Array) -> Array:
-        every = _slice(tree, row * np.int32(refinement) + lax.rem(node, np.int32(refinement)), 0)
-        return _own_lane(every, lax.axis_index(LANES))
-
-    def entry(reader: Reader, i: Array) -> Array:
-        before, tree = reader.state(cursor)
-        path = lax.div(i, lax.max(leaves, np.int32(1)))
-
-        def fill(row: Array, tree: Array) -> Array:
-            node, apart, matrix = (_slice(x, at, 0)[0] for x, at in ((path, row), (parents, row), (weights, row > 0)))
-            terms = [child(tree, row - 1, node), *(Reader()(noise, node + k * apart) for k in range(1, refinement))]
-            children = sum((matrix[:, k] * term for k, term in enumerate(terms[1:], 1)), matrix[:, 0] * terms[0])
-            children = lax.all_gather(children, LANES, axis=like.ndim)
-            return lax.dynamic_update_slice_in_dim(tree, children, row * refinement, 0, allow_negative_indices=False)
-
-        kept = (path == before).sum(dtype=np.int32)
-        tree = lax.fori_loop(kept, depth + 1, fill, tree)
-        reader.move(cursor, (path, tree))
-        return child(tree, depth, i)
-
-    return Sequence(0, noise.length, entry, (cursor,))
-
-
-@jax.custom_batching.custom_vmap
-def _own_lane(every: Array, lane: Array) -> Array:
-    return every[..., lane]
-
-
-@_own_lane.def_vmap
-def _all_lanes(size: int, is_batched: list[bool], every: Array, lanes: Array) -> tuple[Array, bool]:
-    """The lanes are in order, so there is nothing to gather, unless each has a tree of all the lanes to itself."""
-    if is_batched[0]:
-        raise CannotRoll("samples read a Brownian path at different places")
-    return jnp.moveaxis(every, -1, 0), True
-
-
-def _slice(table: Array, i: Array, axis: int) -> Array:
+def entry_of(table: Array, i: Array, axis: int) -> jax.Array:
+    """Return the slice of a stored array at position ``i``, which has size 1 along ``axis``."""
     return lax.dynamic_slice_in_dim(table, lax.convert_element_type(i, np.int32), 1, axis, allow_negative_indices=False)

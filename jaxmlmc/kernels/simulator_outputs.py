@@ -9,46 +9,54 @@ from jaxmlmc.common.types import PyTree
 
 
 class OutputReader:
-    """Of one simulator in one run. Its first output tells where numbers belong, and which labels they have."""
+    """Reads the outputs of one simulator in one run. The first tells where numbers belong, and their labels."""
 
     def __init__(self) -> None:
-        self._first: PyTree = None
-        self._labels: list[Hashable] = []
+        self._first_output: PyTree = None
+        self._first_labels: list[Hashable] = []
 
     def __call__(self, output: PyTree) -> PyTree:
-        if self._first is None:
+        """Return an output as a pytree of NumPy arrays.
+
+        Raise a ``ValueError`` if the first output is missing, or if the labels of a later one differ from its labels.
+        """
+        if self._first_output is None:
             if _is_missing(output):
                 raise ValueError(f"it returned {output!r}, a missing value, before any output with numbers")
-            self._first = jax.tree.map(_numbers, output)
-            self._labels = list(map(_labels, jax.tree.leaves(output)))
+            self._first_output = jax.tree.map(_as_array, output)
+            self._first_labels = list(map(_labels, jax.tree.leaves(output)))
         try:
-            output = jax.tree.map(_filled, output, self._first, is_leaf=_is_missing)
-        except ValueError:  # another structure, which is reported with both shapes later
-            return jax.tree.map(_numbers, output)
-        for now, before in zip(map(_labels, jax.tree.leaves(output)), self._labels, strict=False):
-            if now and before and now != before:
+            output = jax.tree.map(_nan_if_missing, output, self._first_output, is_leaf=_is_missing)
+        except ValueError:  # It has another structure, which is reported later with both shapes.
+            return jax.tree.map(_as_array, output)
+        for leaf, expected in zip(jax.tree.leaves(output), self._first_labels, strict=False):
+            labels = _labels(leaf)
+            if labels and expected and labels != expected:
                 raise ValueError(
-                    f"the labels of its output moved, from {before} to {now}; return them in one order, with "
+                    f"the labels of its output moved, from {expected} to {labels}; return them in one order, with "
                     "sort_index() or reindex(), or as a dict"
                 )
-        return jax.tree.map(_numbers, output)
+        return jax.tree.map(_as_array, output)
 
 
 def _is_missing(value: object) -> bool:
+    """Return whether a value is ``None`` or pandas' ``NA``."""
     return value is None or type(value).__name__ == "NAType"
 
 
-def _filled(value: PyTree, like: PyTree) -> PyTree:
+def _nan_if_missing(value: PyTree, like: PyTree) -> PyTree:
+    """Return ``value``, or if it is missing, NaN in the shapes of ``like``."""
     return jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), like) if _is_missing(value) else value
 
 
 def _labels(leaf: object) -> Hashable:
-    """Of a pandas series or frame. Row numbers are no labels."""
+    """Return the labels along each axis of a pandas series or frame, or else ``()``. Row numbers are no labels."""
     axes = [axis for axis in getattr(leaf, "axes", ()) if hasattr(axis, "dtype") and axis.dtype.kind not in "iu"]
     return tuple(tuple(axis) for axis in axes)
 
 
-def _numbers(leaf: PyTree) -> np.ndarray:
+def _as_array(leaf: PyTree) -> np.ndarray:
+    """Return a copy of a leaf as a NumPy array, with NaN for its missing and masked entries."""
     array = np.array(np.ma.getdata(leaf) if isinstance(leaf, np.ma.MaskedArray) else leaf)
     if array.dtype == object:
         array = np.reshape([np.nan if _is_missing(x) else x for x in array.ravel()], array.shape)

@@ -1,19 +1,20 @@
 """A traced function, taken apart into its structure, the sizes of its arrays, and its numbers.
 
-Levels of a model usually have one structure. ``form.py`` turns what differs between them into operands.
+The levels of a model usually have one structure. ``kernel_template.py`` turns what differs between them into operands.
 """
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
-from typing import Any, Literal, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 
 from jaxmlmc.common.types import Array
-from jaxmlmc.kernels import python_callbacks
+from jaxmlmc.kernels.python_callbacks import CallbackHandle
+from jaxmlmc.kernels.value_keys import HashedKey
 
 T = TypeVar("T")
 
@@ -26,48 +27,34 @@ SHAPE_PARAMETERS = {
     "reshape": "new_sizes",
     "slice": "limit_indices",
 }
-"""Parameters that follow from the shape of the result, and so are no part of the structure."""
+"""For each primitive, the parameter that follows from the shape of the result, and so is no part of the structure."""
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
-"""Primitives that only call a jaxpr, and the parameter that holds it."""
+"""Primitives that only call a jaxpr, each with the parameter that holds it."""
 CUSTOM_DERIVATIVES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-"""Primitives that only call a jaxpr, unless they are differentiated."""
+"""Primitives that only call a jaxpr unless they are differentiated, each with the parameter that holds it."""
 
-Kind = Literal["constant", "argument", "length", "ticket"]
+NumberKind = Literal["constant", "argument", "length", "callback"]
 """A number is written in the model, is one of its ``args``, is the length of a loop, or stands for a callback."""
 
 
-class Digest:
-    """A nested tuple as a key, hashed once."""
-
-    __slots__ = ("_hash", "parts")
-
-    def __init__(self, *parts: Hashable) -> None:
-        self.parts, self._hash = parts, hash(parts)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Digest) and self._hash == other._hash and self.parts == other.parts
-
-
 class Number(NamedTuple):
-    """A constant of a program.
+    """A scalar or an array that a program holds, beside its inputs.
 
     Attributes:
-        value: A scalar or an array.
-        mark: ``None`` if it is always an operand, as the floats and arrays are that a user edits. Otherwise it is an
-            operand only where levels differ in this mark: XLA gains most from knowing integers, and nothing inside a
-            ``jit`` can change between calls. A NaN is always an operand, since XLA folds one into arbitrary numbers.
+        value: The scalar or the array.
+        fingerprint: ``None`` if the number is always an operand, as are the floats and arrays that a user edits.
+            Otherwise it is an operand only where levels differ in this fingerprint: XLA gains most from knowing
+            integers, and nothing inside a ``jit`` can change between calls. A NaN is always an operand, since XLA folds
+            one into arbitrary numbers.
         kind: Where it comes from.
     """
 
     value: Array
-    mark: Hashable | None
-    kind: Kind = "constant"
+    fingerprint: Hashable | None
+    kind: NumberKind = "constant"
 
 
-class Part(NamedTuple):
+class InnerBody(NamedTuple):
     """A body inside an operation, and where its numbers and sizes stand among those of the program around it."""
 
     body: "Body"
@@ -76,45 +63,59 @@ class Part(NamedTuple):
 
 
 class Operation(NamedTuple):
-    """An equation, on numbered variables.
+    """An equation of a jaxpr, on variables that are numbered from 0.
 
     Attributes:
-        settings: Variables that stand for parameters, such as the length of a scan.
-        parts: The bodies that are open to sharing. Any other jaxpr in ``params`` is part of the structure, whole.
-        closed: Those other bodies.
+        ctx: JAX's settings when the equation was traced.
+        params_key: The parameters that belong to the structure, as a key.
+        param_variables: Variables that stand for parameters, such as the length of a scan.
+        inner: The bodies in it whose numbers and sizes may differ between levels. Any other jaxpr in ``params`` is part
+            of the structure, whole.
+        fixed_bodies: The bodies of those other jaxprs.
         is_opaque: Whether its parameters could not be read, so that nothing is known of it.
     """
 
     primitive: Primitive
     params: dict[str, Any]
-    context: Any
+    ctx: Any
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
-    settings: tuple[int, ...]
-    parts: tuple[Part, ...]
-    closed: tuple["Body", ...]
+    params_key: Hashable
+    param_variables: tuple[int, ...]
+    inner: tuple[InnerBody, ...]
+    fixed_bodies: tuple["Body", ...]
     has_effects: bool
-    is_opaque: bool = False
+    is_opaque: bool
 
-    def bind(self, *values: Array, **changes: Any) -> list[Array]:
-        with self.context.manager:
-            results = self.primitive.bind(*values, **self.primitive.get_bind_params(self.params | changes))
-        return list(results) if self.primitive.multiple_results else [results]
+    @property
+    def name(self) -> str:
+        """The name of the primitive."""
+        return self.primitive.name
+
+    @property
+    def all_bodies(self) -> tuple["Body", ...]:
+        """The bodies of all jaxprs among its parameters."""
+        return (*(inner.body for inner in self.inner), *self.fixed_bodies)
+
+    @property
+    def is_call(self) -> bool:
+        """Whether it only runs its one inner body, once."""
+        return bool(self.inner) and (self.name in CALLS or self.name in CUSTOM_DERIVATIVES)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Body:
-    """A jaxpr without the values of its constants.
+    """A jaxpr without the values of its constants. Its variables are numbered from 0.
 
     Attributes:
-        structure: Equal for bodies that differ in their numbers and sizes at most.
-        types: Of each variable.
-        size_at: Where each variable's shape starts in the program's ``sizes``.
-        number_at: For each variable that is a constant, its place in the program's ``numbers``.
+        structure: A key that is equal for bodies that differ at most in their numbers and sizes.
+        types: The shape and type of each variable.
+        size_at: For each variable, where its shape starts in the program's ``sizes``.
+        number_at: For each variable that is a :class:`Number`, its place in the program's ``numbers``.
         arguments: Those of these variables that are the user's ``args``.
     """
 
-    structure: Digest
+    structure: HashedKey
     inputs: tuple[int, ...]
     operations: tuple[Operation, ...]
     outputs: tuple[int, ...]
@@ -122,6 +123,24 @@ class Body:
     size_at: tuple[int, ...]
     number_at: dict[int, int]
     arguments: frozenset[int]
+
+    def evaluate(
+        self, inputs: Sequence[T], number: Callable[[int], T], rule: Callable[[Operation, list[T]], Sequence[T]]
+    ) -> list[T]:
+        """Return the outputs, where the values may be arrays or facts about arrays.
+
+        Args:
+            inputs: The value of each input.
+            number: Gives the value of a variable that is in ``number_at``.
+            rule: Gives the results of an operation, from the values of its inputs.
+        """
+        values = dict(zip(self.inputs, inputs, strict=True))
+        for variable in self.number_at:
+            values[variable] = number(variable)
+        for operation in self.operations:
+            results = rule(operation, [values[variable] for variable in operation.inputs])
+            values.update(zip(operation.outputs, results, strict=True))
+        return [values[variable] for variable in self.outputs]
 
     @functools.cached_property
     def constants(self) -> frozenset[int]:
@@ -138,19 +157,20 @@ class Body:
         return frozenset(self.outputs).union(*(operation.inputs for operation in self.operations))
 
     def divides_by_constant(self, division: Operation) -> bool:
-        """Say whether XLA would multiply by the reciprocal in place of this division. Two constants it does divide."""
-        top, bottom = (variable in self.constants for variable in division.inputs)
-        return bottom and not top and self.types[division.outputs[0]].dtype in (np.float32, np.float64)
+        """Return whether XLA would multiply by the reciprocal in place of a division. It does divide two constants."""
+        dividend, divisor = division.inputs
+        is_float = self.types[division.outputs[0]].dtype in (np.float32, np.float64)
+        return is_float and divisor in self.constants and dividend not in self.constants
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """A body with the numbers and the array sizes of one trace, those of inner bodies included."""
+    """A body with the numbers, the array sizes and the callbacks of one trace, those of inner bodies included."""
 
     body: Body
     numbers: tuple[Number, ...]
     sizes: tuple[int, ...]
-    tickets: tuple[python_callbacks.Ticket, ...]
+    callbacks: tuple[CallbackHandle, ...]
 
     @property
     def is_traced(self) -> bool:
@@ -159,56 +179,84 @@ class Program:
 
     @property
     def holds_nan(self) -> bool:
-        return any(is_nan(number.value) for number in self.numbers if number.mark is None)
+        """Whether one of its numbers is NaN throughout."""
+        return any(is_nan(number.value) for number in self.numbers if number.fingerprint is None)
 
-    def with_first(self, value: Array) -> "Program":
-        """With another value for the first of those ``given`` to ``parsing.read``."""
+    def with_first_argument(self, value: Array) -> "Program":
+        """Return the program with another value for the first of those ``given`` to :func:`jaxpr_parsing.read`."""
         return dataclasses.replace(self, numbers=(Number(value, None, "argument"), *self.numbers[1:]))
 
 
-def scan_layout(body: Body, scan: Operation) -> tuple[int, int]:
-    """Return how many of a scan's inputs all its steps share, and how many they carry. The rest are scanned over.
+class ScanLayout(NamedTuple):
+    """How many of a scan's inputs all steps share, and how many of the next they carry. The rest are scanned over."""
+
+    shared: int
+    carried: int
+
+
+def scan_layout(body: Body, scan: Operation) -> ScanLayout:
+    """Return the layout of the inputs of a scan in ``body``.
 
     Versions of JAX state this in different parameters, but in all of them what is scanned has one more axis outside.
     """
-    step = scan.parts[0].body
-    scanned, stacked = (
-        sum(body.types[a].ndim > step.types[b].ndim for a, b in zip(outside, inside, strict=True))
-        for outside, inside in ((scan.inputs, step.inputs), (scan.outputs, step.outputs))
-    )
-    carried = len(scan.outputs) - stacked
-    return len(scan.inputs) - scanned - carried, carried
+    step = scan.inner[0].body
+
+    def count_stacked(outside: Sequence[int], inside: Sequence[int]) -> int:
+        return sum(body.types[a].ndim > step.types[b].ndim for a, b in zip(outside, inside, strict=True))
+
+    scanned = count_stacked(scan.inputs, step.inputs)
+    carried = len(scan.outputs) - count_stacked(scan.outputs, step.outputs)
+    return ScanLayout(shared=len(scan.inputs) - scanned - carried, carried=carried)
 
 
-def is_call(operation: Operation) -> bool:
-    """Say whether it only runs its one part, once."""
-    return bool(operation.parts) and operation.primitive.name in CALLS | CUSTOM_DERIVATIVES
+def facts_inside(body: Body, operation: Operation, facts: Sequence[T], unknown: T) -> list[tuple[InnerBody, list[T]]]:
+    """Return each inner body of an operation with what is known of its inputs.
 
-
-def passed_in(body: Body, operation: Operation, facts: Sequence[T], unknown: T) -> list[tuple[Part, list[T]]]:
-    """Return each part with what is known of its inputs, given the ``facts`` of the operation's own.
-
-    What a loop carries changes from step to step, and so is ``unknown``.
+    Args:
+        facts: What is known of each input of the operation itself.
+        unknown: The fact for what a loop carries, which changes from step to step.
     """
-    name, parts, own = operation.primitive.name, operation.parts, list(facts)
-    if name == "while" and parts:
-        middle = operation.params["cond_nconsts"]
-        end = middle + operation.params["body_nconsts"]
-        state = [unknown] * (len(own) - end)
-        return [(parts[0], own[:middle] + state), (parts[1], own[middle:end] + state)]
-    if name == "scan" and parts:
-        shared, carried = scan_layout(body, operation)
-        own[shared : shared + carried] = [unknown] * carried
-    return [(part, own[name == "cond" :]) for part in parts]
+    if not operation.inner:
+        return []
+    passed = list(facts)
+    if operation.name == "while":
+        test, step = operation.inner
+        test_end = operation.params["cond_nconsts"]
+        step_end = test_end + operation.params["body_nconsts"]
+        carry = [unknown] * (len(passed) - step_end)
+        return [(test, passed[:test_end] + carry), (step, passed[test_end:step_end] + carry)]
+    if operation.name == "scan":
+        layout = scan_layout(body, operation)
+        passed[layout.shared : layout.shared + layout.carried] = [unknown] * layout.carried
+    elif operation.name == "cond":
+        passed = passed[1:]  # The first input chooses the branch.
+    return [(inner, passed) for inner in operation.inner]
 
 
 def jaxprs_in(params: dict[str, Any]) -> list[ClosedJaxpr | Jaxpr]:
     """Return the jaxprs among an equation's parameters, with their constants if they have any."""
-    values = (each for value in params.values() for each in (value if isinstance(value, tuple) else (value,)))
-    return [value for value in values if isinstance(value, ClosedJaxpr | Jaxpr)]
+    found = []
+    for value in params.values():
+        candidates = value if isinstance(value, tuple) else (value,)
+        found += [each for each in candidates if isinstance(each, ClosedJaxpr | Jaxpr)]
+    return found
 
 
-def is_nan(value: Array) -> bool:
-    """Whether all of it is known to be."""
+def without_constants(traced: ClosedJaxpr | Jaxpr) -> Jaxpr:
+    """Return the jaxpr inside a closed jaxpr, or a jaxpr itself."""
+    return cast(Jaxpr, getattr(traced, "jaxpr", traced))
+
+
+def is_nan(value: object) -> bool:
+    """Return whether a value is on the host, is not empty, and is NaN throughout."""
     is_float = isinstance(value, float | np.floating) or (isinstance(value, np.ndarray) and value.dtype.kind == "f")
-    return is_float and np.size(value) > 0 and bool(np.ravel(value)[0] != np.ravel(value)[0] and np.isnan(value).all())
+    if not is_float:
+        return False
+    array = np.asarray(value)
+    # The first entry settles it for nearly all arrays, without a pass over the rest.
+    return array.size > 0 and bool(np.isnan(array.flat[0]) and np.isnan(array).all())
+
+
+def int32(value: int) -> Array:
+    """Return ``np.int32(value)``, which serves as an array without axes although NumPy's types do not say so."""
+    return cast(Array, np.int32(value))

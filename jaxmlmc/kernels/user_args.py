@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import Args, Array, TreeDef
+from jaxmlmc.kernels.value_keys import is_prng_key
 
 FORWARD = 8
 """Up to this many parameters, forward mode is as fast as reverse mode. It needs neither storage nor loop lengths."""
@@ -16,9 +17,11 @@ FORWARD = 8
 
 @dataclasses.dataclass(frozen=True)
 class Arguments:
-    """Any pytree. Its numbers and arrays are traced, and the model gets its other leaves as they are.
+    """The user's ``args``, which may be any pytree. Its numbers and arrays are traced, and its other leaves are not.
 
     Attributes:
+        arrays: The leaves that are numbers or arrays.
+        others: The other leaves, each with its position among all leaves. The model gets them as they are.
         weak: Whether each array is a Python number, or has a weak type like one, and so adapts to what it meets.
     """
 
@@ -29,8 +32,11 @@ class Arguments:
 
     @classmethod
     def of(cls, args: Args) -> "Arguments":
+        """Split ``args`` into its arrays and its other leaves. A Python ``bool`` is one of the others."""
         leaves, structure = jax.tree.flatten(args)
-        arrays, others, weak = list[Array](), [], []
+        arrays: list[Array] = []
+        others = []
+        weak = []
         for position, leaf in enumerate(leaves):
             if isinstance(leaf, jax.Array):
                 arrays.append(leaf)
@@ -44,21 +50,22 @@ class Arguments:
 
     @property
     def value(self) -> Args:
-        """The pytree as the user gave it."""
-        leaves = list(self.arrays)
+        """The pytree as the user gave it, with its numbers as arrays."""
+        leaves: list[object] = list(self.arrays)
         for position, leaf in self.others:
             leaves.insert(position, leaf)
         return self.structure.unflatten(leaves)
 
     @property
     def trailing(self) -> tuple[Args, ...]:
-        """What to append to a call of the user's function."""
-        return () if (value := self.value) is None else (value,)
+        """What to append to a call of the user's function: ``args``, unless that is ``None``."""
+        value = self.value
+        return () if value is None else (value,)
 
     @functools.cached_property
     def operands(self) -> list[Array]:
         """The arrays, in the types that JAX computes with. NumPy's are copies, since JAX may remember older ones."""
-        return [a if isinstance(a, jax.Array) else _narrowed(a) for a in self.arrays]
+        return [array if isinstance(array, jax.Array) else _narrowed(array) for array in self.arrays]
 
     @property
     def types(self) -> list[jax.ShapeDtypeStruct]:
@@ -67,47 +74,58 @@ class Arguments:
         return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=weak) for x, weak in pairs]
 
     def on_device(self) -> list[jax.Array]:
-        """Return the arrays with those types, for a model that is called without ``jit``."""
+        """Return the arrays with the types that ``jit`` would give them, for a model that is called without it."""
         pairs = zip(self.operands, self.weak, strict=True)
         return [jax.numpy.asarray(x.item() if weak and isinstance(x, np.ndarray) else x) for x, weak in pairs]
 
-    def require_unwrapped(self, used: Iterable[bool]) -> None:
+    def require_integers_fit(self, used: Iterable[bool]) -> None:
         """Raise if an array that is ``used`` holds whole numbers that JAX's type for it cannot."""
         for place, (array, operand, is_used) in enumerate(zip(self.arrays, self.operands, used, strict=True)):
             is_narrowed = array.dtype != operand.dtype and operand.dtype.kind in "iu"
-            if is_used and is_narrowed and (is_lost := np.ravel(array != operand)).any():
-                marked = self.with_arrays(np.array(i == place) for i in range(len(self.arrays))).value
-                path = next(path for path, x in jax.tree.leaves_with_path(marked) if isinstance(x, np.ndarray) and x)
-                wider = ', or call jax.config.update("jax_enable_x64", True)' * (operand.dtype.itemsize < 8)
+            if not is_used or not is_narrowed:
+                continue
+            is_changed = np.ravel(array != operand)
+            if is_changed.any():
+                wider = ', or call jax.config.update("jax_enable_x64", True)' if operand.dtype.itemsize < 8 else ""
                 raise ValueError(
-                    f"args{jax.tree_util.keystr(path)} holds {array.ravel()[is_lost][0]}, which does not fit in "
+                    f"args{self._path_of(place)} holds {array.ravel()[is_changed][0]}, which does not fit in "
                     f"{operand.dtype}. Pass it as a float{wider}"
                 )
 
+    def _path_of(self, place: int) -> str:
+        """Return the path to ``arrays[place]`` in the pytree, such as ``['cells']``."""
+        marked = self.with_arrays(np.array(i == place) for i in range(len(self.arrays))).value
+        path = next(path for path, x in jax.tree.leaves_with_path(marked) if isinstance(x, np.ndarray) and x)
+        return jax.tree_util.keystr(path)
+
     def with_arrays(self, arrays: Iterable[Array]) -> "Arguments":
+        """Return the same pytree with other arrays."""
         return dataclasses.replace(self, arrays=tuple(arrays))
 
     def on_host(self) -> "Arguments":
-        """The same values in NumPy. JAX keys stay as they are."""
-        return self.with_arrays(a if _is_key(a) else np.asarray(a) for a in self.arrays)
+        """Return the same values in NumPy. JAX keys stay as they are."""
+        return self.with_arrays(array if is_prng_key(array) else np.asarray(array) for array in self.arrays)
 
     def not_finite(self) -> str:
-        """Names the leaves that hold NaN or infinity, for a message."""
-        said = []
+        """Return a clause that names the leaves that hold NaN or infinity, or ``""`` if none does."""
+        clauses = []
         for path, leaf in jax.tree.leaves_with_path(self.value):
-            is_known = hasattr(leaf, "dtype") and not (_is_key(leaf) or isinstance(leaf, jax.core.Tracer))
-            if is_known and (x := np.asarray(leaf)).dtype.kind in "fc" and not np.isfinite(x).all():
-                what = "NaN" if np.isnan(x).any() else "infinite"
-                said.append(f"args{jax.tree_util.keystr(path)} is {what}{' in places' if x.ndim else ''}")
-        return " and ".join(said)
+            if not hasattr(leaf, "dtype") or is_prng_key(leaf) or isinstance(leaf, jax.core.Tracer):
+                continue
+            array = np.asarray(leaf)
+            if array.dtype.kind in "fc" and not np.isfinite(array).all():
+                what = "NaN" if np.isnan(array).any() else "infinite"
+                where = " in places" if array.ndim else ""
+                clauses.append(f"args{jax.tree_util.keystr(path)} is {what}{where}")
+        return " and ".join(clauses)
 
     def digest(self) -> str:
-        """A fingerprint of the values, the same in every process."""
+        """Return a fingerprint of the values, which is the same in every process."""
         digest = hashlib.blake2b(digest_size=16)
         for path, leaf in jax.tree.leaves_with_path(self.value):
             digest.update(jax.tree_util.keystr(path).encode())
             if hasattr(leaf, "dtype"):
-                array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+                array = np.asarray(jax.random.key_data(leaf) if is_prng_key(leaf) else leaf)
                 digest.update(str(array.shape).encode() + array.astype("<c16").tobytes())
             elif isinstance(leaf, str | bool):
                 digest.update(repr(leaf).encode())
@@ -115,11 +133,7 @@ class Arguments:
 
 
 def _narrowed(array: np.ndarray) -> np.ndarray:
-    """Return a copy in JAX's type for it. Whole numbers that do not fit are changed, and must not be used."""
-    if array.dtype == object and array.ndim == 0:  # a Python int of more than 64 bits
+    """Return a copy of an array in JAX's type for it. Whole numbers that do not fit change, and must not be used."""
+    if array.dtype == object and array.ndim == 0:  # This is a Python int of more than 64 bits.
         return np.zeros((), jax.dtypes.canonicalize_dtype(int))
     return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
-
-
-def _is_key(array: Array) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)

@@ -2,117 +2,133 @@
 
 Under ``vmap`` the batch comes first, so a CPU would vectorise over an axis of two or three entries. Numbers that are
 kept apart each become one contiguous array over the batch.
+
+An array is *split* when it is held as a NumPy array of objects, each of which is a traced scalar.
 """
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
-from jaxmlmc.common.types import Array, Function, PyTree
+from jaxmlmc.common.types import Array, Function, PyTree, Shape
+from jaxmlmc.kernels import jaxpr_evaluation
+from jaxmlmc.kernels.jaxpr_evaluation import bind, shape_of
 
-_SMALL = 16  # entries, beyond which the copies of an operation take too long to compile
+_MOST_ENTRIES = 16
+"""An array of more entries is not split, since the copies of an operation would take too long to compile."""
 _ENTRYWISE = frozenset(
     """abs add add_any and convert_element_type cos div eq exp ge gt integer_pow is_finite le log log1p logistic lt max
     min mul ne neg not or pow rsqrt select_n sign sin sqrt square sub tanh""".split()  # noqa: SIM905
 )
-_REARRANGING: dict[str, Callable[[list[np.ndarray], dict[str, Any], tuple[int, ...]], list[np.ndarray]]] = {
-    "broadcast_in_dim": lambda x, p, shape: [
-        np.broadcast_to(
-            np.expand_dims(x[0], [i for i in range(len(shape)) if i not in p["broadcast_dimensions"]]), shape
-        )
-    ],
-    "concatenate": lambda x, p, _: [np.concatenate(x, p["dimension"])],
-    "reshape": lambda x, p, shape: [x[0].transpose(p["dimensions"] or range(x[0].ndim)).reshape(shape)],
-    "slice": lambda x, p, _: [
-        x[0][tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * x[0].ndim))]
-    ],
-    "squeeze": lambda x, _, shape: [x[0].reshape(shape)],
-    "stack": lambda x, p, _: [np.stack(x, p["axis"])],
-    "transpose": lambda x, p, _: [x[0].transpose(p["permutation"])],
-    "unstack": lambda x, p, _: [x[0].take([i], p["axis"]).squeeze(p["axis"]) for i in range(x[0].shape[p["axis"]])],
+"""Primitives that are applied to each scalar apart."""
+_REARRANGING = frozenset(
+    {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "transpose", "unstack"}
+)
+"""Primitives that only move scalars, which NumPy does without tracing anything."""
+_REDUCING: dict[str, Callable[[Array, Array], Array]] = {
+    "reduce_sum": lax.add,
+    "reduce_or": lax.bitwise_or,
+    "reduce_and": lax.bitwise_and,
 }
-_REDUCING = {"reduce_sum": lax.add, "reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}
-
-Value = Any
-"""An array, or a NumPy array of objects that are scalars."""
+"""Reductions, each with the function that combines two scalars."""
 
 
 def apart(function: Function, *operands: PyTree) -> PyTree:
-    """``function(*operands)``. It gains most where the operands and the results are scalars."""
+    """Return ``function(*operands)``, computed on scalars wherever its arrays are small.
+
+    It gains most where the operands and the results are scalars.
+    """
     leaves, structure = jax.tree.flatten(operands)
 
-    def flat(*leaves: Array) -> PyTree:
+    def of_leaves(*leaves: Array) -> PyTree:
         return function(*jax.tree.unflatten(structure, leaves))
 
-    traced, results = cast(Any, jax.make_jaxpr)(flat, return_shape=True)(*leaves)
-    return jax.tree.unflatten(jax.tree.structure(results), list(map(_whole, _run(traced, leaves))))
+    traced = jaxpr_evaluation.trace(of_leaves, *leaves)
+    results = jaxpr_evaluation.evaluate(traced.jaxpr, leaves, _apply)
+    return jax.tree.unflatten(jax.tree.structure(traced.outputs), list(map(_joined, results)))
 
 
-def _run(traced: ClosedJaxpr, inputs: list[Value]) -> list[Value]:
-    jaxpr = traced.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
-
-    def read(atom: Any) -> Value:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _apply(equation: JaxprEqn, values: list[Value]) -> list[Value]:
+def _apply(equation: JaxprEqn, operands: list[Array]) -> Sequence[Array]:
+    """Return the results of an equation, which are split if its arrays are small and its primitive allows it."""
     name = equation.primitive.name
-    sizes = [math.prod(_shape(x)) for x in (*equation.invars, *equation.outvars)]
-
-    def bind(*operands: Array) -> list[Array]:
-        with equation.ctx.manager:
-            found = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
-        return found if equation.primitive.multiple_results else [found]
-
-    has_arrays = any(_shape(x) for x in (*equation.invars, *equation.outvars))
-    if has_arrays and 0 < min(sizes) <= max(sizes) <= _SMALL:
+    if _has_only_small_arrays(equation):
         if name == "jit":
-            return _run(equation.params["jaxpr"], values)
+            return jaxpr_evaluation.evaluate(equation.params["jaxpr"], operands, _apply)
         if name in _ENTRYWISE:
-            each = np.broadcast(*map(_entries, values))
-            return [_array([bind(*scalars)[0] for scalars in each], each.shape)]
+            broadcast = np.broadcast(*map(_split, operands))
+            return [_object_array([bind(equation, *scalars)[0] for scalars in broadcast], broadcast.shape)]
         if name in _REARRANGING:
-            return _REARRANGING[name](list(map(_entries, values)), equation.params, _shape(equation.outvars[0]))
+            return _rearranged(equation, list(map(_split, operands)))
         if name in _REDUCING:
-            entries = _entries(values[0])
-            axes = equation.params["axes"]
-            shape = _shape(equation.outvars[0])
-            rows = np.moveaxis(entries, axes, range(-len(axes), 0)).reshape(math.prod(shape), -1)
-            return [_array([functools.reduce(_REDUCING[name], row) for row in rows], shape)]
-    return bind(*map(_whole, values))
+            return [_reduced(equation, _split(operands[0]))]
+    return bind(equation, *map(_joined, operands))
 
 
-def _shape(atom: Any) -> tuple[int, ...]:
-    return getattr(atom.aval, "shape", ())
+def _has_only_small_arrays(equation: JaxprEqn) -> bool:
+    """Return whether an equation has an operand or a result that is no scalar, and none that is empty or large."""
+    shapes = [shape_of(atom.aval) for atom in (*equation.invars, *equation.outvars)]
+    return any(shapes) and all(0 < math.prod(shape) <= _MOST_ENTRIES for shape in shapes)
 
 
-def _is_apart(value: Value) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == object
+def _rearranged(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the results of a primitive that only moves the scalars of split arrays."""
+    params = equation.params
+    shape = shape_of(equation.outvars[0].aval)
+    first = operands[0]
+    match equation.primitive.name:
+        case "broadcast_in_dim":
+            new_axes = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
+            return [np.broadcast_to(np.expand_dims(first, new_axes), shape)]
+        case "concatenate":
+            return [np.concatenate(operands, params["dimension"])]
+        case "reshape":
+            return [first.transpose(params["dimensions"] or range(first.ndim)).reshape(shape)]
+        case "slice":
+            strides = params["strides"] or [1] * first.ndim
+            return [first[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
+        case "squeeze":
+            return [first.reshape(shape)]
+        case "stack":
+            return [np.stack(operands, params["axis"])]
+        case "transpose":
+            return [first.transpose(params["permutation"])]
+        case "unstack":
+            axis = params["axis"]
+            return [first.take([i], axis).squeeze(axis) for i in range(first.shape[axis])]
+    raise AssertionError(f"{equation.primitive.name} is listed as rearranging, but has no rule")
 
 
-def _array(scalars: list[Array], shape: tuple[int, ...]) -> np.ndarray:
+def _reduced(equation: JaxprEqn, operand: np.ndarray) -> np.ndarray:
+    """Return the result of a reduction of a split array. Its scalars are combined from the first to the last."""
+    axes = equation.params["axes"]
+    shape = shape_of(equation.outvars[0].aval)
+    groups = np.moveaxis(operand, axes, range(-len(axes), 0)).reshape(math.prod(shape), -1)
+    combine = _REDUCING[equation.primitive.name]
+    return _object_array([functools.reduce(combine, group) for group in groups], shape)
+
+
+def _object_array(scalars: Sequence[Array], shape: Shape) -> np.ndarray:
+    """Return the split array that holds these scalars in row-major order."""
     return np.fromiter(scalars, object, len(scalars)).reshape(shape)
 
 
-def _entries(value: Value) -> np.ndarray:
-    if _is_apart(value):
+def _split(value: Array) -> np.ndarray:
+    """Return an array or a scalar as a split array, if it is not one already."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
         return value
-    return _array([value[at] if at else value for at in np.ndindex(np.shape(value))], np.shape(value))
+    shape = np.shape(value)
+    scalars = [value[index] for index in np.ndindex(shape)] if shape else [value]
+    return _object_array(scalars, shape)
 
 
-def _whole(value: Value) -> Array:
-    if not _is_apart(value):
+def _joined(value: Array) -> Array:
+    """Return a split array as an ordinary one, and any other value as it is."""
+    if not isinstance(value, np.ndarray) or value.dtype != object:
         return value
     return jnp.stack(list(value.flat)).reshape(value.shape) if value.shape else value.item()
