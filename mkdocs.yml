@@ -75,4 +75,5 @@ nav:
       - reference.md
       - bibliography.md
       - architecture.md
+      - kernels.md
       - contributing.md

@@ -20,8 +20,8 @@ SEED, SAMPLES, TABLE = split_index(5), 5, np.linspace(1, 2, 64)
 KEYS = Outcomes(SEED, *split_index(np.arange(SAMPLES))).keys()
 
 
-def forms(model, levels):
-    """Checks each level against plain JAX, and gives the number of forms that they run in."""
+def templates(model, levels):
+    """Checks each level against plain JAX, and gives the number of templates that they run in."""
     bound, device = BoundModel(ml.Model(model), Arguments.of(None)), Devices(ml.Runtime(batch_size=4))
     calls = [bound.single(level) for level in levels]
     for call in calls:
@@ -106,25 +106,27 @@ PATHS = {
 
 
 @pytest.mark.parametrize("name", SHARED)
-def test_levels_that_differ_in_numbers_or_lengths_share_one_form(name):
-    assert forms(lambda key, n: SHARED[name](key, normal(key), n), [2, 3, 8]) == 1
+def test_levels_that_differ_in_numbers_or_lengths_share_one_template(name):
+    assert templates(lambda key, n: SHARED[name](key, normal(key), n), [2, 3, 8]) == 1
 
 
 @pytest.mark.parametrize("name", PATHS)
-def test_levels_of_a_brownian_path_share_one_form(name):
-    assert forms(PATHS[name], [0, 1, 3]) == 1
+def test_levels_of_a_brownian_path_share_one_template(name):
+    assert templates(PATHS[name], [0, 1, 3]) == 1
 
 
 def test_sharing_in_float64(float64):
     assert (
-        forms(lambda key, level: PATHS["two motions"](key, level) + SHARED["a kept path"](key, 1.0, 2 + level), [0, 2])
+        templates(
+            lambda key, level: PATHS["two motions"](key, level) + SHARED["a kept path"](key, 1.0, 2 + level), [0, 2]
+        )
         == 1
     )
 
 
 @pytest.mark.parametrize("name", APART)
 def test_levels_that_really_differ_do_not(name):
-    assert forms(lambda key, n: APART[name](key, normal(key), n), [2, 3]) == 2
+    assert templates(lambda key, n: APART[name](key, normal(key), n), [2, 3]) == 2
 
 
 def test_a_long_sum_keeps_its_digits(key):
@@ -132,7 +134,7 @@ def test_a_long_sum_keeps_its_digits(key):
     assert result.value == pytest.approx(0.6, rel=2e-7)
 
 
-def test_inputs_that_grow_share_one_form(key):
+def test_inputs_that_grow_share_one_template(key):
     def path(z, level):
         return walk(1.0, z / (1 + jnp.arange(len(z))))[0]
 

@@ -43,8 +43,8 @@ def empty_cache(monkeypatch):
     monkeypatch.setattr(kernel_cache, "_kept", type(kernel_cache._kept)())
 
 
-def forms(model, samples=1, levels=(0, 1, 2)):
-    """The forms that levels are given, found without compiling."""
+def templates(model, samples=1, levels=(0, 1, 2)):
+    """The templates that levels are given, found without compiling."""
     bound = BoundModel(ml.Model(model), Arguments.of(None))
     calls = list(map(bound.single, levels))
     for call in calls:
@@ -197,7 +197,7 @@ def test_an_unknown_parameter_of_a_known_primitive_is_plain(monkeypatch, caplog)
     monkeypatch.setitem(
         rewritable_primitives._PARAMETERS, "scan", rewritable_primitives._PARAMETERS["scan"] - {"unroll"}
     )
-    assert all(each.is_plain for each in forms(own_models.call)) and "the parameter unroll of scan" in caplog.text
+    assert all(each.is_plain for each in templates(own_models.call)) and "the parameter unroll of scan" in caplog.text
 
 
 def test_every_parameter_of_a_loop_or_a_call_is_in_the_key():
@@ -213,12 +213,12 @@ def broken(*_, **__):
 
 
 @pytest.mark.parametrize(
-    "place", [(kernel_template, "interpret"), (jaxpr_parsing._Parser, "opened")], ids=["rewriting", "reading"]
+    "place", [(kernel_template, "interpret"), (jaxpr_parsing._Parser, "shareable_jaxprs")], ids=["rewriting", "reading"]
 )
 def test_a_rewrite_that_raises_takes_the_plain_path(key, place, monkeypatch, caplog, empty_cache):
     monkeypatch.setattr(*place, broken)
     assert_same_values(lambda key, level: jnp.arange(2 + level).sum() * tilted(key, level), key, (2, 2))
-    assert "the plain path" in caplog.text
+    assert "the plain path" in caplog.text and "Traceback" in caplog.text and "a fault in a rewrite" in caplog.text
 
 
 @slow
@@ -262,7 +262,7 @@ def smoothed(key, level, sweeps=12):
 
 
 def test_a_stencil_is_not_copied_for_each_of_its_reads(caplog):
-    assert not any(each.is_rolled for each in forms(smoothed)) and "computed more than 3 times" in caplog.text
+    assert not any(each.is_rolled for each in templates(smoothed)) and "computed more than 3 times" in caplog.text
 
 
 def first_exit(key, level):
@@ -302,7 +302,7 @@ DEAR = [first_exit, read_in_a_branch, drawn_in_a_branch, read_at_random, read_wh
 
 @pytest.mark.parametrize("model", DEAR)
 def test_a_path_is_stored_where_walking_it_would_cost_more(model):
-    assert not any(each.is_rolled for each in forms(model))
+    assert not any(each.is_rolled for each in templates(model))
 
 
 @slow
@@ -318,8 +318,8 @@ def test_an_unrolled_loop_keeps_its_constants():
             x = lax.add(x, np.float32(i))
         return x
 
-    assert forms(model, levels=[0])[0].is_plain
+    assert templates(model, levels=[0])[0].is_plain
 
 
 def test_a_long_run_takes_the_plain_path():
-    assert [forms(own_models.call, samples)[2].is_plain for samples in (1e3, 1e10)] == [False, True]
+    assert [templates(own_models.call, samples)[2].is_plain for samples in (1e3, 1e10)] == [False, True]

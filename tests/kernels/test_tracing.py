@@ -249,7 +249,9 @@ def test_levels_share_one_copy_of_a_large_constant():
 
 
 def test_a_jax_that_keeps_its_copies_another_way_is_left_alone(monkeypatch, caplog):
-    monkeypatch.setattr(traced_constants, "_eviction", functools.cache(traced_constants._eviction.__wrapped__))
+    monkeypatch.setattr(
+        traced_constants, "_eviction_callback", functools.cache(traced_constants._eviction_callback.__wrapped__)
+    )
     monkeypatch.setattr(traced_constants.weakref, "getweakrefs", lambda _: [])
     traced_constants.forget(WEIGHTS)
     assert "do not edit it in place" in caplog.text
