@@ -71,8 +71,10 @@ class Simulator:
     def _call_all(
         self, inputs: list[PyTree], level: Level, args: tuple[Args, ...], finished: Finished, read: OutputReader
     ) -> list[PyTree]:
-        """Return the output of one call for each of ``inputs``, or raise a :class:`SimulatorError` for the first that
-        fails. The outputs of the others are then kept in ``finished``."""
+        """Return the output of one call for each of ``inputs``.
+
+        Raise a :class:`SimulatorError` for the first call that fails. Those that succeeded stay in ``finished``.
+        """
         names: list[Hashable] = [((id(self.fn), level), *map(_leaf_key, jax.tree.leaves(x))) for x in inputs]
         missing = {name: x for name, x in zip(names, inputs, strict=True) if name not in finished}
         futures: dict[Hashable, concurrent.futures.Future[PyTree]] = {}

@@ -63,6 +63,7 @@ def measure(body: Body, random: tuple[bool, ...] | None = None) -> Footprint:
 
 
 def _measure_body(body: Body, is_input_random: tuple[bool, ...]) -> Footprint:
+    """Add up the footprints of the operations that depend on a random input."""
     random = {variable for variable, flag in zip(body.inputs, is_input_random, strict=True) if flag}
     operations = 0.0
     largest = max((_bytes(body, variable) for variable in random), default=0.0)

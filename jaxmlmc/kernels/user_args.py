@@ -94,6 +94,7 @@ class Arguments:
 
     def _path_of(self, place: int) -> str:
         """Return the path to ``arrays[place]`` in the pytree, such as ``['cells']``."""
+        # In this copy of the pytree, the wanted array is True and all others are False.
         marked = self.with_arrays(np.array(i == place) for i in range(len(self.arrays))).value
         path = next(path for path, x in jax.tree.leaves_with_path(marked) if isinstance(x, np.ndarray) and x)
         return jax.tree_util.keystr(path)
