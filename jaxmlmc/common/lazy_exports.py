@@ -7,14 +7,22 @@ from typing import Any
 
 
 def exports(package: str, modules: dict[str, str]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """``__getattr__`` and ``__dir__`` for ``package``, given the module, relative to it, that holds each name."""
+    """Return the functions ``__getattr__`` and ``__dir__`` for ``package``.
 
-    def get(name: str) -> Any:
+    ``modules`` maps each name to the module that holds it, relative to the package. If that module is a package
+    itself, the name stands for the package.
+    """
+
+    def import_name(name: str) -> Any:
         if name not in modules:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         module = importlib.import_module(f"{package}.{modules[name]}")
-        value = module if hasattr(module, "__path__") else getattr(module, name)
+        is_package = hasattr(module, "__path__")
+        value = module if is_package else getattr(module, name)
         setattr(sys.modules[package], name, value)
         return value
 
-    return get, lambda: sorted(sys.modules[package].__all__)
+    def public_names() -> list[str]:
+        return sorted(sys.modules[package].__all__)
+
+    return import_name, public_names

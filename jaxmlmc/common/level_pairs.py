@@ -1,4 +1,4 @@
-"""A builder's pair of levels in two forms: one for means, and one for every other statistic."""
+"""The two versions of a builder's ``coupled`` function: one for means, and one for every other statistic."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,9 +16,9 @@ class Coupling:
     of any statistic but a mean needs the laws.
 
     Attributes:
-        for_means: Gives ``(fine, coarse)``. Calling the coupling calls this.
-        in_law: Gives ``(fine, coarse)`` with the laws of ``fn``. If the coupling is antithetic, it gives two such pairs
-            in a row, and a statistic averages their corrections after it has been applied to each.
+        for_means: The function that gives ``(fine, coarse)`` for a mean. Calling the coupling calls this.
+        in_law: The function that gives ``(fine, coarse)`` with the laws of ``fn``. If the coupling is antithetic, it
+            gives two such pairs in one flat tuple. A statistic is applied to each, and averages their corrections.
         is_antithetic: Whether there are two pairs.
     """
 
@@ -35,7 +35,7 @@ class Coupling:
 
 
 def wrapped(wrap: Callable[[Function], Function], function: Function | None) -> Function | None:
-    """Apply ``wrap`` to a model's function if it has one, and to both forms of a :class:`Coupling`."""
+    """Return ``wrap(function)``, or ``None`` if there is no function. A :class:`Coupling` has both versions wrapped."""
     if isinstance(function, Coupling):
         return Coupling(wrap(function.for_means), wrap(function.in_law), function.is_antithetic)
     return None if function is None else wrap(function)

@@ -1,9 +1,13 @@
-"""Pytrees: whether they are traced, and as JSON, once for people and programs and once without loss for saved files."""
+"""Functions of pytrees, chiefly two ways to write one as JSON.
+
+:func:`plain` is for people and other programs. :func:`encode` and :func:`decode` lose nothing, and are for saved files.
+"""
 
 import collections
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,16 +17,20 @@ from jaxmlmc.common.types import PyTree
 
 
 def is_traced(tree: PyTree) -> bool:
+    """Return whether any leaf is a tracer of a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def fields_of(instance: Any) -> dict[str, PyTree]:
-    """Of a dataclass, without the copies that ``dataclasses.asdict`` makes."""
+    """Return the fields of a dataclass by name, without the copies that ``dataclasses.asdict`` makes."""
     return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
 
 
 def plain(tree: PyTree) -> PyTree:
-    """Plain JSON types. A complex number becomes ``{"real": ..., "imag": ...}``."""
+    """Return ``tree`` in plain JSON types.
+
+    NaN and infinity become ``None``, and a complex number becomes ``{"real": ..., "imag": ...}``.
+    """
     if tree is None or isinstance(tree, str | bool | int):
         return tree
     if isinstance(tree, float):
@@ -33,11 +41,14 @@ def plain(tree: PyTree) -> PyTree:
         return plain(np.asarray(tree).tolist())
     if isinstance(tree, list | tuple) and not hasattr(tree, "_fields"):
         return [plain(item) for item in tree]
-    return {str(name): plain(item) for name, item in _members(tree).items()}
+    return {str(name): plain(item) for name, item in _children(tree).items()}
 
 
 def encode(tree: PyTree, arrays: list[np.ndarray]) -> PyTree:
-    """JSON that :func:`decode` turns back into ``tree``. Arrays are appended to ``arrays``."""
+    """Return JSON that :func:`decode` turns back into ``tree``.
+
+    Arrays and floating-point numbers are appended to ``arrays``, and the JSON holds their positions in that list.
+    """
     if isinstance(tree, np.ndarray | np.generic | jax.Array | float | complex):
         arrays.append(np.asarray(tree))
         return {"array": len(arrays) - 1}
@@ -48,35 +59,43 @@ def encode(tree: PyTree, arrays: list[np.ndarray]) -> PyTree:
         if hasattr(tree, "_fields"):
             return {"tuple": items, "name": type(tree).__name__, "fields": list(tree._fields)}
         return {"list" if isinstance(tree, list) else "tuple": items}
-    return {"dict": [[encode(name, arrays), encode(item, arrays)] for name, item in _members(tree).items()]}
+    return {"dict": [[encode(name, arrays), encode(item, arrays)] for name, item in _children(tree).items()]}
 
 
 def decode(node: PyTree, arrays: list[np.ndarray]) -> PyTree:
-    """Containers of the user's own classes come back as dicts, since a file runs no code."""
+    """Return the pytree for which :func:`encode` gave ``node`` and ``arrays``.
+
+    Containers of the user's own classes come back as dicts, since a file runs no code.
+    """
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return arrays[node["array"]][()]
     if "dict" in node:
         return {decode(name, arrays): decode(item, arrays) for name, item in node["dict"]}
-    items = [decode(item, arrays) for item in node["list" if "list" in node else "tuple"]]
+    if "list" in node:
+        return [decode(item, arrays) for item in node["list"]]
+    items = [decode(item, arrays) for item in node["tuple"]]
     if "fields" in node:
-        return _named(node["name"], tuple(node["fields"]))(*items)
-    return items if "list" in node else tuple(items)
+        return _named_tuple_class(node["name"], tuple(node["fields"]))(*items)
+    return tuple(items)
 
 
 @functools.lru_cache(maxsize=256)
-def _named(name: str, fields: tuple[str, ...]) -> PyTree:
+def _named_tuple_class(name: str, fields: tuple[str, ...]) -> Callable[..., tuple[PyTree, ...]]:
+    """Return a class of named tuples. It is cached, so that pytrees with equal names have equal structures."""
     return collections.namedtuple(name, fields, rename=True)
 
 
-def _members(node: PyTree) -> dict[Any, Any]:
+def _children(node: PyTree) -> dict[Any, PyTree]:
+    """Return the children, by name, of a dict, a named tuple, a class that is registered with JAX, or a dataclass."""
     if isinstance(node, dict):
         return node
     if hasattr(node, "_asdict"):
         return node._asdict()
     children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
-    if children and children[0][0]:
+    # A class that JAX does not know is its own only leaf, and has an empty path.
+    if any(path for path, _ in children):
         return {jax.tree_util.keystr(path, simple=True): child for path, child in children}
     if dataclasses.is_dataclass(node):
         return fields_of(node)

@@ -20,6 +20,7 @@ Key: TypeAlias = jax.Array | np.ndarray
 Level: TypeAlias = int | tuple[int, ...]
 """A level of a model, which is a tuple if the model has ``ndim``."""
 Shape: TypeAlias = tuple[int, ...]
+"""The shape of an array."""
 Function: TypeAlias = Callable[..., PyTree]
 """A function of the user's, which takes ``args`` as one more argument if there are any."""
 Tolerance: TypeAlias = PyTree
@@ -58,8 +59,11 @@ class TreeDef(Protocol):
     """The structure of a pytree. JAX's own class has no stubs, so this names the members that are used."""
 
     @property
-    def num_leaves(self) -> int: ...
+    def num_leaves(self) -> int:
+        """The number of leaves."""
 
-    def unflatten(self, leaves: Iterable[Any], /) -> PyTree: ...
+    def unflatten(self, leaves: Iterable[Any], /) -> PyTree:
+        """Return a pytree of this structure with the given leaves."""
 
-    def flatten_up_to(self, tree: PyTree, /) -> list[PyTree]: ...
+    def flatten_up_to(self, tree: PyTree, /) -> list[PyTree]:
+        """Return the subtrees of ``tree`` that stand where this structure has its leaves."""
