@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from jaxmlmc.common.types import Key, Laws, Level
+from jaxmlmc.common.types import Key, Level, PyTree
 
 
 class ConvergenceWarning(UserWarning):
@@ -23,16 +23,19 @@ class SampleError(RuntimeError):
         result: The partial result, which ``resume=`` accepts.
     """
 
-    level: Level = None
+    level: Level | None = None
     index: int | None = None
     key: Key | None = None
-    inputs: Laws = None
-    result: Any = None
+    inputs: PyTree = None
+    result: Any = None  # This is a Result or None, but that class lies in a higher layer.
 
 
 def warn(message: str) -> None:
-    """Issue a :class:`ConvergenceWarning` that points at the caller's own line."""
-    package, frame, depth = Path(__file__).parent, sys._getframe(), 1
+    """Issue a :class:`ConvergenceWarning` that points at the innermost calling line outside this package."""
+    package = Path(__file__).parent
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back is not None and package in Path(frame.f_code.co_filename).parents:
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, ConvergenceWarning, stacklevel=depth)

@@ -3,14 +3,46 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Literal, Self, SupportsFloat, TypedDict, Unpack
 
 import numpy as np
 
 from jaxmlmc.common.argument_checks import positive, whole
 from jaxmlmc.common.types import Args, Function, Laws, Level
 from jaxmlmc.inputs import flatten_laws, is_law
+
+Cost = Callable[[Any], SupportsFloat] | Literal["measured"]
+"""The cost of one call as a function of the level, or ``"measured"``.
+
+The function's parameter is ``Any`` because each model has its own kind of level: an int, or a tuple of ``ndim`` ints.
+"""
+
+
+class LevelOptions(TypedDict, total=False):
+    """The options of :class:`Model` that describe its levels."""
+
+    cost: Cost | None
+    min_level: Level
+    max_level: Level | None
+    refinement: float
+    ndim: int | None
+    exact_top: bool
+    order: float | tuple[float, ...] | None
+
+
+class ModelOptions(LevelOptions, total=False):
+    """All arguments of :class:`Model`, as keywords."""
+
+    fn: Function | None
+    inputs: Laws
+    coupled: Function | None
+    traced_level: bool
+    qmc: "Model | None"
+
+
+SHARED_WITH_QMC = ("cost", "min_level", "max_level", "exact_top", "refinement", "order")
+"""The options that hold for a model and for its ``qmc`` version alike, so that ``replace`` changes them in both."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,7 +79,7 @@ class Model:
 
     fn: Function | None
     _: dataclasses.KW_ONLY
-    cost: Callable[[Level], float] | str | None = None
+    cost: Cost | None = None
     inputs: Laws = None
     coupled: Function | None = None
     max_level: Level | None = None
@@ -59,14 +91,29 @@ class Model:
     min_level: Level = 0
     order: float | tuple[float, ...] | None = None
 
+    _fault: ClassVar[str | None] = None
+    """A sentence for the error message, if a builder knows why its samples may be NaN."""
+
     def __post_init__(self) -> None:
+        self._check_functions()
+        self._normalise_levels()
+        self._check_inputs()
+        if self.order is not None:
+            object.__setattr__(self, "order", _checked_order(self.order, self.ndim))
+
+    def _check_functions(self) -> None:
+        """Raise unless ``fn``, ``coupled`` and ``cost`` are of the right kinds, and there is a function to sample."""
         if self.fn is None and self.coupled is None:
             raise ValueError("a Model needs fn, coupled, or both")
-        for name in ("fn", "coupled"):
-            if getattr(self, name) is not None and not callable(getattr(self, name)):
-                raise TypeError(f"{name} must be a function of (key, level), got {getattr(self, name)!r}")
-        if not (self.cost is None or callable(self.cost) or (isinstance(self.cost, str) and self.cost == "measured")):
+        for name, function in (("fn", self.fn), ("coupled", self.coupled)):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function of (key, level), got {function!r}")
+        says_measured = isinstance(self.cost, str) and self.cost == "measured"
+        if not (self.cost is None or callable(self.cost) or says_measured):
             raise TypeError(f'cost must be a function of the level or "measured", got {self.cost!r}')
+
+    def _normalise_levels(self) -> None:
+        """Check the range of levels, and store both of its ends as ints or as tuples of ``ndim`` ints."""
         if positive("refinement", self.refinement) <= 1:
             raise ValueError(f"refinement must be above 1, got {self.refinement!r}")
         if self.ndim is not None:
@@ -78,16 +125,17 @@ class Model:
         object.__setattr__(self, "min_level", in_each_direction(self, self.min_level, "min_level"))
         if self.max_level is not None and np.greater(self.min_level, self.max_level).any():
             raise ValueError(f"min_level={self.min_level} is above max_level={self.max_level}")
+
+    def _check_inputs(self) -> None:
+        """Raise unless ``inputs`` holds laws, and ``traced_level`` and ``qmc`` have the inputs that they need."""
         if self.traced_level and (self.coupled is None or inputs_grow(self) or self.ndim is not None):
             raise ValueError("traced_level needs coupled, a single index, and inputs that do not depend on the level")
         if self.inputs is not None and not inputs_grow(self):
-            flatten_laws(self.inputs)
+            flatten_laws(self.inputs)  # This raises if a leaf is not a law.
         if self.qmc is not None and (not isinstance(self.qmc, Model) or self.qmc.inputs is None):
             raise TypeError("qmc must be a Model with inputs")
-        if self.order is not None:
-            object.__setattr__(self, "order", _checked_order(self.order, self.ndim))
 
-    def replace(self, **options: Any) -> Self:
+    def replace(self, **options: Unpack[ModelOptions]) -> Self:
         """Return a copy with other options, which are those of the constructor. It works on a builder's model too.
 
         Example:
@@ -96,15 +144,13 @@ class Model:
             2
         """
         known = [field.name for field in dataclasses.fields(Model)]
-        if unknown := options.keys() - set(known):
+        unknown = options.keys() - set(known)
+        if unknown:
             raise TypeError(f"a Model has no option {min(unknown)!r}; its options are {', '.join(known)}")
         if self.qmc is not None and "qmc" not in options:
-            shared = {name: value for name, value in options.items() if name in _SHARED_WITH_QMC}
+            shared: dict[str, Any] = {name: value for name, value in options.items() if name in SHARED_WITH_QMC}
             options["qmc"] = self.qmc.replace(**shared)
         return dataclasses.replace(self, **options)
-
-    _fault: ClassVar[str | None] = None
-    """What a builder knows of why its samples may be NaN."""
 
     @property
     def _is_known_to_be_coupled(self) -> bool:
@@ -112,6 +158,7 @@ class Model:
         return getattr(self.coupled, "__module__", "").startswith(("jaxmlmc.models.", "jaxmlmc.common.level_pairs"))
 
     def _shares_kernel(self, args: Args) -> bool:
+        """Return whether, with these ``args``, one kernel that takes the level as an operand can serve all levels."""
         return self.traced_level
 
     def _shares_level(self, level: Level) -> bool:
@@ -119,18 +166,15 @@ class Model:
         return True
 
 
-_SHARED_WITH_QMC = ("cost", "min_level", "max_level", "exact_top", "refinement", "order")
-"""The options that describe the levels, and so hold for both forms of a model."""
-
-
 def _checked_order(order: float | tuple[float, ...], ndim: int | None) -> float | tuple[float, ...]:
     """Return ``order`` as a float, or as a tuple of ``ndim`` floats. One number serves for all directions."""
     if not isinstance(order, tuple | list):
-        return positive("order", order) if ndim is None else (positive("order", order),) * ndim
+        number = positive("order", order)
+        return number if ndim is None else (number,) * ndim
     if len(order) != ndim:
         wanted = "one number, since the model has no ndim" if ndim is None else f"one number or ndim={ndim} of them"
         raise ValueError(f"order must be {wanted}; got {order!r}")
-    return tuple(positive("order", each) for each in order)
+    return tuple(positive("order", number) for number in order)
 
 
 ModelLike = Model | Function
@@ -138,7 +182,7 @@ ModelLike = Model | Function
 
 
 def as_model(model: ModelLike) -> Model:
-    """A model, from a model or a bare function."""
+    """Return a model as it is, and a bare function as a model with the default options."""
     if isinstance(model, Model):
         return model
     if not callable(model):
@@ -147,8 +191,8 @@ def as_model(model: ModelLike) -> Model:
     return Model(model)
 
 
-def as_level(model: Model, level: Level, name: str = "level") -> Level:
-    """``level`` as an int, or as a tuple of ``ndim`` ints."""
+def as_level(model: Model, level: int | Sequence[int], name: str = "level") -> Level:
+    """Return a user's ``level`` as an int, or as a tuple of ``ndim`` ints. An error calls the argument ``name``."""
     if model.ndim is None:
         return whole(name, level)
     if not isinstance(level, tuple | list) or len(level) != model.ndim:
@@ -156,20 +200,21 @@ def as_level(model: Model, level: Level, name: str = "level") -> Level:
     return tuple(whole(name, part) for part in level)
 
 
-def in_each_direction(model: Model, level: Level, name: str) -> Level:
-    """As :func:`as_level`, but one number serves for all directions."""
-    is_bare = model.ndim is not None and not isinstance(level, tuple | list)
-    return as_level(model, (level,) * (model.ndim or 1) if is_bare else level, name)
-
-
-def level_from_index(model: Model, index: tuple[int, ...]) -> Level:
-    """The inverse of :func:`parts`."""
-    return index[0] if model.ndim is None else index
+def in_each_direction(model: Model, level: int | Sequence[int], name: str) -> Level:
+    """Return ``level`` as :func:`as_level` does, but let one number serve for all directions of a multi-index."""
+    if model.ndim is not None and not isinstance(level, tuple | list):
+        return (whole(name, level),) * model.ndim
+    return as_level(model, level, name)
 
 
 def as_index(level: Level) -> tuple[int, ...]:
-    """A level as a tuple, whether or not it is a multi-index."""
+    """Return a level as a tuple, whether or not it is a multi-index."""
     return level if isinstance(level, tuple) else (level,)
+
+
+def level_from_index(model: Model, index: tuple[int, ...]) -> Level:
+    """Return an index as the level that ``model`` takes. This is the inverse of :func:`as_index`."""
+    return index[0] if model.ndim is None else index
 
 
 def coarsest(model: Model) -> Level:
@@ -177,46 +222,55 @@ def coarsest(model: Model) -> Level:
 
 
 def corners(level: Level) -> list[Level]:
-    """The levels in the (mixed) difference at ``level``, itself first.
+    """Return the levels in the difference at ``level``, or in the mixed difference at a multi-index, itself first.
 
-    Each set bit of a corner's position is one step down, so its sign is the parity of that position.
+    Each set bit of a corner's position in the list is one step down. Its sign in the difference is therefore negative
+    if the number of set bits is odd.
     """
-    choices = [(n, n - 1) if n else (0,) for n in as_index(level)]
-    return [corner if isinstance(level, tuple) else corner[0] for corner in itertools.product(*choices)]
+    along_each_direction = [(n, n - 1) if n else (0,) for n in as_index(level)]
+    indices = itertools.product(*along_each_direction)
+    return [index if isinstance(level, tuple) else index[0] for index in indices]
 
 
 def is_exact(model: Model) -> bool:
-    """Whether the top level is the target."""
-    return model.exact_top or (model.max_level is not None and not any(as_index(model.max_level)))
+    """Return whether ``max_level`` is itself the target, so that it has no bias."""
+    has_only_level_zero = model.max_level is not None and not any(as_index(model.max_level))
+    return model.exact_top or has_only_level_zero
 
 
 def is_measured(model: Model) -> bool:
+    """Return whether the model has ``cost="measured"``."""
     return isinstance(model.cost, str)
 
 
 def nominal_cost(model: Model, level: Level) -> float:
-    """The stated cost of one call of ``fn``, or the default where cost is measured."""
+    """Return the stated cost of one call of ``fn``, or ``refinement**level`` if there is none or it is measured."""
     if callable(model.cost):
         return positive(f"cost({level})", model.cost(level))
     return math.pow(model.refinement, sum(as_index(level)))
 
 
 def inputs_grow(model: Model) -> bool:
-    """Whether the inputs are a function of the level."""
+    """Return whether the model's ``inputs`` are a function of the level."""
     return callable(model.inputs) and not is_law(model.inputs)
 
 
 def inputs_at(model: Model, level: Level) -> Laws:
+    """Return the laws of the inputs at ``level``, or ``None`` if the model takes a key."""
     return model.inputs(level) if inputs_grow(model) else model.inputs
 
 
 def on_inputs(model: Model, method: str) -> Model:
-    """The form of ``model`` that has ``inputs``."""
+    """Return the version of ``model`` that has ``inputs``: itself or its ``qmc``. Raise if neither has them."""
     if model.inputs is not None:
         return model
     if model.qmc is not None:
-        other = dataclasses.replace(model.qmc, min_level=model.min_level) if np.any(model.min_level) else model.qmc
-        return other if model.order is None else dataclasses.replace(other, order=model.order)
+        version = model.qmc
+        if np.any(model.min_level):
+            version = dataclasses.replace(version, min_level=model.min_level)
+        if model.order is not None:
+            version = dataclasses.replace(version, order=model.order)
+        return version
     raise ValueError(
         f"{method} needs a model with inputs. Declare the laws, and take their draw in place of the key:\n"
         '    ml.Model(lambda x, level: solve(x["a"], x["b"], level),\n'
@@ -225,16 +279,18 @@ def on_inputs(model: Model, method: str) -> Model:
 
 
 def single_index(model: Model, method: str) -> Model:
+    """Return ``model``, or raise ``ValueError`` if it has a multi-index, which ``method`` cannot use."""
     if model.ndim is not None:
         raise ValueError(f"{method} needs a model with one level index, but this has ndim={model.ndim}; use ml.mimc")
     return model
 
 
 def within_top(model: Model, level: Level) -> Level:
-    if model.max_level is not None and any(
-        a > b for a, b in zip(as_index(level), as_index(model.max_level), strict=True)
-    ):
-        raise ValueError(f"level {level} is beyond the model's max_level, {model.max_level}")
+    """Return ``level``, or raise ``ValueError`` if it is above ``max_level`` or below ``min_level``."""
+    if model.max_level is not None:
+        directions = zip(as_index(level), as_index(model.max_level), strict=True)
+        if any(number > highest for number, highest in directions):
+            raise ValueError(f"level {level} is beyond the model's max_level, {model.max_level}")
     if np.less(level, model.min_level).any():
         raise ValueError(f"level {level} is below the model's min_level, {model.min_level}")
     return level

@@ -1,6 +1,8 @@
 """A fixed estimator: everything that ``estimate`` needs besides the model and the key."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, get_args, overload
 
 import jax
 import numpy as np
@@ -12,7 +14,12 @@ from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.extrapolation import a_priori_variances
 from jaxmlmc.stats.named_statistics import STATISTICS
 
-RATE_ESTIMATORS = ("independent", "type1", "type2")
+RateEstimator = Literal["independent", "type1", "type2"]
+"""A way to estimate the rate of an extrapolation from the samples. ``mlmc`` describes each."""
+Rate = float | RateEstimator
+"""The rate to extrapolate with, or the way to estimate it."""
+
+RATE_ESTIMATORS: tuple[RateEstimator, ...] = get_args(RateEstimator)
 
 
 @jax.tree_util.register_static
@@ -40,70 +47,115 @@ class Plan:
     samples: tuple[float, ...]
     _: dataclasses.KW_ONLY
     statistic: Wanted = "mean"
-    level: Level = None
+    level: Level | None = None
     indices: tuple[tuple[int, ...], ...] | None = None
     replicates: int | None = None
     reuse_from: int | None = None
     extrapolate: bool = False
-    rate: float | str | None = None
+    rate: Rate | None = None
     min_level: Level = 0
 
+    if TYPE_CHECKING:
+        # The constructor takes lists and arrays too, which ``__post_init__`` turns into the types of the fields.
+        def __init__(
+            self,
+            samples: Samples,
+            *,
+            statistic: Wanted = "mean",
+            level: int | Sequence[int] | None = None,
+            indices: Sequence[Sequence[int]] | None = None,
+            replicates: int | None = None,
+            reuse_from: int | None = None,
+            extrapolate: bool = False,
+            rate: Rate | None = None,
+            min_level: int | Sequence[int] = 0,
+        ) -> None: ...
+
     def __post_init__(self) -> None:
-        object.__setattr__(self, "statistic", checked(self.statistic))
-        object.__setattr__(self, "samples", as_counts(self.samples, self._least, chances=True))
-        if self._whole and min(self.samples) < 1:
-            raise ValueError(f"with {self._whole}, samples must be whole numbers: every level has to run")
+        self._set("statistic", checked(self.statistic))
+        self._set("samples", as_counts(self.samples, self._min_samples, chances=True))
+        if self._option_needing_every_level and min(self.samples) < 1:
+            raise ValueError(
+                f"with {self._option_needing_every_level}, samples must be whole numbers: every level has to run"
+            )
+        self._normalise_levels()
+        if self.replicates is not None:
+            self._set("replicates", whole("replicates", self.replicates, 2))
+        if self.reuse_from is not None:
+            self._set("reuse_from", whole("reuse_from", self.reuse_from))
+        self._set("rate", rate_option(self.statistic, self.reuse_from, self.extrapolate, self.rate))
+        self._check_reused_counts()
+        self._check_one_method()
+
+    def _set(self, name: str, value: object) -> None:
+        """Set a field of this frozen dataclass while it is being constructed."""
+        object.__setattr__(self, name, value)
+
+    def _normalise_levels(self) -> None:
+        """Store ``level``, ``indices`` and ``min_level`` as ints and tuples, and check them against ``samples``."""
         if self.level is not None:
-            object.__setattr__(self, "level", _as_level("level", self.level))
+            self._set("level", _as_level("level", self.level))
             if len(self.samples) != 1:
                 raise ValueError(f"samples must be one number for a single level, got {self.samples}")
         if self.indices is not None:
-            object.__setattr__(self, "indices", tuple(tuple(whole("indices", n) for n in at) for at in self.indices))
+            self._set("indices", tuple(tuple(whole("indices", n) for n in index) for index in self.indices))
             if len(self.indices) != len(self.samples):
                 raise ValueError(f"samples has {len(self.samples)} counts, but indices has {len(self.indices)}")
-        start = _as_level("min_level", self.min_level)
-        object.__setattr__(self, "min_level", start if np.any(start) else 0)
-        if self.replicates is not None:
-            object.__setattr__(self, "replicates", whole("replicates", self.replicates, 2))
-        if self.reuse_from is not None:
-            object.__setattr__(self, "reuse_from", whole("reuse_from", self.reuse_from))
-        object.__setattr__(self, "rate", rate_option(self.statistic, self.reuse_from, self.extrapolate, self.rate))
-        if self.reuse_from is not None and (np.diff(self.samples[max(self.reuse_from - np.max(start), 0) :]) > 0).any():
+        min_level = _as_level("min_level", self.min_level)
+        self._set("min_level", min_level if np.any(min_level) else 0)
+
+    def _check_reused_counts(self) -> None:
+        """Raise if a level under sample reuse has more samples than the one below it, whose outcomes it shares."""
+        if self.reuse_from is None:
+            return
+        first_reused = max(self.reuse_from - int(np.max(self.min_level)), 0)
+        if (np.diff(self.samples[first_reused:]) > 0).any():
             raise ValueError(f"samples must not rise from level reuse_from={self.reuse_from} on, got {self.samples}")
-        kinds = [self.level, self.indices or self.replicates, self.extrapolate or self.reuse_from is not None or None]
-        if sum(kind is not None for kind in kinds) > 1:
+
+    def _check_one_method(self) -> None:
+        """Raise if the options belong to methods that cannot be combined."""
+        is_single_level = self.level is not None
+        is_mimc_or_qmc = self.indices is not None or self.replicates is not None
+        reuses_or_extrapolates = bool(self.extrapolate) or self.reuse_from is not None
+        if [is_single_level, is_mimc_or_qmc, reuses_or_extrapolates].count(True) > 1:
             raise ValueError("level, indices or replicates, and reuse_from with extrapolate, exclude one another")
 
     @property
-    def _least(self) -> int:
+    def _min_samples(self) -> int:
+        """The fewest samples that the statistic needs on a level."""
         return STATISTICS[self.statistic].min_samples if isinstance(self.statistic, str) else 1
 
     @property
-    def _whole(self) -> str:
-        """What needs every level to run, if anything does."""
-        needs = {
-            "replicates": self.replicates,
-            "reuse_from": self.reuse_from is not None,
-            "extrapolate": self.extrapolate,
-        }
-        needs[f"statistic={self.statistic!r}"] = self.statistic in ("variance", "covariance")
-        return next((name for name, applies in needs.items() if applies), "")
+    def _option_needing_every_level(self) -> str | None:
+        """The name of an option that rules out counts below 1, if the plan has such an option."""
+        if self.replicates:
+            return "replicates"
+        if self.reuse_from is not None:
+            return "reuse_from"
+        if self.extrapolate:
+            return "extrapolate"
+        if self.statistic in ("variance", "covariance"):
+            return f"statistic={self.statistic!r}"
+        return None
 
     def scaled(self, factor: float) -> "Plan":
-        """The plan with ``factor`` times the expected cost, in the same proportions. Counts from 1 up are rounded.
+        """Return the plan with ``factor`` times the expected cost on every level. Counts from 1 up are rounded.
 
         Example:
             >>> Plan(samples=(6400, 800, 100, 25)).scaled(0.01)
             Plan(samples=(64, 8, 1, 0.25))
         """
         counts = np.multiply(self.samples, positive("factor", factor))
-        if self._whole and counts.min() < self._least - 0.5:
-            raise ValueError(
-                f"with {self._whole}, each level needs {self._least} or more samples; got {counts.min():.2g}"
-            )
-        return dataclasses.replace(
-            self, samples=tuple(n if n < 1 and not self._whole else max(round(n), self._least) for n in counts.tolist())
-        )
+        option = self._option_needing_every_level
+        least = self._min_samples
+        if option and counts.min() < least - 0.5:
+            raise ValueError(f"with {option}, each level needs {least} or more samples; got {counts.min():.2g}")
+
+        def rounded(count: float) -> float:
+            is_probability = count < 1 and not option
+            return count if is_probability else max(round(count), least)
+
+        return dataclasses.replace(self, samples=tuple(map(rounded, counts.tolist())))
 
     @classmethod
     def a_priori(
@@ -119,7 +171,7 @@ class Plan:
         extrapolate: bool = False,
         refinement: float = 2,
     ) -> "Plan":
-        """Sample counts with no pilot run, for an error that falls as ``refinement**(-rate * level)`` in each sample.
+        """Return a plan without a pilot run, for errors that fall as ``refinement**(-rate * level)`` in each sample.
 
         The variance gets half of ``rmse**2``, or all of it with ``extrapolate``. Whether ``max_level`` is fine enough
         for the other half is for the caller to know.
@@ -143,43 +195,62 @@ class Plan:
             Barth (2019), *Multilevel Monte Carlo Estimation of Unbiased Expectation via Sample Reuse and the Low
             Variance Estimation of Asymptotic Rates*, sections 2.2.6 and 3.2.4.
         """
-        top = whole("max_level", max_level, int(extrapolate))
-        first = top + 1 if reuse_from is None else whole("reuse_from", reuse_from)
+        finest = whole("max_level", max_level, 1 if extrapolate else 0)
+        first_reused = finest + 1 if reuse_from is None else whole("reuse_from", reuse_from)
         if positive("refinement", refinement) <= 1:
             raise ValueError(f"refinement must be above 1, got {refinement!r}")
-        given = positive("v0", v0), positive("v1", v1), refinement ** positive("rate", rate)
-        variance = a_priori_variances(*given, top, first, extrapolated=extrapolate)
-        own = refinement ** (positive("dimension", dimension) * np.arange(top + 1.0))
-        cost = own + np.r_[0, own[:-1]] * (np.arange(top + 1) <= first)
-        allowed = positive("rmse", rmse) ** 2 / (1 if extrapolate else 2)
-        counts = allocate(variance[:, None] / allowed, cost, np.full(top + 1, 2), nested_from=reuse_from)
+        v0 = positive("v0", v0)
+        v1 = positive("v1", v1)
+        error_ratio = refinement ** positive("rate", rate)
+        variance = a_priori_variances(v0, v1, error_ratio, finest, first_reused, extrapolated=extrapolate)
+
+        # A correction pays for its coarse half too, unless it reuses the output of the level below.
+        levels = np.arange(finest + 1.0)
+        fine_cost = refinement ** (positive("dimension", dimension) * levels)
+        coarse_cost = np.r_[0, fine_cost[:-1]]
+        cost = fine_cost + np.where(levels <= first_reused, coarse_cost, 0)
+
+        allowed_variance = positive("rmse", rmse) ** 2 / (1 if extrapolate else 2)
+        min_counts = np.full(finest + 1, 2)
+        counts = allocate(variance[:, None] / allowed_variance, cost, min_counts, nested_from=reuse_from)
         return cls(tuple(counts), reuse_from=reuse_from, extrapolate=extrapolate, rate=rate if extrapolate else None)
 
     def __repr__(self) -> str:
-        shown = (f for f in dataclasses.fields(self) if getattr(self, f.name) != f.default)
-        return f"Plan({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in shown)})"
+        changed = [field.name for field in dataclasses.fields(self) if getattr(self, field.name) != field.default]
+        arguments = ", ".join(f"{name}={getattr(self, name)!r}" for name in changed)
+        return f"Plan({arguments})"
 
 
-def _as_level(name: str, level: Level) -> Level:
-    return tuple(whole(name, n) for n in level) if isinstance(level, tuple | list) else whole(name, level)
+def _as_level(name: str, level: int | Sequence[int]) -> Level:
+    """Return a level as an int, or as a tuple of ints if it is a sequence."""
+    if isinstance(level, tuple | list):
+        return tuple(whole(name, n) for n in level)
+    return whole(name, level)
 
 
-def as_counts(samples: Samples, least: int, *, chances: bool = False) -> tuple:
-    """One count or a sequence of counts, as a tuple of ints; with ``chances``, also of floats between 0 and 1."""
-    counts = list(samples) if isinstance(samples, tuple | list | range) or np.ndim(samples) else [samples]
+@overload
+def as_counts(samples: object, least: int) -> tuple[int, ...]: ...
+@overload
+def as_counts(samples: object, least: int, *, chances: bool) -> tuple[float, ...]: ...
+def as_counts(samples: Any, least: int, *, chances: bool = False) -> tuple[float, ...]:
+    """Return a user's count, or sequence of counts, as a tuple of ints of at least ``least``.
+
+    With ``chances``, a float between 0 and 1 is allowed too. It is the probability that a level runs one sample.
+    """
+    is_sequence = isinstance(samples, tuple | list | range) or np.ndim(samples) > 0
+    counts = list(samples) if is_sequence else [samples]
     if not counts:
         raise ValueError("samples must hold at least one count")
-    return tuple(float(n) if chances and _is_chance(n) else whole("samples", n, least) for n in counts)
+    return tuple(float(n) if chances and _is_probability(n) else whole("samples", n, least) for n in counts)
 
 
-def _is_chance(count: Samples) -> bool:
+def _is_probability(count: float) -> bool:
+    """Return whether ``count`` is one floating-point number, strictly between 0 and 1."""
     return np.shape(count) == () and np.asarray(count).dtype.kind == "f" and 0 < count < 1
 
 
-def rate_option(
-    statistic: Wanted, reuse_from: int | None, extrapolate: bool, rate: float | str | None
-) -> float | str | None:
-    """Check the options of sample reuse and extrapolation, and give ``rate`` its default."""
+def rate_option(statistic: Wanted, reuse_from: int | None, extrapolate: bool, rate: Rate | None) -> Rate | None:
+    """Return ``rate`` or its default, or raise if the options of sample reuse and extrapolation do not agree."""
     if (extrapolate or reuse_from is not None) and statistic != "mean":
         raise ValueError(f'reuse_from and extrapolate need statistic="mean", got {statistic!r}')
     if not extrapolate:

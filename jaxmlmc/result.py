@@ -1,6 +1,7 @@
 """What users get back."""
 
 import dataclasses
+import functools
 import os
 from typing import ClassVar, NamedTuple
 
@@ -16,6 +17,9 @@ from jaxmlmc.statistic import described
 from jaxmlmc.stats.array_namespace import namespace
 from jaxmlmc.stats.tallies import State
 
+MAX_DEGREES = 1e9
+"""The degrees of freedom that stand for any more, and for infinitely many. Student's law is as good as normal there."""
+
 
 class Levels(NamedTuple):
     """Each level's correction. ``mean``, ``variance`` and ``kurtosis`` have the level as an extra first axis.
@@ -23,8 +27,8 @@ class Levels(NamedTuple):
     Attributes:
         mean: The estimated correction.
         variance: Its variance times its number of samples.
-        kurtosis: Of the difference between the level's outputs; 0 where that is constant.
-        cost: Cost of one sample.
+        kurtosis: The kurtosis of the difference between the level's outputs, or 0 where that is constant.
+        cost: The cost of one sample.
     """
 
     mean: PyTree
@@ -34,8 +38,15 @@ class Levels(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """Exponents to the base ``refinement``: corrections fall at ``alpha``, their variances at ``beta``, and costs
-    grow at ``gamma``. The first two are shaped like the output. NaN means that the levels do not tell."""
+    """The rates of Giles' complexity theorem, as exponents to the base ``refinement``.
+
+    NaN means that the levels do not tell.
+
+    Attributes:
+        alpha: The rate at which the corrections fall, shaped like the output.
+        beta: The rate at which their variances fall, shaped like the output.
+        gamma: The rate at which their costs grow.
+    """
 
     alpha: PyTree
     beta: PyTree
@@ -71,7 +82,7 @@ class Result:
     converged: bool
     message: str
     cost: float
-    samples: tuple
+    samples: tuple[float, ...]
     method: str
     levels: Levels | None = None
     rates: Rates | None = None
@@ -79,63 +90,64 @@ class Result:
     plan: Plan | None = None
     details: dict[str, PyTree] = dataclasses.field(default_factory=dict)
     _degrees: PyTree = np.inf
-    """Degrees of freedom of ``stderr``: one number, or a pytree like it."""
+    """The degrees of freedom of ``stderr``: one number, or a pytree like it."""
     _labels: tuple[str, ...] | None = None
-    """Names of the rows of ``levels``, if they are not 0, 1, 2 and so on."""
+    """The names of the terms in ``levels``, if they are not 0, 1, 2 and so on."""
     _state: State | None = None
+    """All that ``resume=`` needs to carry the run on."""
     _bounds: tuple[tuple[float, float], ...] | None = None
-    """The range of each leaf of ``value``."""
+    """The least and the greatest value that each leaf of ``value`` can truly have."""
     _KIND: ClassVar[str] = "result"
-    """Its name in a saved file."""
+    """The name of the class in a saved file."""
 
     def __init_subclass__(cls) -> None:
-        _register(cls)
+        _register_as_pytree(cls)
 
     def interval(self, confidence: float = 0.95) -> tuple[PyTree, PyTree]:
-        """``(low, high)`` for the true value: Student's interval from ``stderr``, widened on each side by ``bias``.
+        """Return a confidence interval ``(low, high)`` for the true value.
 
-        It stays within the range of a probability, a variance or an index. For a complex output, the bounds are the
-        corners of a square.
+        It is Student's interval from ``stderr``, widened on each side by ``bias``. It stays within the range of a
+        probability, a variance or an index. For a complex output, the bounds are the corners of a square.
         """
-        from scipy.special import stdtrit
-
         if positive("confidence", confidence) >= 1:
             raise ValueError(f"confidence must be between 0 and 1, got {confidence!r}")
 
-        def half_width(degrees: PyTree, value: PyTree, stderr: PyTree, bias: PyTree) -> PyTree:
-            known = np.inf if isinstance(degrees, jax.core.Tracer) else np.asarray(degrees, float)
-            width = stdtrit(np.minimum(known, 1e9), (1 + confidence) / 2) * stderr + bias
-            return width * (1 + 1j) if np.iscomplexobj(value) else width
+        def half_widths(degrees: PyTree, value: PyTree, stderr: PyTree, bias: PyTree) -> PyTree:
+            """Return the half-widths for a subtree of the value, all of which has the same leaf of ``_degrees``."""
+            return jax.tree.map(functools.partial(_half_width, confidence, degrees), value, stderr, bias)
 
-        widths = jax.tree.map(
-            lambda degrees, *parts: jax.tree.map(lambda *leaves: half_width(degrees, *leaves), *parts),
-            *(self._degrees, self.value, self.stderr, self.bias),
-        )
+        widths = jax.tree.leaves(jax.tree.map(half_widths, self._degrees, self.value, self.stderr, self.bias))
         values, structure = jax.tree.flatten(self.value)
-        ranges = self._bounds if self._bounds and len(self._bounds) == len(values) else [None] * len(values)
-        ends = [_ends(*each) for each in zip(values, jax.tree.leaves(widths), ranges, strict=True)]
-        low, high = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
-        return low, high
+        bounds = self._bounds if self._bounds and len(self._bounds) == len(values) else [None] * len(values)
+        ends = [_interval_ends(*leaf) for leaf in zip(values, widths, bounds, strict=True)]
+        lows, highs = zip(*ends, strict=True)
+        return jax.tree.unflatten(structure, lows), jax.tree.unflatten(structure, highs)
 
     def to_dict(self) -> dict[str, PyTree]:
-        """The public fields in plain JSON types. NaN and infinity become ``None``."""
+        """Return the public fields in plain JSON types. NaN and infinity become ``None``."""
         public = {name: value for name, value in fields_of(self).items() if not name.startswith("_")}
-        fields = plain(public | {"plan": self._plan_record()})
+        fields = plain(public | {"plan": self._plan_fields()})
         if self.plan is not None and self.plan.min_level == 0:
             del fields["plan"]["min_level"]
         return fields
 
-    def _plan_record(self) -> dict[str, PyTree] | None:
-        return None if self.plan is None else fields_of(self.plan) | {"statistic": described(self.plan.statistic)}
+    def _plan_fields(self) -> dict[str, PyTree] | None:
+        """Return the fields of the plan, with its statistic in plain types, or ``None`` if there is no plan."""
+        if self.plan is None:
+            return None
+        return fields_of(self.plan) | {"statistic": described(self.plan.statistic)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, and all that ``resume=`` needs, to a file that ``load`` reads."""
         file_format.write(self._to_bytes(), path)
 
     def _to_bytes(self) -> bytes:
+        """Return the bytes of the saved file. Private fields lose their leading underscore in it."""
         fields = {name.removeprefix("_"): value for name, value in fields_of(self).items()}
-        fields |= {name: fields[name] and fields[name]._asdict() for name in ("levels", "rates")}
-        fields |= {"plan": self._plan_record(), "state": self._state and self._state.to_saved()}
+        fields["levels"] = None if self.levels is None else self.levels._asdict()
+        fields["rates"] = None if self.rates is None else self.rates._asdict()
+        fields["plan"] = self._plan_fields()
+        fields["state"] = None if self._state is None else self._state.to_saved()
         return file_format.pack(self._KIND, fields)
 
     def __repr__(self) -> str:
@@ -145,35 +157,62 @@ class Result:
         return result_tables.as_html(self._blocks())
 
     def _blocks(self) -> list[result_tables.Block]:
+        """Return the lines and the tables that printing shows."""
         return result_tables.result_blocks(self)
 
 
-def _ends(value: Array, width: Array, bounds: tuple[float, float] | None) -> tuple[Array, Array]:
-    """An estimate outside the range is first moved to its edge, which brings it nearer to the truth."""
+def _half_width(confidence: float, degrees: Array | float, value: Array, stderr: Array, bias: Array) -> Array:
+    """Return ``t * stderr + bias`` for one leaf, where ``t`` is Student's quantile at ``(1 + confidence) / 2``.
+
+    SciPy cannot take traced degrees of freedom, so those count as infinite. A complex ``value`` gets the same
+    half-width in its real and its imaginary part.
+    """
+    from scipy.special import stdtrit
+
+    known_degrees = np.inf if isinstance(degrees, jax.core.Tracer) else np.asarray(degrees, float)
+    quantile = stdtrit(np.minimum(known_degrees, MAX_DEGREES), (1 + confidence) / 2)
+    half_width = quantile * stderr + bias
+    return half_width * (1 + 1j) if np.iscomplexobj(value) else half_width
+
+
+def _interval_ends(value: Array, half_width: Array, bounds: tuple[float, float] | None) -> tuple[Array, Array]:
+    """Return ``value - half_width`` and ``value + half_width``, kept within ``bounds``.
+
+    An estimate outside the bounds is first moved to their edge, which brings it nearer to the truth.
+    """
     if bounds is None or np.isinf(bounds).all() or np.iscomplexobj(value):
-        return value - width, value + width
+        return value - half_width, value + half_width
     clip = namespace(value).clip
-    return clip(clip(value, *bounds) - width, *bounds), clip(clip(value, *bounds) + width, *bounds)
+    centre = clip(value, *bounds)
+    return clip(centre - half_width, *bounds), clip(centre + half_width, *bounds)
 
 
-_ARRAYS = ("value", "stderr", "bias", "rmse", "levels", "rates", "rate", "details", "_degrees", "cost")
-_STATIC = ("converged", "message", "samples", "method", "plan", "_labels", "_bounds")
+ARRAY_FIELDS = ("value", "stderr", "bias", "rmse", "levels", "rates", "rate", "details", "_degrees", "cost")
+"""The fields of a result that are its children as a pytree."""
+STATIC_FIELDS = ("converged", "message", "samples", "method", "plan", "_labels", "_bounds")
+"""The fields of a result that are part of its structure as a pytree."""
 
 
-def _register(cls: type[Result]) -> None:
-    """The state of the run is no part of the pytree: a result that has been through ``jit`` cannot be resumed."""
+def _register_as_pytree(cls: type[Result]) -> None:
+    """Register a class of results with JAX.
+
+    The state of the run is no part of the pytree, so a result that has been through ``jit`` cannot be resumed.
+    """
 
     def flatten(result: Result) -> tuple[PyTree, PyTree]:
-        arrays = [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in _ARRAYS]
-        return arrays, tuple(getattr(result, name) for name in _STATIC)
+        arrays = [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in ARRAY_FIELDS]
+        static = tuple(getattr(result, name) for name in STATIC_FIELDS)
+        return arrays, static
 
     def unflatten(static: PyTree, arrays: PyTree) -> Result:
-        return cls(**dict(zip(_ARRAYS + _STATIC, (*arrays, *static), strict=True)))
+        array_fields = dict(zip(ARRAY_FIELDS, arrays, strict=True))
+        static_fields = dict(zip(STATIC_FIELDS, static, strict=True))
+        return cls(**array_fields, **static_fields)
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
-_register(Result)
+_register_as_pytree(Result)
 
 
 class SobolResult(Result):
@@ -182,6 +221,7 @@ class SobolResult(Result):
     _KIND = "sobol"
 
     def _part(self, name: str) -> Result:
+        """Return the result for the key ``name`` of ``value`` alone. It cannot be resumed."""
         if name not in self.value:
             raise AttributeError(f"{name} indices need groups=")
 
@@ -189,14 +229,17 @@ class SobolResult(Result):
             return tree[name] if isinstance(tree, dict) else tree
 
         fields = fields_of(self)
-        fields |= {key: pick(fields[key]) for key in ("value", "stderr", "bias", "rmse", "_degrees")}
-        levels, rates = (x and type(x)(*map(pick, x)) for x in (self.levels, self.rates))
-        fields |= {"levels": levels, "rates": rates, "_state": None}
+        for field in ("value", "stderr", "bias", "rmse", "_degrees"):
+            fields[field] = pick(fields[field])
+        if self.levels is not None:
+            fields["levels"] = Levels(*map(pick, self.levels))
+        if self.rates is not None:
+            fields["rates"] = Rates(*map(pick, self.rates))
         if self._bounds is not None:
-            paths = jax.tree.leaves_with_path(self.value)
-            fields["_bounds"] = tuple(
-                b for (path, _), b in zip(paths, self._bounds, strict=True) if path[0].key == name
-            )
+            part_of_leaf = [path[0].key for path, _ in jax.tree.leaves_with_path(self.value)]
+            leaves = zip(part_of_leaf, self._bounds, strict=True)
+            fields["_bounds"] = tuple(bounds for part, bounds in leaves if part == name)
+        fields["_state"] = None
         return Result(**fields)
 
     @property

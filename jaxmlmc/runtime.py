@@ -3,11 +3,15 @@
 import contextlib
 import dataclasses
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal, get_args
 
 import jax
 
 from jaxmlmc.common.argument_checks import one_of, positive, whole
+
+OnNonfinite = Literal["raise", "drop"]
+"""What a run does with a sample that is NaN or infinite."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,12 +32,12 @@ class Runtime:
             traced program, unchanged. The samples are the same, to rounding.
     """
 
-    devices: Any = None
+    devices: int | jax.Device | Sequence[jax.Device] | None = None
     batch_size: int | None = None
     memory: int | None = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | None = None
-    on_nonfinite: str = "raise"
+    on_nonfinite: OnNonfinite = "raise"
     checkpoint_interval: float = 5.0
     rewrite: bool = True
 
@@ -41,43 +45,64 @@ class Runtime:
         for name in ("batch_size", "memory"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole(name, getattr(self, name), 1))
-        one_of("on_nonfinite", self.on_nonfinite, ("raise", "drop"))
+        one_of("on_nonfinite", self.on_nonfinite, get_args(OnNonfinite))
         positive("checkpoint_interval", self.checkpoint_interval)
         if not isinstance(self.rewrite, bool):
             raise TypeError(f"rewrite must be True or False, got {self.rewrite!r}")
         if self.checkpoint is not None and not isinstance(self.checkpoint, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, got {self.checkpoint!r}")
-        if isinstance(self.devices, jax.Device):
-            object.__setattr__(self, "devices", (self.devices,))
-        elif isinstance(self.devices, list | tuple):
-            if not self.devices or not all(isinstance(device, jax.Device) for device in self.devices):
-                raise ValueError(f"devices must hold at least one of jax.local_devices(), got {self.devices!r}")
-            object.__setattr__(self, "devices", tuple(self.devices))
-        elif self.devices is not None:
-            object.__setattr__(self, "devices", whole("devices", self.devices, 1))
+        if self.devices is not None:
+            object.__setattr__(self, "devices", _checked_devices(self.devices))
+
+
+def _checked_devices(devices: object) -> int | tuple[jax.Device, ...]:
+    """Return the option ``devices`` as a number of devices, or as a tuple of them."""
+    if isinstance(devices, jax.Device):
+        return (devices,)
+    if isinstance(devices, list | tuple):
+        if not devices or not all(isinstance(device, jax.Device) for device in devices):
+            raise ValueError(f"devices must hold at least one of jax.local_devices(), got {devices!r}")
+        return tuple(devices)
+    return whole("devices", devices, 1)
 
 
 def as_runtime(runtime: object) -> Runtime:
-    if runtime is not None and not isinstance(runtime, Runtime):
+    """Return a user's ``runtime``, or the default for ``None``. Raise ``TypeError`` for anything else."""
+    if runtime is None:
+        return Runtime()
+    if not isinstance(runtime, Runtime):
         raise TypeError(f"runtime must be a Runtime, got {runtime!r}")
-    return runtime or Runtime()
+    return runtime
 
 
 def local_devices(runtime: Runtime) -> tuple[jax.Device, ...]:
-    """The devices of this process that the run uses."""
+    """Return the devices of this process that a run uses."""
     available = jax.local_devices()
-    if isinstance(runtime.devices, int) and runtime.devices > len(available):
-        raise ValueError(f"devices={runtime.devices}, but this process has only {len(available)}")
     if isinstance(runtime.devices, int):
+        if runtime.devices > len(available):
+            raise ValueError(f"devices={runtime.devices}, but this process has only {len(available)}")
         return tuple(available[: runtime.devices])
-    own = tuple(d for d in runtime.devices or _set_in_jax() or available if d.process_index == jax.process_index())
-    if not own:
+    chosen = runtime.devices or _devices_set_in_jax() or available
+    local = tuple(device for device in chosen if device.process_index == jax.process_index())
+    if not local:
         raise ValueError(f"devices holds no device of this process, which has {available}")
-    return own
+    return local
 
 
-def without_mesh() -> contextlib.AbstractContextManager:
-    """For code that runs on one device at a time, whatever ``jax.set_mesh`` has set."""
+def _devices_set_in_jax() -> list[jax.Device]:
+    """Return the devices of ``jax.set_mesh``, or else that of ``jax.default_device``, or else none."""
+    with contextlib.suppress(ValueError):  # Under a trace, a mesh has no devices.
+        mesh = jax.sharding.get_mesh()
+        if not mesh.empty:
+            return list(mesh.devices.flat)
+    default = jax.config.values["jax_default_device"]
+    if isinstance(default, str):  # It names a platform.
+        return jax.local_devices(backend=default)[:1]
+    return [default] if default else []
+
+
+def without_mesh() -> contextlib.AbstractContextManager[object]:
+    """Return a context in which code runs on one device at a time, whatever ``jax.set_mesh`` has set."""
     return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
 
 
@@ -87,14 +112,5 @@ def own_transfers() -> contextlib.AbstractContextManager[object]:
 
 
 def jit_is_disabled() -> bool:
-    """Say whether the user has asked this thread, through ``jax_disable_jit``, to run JAX code step by step."""
+    """Return whether the user has asked this thread, through ``jax_disable_jit``, to run JAX code step by step."""
     return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
-
-
-def _set_in_jax() -> list[jax.Device]:
-    """Those of ``jax.set_mesh``, or else that of ``jax.default_device``."""
-    with contextlib.suppress(ValueError):  # under a trace, a mesh has no devices
-        if not (mesh := jax.sharding.get_mesh()).empty:
-            return list(mesh.devices.flat)
-    default = jax.config.values["jax_default_device"]
-    return jax.local_devices(backend=default)[:1] if isinstance(default, str) else [default] if default else []

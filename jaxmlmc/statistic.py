@@ -2,22 +2,33 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Literal, cast, get_args
 
 import numpy as np
 
 from jaxmlmc.common.argument_checks import one_of
-from jaxmlmc.common.types import Function, PyTree
+from jaxmlmc.common.types import Array, Function, PyTree
 from jaxmlmc.stats.named_statistics import STATISTICS
 
-Numbers = float | Sequence[float] | np.ndarray
+Numbers = float | np.floating | Sequence[float] | Array
+"""One number, or a sequence of numbers."""
+StatisticName = Literal["mean", "variance", "covariance", "ratio"]
+"""The statistics that are asked for by name. They are the keys of ``stats.named_statistics.STATISTICS``."""
+Tail = Literal["upper", "lower"]
+"""A tail of a distribution."""
 
 
-def _settle(statistic: object, name: str, low: float = -np.inf, high: float = np.inf) -> None:
-    given, kind = getattr(statistic, name), type(statistic).__name__
-    if (array := np.asarray(given)).dtype.kind not in "fiu" or array.ndim > 1 or not array.size:
+def _normalise_numbers(statistic: object, name: str, *, are_probabilities: bool = False) -> None:
+    """Check the field ``name`` of a frozen statistic, and store it as a float or a tuple, which can be hashed."""
+    given = getattr(statistic, name)
+    kind = type(statistic).__name__
+    array = np.asarray(given)
+    if array.dtype.kind not in "fiu" or array.ndim > 1 or not array.size:
         raise TypeError(f"{kind}: {name} must be a number or a sequence of numbers, got {given!r}")
-    if not ((low < array) & (array < high)).all():
-        raise ValueError(f"{kind}: {name} must be {'between 0 and 1' if low == 0 else 'finite'}, got {given!r}")
+    if are_probabilities and not ((array > 0) & (array < 1)).all():
+        raise ValueError(f"{kind}: {name} must be between 0 and 1, got {given!r}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{kind}: {name} must be finite, got {given!r}")
     object.__setattr__(statistic, name, tuple(map(float, array)) if array.ndim else float(array))
 
 
@@ -35,7 +46,7 @@ class Quantile:
     p: Numbers
 
     def __post_init__(self) -> None:
-        _settle(self, "p", 0, 1)
+        _normalise_numbers(self, "p", are_probabilities=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,21 +58,21 @@ class CVaR:
     """
 
     p: Numbers
-    tail: str = "upper"
+    tail: Tail = "upper"
 
     def __post_init__(self) -> None:
-        _settle(self, "p", 0, 1)
-        one_of("tail", self.tail, ("upper", "lower"))
+        _normalise_numbers(self, "p", are_probabilities=True)
+        one_of("tail", self.tail, get_args(Tail))
 
 
 @dataclasses.dataclass(frozen=True)
 class CDF:
-    """``P(output <= x)`` at ``points``. A sequence of them adds a first axis to the output's shape."""
+    """The probability ``P(output <= x)`` at ``points``. A sequence of them adds a first axis to the output's shape."""
 
     points: Numbers
 
     def __post_init__(self) -> None:
-        _settle(self, "points")
+        _normalise_numbers(self, "points")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,12 +85,12 @@ class Density:
     points: Numbers
 
     def __post_init__(self) -> None:
-        _settle(self, "points")
+        _normalise_numbers(self, "points")
 
 
 @dataclasses.dataclass(frozen=True)
 class Statistic:
-    """``combine(E[features(output)])``, for two JAX functions of pytrees. Its error comes from autodiff.
+    """The value ``combine(E[features(output)])``, for two JAX functions of pytrees. Its error comes from autodiff.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxmlmc as ml
@@ -96,42 +107,63 @@ class Statistic:
             raise TypeError(f"Statistic takes two functions, got {self.features!r} and {self.combine!r}")
 
 
-class _Named(dict):
+One = StatisticName | Quantile | CVaR | CDF | Density | Statistic
+"""A single statistic."""
+Wanted = One | Mapping[str, One]
+"""What the argument ``statistic`` may be: a single statistic, or a dict of them."""
+
+SAVED_CLASSES = {kind.__name__: kind for kind in (Quantile, CVaR, CDF, Density)}
+"""The classes of the statistics that a file can hold, by name."""
+
+
+class _Named(dict[str, One]):
+    """A dict of statistics that can be hashed, as every part of a ``Plan`` must be."""
+
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
 
 
-One = str | Quantile | CVaR | CDF | Density | Statistic
-Wanted = One | Mapping[str, One]
-"""The argument ``statistic``."""
-_SAVED = {kind.__name__: kind for kind in (Quantile, CVaR, CDF, Density)}
-
-
 def checked(statistic: Wanted) -> Wanted:
-    """With a dict as a hashable copy."""
-    if isinstance(statistic, Mapping) and statistic:
-        if not all(isinstance(name, str) and not isinstance(each, Mapping) for name, each in statistic.items()):
-            raise TypeError(f"a dict of statistics must have strings as keys, and no dict inside; got {statistic!r}")
-        return _Named({name: checked(each) for name, each in statistic.items()})
+    """Return a user's ``statistic``, or a hashable copy if it is a dict. Raise if it is not a statistic."""
+    if not (isinstance(statistic, Mapping) and statistic):
+        return _checked_single(statistic)
+    if not all(isinstance(name, str) and not isinstance(single, Mapping) for name, single in statistic.items()):
+        raise TypeError(f"a dict of statistics must have strings as keys, and no dict inside; got {statistic!r}")
+    return _Named({name: _checked_single(single) for name, single in statistic.items()})
+
+
+def _checked_single(statistic: object) -> One:
     if isinstance(statistic, Quantile | CVaR | CDF | Density | Statistic):
         return statistic
     try:
-        return one_of("statistic", statistic, STATISTICS)
+        return cast(StatisticName, one_of("statistic", statistic, STATISTICS))
     except ValueError as error:
         raise ValueError(f"{error}. It may also be ml.Quantile, CVaR, CDF, Density or Statistic, or a dict") from None
 
 
 def described(statistic: Wanted) -> PyTree:
-    """In plain types. The functions of a :class:`Statistic` are left out."""
-    if isinstance(statistic, str | Mapping):
-        return (
-            statistic if isinstance(statistic, str) else {name: described(x) for name, x in sorted(statistic.items())}
-        )
-    return ["Statistic"] if isinstance(statistic, Statistic) else [type(statistic).__name__, *vars(statistic).values()]
+    """Return a statistic in plain types, for a file. The functions of a :class:`Statistic` are left out.
+
+    A name stays as it is, and an instance becomes a list of its class's name and its fields.
+    """
+    if isinstance(statistic, str):
+        return statistic
+    if isinstance(statistic, Mapping):
+        return {name: described(single) for name, single in sorted(statistic.items())}
+    if isinstance(statistic, Statistic):
+        return ["Statistic"]
+    return [type(statistic).__name__, *vars(statistic).values()]
 
 
 def restored(description: PyTree) -> Wanted:
-    """The inverse of :func:`described`. It raises ``KeyError`` if functions were left out."""
+    """Return the statistic for which :func:`described` gave this. Raise ``KeyError`` if functions were left out."""
     if isinstance(description, dict):
-        return {name: restored(each) for name, each in description.items()}  # type: ignore[misc]
-    return description if isinstance(description, str) else _SAVED[description[0]](*description[1:])
+        return {name: _restored_single(single) for name, single in description.items()}
+    return _restored_single(description)
+
+
+def _restored_single(description: StatisticName | list[PyTree]) -> One:
+    if isinstance(description, str):
+        return description
+    class_name, *fields = description
+    return SAVED_CLASSES[class_name](*fields)

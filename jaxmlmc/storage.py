@@ -22,17 +22,29 @@ def load(path: str | os.PathLike[str]) -> Result:
 
 
 def from_bytes(data: bytes, name: str) -> Result:
-    return file_format.unpack(data, name, _build)
+    """Return the result that the bytes of a file hold. An error calls the file ``name``."""
+    return file_format.unpack(data, name, _result_from_fields)
 
 
-def _build(kind: str, fields: dict[str, PyTree]) -> Result:
+def _result_from_fields(kind: str, fields: dict[str, PyTree]) -> Result:
+    """Return the result whose ``_to_bytes`` saved these fields. Their names have no leading underscore."""
+    for name, named_tuple in (("levels", Levels), ("rates", Rates)):
+        if fields[name] is not None:
+            fields[name] = named_tuple(**fields[name])
+    fields["plan"] = _restored_plan(fields.get("plan"))
+    fields.setdefault("bounds", None)  # A file need not have this field.
+    if fields["state"] is not None:
+        fields["state"] = State.from_saved(fields["state"])
+    result_class = {each._KIND: each for each in (Result, SobolResult)}[kind]
+    return result_class(**{field.name: fields[field.name.removeprefix("_")] for field in dataclasses.fields(Result)})
+
+
+def _restored_plan(saved: dict[str, PyTree] | None) -> Plan | None:
+    """Return the saved plan, or ``None`` if there is none or if its statistic cannot be restored."""
+    if saved is None:
+        return None
     try:
-        fields["plan"] = fields["plan"] and fields["plan"] | {"statistic": restored(fields["plan"]["statistic"])}
-    except KeyError:  # the functions of an ml.Statistic are not saved
-        fields["plan"] = None
-    for name, cls in (("levels", Levels), ("rates", Rates), ("plan", Plan)):
-        fields[name] = fields[name] and cls(**fields[name])
-    fields.setdefault("bounds", None)
-    fields["state"] = fields["state"] and State.from_saved(fields["state"])
-    build = {each._KIND: each for each in (Result, SobolResult)}[kind]
-    return build(**{field.name: fields[field.name.removeprefix("_")] for field in dataclasses.fields(Result)})
+        saved["statistic"] = restored(saved["statistic"])
+    except KeyError:  # The functions of an ml.Statistic are not saved.
+        return None
+    return Plan(**saved)

@@ -4,19 +4,19 @@ import concurrent.futures
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc.common.level_pairs import wrapped
-from jaxmlmc.common.types import Args, Function, Laws, Level, PyTree
+from jaxmlmc.common.types import Args, Array, Function, Laws, Level, PyTree
 from jaxmlmc.inputs import draw
 from jaxmlmc.kernels import integer_args
 from jaxmlmc.kernels.black_box_calls import Simulator
 from jaxmlmc.kernels.user_args import FORWARD
-from jaxmlmc.model import Model, ModelLike, as_model, inputs_at
+from jaxmlmc.model import LevelOptions, Model, ModelLike, ModelOptions, as_model, inputs_at
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,25 +25,29 @@ class Gradient(Model):
 
     primal: Model
 
-    def replace(self, **options: Any) -> Self:
+    def replace(self, **options: Unpack[ModelOptions]) -> Self:
         """Return a copy with other options, which ``primal`` gets too unless they are functions."""
-        of_primal = {name: value for name, value in options.items() if name not in ("fn", "coupled", "qmc")}
-        return dataclasses.replace(super().replace(**options), primal=self.primal.replace(**of_primal))
+        functions = ("fn", "coupled", "qmc")
+        for_primal: dict[str, Any] = {name: value for name, value in options.items() if name not in functions}
+        return dataclasses.replace(super().replace(**options), primal=self.primal.replace(**for_primal))
 
     @property
     def _is_known_to_be_coupled(self) -> bool:
         return self.primal._is_known_to_be_coupled
 
     def _shares_kernel(self, args: Args) -> bool:
-        """Reverse mode needs the number of steps to be static."""
-        return self.primal._shares_kernel(args) and sum(map(np.size, parameters(self.primal, args)[0])) <= FORWARD
+        """Return whether all levels can share a kernel. Reverse mode cannot, as it needs a static number of steps."""
+        if not self.primal._shares_kernel(args):
+            return False
+        numbers, _ = parameters(self.primal, args)
+        return _suits_forward_mode(numbers)
 
     def _shares_level(self, level: Level) -> bool:
         return self.primal._shares_level(level)
 
 
 def grad(model: ModelLike) -> Model:
-    """The model whose output is the pathwise derivative with respect to ``args``.
+    """Return the model whose output is the pathwise derivative with respect to ``args``.
 
     Give it to any estimator, with ``args``, to get gradients with their own error bars and their own allocation. A
     scalar output gives the structure of ``args``; any other gives its Jacobian, as ``jax.jacobian`` does. The mean of
@@ -62,42 +66,68 @@ def grad(model: ModelLike) -> Model:
     if isinstance(model.fn, Simulator):
         raise TypeError("grad needs a model that JAX can trace, not a black box")
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
-    fields |= {name: wrapped(functools.partial(_derivative, model), fields[name]) for name in ("fn", "coupled")}
-    fields["qmc"] = model.qmc and grad(model.qmc)
+    differentiate = functools.partial(_derivative, model)
+    fields["fn"] = wrapped(differentiate, model.fn)
+    fields["coupled"] = wrapped(differentiate, model.coupled)
+    fields["qmc"] = None if model.qmc is None else grad(model.qmc)
     return Gradient(**fields, primal=model)
 
 
 def parameters(model: Model, args: Args) -> tuple[list[PyTree], Callable[[list[PyTree], bool], PyTree]]:
-    """Return the numbers in ``args`` that ``model`` has a derivative in, as floats, and ``rebuild(numbers, keep)``.
+    """Return the leaves of ``args`` that ``model`` has a derivative in, as floats, and a function that puts them back.
 
-    That gives ``args`` with other numbers, and with ``None`` for the remaining leaves unless ``keep``.
+    That function is ``rebuild(numbers, keep_others)``. It returns ``args`` with ``numbers`` in place of those leaves.
+    The other leaves stay if ``keep_others`` is true, and become ``None`` if not.
     """
     leaves, structure = jax.tree.flatten(args)
-    numeric = [i for i, x in enumerate(leaves) if hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.number)]
 
-    def coarsest_output(numbers: list[PyTree]) -> PyTree:
-        given, function = dict(zip(numeric, numbers, strict=True)), model.fn or model.coupled
-        assert function is not None
-        x = jax.random.key(0, impl="threefry2x32")
-        x = x if model.inputs is None else draw(inputs_at(model, model.min_level), x)
-        return function(x, model.min_level, jax.tree.unflatten(structure, [given.get(*at) for at in enumerate(leaves)]))
+    def args_with(positions: list[int], numbers: list[PyTree], keep_others: bool) -> Args:
+        new_leaves = list(leaves) if keep_others else [None] * len(leaves)
+        for position, number in zip(positions, numbers, strict=True):
+            new_leaves[position] = number
+        return jax.tree.unflatten(structure, new_leaves)
 
-    discrete = integer_args.discrete(coarsest_output, [leaves[i] for i in numeric])
-    chosen = [i for position, i in enumerate(numeric) if position not in discrete]
+    numeric = [position for position, leaf in enumerate(leaves) if _is_numeric_array(leaf)]
 
-    def rebuild(numbers: list[PyTree], keep: bool) -> PyTree:
-        given = dict(zip(chosen, numbers, strict=True))
-        return jax.tree.unflatten(structure, [given.get(i, leaf if keep else None) for i, leaf in enumerate(leaves)])
+    def output(numbers: list[PyTree]) -> PyTree:
+        return _coarsest_output(model, args_with(numeric, numbers, keep_others=True))
 
-    return [_inexact(leaves[i]) for i in chosen], rebuild
+    # An integer that the model uses as an index or a count has no derivative.
+    discrete = integer_args.discrete(output, [leaves[position] for position in numeric])
+    continuous = [position for i, position in enumerate(numeric) if i not in discrete]
+    return [_as_floating(leaves[position]) for position in continuous], functools.partial(args_with, continuous)
 
 
-def _inexact(x: PyTree) -> PyTree:
-    x = x if hasattr(x, "dtype") else np.asarray(x)
-    return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
+def _coarsest_output(model: Model, args: Args) -> PyTree:
+    """Return the model's output on its coarsest level, for an arbitrary outcome."""
+    function = model.fn or model.coupled
+    assert function is not None
+    key = jax.random.key(0, impl="threefry2x32")
+    outcome = key if model.inputs is None else draw(inputs_at(model, model.min_level), key)
+    return function(outcome, model.min_level, args)
+
+
+def _is_numeric_array(leaf: PyTree) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.number)
+
+
+def _as_floating(leaf: PyTree) -> Array:
+    """Return a leaf as an array of real or complex floating-point numbers."""
+    array = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def _suits_forward_mode(numbers: list[PyTree]) -> bool:
+    """Return whether these parameters are so few that forward mode is as fast as reverse mode."""
+    return sum(map(np.size, numbers)) <= FORWARD
 
 
 def _derivative(model: Model, function: Function) -> Function:
+    """Return the Jacobian of ``function`` with respect to ``args``. It is the ``fn`` or ``coupled`` of ``model``.
+
+    The Jacobian has the structure of the output, with a pytree like ``args`` in place of each leaf.
+    """
+
     def derivative(x: PyTree, level: Level, args: Args = None) -> PyTree:
         numbers, rebuild = parameters(model, args)
         if not numbers:
@@ -106,23 +136,30 @@ def _derivative(model: Model, function: Function) -> Function:
                 "that is not an index or a count"
             )
 
-        def output(numbers: list[PyTree]) -> PyTree:
-            return jax.tree.map(lambda y: _Box(_inexact(y)), function(x, level, rebuild(numbers, True)))
+        def boxed_output(numbers: list[PyTree]) -> PyTree:
+            output = function(x, level, rebuild(numbers, True))
+            return jax.tree.map(lambda leaf: _Box(_as_floating(leaf)), output)
 
-        first, second = (jax.jacfwd, jax.jacrev)[:: 1 if sum(map(np.size, numbers)) <= FORWARD else -1]
-        try:
-            boxed = first(output)(numbers)
-        except (TypeError, ValueError):  # a custom_vjp has no forward mode, and a while loop no reverse mode
-            boxed = second(output)(numbers)
-        return jax.tree.map(lambda box: rebuild(box.content, False), boxed, is_leaf=lambda n: isinstance(n, _Box))
+        boxed = _jacobian(boxed_output, numbers)
+        return jax.tree.map(lambda box: rebuild(box.content, False), boxed, is_leaf=lambda node: isinstance(node, _Box))
 
     return derivative
+
+
+def _jacobian(function: Callable[[list[PyTree]], PyTree], numbers: list[PyTree]) -> PyTree:
+    """Return the Jacobian of ``function`` at ``numbers``, by the faster mode, or by the other if that one fails."""
+    modes = [jax.jacfwd, jax.jacrev]
+    faster, slower = modes if _suits_forward_mode(numbers) else reversed(modes)
+    try:
+        return faster(function)(numbers)
+    except (TypeError, ValueError):  # A custom_vjp has no forward mode, and a while loop has no reverse mode.
+        return slower(function)(numbers)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class _Box:
-    """Marks where an output's leaf was, once it has become a list of derivatives."""
+    """A wrapper that marks where an output's leaf was, once that has become a list of derivatives."""
 
     content: PyTree
 
@@ -133,9 +170,9 @@ def blackbox(
     inputs: Laws,
     vectorised: bool = False,
     executor: concurrent.futures.Executor | None = None,
-    **options: Any,
+    **options: Unpack[LevelOptions],
 ) -> Model:
-    """A model from a simulator that JAX cannot trace: NumPy code, or a wrapper around another program.
+    """Return a model of a simulator that JAX cannot trace: NumPy code, or a wrapper around another program.
 
     It is never called for padding, and its outputs are kept in float64. If it raises, the
     :class:`SampleError` gives the level and the inputs, and its ``result`` holds the work done so far.
@@ -158,6 +195,7 @@ def blackbox(
         raise TypeError(f"blackbox needs a function fn(x, level) and the laws of its inputs, got {fn!r} and {inputs!r}")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
-    if unknown := options.keys() - {"cost", "min_level", "max_level", "refinement", "ndim", "exact_top", "order"}:
+    unknown = options.keys() - LevelOptions.__optional_keys__
+    if unknown:
         raise TypeError(f"blackbox got an unexpected keyword argument {min(unknown)!r}")
     return Model(Simulator(fn, vectorised, executor), inputs=inputs, **options)
