@@ -3,25 +3,37 @@
 import logging
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxmlmc.sampling import host_exchange
 
-LONG_ROUND = 60.0  # seconds from which a round is announced before it starts
-DELAY = 2.0  # seconds before the bar shows, so that short runs print nothing
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
+
+LONG_ROUND = 60.0
+"""The expected seconds from which a round is announced before it starts."""
+DELAY = 2.0
+"""The seconds before the bar shows, so that short runs print nothing."""
 
 
 class Progress:
+    """The progress bar of one run. Only the first process shows it.
+
+    Args:
+        wanted: The option ``Runtime.progress``. With ``None``, a terminal or a notebook shows the bar after ``DELAY``.
+        title: The name of the method.
+    """
+
     def __init__(self, wanted: bool | None, title: str) -> None:
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._shown = (watched if wanted is None else wanted) and host_exchange.is_writer()
-        self._from = time.monotonic() + (0 if wanted else DELAY)
+        is_enabled = _is_interactive() if wanted is None else wanted
+        self._is_shown = is_enabled and host_exchange.is_writer()
+        self._shown_from = time.monotonic() + (0 if wanted else DELAY)
         self._title = title
-        self._bar: Any = None
+        self._bar: tqdm | None = None
 
     def show(self, done: float, total: float) -> None:
-        """Both in cost units. The total grows as the method learns what it needs."""
-        if not self._shown or time.monotonic() < self._from:
+        """Move the bar to ``done`` of ``total``, in units of cost. The total grows as a method learns what it needs."""
+        if not self._is_shown or time.monotonic() < self._shown_from:
             return
         if self._bar is None:
             from tqdm.auto import tqdm
@@ -36,18 +48,25 @@ class Progress:
             return
         message = f"{self._title}: about to run {what}, which should take about {_duration(seconds)}"
         logging.getLogger("jaxmlmc").info(message)
-        if self._shown:
+        if self._is_shown:
             from tqdm.auto import tqdm
 
             tqdm.write(message, file=sys.stderr)
 
     def close(self) -> None:
+        """Remove the bar, if it has appeared."""
         if self._bar is not None:
             self._bar.close()
 
 
+def _is_interactive() -> bool:
+    """Return whether this process runs in a notebook or writes to a terminal."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
 def _duration(seconds: float) -> str:
     """Write a time in the largest unit of which it has two or more."""
-    units = [("days", 86400), ("hours", 3600), ("minutes", 60)]
-    name, size = next(((name, size) for name, size in units if seconds >= 2 * size), ("seconds", 1))
-    return f"{seconds / size:,.0f} {name}"
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:,.0f} seconds"

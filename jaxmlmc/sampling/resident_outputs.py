@@ -18,10 +18,14 @@ from jaxmlmc.sampling import device_accumulation
 from jaxmlmc.stats.moments import Moments, Products
 
 Variables = Callable[[list[Array]], Sequence[Array]]
+"""A function from flat outputs, with the samples along their last axis, to ``k`` variables ``(m, samples)``."""
 
 
 class Stretch(NamedTuple):
-    """Samples ``start`` to ``stop`` lead ``values``, of shape ``(1, m, lanes)``, on the host or a device."""
+    """The outputs of the consecutive samples ``start`` up to ``stop``, on the host or on a device.
+
+    ``values`` has the shape ``(1, m, n)``. These samples come first along its last axis, and padding may follow them.
+    """
 
     start: int
     stop: int
@@ -29,59 +33,86 @@ class Stretch(NamedTuple):
 
 
 def moments(
-    columns: list[list[Stretch]], start: int, stop: int, variables: Variables, products: Products, devices: Devices
+    columns: list[list[Stretch]], samples: range, variables: Variables, products: Products, devices: Devices
 ) -> Moments:
-    """Of ``variables`` of one output from each column, whose stretches cover these samples."""
-    drop = devices.runtime.on_nonfinite == "drop"
+    """Return the moments of ``variables(outputs)`` over ``samples``, computed where the outputs are.
+
+    Each column gives one of the outputs. It is a list of stretches, in order, that cover those samples.
+    """
     if isinstance(columns[0][0].values, np.ndarray):
-        values = np.asarray(variables([_joined(stretches, start, stop) for stretches in columns]), float)
-        finite = np.isfinite(values).all((0, 1))
-        return Moments.of(values if finite.all() else values[..., finite], products)
-    lanes = devices.suits.fitted(devices.suits.lanes, stop - start)
-    like = columns[0][0].values
-    types = [jax.ShapeDtypeStruct((like.shape[1], lanes), like.dtype)] * len(columns)
-    program = read(jax.make_jaxpr(lambda outputs: jnp.stack(variables(outputs)))(types), np.array)
-    form = KernelTemplate.of([program])
-
-    def of_window(first: int) -> Moments:
-        count = np.int32(min(lanes, stop - first))
-        outputs = [_window(stretches, first, lanes, devices.all[0]) for stretches in columns]
-        run = functools.partial(_moments, form, products, drop)
-        found = kernel_cache.jitted(("stretches", form, products, drop), run, form.operands(program), outputs, count)
-        return jax.tree.map(lambda x: to_host(x).astype(float), found)
-
-    return functools.reduce(Moments.merge, map(of_window, range(start, stop, lanes)))
+        outputs = [_joined_on_host(stretches, samples) for stretches in columns]
+        return moments_of_finite(np.asarray(variables(outputs), float), products)
+    return _moments_on_device(columns, samples, variables, products, devices)
 
 
-def _joined(stretches: list[Stretch], start: int, stop: int) -> np.ndarray:
-    parts = [
-        stretch.values[0, :, max(start - stretch.start, 0) : min(stop, stretch.stop) - stretch.start]
-        for stretch in stretches
-    ]
+def moments_of_finite(values: np.ndarray, products: Products) -> Moments:
+    """Return the moments of those samples of ``values``, of shape ``(k, m, n)``, that are wholly finite."""
+    is_finite = np.isfinite(values).all((0, 1))
+    return Moments.of(values if is_finite.all() else values[..., is_finite], products)
+
+
+def _joined_on_host(stretches: list[Stretch], samples: range) -> Array:
+    """Return the outputs of ``samples`` as one array ``(m, len(samples))``."""
+    parts = []
+    for stretch in stretches:
+        start = max(samples.start, stretch.start) - stretch.start
+        stop = min(samples.stop, stretch.stop) - stretch.start
+        parts.append(stretch.values[0, :, start:stop])
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
-def _window(stretches: list[Stretch], first: int, lanes: int, device: jax.Device) -> jax.Array:
-    """The outputs of ``lanes`` samples. Arrays have few widths, so little is compiled."""
-    window = jax.device_put(np.zeros((), stretches[0].values.dtype), device)
-    for stretch in stretches:
-        if stretch.start < first + lanes and stretch.stop > first:
-            span = np.int32(first - stretch.start), np.int32(stretch.stop - stretch.start)
-            window = _pasted(window, jax.device_put(stretch.values, device), *span, lanes)
-    return window
-
-
-@functools.partial(jax.jit, static_argnames="lanes")
-def _pasted(window: jax.Array, values: jax.Array, offset: Array, count: Array, lanes: int) -> jax.Array:
-    at = offset + lax.iota(np.int32, lanes)
-    return jnp.where(((at >= 0) & (at < count))[None], jnp.take(values[0], at, axis=1, mode="clip"), window)
-
-
-def _moments(
-    form: KernelTemplate, products: Products, drop: bool, operands: list[Array], outputs: list, count: Array
+def _moments_on_device(
+    columns: list[list[Stretch]], samples: range, variables: Variables, products: Products, devices: Devices
 ) -> Moments:
-    (values,) = form.evaluate((), operands, outputs)
-    valid = lax.iota(np.int32, values.shape[-1]) < count
-    values = jnp.where(valid[None, None], values, values[..., :1])
-    valid = valid & jnp.isfinite(values).all((0, 1)) if drop else valid
-    return device_accumulation.moments(lambda _: (values, valid), 1, products, drop=drop)
+    """Return :func:`moments` for outputs on a device. Only the moments of each batch come to the host."""
+    drop = devices.runtime.on_nonfinite == "drop"
+    batch_size = devices.suits.fitted(devices.suits.lanes, len(samples))
+    example = columns[0][0].values
+    output_type = jax.ShapeDtypeStruct((example.shape[1], batch_size), example.dtype)
+    traced = jax.make_jaxpr(lambda outputs: jnp.stack(variables(outputs)))([output_type] * len(columns))
+    program = read(traced, np.array)
+    template = KernelTemplate.of([program])
+    cache_key = ("stretches", template, products, drop)
+    kernel = functools.partial(_moments_of_batch, template, products, drop)
+
+    def moments_from(first: int) -> Moments:
+        count = np.int32(min(batch_size, samples.stop - first))
+        outputs = [_gather_batch(stretches, first, batch_size, devices.all[0]) for stretches in columns]
+        on_device = kernel_cache.jitted(cache_key, kernel, template.operands(program), outputs, count)
+        return jax.tree.map(lambda array: to_host(array).astype(float), on_device)
+
+    return functools.reduce(Moments.merge, map(moments_from, samples[::batch_size]))
+
+
+def _gather_batch(stretches: list[Stretch], first: int, batch_size: int, device: jax.Device) -> jax.Array:
+    """Return the outputs of the samples from ``first`` on, of shape ``(m, batch_size)``, and 0 where there are none.
+
+    Stretches and batches come in few sizes, so little is compiled for this.
+    """
+    batch = jax.device_put(np.zeros((), stretches[0].values.dtype), device)
+    for stretch in stretches:
+        if stretch.start < first + batch_size and stretch.stop > first:
+            offset = np.int32(first - stretch.start)
+            count = np.int32(stretch.stop - stretch.start)
+            batch = _paste(batch, jax.device_put(stretch.values, device), offset, count, batch_size)
+    return batch
+
+
+@functools.partial(jax.jit, static_argnames="batch_size")
+def _paste(batch: jax.Array, values: jax.Array, offset: jax.Array, count: jax.Array, batch_size: int) -> jax.Array:
+    """Return ``batch`` with sample ``offset + i`` of ``values`` at each i for which that is among its ``count``."""
+    positions = offset + lax.iota(np.int32, batch_size)
+    is_covered = (positions >= 0) & (positions < count)
+    return jnp.where(is_covered[None], jnp.take(values[0], positions, axis=1, mode="clip"), batch)
+
+
+def _moments_of_batch(
+    template: KernelTemplate, products: Products, drop: bool, operands: list[Array], outputs: list[Array], count: Array
+) -> Moments:
+    """Return the moments of the variables that ``template`` forms from the first ``count`` samples of ``outputs``."""
+    (variables,) = template.evaluate((), operands, outputs)
+    valid = lax.iota(np.int32, variables.shape[-1]) < count
+    padded = jnp.where(valid[None, None], variables, variables[..., :1])  # The padding repeats a real sample.
+    if drop:
+        valid &= jnp.isfinite(padded).all((0, 1))
+    return device_accumulation.moments(lambda _: (padded, valid), 1, products, drop=drop)

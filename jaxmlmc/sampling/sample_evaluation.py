@@ -2,98 +2,144 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NoReturn, cast
+from typing import NoReturn, TypeVar
 
 import jax
 import numpy as np
 
+from jaxmlmc.common.types import Array
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.sampling import resident_outputs, sample_failures
-from jaxmlmc.sampling.fused_engine import FusedValues
 from jaxmlmc.sampling.resident_outputs import Stretch, Variables
 from jaxmlmc.sampling.stream_engines import Engines
 from jaxmlmc.sampling.streams import Stream
-from jaxmlmc.sampling.worker_threads import Job, Results, Workers
+from jaxmlmc.sampling.worker_threads import Job, Task, Workers
 from jaxmlmc.stats.moments import Moments, Products
 
-_SHARE = 2**15  # samples in one job, unless a batch has more
+MAX_SAMPLES_PER_JOB = 2**15
+"""The most samples in one job, unless a single batch has more."""
+
+Values = TypeVar("Values")
 
 
 @dataclasses.dataclass
 class Evaluator:
-    """It adds up what it spends. ``span`` holds the samples that a composite stream is putting together, if any."""
+    """The sampler's implementation of :class:`Evaluate`, which adds up what it spends.
+
+    Attributes:
+        engines: The sampler's engines.
+        workers: The sampler's threads and processes.
+        devices: The sampler's devices.
+        composed: The indices of the samples that a composite stream is putting together, if it serves one.
+        cost: The cost of all that it has evaluated.
+        seconds: The time that those evaluations took.
+    """
 
     engines: Engines
     workers: Workers
     devices: Devices
-    span: range | None = None
+    composed: range | None = None
     cost: float = 0.0
     seconds: float = 0.0
 
     def __call__(self, stream: Stream, indices: np.ndarray) -> np.ndarray:
-        """Shaped ``(k, m, n)``. A sample that is dropped is NaN."""
+        """Return the variables of these samples, of shape ``(k, m, n)``.
 
-        def job(share: np.ndarray) -> Job:
-            engine = self.engines.for_values(stream, len(share))
-            run = functools.partial(engine.values, share)
-            return sample_failures.guarded(self.engines, stream, share, engine.lanes, run, lambda: job(share))
+        A sample that is not finite raises :class:`SampleError`, or is all NaN if the run drops such samples.
+        """
 
-        values = np.concatenate([found for _, found in self._map(stream, indices, job)], axis=-1)
-        if not (finite := np.isfinite(values).all((0, 1))).all():
+        def job(part: np.ndarray) -> Job[tuple[np.ndarray, float]]:
+            engine = self.engines.for_values(stream, len(part))
+            return sample_failures.recoverable_job(
+                self.engines, stream, part, engine.batch_size, run=lambda: engine.values(part), remake=lambda: job(part)
+            )
+
+        values = np.concatenate([of_part for _, of_part in self._run_and_charge(stream, indices, job)], axis=-1)
+        is_finite = np.isfinite(values).all((0, 1))
+        if not is_finite.all():
             if self.devices.runtime.on_nonfinite != "drop":
-                raise sample_failures.not_finite(self.engines, stream, int(indices[finite.argmin()]))
-            values[..., ~finite] = np.nan
+                raise sample_failures.nonfinite_error(self.engines, stream, int(indices[is_finite.argmin()]))
+            values[..., ~is_finite] = np.nan
         return values
 
     def stretches(self, stream: Stream, start: int, stop: int) -> list[Stretch]:
-        """They stay on an accelerator, unless several processes must exchange them."""
+        """Return samples ``start`` up to ``stop`` of a stream with one variable, in order.
+
+        They stay on an accelerator, unless several processes must exchange them.
+        """
         indices = np.arange(start, stop)
         if self.devices.suits.is_host or stream.is_black_box or jax.process_count() > 1:
             return [Stretch(start, stop, self(stream, indices))]
 
-        def job(share: np.ndarray) -> Job:
-            engine = cast(FusedValues, self.engines.for_values(stream, len(share)))
-            run = functools.partial(engine.batches, share)
-            return sample_failures.guarded(self.engines, stream, share, engine.lanes, run, lambda: job(share))
+        def job(part: np.ndarray) -> Job[tuple[list[Array], float]]:
+            engine = self.engines.fused_values(stream, len(part))
+            return sample_failures.recoverable_job(
+                self.engines,
+                stream,
+                part,
+                engine.batch_size,
+                run=lambda: engine.batches(part),
+                remake=lambda: job(part),
+            )
 
-        found = list[Stretch]()
-        for share, batches in self._map(stream, indices, job):
-            edges = [*share[:: batches[0].shape[-1]].tolist(), int(share[-1]) + 1]
-            found += map(Stretch, edges, edges[1:], batches)
-        return found
+        stretches: list[Stretch] = []
+        for part, batches in self._run_and_charge(stream, indices, job):
+            batch_size = batches[0].shape[-1]
+            starts = part[::batch_size].tolist()
+            stops = [*starts[1:], int(part[-1]) + 1]
+            stretches += map(Stretch, starts, stops, batches)
+        return stretches
 
     def moments(self, columns: list[list[Stretch]], variables: Variables, products: Products) -> Moments:
-        assert self.span is not None
-        return resident_outputs.moments(columns, self.span.start, self.span.stop, variables, products, self.devices)
+        """Return the moments of the samples that are being composed, as :meth:`Evaluate.moments` describes."""
+        assert self.composed is not None
+        return resident_outputs.moments(columns, self.composed, variables, products, self.devices)
 
-    def explain(self, streams: Sequence[Stream], indices: np.ndarray) -> NoReturn:
-        """Why the moments of these samples are not finite."""
+    def raise_for_nonfinite(self, streams: Sequence[Stream], indices: np.ndarray) -> NoReturn:
+        """Raise the error that says why the moments of these samples are not finite.
+
+        Evaluating them again raises :class:`SampleError` if one is to blame. If none is, their sums have overflowed.
+        """
         for stream in streams:
             self(stream, indices)
         raise OverflowError(f"outputs at level {streams[-1].level} overflow their type; rescale them")
 
-    def _map(self, stream: Stream, indices: np.ndarray, job: Callable[[np.ndarray], Job]) -> list[Results]:
-        """Each share of the samples, with what its job gives."""
-        if self.span is not None:
+    def _run_and_charge(
+        self, stream: Stream, indices: np.ndarray, job: Callable[[np.ndarray], Job[tuple[Values, float]]]
+    ) -> list[tuple[np.ndarray, Values]]:
+        """Run a job for each part of ``indices``, add up their cost and time, and return each part with its values."""
+        if self.composed is not None:  # The sampler could not tell the engines what a composite stream would need.
             self.engines.expect([(stream, len(indices))])
-        tasks = ((share, functools.partial(job, share)) for share in self._shares(stream, indices))
-        done = list(self.workers.map(tasks))
-        seconds = float(sum(taken for _, (_, taken) in done))
-        self.cost, self.seconds = self.cost + stream.charge(len(indices), seconds), self.seconds + seconds
-        return [(share, found) for share, (found, _) in done]
+        tasks = (Task(part, functools.partial(job, part)) for part in self._split(stream, indices))
+        results = []
+        total_seconds = 0.0
+        for part, (values, seconds) in self.workers.map(tasks):
+            results.append((part, values))
+            total_seconds += float(seconds)
+        self.cost += stream.charge(len(indices), total_seconds)
+        self.seconds += total_seconds
+        return results
 
-    def _shares(self, stream: Stream, indices: np.ndarray) -> list[np.ndarray]:
-        """Where widths follow the request, only the last share is padded, and only to the narrowest batch."""
+    def _split(self, stream: Stream, indices: np.ndarray) -> list[np.ndarray]:
+        """Cut ``indices`` into the parts for single jobs. A black box has one part for each process.
+
+        On a device whose batch size follows the request, each part is whole batches of some size. Only the last part
+        is then padded, and only to the smallest batch.
+        """
         if stream.is_black_box:
             return np.array_split(indices, min(jax.process_count(), len(indices)))
-        suits = self.devices.suits
-        widest = self.engines.widest(stream)
-        edges = [0]
-        most = widest * math.ceil(min(suits.burst / stream.operations(), _SHARE) / widest)
-        while (left := len(indices) - edges[-1]) > 0:
-            lanes = suits.fitted(widest, left) if suits.narrowest else 1
-            edges.append(edges[-1] + min(most, max(left // lanes, 1) * lanes))
-        return [indices[start:stop] for start, stop in itertools.pairwise(edges)]
+        profile = self.devices.suits
+        max_batch_size = self.engines.max_batch_size(stream)
+        samples_per_job = min(profile.burst / stream.operations(), MAX_SAMPLES_PER_JOB)
+        max_part_size = max_batch_size * math.ceil(samples_per_job / max_batch_size)
+        parts = []
+        start = 0
+        while start < len(indices):
+            remaining = len(indices) - start
+            batch_size = profile.fitted(max_batch_size, remaining) if profile.narrowest else 1
+            size = min(max_part_size, max(remaining // batch_size, 1) * batch_size)
+            parts.append(indices[start : start + size])
+            start += size
+        return parts

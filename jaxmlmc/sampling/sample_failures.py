@@ -12,107 +12,106 @@ import numpy as np
 
 from jaxmlmc.errors import SampleError
 from jaxmlmc.kernels.bound_model import BoundModel
-from jaxmlmc.model import as_index, coarsest
+from jaxmlmc.model import as_index
 from jaxmlmc.random.sample_keys import Outcomes, split_index
+from jaxmlmc.runtime import jit_is_disabled
 from jaxmlmc.sampling.stream_engines import Engines
 from jaxmlmc.sampling.streams import Stream
-from jaxmlmc.sampling.worker_threads import Job, Results
+from jaxmlmc.sampling.worker_threads import Job, Outputs
 from jaxmlmc.stats.stream_names import AHEAD
 
-_FINER = 8  # levels on which a failed outcome is tried again: a step 256 times as short tames most stiffness
-# cuFFT and cuBLAS allocate for themselves, and XLA reports that as a failure to make a plan or a handle.
-_NO_MEMORY = re.compile(
+FINER_LEVELS_TRIED = 8
+"""The number of finer levels on which a failed outcome is tried again. A step 256 times as short tames most
+stiffness."""
+OUT_OF_MEMORY = re.compile(
     r"resource.exhausted|out.of.memory|alloc_failed|resource allocation failed"
     r"|failed to (create|make|initialize) .{0,12}(cufft|blas)|(no|unable to get|without) blas support",
     re.IGNORECASE,
 )
+"""The messages by which XLA reports a lack of memory. cuFFT and cuBLAS allocate for themselves, and XLA reports their
+lack as a failure to make a plan or a handle."""
+KERNEL_ERRORS = (RuntimeError, ValueError, FloatingPointError, MemoryError)
+"""What JAX raises when a traced program cannot be compiled or run: as when a callback of the user's fails, when memory
+runs out, or under ``jax_debug_nans``."""
 
 
-def not_finite(engines: Engines, stream: Stream, index: int) -> SampleError:
-    model = stream.model
-    causes = [fault] if (fault := stream.model.model._fault) else []
-    if names := model.args.not_finite():
-        causes.append(f"The likely cause is that {names}.")
-    elif any(program.holds_nan for program in stream.programs()):
-        causes.append("Check the model's constants for a NaN.")
-    if not names and (remedy := _only_the_derivative(engines, stream, index) or _finer_start(engines, stream, index)):
-        causes.append(remedy)
-    causes.append('To leave such samples out, at the price of a bias, pass runtime=ml.Runtime(on_nonfinite="drop").')
-    faults = "missing, NaN or infinite" if stream.is_black_box else "NaN or infinite"
-    what = f"is {faults} (at that level or the coarser one paired with it)"
-    return _error(engines, stream, index, what, " ".join(causes))
-
-
-def guarded(
+def recoverable_job(
     engines: Engines,
     stream: Stream,
     indices: range | np.ndarray,
-    lanes: int,
-    run: Callable[[], Results],
-    again: Callable[[], Job],
-) -> Job:
-    """A job that names the sample if the model raises, and is made ``again``, narrower, if memory runs out."""
+    batch_size: int,
+    run: Callable[[], Outputs],
+    remake: Callable[[], Job[Outputs]],
+) -> Job[Outputs]:
+    """Return the job that calls ``run``, which draws these samples of a stream in batches of ``batch_size``.
 
-    def recover(error: Exception) -> Job:
-        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
-            if "callback" in str(error).lower():
-                raise _raised(engines, stream, np.asarray(indices), error) from error
-            raise error
-        if lanes == 1:
-            raise MemoryError(
-                f"one sample at level {stream.level} does not fit in the device's memory; set max_level below it"
-            ) from error
-        engines.narrow(stream, lanes // 2)
-        return again()
+    If memory runs out, the batch size is halved, and ``remake`` gives the job that is tried instead. If a callback in
+    the model raises, the job raises a :class:`SampleError` that names the sample. Any other error passes unchanged. The
+    job of a black box runs on the calling thread, and does none of this.
+    """
+    if stream.is_black_box:
+        return Job(run, inline=True)
 
-    return Job(run, inline=True) if stream.is_black_box else Job(run, recover)
+    def recover(error: Exception) -> Job[Outputs]:
+        if isinstance(error, MemoryError) or OUT_OF_MEMORY.search(str(error)):
+            if batch_size == 1:
+                raise MemoryError(
+                    f"one sample at level {stream.level} does not fit in the device's memory; set max_level below it"
+                ) from error
+            engines.limit_batch_size(stream, batch_size // 2)
+            return remake()
+        if "callback" in str(error).lower():
+            raise _callback_error(engines, stream, np.asarray(indices), error) from error
+        raise error
 
-
-def _raised(engines: Engines, stream: Stream, indices: np.ndarray, cause: Exception) -> SampleError:
-    """The model raised on one of these samples, inside compiled code. Halving finds the first."""
-
-    def fails(some: np.ndarray) -> bool:
-        return _attempt(lambda: engines.staged(stream, len(some)).values(some)) is None
-
-    while len(indices) > 1 and stream.seed[0] != AHEAD:
-        first, second = np.array_split(indices, 2)
-        indices = first if fails(first) else second
-    said = [line.strip() for line in str(cause).splitlines() if "Error:" in line or "Exception:" in line] or [
-        repr(cause)
-    ]
-    return _error(engines, stream, int(indices[0]), f"raised an error in the model ({said[-1]})", "")
+    return Job(run, recover)
 
 
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """For evaluations that are allowed to fail. JAX would log a long traceback for each."""
-    logger = logging.getLogger("jax")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
+def _callback_error(engines: Engines, stream: Stream, indices: np.ndarray, cause: Exception) -> SampleError:
+    """Return the error for the first of these samples on which the model raises inside compiled code.
+
+    Bisection finds that sample, except in a look-ahead stream, for which the first of ``indices`` is named.
+    """
+    while len(indices) > 1 and stream.seed.kind != AHEAD:
+        first_half, second_half = np.array_split(indices, 2)
+        first_half_fails = _try_samples(engines, lambda: stream, first_half) is None
+        indices = first_half if first_half_fails else second_half
+    # XLA's message quotes the traceback of the callback, which ends with the user's own error.
+    error_lines = [line.strip() for line in str(cause).splitlines() if "Error:" in line or "Exception:" in line]
+    summary = error_lines[-1] if error_lines else repr(cause)
+    return _sample_error(engines, stream, int(indices[0]), f"raised an error in the model ({summary})", advice="")
 
 
-def _attempt(evaluate: Callable[[], tuple[np.ndarray, float]]) -> np.ndarray | None:
-    try:
-        with quietly():
-            return evaluate()[0]
-    except Exception:  # whatever the user's model raises
-        return None
+def nonfinite_error(engines: Engines, stream: Stream, index: int) -> SampleError:
+    """Return the error for a sample that is NaN or infinite, with the likely causes and the remedies."""
+    advice = []
+    if stream.model.model._fault:
+        advice.append(stream.model.model._fault)
+    fault_in_args = stream.model.args.not_finite()
+    if fault_in_args:
+        advice.append(f"The likely cause is that {fault_in_args}.")
+    else:
+        if any(program.holds_nan for program in stream.programs()):
+            advice.append("Check the model's constants for a NaN.")
+        remedy = _advice_on_derivative(engines, stream, index) or _advice_on_min_level(engines, stream, index)
+        if remedy:
+            advice.append(remedy)
+    advice.append('To leave such samples out, at the price of a bias, pass runtime=ml.Runtime(on_nonfinite="drop").')
+    faults = "missing, NaN or infinite" if stream.is_black_box else "NaN or infinite"
+    problem = f"is {faults} (at that level or the coarser one paired with it)"
+    return _sample_error(engines, stream, index, problem, " ".join(advice))
 
 
-def _only_the_derivative(engines: Engines, stream: Stream, index: int) -> str | None:
+def _advice_on_derivative(engines: Engines, stream: Stream, index: int) -> str | None:
     """Return advice if the model is a gradient, and the value that it is the gradient of is finite in this sample."""
-    bound = stream.model
-    if (primal := getattr(bound.model, "primal", None)) is None or any(c.model is not bound for c in stream.calls):
+    primal = getattr(stream.model.model, "primal", None)
+    if primal is None or not _has_one_model(stream):
         return None
-    of_values = BoundModel(primal, bound.args)
-    calls = tuple(call._replace(model=of_values) for call in stream.calls)
-    values = Stream(stream.seed, calls, stream.cost, points=stream.points)
-    found = _attempt(lambda: engines.staged(values, 1).values(np.array([index])))
-    if found is None or not np.isfinite(found).all():
+    bound_primal = BoundModel(primal, stream.model.args)
+    calls = tuple(call._replace(model=bound_primal) for call in stream.calls)
+    primal_stream = Stream(stream.seed, calls, stream.cost, points=stream.points)
+    values = _try_samples(engines, lambda: primal_stream, np.array([index]))
+    if values is None or not np.isfinite(values).all():
         return None
     return (
         "The model's value is finite there, and only its derivative is not. The usual cause is a square root, a norm "
@@ -122,39 +121,84 @@ def _only_the_derivative(engines: Engines, stream: Stream, index: int) -> str | 
     )
 
 
-def _finer_start(engines: Engines, stream: Stream, index: int) -> str | None:
-    """Whether the same outcome is finite on finer levels, as it is when a coarse step is unstable."""
-    bound, model = stream.model, stream.model.model
-    if model.max_level == coarsest(model) or any(call.model is not bound for call in stream.calls):
+def _advice_on_min_level(engines: Engines, stream: Stream, index: int) -> str | None:
+    """Return advice to start higher if the same outcome is finite on a finer level, as when a coarse step is unstable.
+
+    A black box and a model with a multi-index are not run again, and get the advice in general terms.
+    """
+    model = stream.model.model
+    if model.max_level == model.min_level or not _has_one_model(stream):
         return None
-    if bound.simulator is not None or model.ndim is not None:
+    if stream.model.simulator is not None or model.ndim is not None:
         return "If only coarse levels fail, start above them, with model.replace(min_level=...)."
-    top = min(as_index(stream.level)[0] + _FINER, np.inf if model.max_level is None else model.max_level)
+    (min_level,) = as_index(model.min_level)
+    (failed_level,) = as_index(stream.level)
+    last_level = failed_level + FINER_LEVELS_TRIED
+    if model.max_level is not None:
+        last_level = min(last_level, *as_index(model.max_level))
 
-    def values(level: int) -> tuple[np.ndarray, float]:
-        alone = dataclasses.replace(Stream.of_output(bound, level, stream.seed), points=stream.points)
-        return engines.staged(alone, 1).values(np.array([index]))
+    def output_at(level: int) -> Stream:
+        return dataclasses.replace(Stream.of_output(stream.model, level, stream.seed), points=stream.points)
 
-    for level in range(stream.level, int(top) + 1):
-        if (found := _attempt(functools.partial(values, level))) is None:
+    for level in range(failed_level, last_level + 1):
+        values = _try_samples(engines, functools.partial(output_at, level), np.array([index]))
+        if values is None:
             break
-        if np.isfinite(found).all() and level > coarsest(model):
+        if np.isfinite(values).all() and level > min_level:
             return (
                 f"This outcome is finite on level {level}: start there or above, with model.replace(min_level={level})."
             )
     return None
 
 
-def _error(engines: Engines, stream: Stream, index: int, what: str, advice: str) -> SampleError:
+def _has_one_model(stream: Stream) -> bool:
+    """Return whether all calls of the stream are of the same model, as those of an ensemble are not."""
+    return all(call.model is stream.model for call in stream.calls)
+
+
+def _try_samples(engines: Engines, make_stream: Callable[[], Stream], indices: np.ndarray) -> np.ndarray | None:
+    """Return the variables ``(k, m, n)`` of some samples of ``make_stream()``, or ``None`` if the model fails there."""
+    with quietly():
+        try:
+            stream = make_stream()
+            stream.programs()
+        except Exception:  # This calls the user's cost and traces the user's model, which may raise anything.
+            return None
+        # Without jit, running the stream calls the user's model itself once more.
+        model_errors = (Exception,) if jit_is_disabled() else KERNEL_ERRORS
+        try:
+            values, _ = engines.staged(stream, len(indices)).values(indices)
+        except model_errors:
+            return None
+    return values
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Silence JAX's log during evaluations that are allowed to fail. It would show a long traceback for each."""
+    logger = logging.getLogger("jax")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def _sample_error(engines: Engines, stream: Stream, index: int, problem: str, advice: str) -> SampleError:
+    """Return the error that says "sample ... of level ... ``problem``", with the key or the inputs to replay it."""
     error = SampleError()
-    error.level, error.index = stream.level, index
+    error.level = stream.level
+    error.index = index
     if stream.model.model.inputs is None:
-        error.key = Outcomes(engines.seed(stream.seed), *split_index([index])).keys()[0]
+        outcomes = Outcomes(engines.seed(stream.seed), *split_index(np.array([index])))
+        error.key = outcomes.keys()[0]
         words = np.asarray(jax.random.key_data(error.key)).tolist()
-        how = f"key = jax.random.wrap_key_data(jnp.array({words}, 'uint32'), impl='threefry2x32')"
+        replay = f"key = jax.random.wrap_key_data(jnp.array({words}, 'uint32'), impl='threefry2x32')"
     else:
-        batch = engines.inputs(stream, np.array([index]))
-        error.inputs = jax.tree.map(lambda x: x[0], batch) if stream.points.is_random else batch
-        how = f"inputs {error.inputs!r}"
-    error.args = (f"sample {index} of level {stream.level} {what}. Replay it with {how}. {advice}".strip(),)
+        # Unless the points are random, one sample is several draws of the inputs, and all of them are given.
+        draws = engines.inputs(stream, np.array([index]))
+        error.inputs = jax.tree.map(lambda leaf: leaf[0], draws) if stream.points.is_random else draws
+        replay = f"inputs {error.inputs!r}"
+    error.args = (f"sample {index} of level {stream.level} {problem}. Replay it with {replay}. {advice}".strip(),)
     return error

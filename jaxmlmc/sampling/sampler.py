@@ -10,56 +10,77 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmlmc.common.types import PyTree
+from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.errors import SampleError
 from jaxmlmc.kernels.black_box_calls import Finished, SimulatorError
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.random.sample_keys import Words
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling import device_accumulation, sample_failures
+from jaxmlmc.sampling.chunk_sizes import ChunkSizes
+from jaxmlmc.sampling.resident_outputs import moments_of_finite
 from jaxmlmc.sampling.sample_evaluation import Evaluator
 from jaxmlmc.sampling.stream_engines import Engines
 from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
-from jaxmlmc.sampling.worker_threads import Job, Results, Task, Workers
+from jaxmlmc.sampling.worker_threads import Job, Task, Workers
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import Tallies, Tally, drawn
 
-_PIECES, _BURSTS = 16, 32  # a request is cut into about this many tasks, each of at most this many bursts
-_WITNESSES = 2048  # the most samples in a stream's first task, which a resumed run draws again
-_HOST_SECONDS, _HOST_BYTES = 0.5, 2**23  # the most that a chunk on the host should take
-_POOLED = 4  # calls in a row that each worker of an executor gets in a chunk, so that it seldom waits for the others
+TASKS_PER_REQUEST = 16
+"""A request is cut into about this many tasks, for the threads and the processes to share."""
+MAX_BURSTS_PER_TASK = 32
+"""The most work in one task. A *burst* is the work that keeps a device busy for about a millisecond."""
+MAX_FINGERPRINT_SAMPLES = 2048
+"""The most samples in a stream's first task, before rounding up to whole batches. A resumed run draws them again."""
+
+_TaskResult = tuple[Array, Array, Array, float]
+"""The ``gram``, ``shift`` and ``unit`` of a task's moments and its seconds, in a form that processes can exchange."""
 
 
 class Piece(NamedTuple):
-    """Samples ``start`` to ``stop`` of a stream, and any moments that it has from before."""
+    """Samples ``start`` up to ``stop`` of the stream ``name``.
+
+    ``like`` holds the moments that the stream has so far, if any. They show the shape and the scale of the new ones.
+    """
 
     name: StreamName
     start: int
     stop: int
     like: Moments | None = None
 
+    @property
+    def size(self) -> int:
+        """The number of samples."""
+        return self.stop - self.start
+
 
 class Drawn(NamedTuple):
+    """A piece of a stream that has been drawn, with the moments and the total cost of its samples."""
+
     piece: Piece
     moments: Moments
     cost: float
 
 
 class Sampler:
-    """Draws samples for one run. Results are merged in the order of their indices, whatever ran them."""
+    """The source of all samples of one run. Results are merged in the order of their indices, whatever ran them.
+
+    Attributes:
+        stream: The function that returns the stream of a name. It remembers them until :meth:`restart`.
+        finished: The outputs of a black box's calls whose samples have not been counted yet.
+        devices: The devices that the run uses.
+        seconds_per_sample: The time that each stream's latest samples took, without compilation.
+    """
 
     def __init__(self, streams: Callable[[StreamName], Stream | Composite], root: Words, runtime: Runtime) -> None:
         self.stream = functools.cache(streams)
         self.finished: Finished = {}
-        self.devices = devices = Devices(runtime)
-        self._engines = Engines(root, devices, self.finished)
-        self._workers = Workers(devices)
-        self._evaluator = functools.partial(Evaluator, self._engines, self._workers, devices)
-        self._quickest: dict[StreamName, float] = {}
-        self._chunks: dict[StreamName, int] = {}
+        self.devices = Devices(runtime)
         self.seconds_per_sample: dict[StreamName, float] = {}
-        """The time that each stream's latest samples took, without compilation."""
+        self._engines = Engines(root, self.devices, self.finished)
+        self._workers = Workers(self.devices)
+        self._chunk_sizes = ChunkSizes(runtime.batch_size)
 
     def extend(self, tallies: Tallies, wanted: dict[StreamName, int]) -> Iterator[None]:
         """Bring each stream up to its wanted count, yielding whenever ``tallies`` has grown.
@@ -68,164 +89,222 @@ class Sampler:
         another includes waits for that one.
         """
 
-        def missing(name: StreamName) -> Piece:
-            tally = tallies.get(name)
-            return Piece(name, tally.drawn, wanted[name], tally.moments) if tally else Piece(name, 0, wanted[name])
+        def missing(names: list[StreamName]) -> list[Piece]:
+            pieces = [_missing_piece(tallies, name, wanted[name]) for name in names]
+            return [piece for piece in pieces if piece.size > 0]
 
-        names = [name for name in wanted if wanted[name] > missing(name).start]
-        self._expect(list(map(missing, names)))
-        waiting = {s.seed for s in map(self.stream, names) if isinstance(s, Stream) and s.includes}
-        for group in ([name for name in names if name not in waiting], [name for name in names if name in waiting]):
-            for new in (True, False):
-                pieces = [missing(name) for name in group if (name not in tallies) == new]
-                for samples in self._draw([p for p in pieces if p.stop > p.start], first_only=new):
-                    add_to_tallies(tallies, self.stream(samples.piece.name), samples)
-                    yield
+        def draw_and_add(names: list[StreamName], *, first_only: bool) -> Iterator[None]:
+            for samples in self._draw(missing(names), first_only=first_only):
+                add_to_tallies(tallies, self.stream(samples.piece.name), samples)
+                yield
+
+        pieces = missing(list(wanted))
+        self._expect(pieces)
+        names = [piece.name for piece in pieces]
+        included = {stream.seed for stream in map(self.stream, names) if isinstance(stream, Stream) and stream.includes}
+        sooner = [name for name in names if name not in included]
+        later = [name for name in names if name in included]
+        for group in (sooner, later):
+            yield from draw_and_add([name for name in group if name not in tallies], first_only=True)
+            yield from draw_and_add([name for name in group if name in tallies], first_only=False)
 
     def replay(self, counts: dict[StreamName, int]) -> dict[StreamName, Moments]:
-        """The moments of the first samples of some streams, drawn again and charged to nothing."""
+        """Return the moments of the first ``counts`` samples of some streams, drawn again and charged to nothing."""
         pieces = [Piece(name, 0, count) for name, count in counts.items()]
-        found = dict[StreamName, Moments]()
         self._expect(pieces)
-        for piece, moments, _ in self._draw(pieces, first_only=False):
-            found[piece.name] = found[piece.name].merge(moments) if piece.name in found else moments
-        return found
+        totals: dict[StreamName, Moments] = {}
+        for samples in self._draw(pieces, first_only=False):
+            name = samples.piece.name
+            totals[name] = totals[name].merge(samples.moments) if name in totals else samples.moments
+        return totals
 
     def inputs(self, stream: Stream, samples: int) -> PyTree:
-        """Of the first samples of a stream, along the first axis."""
+        """Return the model's inputs in the first samples of a stream, with the samples along the first axis."""
         return self._engines.inputs(stream, np.arange(samples))
 
     def outputs(self, stream: Stream, samples: int) -> tuple[np.ndarray, float]:
-        """The first variable of the first samples that are not dropped, of shape ``(m, n)``; and their cost."""
+        """Return the first variable of a stream's first samples, of shape ``(m, n)``, and their cost.
+
+        Samples that are dropped are left out, so ``n`` may be less than ``samples``.
+        """
         self._engines.expect([(stream, samples)])
-        values = (evaluate := self._evaluator())(stream, np.arange(samples))
-        return values[0][:, np.isfinite(values[0]).all(0)], evaluate.cost
+        evaluate = self._evaluator()
+        first_variable = evaluate(stream, np.arange(samples))[0]
+        is_kept = np.isfinite(first_variable).all(0)
+        return first_variable[:, is_kept], evaluate.cost
 
     def restart(self) -> None:
         """Forget the streams, whose meaning has changed."""
         self.stream.cache_clear()
 
+    def _evaluator(self, composed: range | None = None) -> Evaluator:
+        """Return an evaluator that has spent nothing yet."""
+        return Evaluator(self._engines, self._workers, self.devices, composed)
+
     def _expect(self, pieces: list[Piece]) -> None:
-        """What a composite stream will evaluate is not known yet, so its parts are only traced."""
+        """Tell the engines how many samples are about to be drawn, so that they can choose kernels for that work."""
         requests: list[tuple[Stream, int]] = []
         for piece in pieces:
             stream = self.stream(piece.name)
-            count = piece.stop - piece.start
-            requests += [(stream, count)] if isinstance(stream, Stream) else [(part, 0) for part in stream.parts]
+            if isinstance(stream, Stream):
+                requests.append((stream, piece.size))
+            else:  # What a composite stream will evaluate is not known yet, so its parts are only traced.
+                requests += [(part, 0) for part in stream.parts]
         self._engines.expect(requests)
 
     def _draw(self, pieces: list[Piece], *, first_only: bool) -> Iterator[Drawn]:
-        streams = [self.stream(piece.name) for piece in pieces]
-        compiled = {i: s for i, s in enumerate(streams) if isinstance(s, Stream) and not s.is_black_box}
-        tasks = (task for i, stream in compiled.items() for task in self._tasks(stream, pieces[i], first_only))
-        for (stream, piece), (gram, shift, unit, seconds) in self._workers.map(tasks):
-            if not _is_finite(moments := Moments(gram, shift, unit, stream.products)):
-                self._evaluator().explain([stream], np.arange(piece.start, piece.stop))
-            self.seconds_per_sample[piece.name] = float(seconds) / (piece.stop - piece.start)
-            yield Drawn(piece, moments, stream.charge(piece.stop - piece.start, seconds))
-        for i, piece in enumerate(pieces):
-            if i not in compiled:
-                yield from self._draw_on_host(piece, first_only)
+        """Draw the pieces, and yield them part by part. With ``first_only``, draw only the first part of each."""
+        compiled: list[tuple[Stream, Piece]] = []
+        on_host: list[Piece] = []
+        for piece in pieces:
+            stream = self.stream(piece.name)
+            if isinstance(stream, Stream) and not stream.is_black_box:
+                compiled.append((stream, piece))
+            else:
+                on_host.append(piece)
+        yield from self._draw_compiled(compiled, first_only)
+        for piece in on_host:
+            yield from self._draw_on_host(piece, first_only)
 
-    def _tasks(self, stream: Stream, piece: Piece, first_only: bool) -> Iterator[Task[tuple[Stream, Piece]]]:
-        """The cut depends on the request and the model alone, so that a run repeats bit for bit."""
-        lanes = math.ceil(self._engines.widest(stream) / math.gcd(self._engines.widest(stream), stream.points.copies))
-        burst = self.devices.suits.burst / stream.operations()
-        batches = math.ceil(min(max((piece.stop - piece.start) / _PIECES, burst), _BURSTS * burst) / lanes)
-        step = min(lanes * min(batches, device_accumulation.MAX_BATCHES), device_accumulation.MAX_SAMPLES)
-        if first_only and (narrowest := self.devices.suits.narrowest):  # its outputs come to the host
-            step = min(step, max(narrowest // stream.points.copies, 2))
-        elif first_only:
-            step = min(step, max(lanes * math.ceil(min(burst, _WITNESSES) / lanes), 2))
+    def _draw_compiled(self, pieces: list[tuple[Stream, Piece]], first_only: bool) -> Iterator[Drawn]:
+        """Draw pieces of streams that JAX can trace, as tasks that run side by side."""
+        tasks = (task for stream, piece in pieces for task in self._tasks(stream, piece, first_only))
+        for (stream, part), (gram, shift, unit, seconds) in self._workers.map(tasks):
+            moments = Moments(gram, shift, unit, stream.products)
+            if not _is_finite(moments):
+                self._evaluator().raise_for_nonfinite([stream], np.arange(part.start, part.stop))
+            self.seconds_per_sample[part.name] = float(seconds) / part.size
+            yield Drawn(part, moments, stream.charge(part.size, seconds))
 
-        def job(part: Piece) -> Job:
-            engine = self._engines.for_moments(stream, part.stop - part.start, part.like)
+    def _tasks(
+        self, stream: Stream, piece: Piece, first_only: bool
+    ) -> Iterator[Task[tuple[Stream, Piece], _TaskResult]]:
+        """Cut a piece into tasks, each of which is labelled with the stream and its own part of the piece."""
+        task_size = self._task_size(stream, piece.size, first_only)
+        for start in range(piece.start, piece.stop, task_size):
+            part = piece._replace(start=start, stop=min(start + task_size, piece.stop))
+            yield Task((stream, part), functools.partial(self._moments_job, stream, part))
+            if first_only:
+                return
 
-            def run() -> Results:
-                moments, seconds = engine.moments(part.start, part.stop, part.like)
-                return moments.gram, moments.shift, moments.unit, seconds
+    def _task_size(self, stream: Stream, samples: int, is_first: bool) -> int:
+        """Return the samples in one task of a request for ``samples``. A stream's first task is a short one.
 
-            return sample_failures.guarded(
-                self._engines, stream, range(part.start, part.stop), engine.lanes, run, lambda: job(part)
-            )
+        The size depends on the request and the model alone, and never on a clock, so that a run repeats bit for bit.
+        """
+        profile = self.devices.suits
+        batch_size = self._engines.max_batch_size(stream)
+        # A sample is several draws of the inputs. This is the least number of samples whose draws fill whole batches.
+        block = batch_size // math.gcd(batch_size, stream.points.copies)
+        samples_per_burst = profile.burst / stream.operations()
+        wanted = min(max(samples / TASKS_PER_REQUEST, samples_per_burst), MAX_BURSTS_PER_TASK * samples_per_burst)
+        blocks = min(math.ceil(wanted / block), device_accumulation.MAX_BATCHES)
+        size = min(block * blocks, device_accumulation.MAX_SAMPLES)
+        if not is_first:
+            return size
+        if profile.narrowest:  # The outputs of a first task come to the host, so it gets the smallest batch.
+            first_size = profile.narrowest // stream.points.copies
+        else:
+            first_size = block * math.ceil(min(samples_per_burst, MAX_FINGERPRINT_SAMPLES) / block)
+        return min(size, max(first_size, 2))
 
-        for start in range(piece.start, piece.start + 1 if first_only else piece.stop, step):
-            part = piece._replace(start=start, stop=min(start + step, piece.stop))
-            yield (stream, part), functools.partial(job, part)
+    def _moments_job(self, stream: Stream, part: Piece) -> Job[_TaskResult]:
+        """Return the job that computes the moments of ``part``."""
+        engine = self._engines.for_moments(stream, part.size, part.like)
+
+        def run() -> _TaskResult:
+            moments, seconds = engine.moments(part.start, part.stop, part.like)
+            return moments.gram, moments.shift, moments.unit, seconds
+
+        remake = functools.partial(self._moments_job, stream, part)
+        indices = range(part.start, part.stop)
+        return sample_failures.recoverable_job(self._engines, stream, indices, engine.batch_size, run, remake)
 
     def _draw_on_host(self, piece: Piece, first_only: bool) -> Iterator[Drawn]:
-        """Chunks grow while they are quick, so that a slow simulator is counted and saved sample by sample."""
-        name, start, stream = piece.name, piece.start, self.stream(piece.name)
+        """Draw a piece of a black box's stream or of a composite one, and yield it chunk by chunk.
+
+        If a simulator raises, the samples before the failed one are still yielded, since their calls have finished.
+        """
+        stream = self.stream(piece.name)
+        start = piece.start
         while start < piece.stop:
-            size = self._chunks.get(name, 1 if isinstance(stream, Stream) else 64)
-            stop = min(start + size, piece.stop)
+            stop = min(start + self._chunk_sizes.next_size(piece.name, stream), piece.stop)
             try:
-                yield self._chunk(Piece(name, start, stop))
+                yield self._draw_chunk(Piece(piece.name, start, stop))
             except SimulatorError as error:
                 if isinstance(stream, Stream) and jax.process_count() == 1:
                     failed = start + int(error.position * (stop - start))
                     error.index = failed if stream.points.is_random else None
-                    yield from self._salvage(Piece(name, start, failed))
+                    if failed > start:
+                        with contextlib.suppress(SampleError):  # The first failure is the one to report.
+                            yield self._draw_chunk(Piece(piece.name, start, failed))
                 raise
-            start = piece.stop if first_only else stop
+            if first_only:
+                return
+            start = stop
 
-    def _chunk(self, piece: Piece) -> Drawn:
-        stream = self.stream(piece.name)
-        indices = np.arange(piece.start, piece.stop)
-        remembered, parts = len(self.finished), plain_streams(stream)
-        evaluate = self._evaluator(range(piece.start, piece.stop) if isinstance(stream, Composite) else None)
-        found = stream.compose(evaluate, indices) if isinstance(stream, Composite) else evaluate(stream, indices)
-        if not isinstance(found, Moments):
-            values = np.asarray(found, float)
-            finite = np.isfinite(values).all((0, 1))
-            found = Moments.of(values if finite.all() else values[..., finite], stream.products)
-        elif not _is_finite(found):
-            evaluate.explain(parts, indices)
-        for call in list(self.finished)[remembered:]:  # their samples are counted now
+    def _draw_chunk(self, chunk: Piece) -> Drawn:
+        """Draw one chunk on the host, and choose the size of the stream's next one from it."""
+        stream = self.stream(chunk.name)
+        earlier_calls = len(self.finished)
+        evaluate = self._evaluator(range(chunk.start, chunk.stop) if isinstance(stream, Composite) else None)
+        moments = _moments_on_host(stream, np.arange(chunk.start, chunk.stop), evaluate)
+        # The samples of this chunk are counted now, so the outputs of their calls need not be kept.
+        for call in list(self.finished)[earlier_calls:]:
             del self.finished[call]
-        width = (isinstance(stream, Composite) and stream.width) or found.shift.size
-        size = min(16 * len(indices), _HOST_BYTES / (8 * width))
-        if simulators := [call.model.simulator for part in parts for call in part.calls if call.model.simulator]:
-            # Only a black box is paced by the clock. An executor's chunks grow until they keep all its workers busy.
-            seconds = max(evaluate.seconds, 1e-9)
-            is_pooled = any(simulator.executor for simulator in simulators)
-            quickest = min(self._quickest.get(piece.name, seconds), seconds)
-            if len(indices) >= _POOLED:  # a single call may be quick by chance
-                self._quickest[piece.name] = quickest
-            most = max(_HOST_SECONDS, _POOLED * quickest * is_pooled) * len(indices) / seconds
-            size = self.devices.runtime.batch_size or max(min(size, most), _POOLED * is_pooled * jax.process_count())
-        self._chunks[piece.name] = int(max(size, jax.process_count()))
-        self.seconds_per_sample[piece.name] = evaluate.seconds / len(indices)
-        return Drawn(piece, found, evaluate.cost)
 
-    def _salvage(self, piece: Piece) -> Iterator[Drawn]:
-        """Count the samples before a failed one, whose calls have finished."""
-        if piece.stop > piece.start:
-            with contextlib.suppress(SampleError):
-                yield self._chunk(piece)
+        numbers_per_sample = moments.shift.size
+        if isinstance(stream, Composite) and stream.width:
+            numbers_per_sample = stream.width
+        self._chunk_sizes.record(chunk.name, stream, chunk.size, numbers_per_sample, evaluate.seconds)
+        self.seconds_per_sample[chunk.name] = evaluate.seconds / chunk.size
+        return Drawn(chunk, moments, evaluate.cost)
 
 
-def add_to_tallies(tallies: Tallies, stream: Stream | Composite, samples: Drawn) -> None:
-    """Add samples to the tally of their stream, and to that of a stream which it includes."""
-    piece, moments, cost = samples
-    if isinstance(stream, Stream) and stream.includes and drawn(tallies, stream.seed) == piece.start:
-        its_cost = cost * (stream.includes.cost / stream.cost)
-        if not stream.model.measured:
-            its_cost = (piece.stop - piece.start) * stream.includes.cost
-        _add(tallies, stream.seed, moments.split(stream.includes.blocks)[0], piece.stop, its_cost)
-        cost -= its_cost
-    _add(tallies, piece.name, moments, piece.stop, cost)
+def _missing_piece(tallies: Tallies, name: StreamName, count: int) -> Piece:
+    """Return the samples that a stream lacks to have ``count``. The size is not positive if it has enough."""
+    if name not in tallies:
+        return Piece(name, 0, count)
+    return Piece(name, tallies[name].drawn, count, tallies[name].moments)
 
 
-def _add(tallies: Tallies, name: StreamName, moments: Moments, count: int, cost: float) -> None:
-    """Merge new samples into a stream's tally, which then has ``count`` samples."""
-    if (old := tallies.get(name)) is None:
-        tallies[name] = Tally(moments, count, cost, count, moments.mean)
-    else:
-        tallies[name] = dataclasses.replace(
-            old, moments=old.moments.merge(moments), drawn=count, spent=old.spent + cost
-        )
+def _moments_on_host(stream: Stream | Composite, indices: np.ndarray, evaluate: Evaluator) -> Moments:
+    """Return the moments of some consecutive samples, without those that are dropped."""
+    samples = stream.compose(evaluate, indices) if isinstance(stream, Composite) else evaluate(stream, indices)
+    if not isinstance(samples, Moments):
+        return moments_of_finite(np.asarray(samples, float), stream.products)
+    if not _is_finite(samples):
+        evaluate.raise_for_nonfinite(plain_streams(stream), indices)
+    return samples
 
 
 def _is_finite(moments: Moments) -> bool:
     return bool(np.isfinite(moments.gram).all() and np.isfinite(moments.shift).all())
+
+
+def add_to_tallies(tallies: Tallies, stream: Stream | Composite, samples: Drawn) -> None:
+    """Add samples to the tally of their stream, and to that of a stream which it includes.
+
+    The included stream gets them only if they are the next that it needs. It then bears its own part of the cost.
+    """
+    piece = samples.piece
+    cost = samples.cost
+    if isinstance(stream, Stream) and stream.includes and drawn(tallies, stream.seed) == piece.start:
+        if stream.model.measured:
+            included_cost = cost * (stream.includes.cost / stream.cost)
+        else:
+            included_cost = piece.size * stream.includes.cost
+        included_moments = samples.moments.split(stream.includes.blocks)[0]
+        _add_to_tally(tallies, stream.seed, included_moments, piece.stop, included_cost)
+        cost -= included_cost
+    _add_to_tally(tallies, piece.name, samples.moments, piece.stop, cost)
+
+
+def _add_to_tally(tallies: Tallies, name: StreamName, moments: Moments, count: int, cost: float) -> None:
+    """Merge new samples into a stream's tally, which then has ``count`` samples. The first ones are its fingerprint."""
+    old = tallies.get(name)
+    if old is None:
+        tallies[name] = Tally(moments, count, cost, fingerprint_count=count, fingerprint_mean=np.asarray(moments.mean))
+    else:
+        merged = old.moments.merge(moments)
+        tallies[name] = dataclasses.replace(old, moments=merged, drawn=count, spent=old.spent + cost)

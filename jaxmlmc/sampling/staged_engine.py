@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.output_layout import Layout
-from jaxmlmc.common.types import PyTree
+from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.inputs import decoded, drawn_structure
 from jaxmlmc.kernels.black_box_calls import Finished
 from jaxmlmc.kernels.bound_model import Call
@@ -20,15 +20,22 @@ from jaxmlmc.kernels.eager_kernel import EagerKernel
 from jaxmlmc.kernels.kernel import Batch, Kernel, Numbered
 from jaxmlmc.model import as_index, inputs_at
 from jaxmlmc.random.sample_keys import Words
-from jaxmlmc.sampling.sample_points import leading
+from jaxmlmc.sampling.sample_points import leading_part
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments
 
-_NUMBERS = 2**18  # inputs or features that are held at a time, so that each stage finds the last one's in cache
+NUMBERS_IN_CACHE = 2**18
+"""About how many inputs or features are held at a time, so that each stage finds those of the last one in cache."""
+MIN_SLICE = 64
+"""The fewest samples whose variables are formed at a time."""
 
 
-class Staged:
-    """A stream with its kernels, one for each call. Make it on the calling thread; its methods may run on any."""
+class StagedEngine:
+    """A stream with its kernels, one for each call. Make it on the calling thread; its methods may run on any.
+
+    Attributes:
+        batch_size: The largest batch size among the kernels.
+    """
 
     def __init__(
         self,
@@ -38,93 +45,143 @@ class Staged:
         devices: Devices,
         finished: Finished,
     ) -> None:
-        self.stream, self._seed, self._kernels, self._finished = stream, seed, kernels, finished
-        self.lanes = widest = max(kernel.lanes for kernel in kernels)
+        self.batch_size = max(kernel.lanes for kernel in kernels)
+        self._stream = stream
+        self._seed = seed
+        self._kernels = kernels
+        self._finished = finished
         self._drop = devices.runtime.on_nonfinite == "drop"
-        sources = [None if stream.takes_key(call) else stream.drawn_for(call) for call in stream.calls]
-        self._drawn = [source and source.model.standards(source.level) for source in sources]
-        self._points = {each: stream.points.on_host(each, devices, widest) for each in set(self._drawn) if each}
-        self._own = [
-            source and call.model.standards(call.level) for call, source in zip(stream.calls, sources, strict=True)
-        ]
-        inputs = max([sum(map(math.prod, each.shapes)) for each in self._points], default=1)
-        lanes = min(*(kernel.capacity for kernel in kernels), 2 ** int(math.log2(max(_NUMBERS / max(inputs, 1), 1))))
-        self.chunk = widest * max(lanes // widest, 1) // math.gcd(widest, stream.points.copies)
-        """Samples that fill whole batches."""
+        self._call_inputs = [stream.inputs_of(call) for call in stream.calls]
+        drawn = {inputs.drawn for inputs in self._call_inputs if inputs is not None}
+        self._generators = {
+            standards: stream.points.on_host(standards, devices, self.batch_size) for standards in drawn
+        }
+        self._chunk_size = self._choose_chunk_size()
+
+    def _choose_chunk_size(self) -> int:
+        """Return how many samples pass through the stages together: whole batches, whose inputs fit in cache."""
+        inputs_per_draw = max((sum(map(math.prod, standards.shapes)) for standards in self._generators), default=1)
+        draws_in_cache = max(NUMBERS_IN_CACHE / max(inputs_per_draw, 1), 1)
+        draws = min(*(kernel.capacity for kernel in self._kernels), 2 ** int(math.log2(draws_in_cache)))
+        batches = max(draws // self.batch_size, 1)
+        return self.batch_size * batches // math.gcd(self.batch_size, self._stream.points.copies)
 
     def inputs(self, indices: np.ndarray) -> PyTree:
-        """What the first call is given, with the samples along the first axis. Its kernel must be for the inputs."""
-        return _as_inputs(self.stream.calls[0], self._kernels[0](self._batches(indices)[0])[0])
+        """Return the inputs of the first call, with the samples along the first axis. Its role must be ``"inputs"``."""
+        leaves, _ = self._kernels[0](self._kernel_inputs(indices)[0])
+        return _inputs_from_leaves(self._stream.calls[0], leaves)
 
     def values(self, indices: np.ndarray) -> tuple[np.ndarray, float]:
-        """The variables of these samples, of shape ``(k, m, n)``, and the seconds that they took."""
+        """Return the variables of these samples, of shape ``(k, m, n)``, and the seconds that they took."""
         outputs, seconds = self._outputs(indices)
         with np.errstate(all="ignore"):
-            return np.array(self.stream.variables(outputs), float), seconds
+            return np.array(self._stream.variables(outputs), float), seconds
 
     def moments(self, start: int, stop: int, like: Moments | None) -> tuple[Moments, float]:
-        """Of a range of samples. They are not finite if a sample is not, unless such samples are dropped."""
-        total, seconds = None, 0.0
-        for first in range(start, stop, self.chunk):
-            count = min(self.chunk, stop - first)
-            outputs, taken = self._outputs(range(first, first + count))
-            seconds, done = seconds + taken, 0
+        """Return the moments of samples ``start`` up to ``stop``, and the seconds that they took.
+
+        They are not finite if a sample is not, unless such samples are dropped. ``like`` holds earlier moments of the
+        stream, if there are any, whose shift and unit are used again.
+        """
+        total: Moments | None = None
+        total_seconds = 0.0
+        for first in range(start, stop, self._chunk_size):
+            count = min(self._chunk_size, stop - first)
+            outputs, seconds = self._outputs(range(first, first + count))
+            total_seconds += seconds
+            done = 0
             while done < count:
-                # Until the size of the variables is known, as for a covariance matrix, they are taken to be large.
-                step = max(4 * _NUMBERS // like.gram[0].size, 64) if like else 64
-                part = [x.reshape(len(x), -1, count)[..., done : done + step].reshape(len(x), -1) for x in outputs]
-                like = self._moments(part, like)
-                total, done = like if total is None else total.merge(like), done + step
+                chosen = slice(done, done + _slice_size(like))
+                like = self._moments_of([_select_samples(output, count, chosen) for output in outputs], like)
+                total = like if total is None else total.merge(like)
+                done = chosen.stop
         assert total is not None
-        return total, seconds
+        return total, total_seconds
 
-    def _moments(self, outputs: list[np.ndarray], like: Moments | None) -> Moments:
+    def _moments_of(self, outputs: list[Array], like: Moments | None) -> Moments:
+        """Return the moments of the variables that are formed from these flat outputs."""
         with np.errstate(all="ignore"):
-            values = self.stream.variables(outputs)
-            if self._drop and not (finite := np.isfinite(values).all((0, 1))).all():
-                values = [x[:, finite] for x in values]
-            return Moments.of(values, self.stream.products, like)
+            variables = self._stream.variables(outputs)
+            if self._drop:
+                is_finite = np.isfinite(variables).all((0, 1))
+                if not is_finite.all():
+                    variables = [variable[:, is_finite] for variable in variables]
+            return Moments.of(variables, self._stream.products, like)
 
-    def _batches(self, indices: np.ndarray | range) -> list[Batch]:
+    def _kernel_inputs(self, indices: np.ndarray | range) -> list[Batch]:
+        """Return what each call's kernel is run on: its standard numbers, or the indices if it takes keys."""
         numbered = Numbered(self._seed, indices)
-        drawn = {standards: draw(numbered) for standards, draw in self._points.items()}
+        drawn = {standards: generate(numbered) for standards, generate in self._generators.items()}
         return [
-            leading(drawn[finest], own, call.level) if finest and own else numbered
-            for call, finest, own in zip(self.stream.calls, self._drawn, self._own, strict=True)
+            numbered if inputs is None else leading_part(drawn[inputs.drawn], inputs.taken, call.level)
+            for call, inputs in zip(self._stream.calls, self._call_inputs, strict=True)
         ]
 
-    def _outputs(self, indices: np.ndarray | range) -> tuple[list[np.ndarray], float]:
-        outputs, seconds = list[np.ndarray](), 0.0
-        for call, kernel, batch in zip(self.stream.calls, self._kernels, self._batches(indices), strict=True):
-            leaves, taken = kernel(batch)
-            if call.model.simulator is not None:
-                leaves, taken = self._simulate(call, _as_inputs(call, leaves))
-            outputs += map(self.stream.points.by_replicate, call.outputs(leaves))
-            seconds += taken
-        return outputs, seconds
+    def _outputs(self, indices: np.ndarray | range) -> tuple[list[Array], float]:
+        """Return the flat outputs of all calls, each ``(components, copies * n)``, and the seconds that they took."""
+        outputs: list[Array] = []
+        total_seconds = 0.0
+        for call, kernel, batch in zip(self._stream.calls, self._kernels, self._kernel_inputs(indices), strict=True):
+            leaves, seconds = kernel(batch)
+            if call.model.simulator is not None:  # The kernel of a black box gives its inputs.
+                leaves, seconds = self._simulate(call, _inputs_from_leaves(call, leaves))
+            outputs += map(self._stream.points.in_usual_order, call.outputs(list(leaves)))
+            total_seconds += seconds
+        return outputs, total_seconds
 
     def _simulate(self, call: Call, inputs: PyTree) -> tuple[list[np.ndarray], float]:
-        model, start = call.model, time.perf_counter()
+        """Run a black box. Return the leaves of its output, with the samples last, and the seconds that it took."""
+        model = call.model
         assert model.simulator is not None
+        start = time.perf_counter()
         finished_before = len(self._finished)
         output = model.simulator.run(inputs, call.level, model.args.on_host().trailing, self._finished, model.readings)
         seconds = time.perf_counter() - start
-        if calls := len(self._finished) - finished_before:
-            each = seconds / calls if model.simulator.executor is None else seconds
-            level = as_index(call.level)
-            model.call_seconds[level] = max(min(each, model.call_seconds.get(level, each)), 1e-9)
+
+        new_calls = len(self._finished) - finished_before
+        if new_calls:
+            # An executor runs the calls side by side, so each may have taken the whole time.
+            _record_quickest_call(call, seconds / new_calls if model.simulator.executor is None else seconds)
         if model.first_call is None:
-            first = jax.tree.map(lambda x: x[:1].copy(), inputs), jax.tree.map(lambda y: y[..., :1].copy(), output)
-            model.first_call = call.level, *first
-        model.check(Layout.of(jax.tree.map(lambda x: x[..., 0], output)), call.level)
-        return [_wide(leaf) for leaf in jax.tree.leaves(output)], seconds
+            first_inputs = jax.tree.map(lambda leaf: leaf[:1].copy(), inputs)
+            first_output = jax.tree.map(lambda leaf: leaf[..., :1].copy(), output)
+            model.first_call = call.level, first_inputs, first_output
+        model.check(Layout.of(jax.tree.map(lambda leaf: leaf[..., 0], output)), call.level)
+        return [_floats_as_float64(leaf) for leaf in jax.tree.leaves(output)], seconds
 
 
-def _as_inputs(call: Call, leaves: list[np.ndarray]) -> PyTree:
-    structure = drawn_structure(laws := inputs_at(call.model.model, call.level))
-    drawn = structure.unflatten([np.array(_wide(np.moveaxis(leaf, -1, 0)), order="C") for leaf in leaves])
-    return drawn if call.model.simulator is None else decoded(laws, drawn)
+def _slice_size(like: Moments | None) -> int:
+    """Return how many samples to turn into variables at a time, so that their features stay in cache.
+
+    Until earlier moments show the size of the variables, they are taken to be as large as a covariance matrix may be.
+    """
+    if like is None:
+        return MIN_SLICE
+    features_per_sample = like.gram[0].size
+    return max(4 * NUMBERS_IN_CACHE // features_per_sample, MIN_SLICE)
 
 
-def _wide(array: np.ndarray) -> np.ndarray:
+def _select_samples(output: Array, count: int, chosen: slice) -> Array:
+    """Return all copies of the ``chosen`` samples, from a flat output of shape ``(components, copies * count)``."""
+    by_copy = output.reshape(len(output), -1, count)
+    return by_copy[..., chosen].reshape(len(output), -1)
+
+
+def _record_quickest_call(call: Call, seconds: float) -> None:
+    """Keep ``seconds`` as the time of a black box's call at this level, unless a quicker one is known."""
+    quickest = call.model.call_seconds
+    index = as_index(call.level)
+    quickest[index] = max(min(seconds, quickest.get(index, seconds)), 1e-9)
+
+
+def _inputs_from_leaves(call: Call, leaves: list[np.ndarray]) -> PyTree:
+    """Return a kernel's leaves, which have the samples last, as the pytree of a model's inputs, with them first."""
+    laws = inputs_at(call.model.model, call.level)
+    samples_first = [np.array(_floats_as_float64(np.moveaxis(leaf, -1, 0)), order="C") for leaf in leaves]
+    inputs = drawn_structure(laws).unflatten(samples_first)
+    return inputs if call.model.simulator is None else decoded(laws, inputs)
+
+
+def _floats_as_float64(array: np.ndarray) -> np.ndarray:
+    """Return an array of real floats in float64, and any other array as it is."""
     return array.astype(float, copy=False) if array.dtype.kind == "f" else array

@@ -1,11 +1,11 @@
-"""Gives each stream the kernels that its work is worth, from all that one call has asked for so far."""
+"""Gives each stream the kernels that its work is worth, from all that one call of an estimator has asked for so far."""
 
 import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Iterable
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -21,114 +21,154 @@ from jaxmlmc.kernels.sample_footprint import Footprint
 from jaxmlmc.kernels.traced_program import Program
 from jaxmlmc.random.sample_keys import Words, stream_seed
 from jaxmlmc.runtime import jit_is_disabled
-from jaxmlmc.sampling.fused_engine import Fused, FusedValues
-from jaxmlmc.sampling.staged_engine import Staged
+from jaxmlmc.sampling.fused_engine import FusedEngine, FusedMoments, FusedValues
+from jaxmlmc.sampling.staged_engine import StagedEngine
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.stream_names import StreamName
 
-Engine = TypeVar("Engine", Staged, Fused, FusedValues)
-_ON_HOST = 200
-"""Operations of the model for each feature of a sample, beyond which the moments on the host add too little time for a
-fused kernel to pay."""
+MAX_FUSED_OPERATIONS_PER_FEATURE = 200
+"""The most operations of the model, for each feature of a sample, at which a stream on a CPU is fused. Beyond this,
+taking the moments on the host adds too little time for a fused kernel to pay."""
+
+Engine = TypeVar("Engine", bound=StagedEngine | FusedEngine)
+Fused = TypeVar("Fused", bound=FusedEngine)
 
 
 class Engines:
-    """Of one sampler. Each is chosen for a task of so many ``samples``."""
+    """The engines of one sampler. Each is chosen for a task of so many ``samples``, and is kept for later tasks.
+
+    Attributes:
+        seed: The function that returns the 64 bits of a stream's seed, given the name in its ``Stream.seed``.
+    """
 
     def __init__(self, root: Words, devices: Devices, finished: Finished) -> None:
-        self._devices, self._finished = devices, finished
         self.seed = functools.cache(functools.partial(stream_seed, root))
-        self._evaluations = collections.Counter[Program]()
-        self._samples = collections.Counter[StreamName]()
-        self._room: dict[Program, int] = {}
-        self._kernel = functools.cache(Kernel)
-        self._engines: dict[tuple, Staged | Fused | FusedValues] = {}
-        self._choices: dict[tuple, list[KernelChoice]] = {}
+        self._devices = devices
+        self._finished = finished
+        self._expected_evaluations = collections.Counter[Program]()
+        self._expected_samples = collections.Counter[StreamName]()
+        self._batch_size_limits: dict[Program, int] = {}
+        self._cached_kernel = functools.cache(Kernel)
+        self._engines: dict[Hashable, StagedEngine | FusedEngine] = {}
+        self._choices: dict[tuple[Stream, bool], list[KernelChoice]] = {}
 
     def expect(self, requests: Iterable[tuple[Stream, int]]) -> None:
-        """Note streams with their numbers of new samples. All are traced before any is given a kernel, so that the
-        kernel can be one for all of them."""
+        """Note that some streams are about to be drawn, each with its number of new samples.
+
+        All are traced before any is given a kernel, so that one kernel can serve all of them.
+        """
         for stream, samples in requests:
-            self._samples[stream.seed] += samples
+            self._expected_samples[stream.seed] += samples
             for program in stream.programs():
-                self._evaluations[program] += samples * stream.points.copies
+                self._expected_evaluations[program] += samples * stream.points.copies
         self._choices.clear()
 
-    def for_moments(self, stream: Stream, samples: int, like: Moments | None) -> Staged | Fused:
-        """``like`` shows how large the moments are."""
-        suits = self._devices.suits
-        if like is None or jit_is_disabled() or self._samples[stream.seed] * like.shift.size < suits.many_numbers:
+    def for_moments(self, stream: Stream, samples: int, like: Moments | None) -> StagedEngine | FusedMoments:
+        """Return an engine that gives moments. ``like`` holds the stream's earlier ones, which show their size."""
+        if like is None or not self._is_worth_fusing(stream, like):
             return self.staged(stream, samples)
-        if suits.is_host and _ON_HOST * like.gram[0].size < stream.operations():
-            return self.staged(stream, samples)
-        most = width(Footprint(like.gram.size, 4 * like.gram[0].size, True, ()), self._devices)
-        return self._fused(Fused, stream, samples, most)
+        # A sample's share of the Gram matrix is work and memory too, and may limit the batch size.
+        of_moments = Footprint(like.gram.size, 4 * like.gram[0].size, is_certain=True, random=())
+        return self._fused(FusedMoments, stream, samples, width(of_moments, self._devices))
 
-    def for_values(self, stream: Stream, samples: int) -> Staged | FusedValues:
+    def for_values(self, stream: Stream, samples: int) -> StagedEngine | FusedValues:
+        """Return an engine that gives the variables of single samples. It is fused only on an accelerator."""
         if self._devices.suits.is_host or stream.is_black_box:
             return self.staged(stream, samples)
+        return self.fused_values(stream, samples)
+
+    def fused_values(self, stream: Stream, samples: int) -> FusedValues:
+        """Return a fused engine that gives the variables of single samples, and can leave them on its device."""
         return self._fused(FusedValues, stream, samples, self._devices.suits.lanes)
 
-    def staged(self, stream: Stream, samples: int) -> Staged:
+    def staged(self, stream: Stream, samples: int) -> StagedEngine:
+        """Return an engine with a kernel for each call of the model. It gives moments, variables and inputs."""
+        evaluations = samples * stream.points.copies
         choices = [
-            choice._replace(lanes=self._fitted(stream, choice.lanes, samples * stream.points.copies))
-            for choice in self._choose(stream, staged=True)
+            choice._replace(lanes=self._fitted_batch_size(stream, choice.lanes, evaluations))
+            for choice in self._kernel_choices(stream, staged=True)
         ]
 
         def kernel(call: Call, choice: KernelChoice) -> Kernel | EagerKernel:
             if jit_is_disabled() and call.model.simulator is None:
                 return EagerKernel(call.model.uncompiled(call, stream.points.is_random), choice.lanes)
-            return self._kernel(choice, self._devices)
+            return self._cached_kernel(choice, self._devices)
 
-        def build() -> Staged:
+        def build() -> StagedEngine:
             kernels = list(map(kernel, stream.calls, choices))
-            return Staged(stream, self.seed(stream.seed), kernels, self._devices, self._finished)
+            return StagedEngine(stream, self.seed(stream.seed), kernels, self._devices, self._finished)
 
-        return self._kept((stream, *choices), build)
+        return self._cached_engine((stream, *choices), build)
 
     def inputs(self, stream: Stream, indices: np.ndarray) -> PyTree:
-        """What the first call of these samples is given."""
-        asked = dataclasses.replace(stream, calls=(stream.calls[0]._replace(role="inputs"),))
-        return self.staged(asked, len(indices)).inputs(indices)
+        """Return the inputs of the stream's first call in these samples, with the samples along the first axis."""
+        inputs_call = stream.calls[0]._replace(role="inputs")
+        inputs_stream = dataclasses.replace(stream, calls=(inputs_call,))
+        return self.staged(inputs_stream, len(indices)).inputs(indices)
 
-    def widest(self, stream: Stream) -> int:
-        """Whatever memory this process has run out of, so that all processes cut a request alike."""
-        return max(choice.lanes for choice in self._choose(stream, staged=True))
+    def max_batch_size(self, stream: Stream) -> int:
+        """Return the largest batch size among the stream's calls.
 
-    def narrow(self, stream: Stream, lanes: int) -> None:
-        """From now on, and for this call only."""
+        It ignores whether this process has run out of memory, so that all processes cut a request alike.
+        """
+        return max(choice.lanes for choice in self._kernel_choices(stream, staged=True))
+
+    def limit_batch_size(self, stream: Stream, limit: int) -> None:
+        """Keep the batches of the stream's programs to at most ``limit``, from now until this sampler's run ends."""
         for program in stream.programs():
-            self._room[program] = min(self._room.get(program, lanes), lanes)
+            self._batch_size_limits[program] = min(self._batch_size_limits.get(program, limit), limit)
 
-    def _fitted(self, stream: Stream, lanes: int, samples: int) -> int:
-        lanes = self._devices.runtime.batch_size or self._devices.suits.fitted(lanes, samples)
-        return min([lanes, *(self._room.get(program, lanes) for program in stream.programs() if self._room)])
+    def _is_worth_fusing(self, stream: Stream, like: Moments) -> bool:
+        """Return whether keeping the stream's samples on the device saves enough time to compile another kernel."""
+        profile = self._devices.suits
+        expected_numbers = self._expected_samples[stream.seed] * like.shift.size
+        if jit_is_disabled() or expected_numbers < profile.many_numbers:
+            return False
+        features = like.gram[0].size
+        return not profile.is_host or stream.operations() <= MAX_FUSED_OPERATIONS_PER_FEATURE * features
 
-    def _fused(self, kind: Callable[..., Engine], stream: Stream, samples: int, most: int) -> Engine:
-        choices: list[KernelChoice] = self._choose(stream, staged=False)
+    def _fitted_batch_size(self, stream: Stream, preferred: int, evaluations: int) -> int:
+        """Return the user's batch size, or else ``preferred`` cut down for few evaluations, within any limit."""
+        batch_size = self._devices.runtime.batch_size or self._devices.suits.fitted(preferred, evaluations)
+        for program in stream.programs():
+            batch_size = min(batch_size, self._batch_size_limits.get(program, batch_size))
+        return batch_size
+
+    def _fused(self, engine_class: type[Fused], stream: Stream, samples: int, max_batch_size: int) -> Fused:
+        """Return a fused engine of the given class. It takes the plain path if the rewritten programs raise."""
+        runtime = self._devices.runtime
+        choices = self._kernel_choices(stream, staged=False)
+        # The batch of a kernel counts evaluations, and that of a fused engine counts samples of ``copies`` each.
         copies = stream.points.copies
-        lanes = self._fitted(stream, min(most * copies, *(choice.lanes for choice in choices)), samples * copies)
-        lanes = lanes if self._devices.runtime.batch_size else math.ceil(lanes / copies)
-        make = functools.partial(kind, stream, self.seed(stream.seed), choices, lanes, self._devices)
+        preferred = min(max_batch_size * copies, *(choice.lanes for choice in choices))
+        batch_size = self._fitted_batch_size(stream, preferred, samples * copies)
+        if not runtime.batch_size:
+            batch_size = math.ceil(batch_size / copies)
 
-        def build() -> Engine:
-            return plain_path.as_fallback(
-                lambda: make(rewrite=self._devices.runtime.rewrite), lambda: make(rewrite=False)
-            )
+        def make(rewrite: bool) -> Fused:
+            return engine_class(stream, self.seed(stream.seed), choices, batch_size, self._devices, rewrite=rewrite)
 
-        return self._kept((kind, stream, lanes, *choices), build)
+        def build() -> Fused:
+            return plain_path.as_fallback(lambda: make(runtime.rewrite), lambda: make(False))
 
-    def _kept(self, name: tuple, build: Callable[[], Engine]) -> Engine:
-        if name not in self._engines:
-            self._engines[name] = build()
+        return self._cached_engine((engine_class, stream, batch_size, *choices), build)
+
+    def _cached_engine(self, key: Hashable, build: Callable[[], Engine]) -> Engine:
+        """Return the engine that is kept under ``key``, and build it if there is none.
+
+        Every task passes here on the calling thread, so this is also where kernels spread to further devices.
+        """
+        if key not in self._engines:
+            self._engines[key] = build()
         self._devices.spread()
-        return self._engines[name]  # type: ignore[return-value]
+        return cast(Engine, self._engines[key])
 
-    def _choose(self, stream: Stream, *, staged: bool) -> list[KernelChoice]:
+    def _kernel_choices(self, stream: Stream, *, staged: bool) -> list[KernelChoice]:
+        """Return the choice of a kernel for each call of the stream. It holds until the next :meth:`expect`."""
         if (stream, staged) not in self._choices:
             self._choices[stream, staged] = [
-                choose(call, stream.points.is_random, self._evaluations[program], self._devices, staged=staged)
+                choose(call, stream.points.is_random, self._expected_evaluations[program], self._devices, staged=staged)
                 for call, program in zip(stream.calls, stream.programs(), strict=True)
             ]
         return self._choices[stream, staged]

@@ -3,52 +3,77 @@
 import contextlib
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.kernels.sample_footprint import measure
 from jaxmlmc.kernels.user_args import FORWARD
-from jaxmlmc.random.sample_keys import Outcomes, Words, add, split_index, stream_tag, tagged_seed
+from jaxmlmc.random.sample_keys import Outcomes, Words, split_index, stream_tag, tagged_seed
 from jaxmlmc.sampling import device_accumulation
-from jaxmlmc.sampling.fused_engine import Lengths, Recipe
-from jaxmlmc.stats.moments import Moments
+from jaxmlmc.sampling.batch_sequence import BatchLocation, BatchSequence, take, take_words
+from jaxmlmc.sampling.device_accumulation import MAX_BATCHES, MAX_SAMPLES, BatchFunction, Integer
+from jaxmlmc.sampling.forward_jacobian import jvp_by_jacobian, nonzero_tangents, with_replaced
+from jaxmlmc.sampling.stream_recipe import LoopLengths, Recipe
+from jaxmlmc.stats.moments import Moments, Products
 from jaxmlmc.stats.stream_names import StreamName
 
-_APART = 6  # up to this many features, each sum is taken apart, so that reverse mode needs no matrix product
-
-Operands = list[Array]
-Smooth = Callable[[PyTree, Operands], jax.Array]
-"""``function(constants, operands)``, of which only the operands are differentiated."""
+MAX_FEATURES_SUMMED_APART = 6
+"""Up to this many features, each sum in the Gram matrix is taken apart, so that reverse mode needs no matrix
+product."""
+NO_FORWARD_MODE = (TypeError, ValueError, NotImplementedError)
+"""What JAX raises for code that ``jacfwd`` cannot take, such as a ``custom_vjp`` or a primitive that lacks a rule."""
 
 
 class Member(NamedTuple):
-    """``samples`` of a stream from ``start`` on, and the lengths of its loops."""
+    """One stream of a group: its seed, its ``samples`` from the index ``start`` on, and the lengths of its loops."""
 
     seed: StreamName
     start: int
     samples: int
-    lengths: Lengths
+    loop_lengths: LoopLengths
 
 
 class Slot(NamedTuple):
-    """Which of a group's operands a form takes, and whether that has a first axis that runs over the members."""
+    """The position of an operand in a group's list, and whether it has a first axis that runs over the members."""
 
     place: int
     is_stacked: bool
 
 
+class _Block(NamedTuple):
+    """Consecutive samples of one member that are summed in one loop. With a first axis, it is a table of blocks."""
+
+    member: Array
+    start: Words
+    samples: Array
+    batch_count: Array
+
+
+class _Constants(NamedTuple):
+    """What a derivative holds fixed: each member's seed, and the shift and the unit of its moments."""
+
+    seeds: Words
+    shift: Array
+    unit: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """``slots`` has the operands of each form of the recipe. Without ``devices``, JAX chooses where it runs."""
+    """Streams that run the same code on different operands.
+
+    Attributes:
+        recipe: The code.
+        members: The streams, with the samples that are wanted of each.
+        slots: For each kernel template of the recipe, where its operands are in the group's list.
+        drop: Whether samples that are not finite are left out.
+        devices: The devices that share each batch. Without any, JAX chooses where the group runs.
+    """
 
     recipe: Recipe
     members: tuple[Member, ...]
@@ -56,182 +81,177 @@ class Group:
     drop: bool
     devices: tuple[jax.Device, ...]
 
-    def moments(self, operands: Operands, root: Words) -> Moments:
-        """With a first axis that runs over the members.
+    def moments(self, operands: list[Array], root: Words) -> Moments:
+        """Return the moments of all members, whose arrays have an extra first axis that runs over the members.
 
         Derivatives take a second pass that recomputes each batch, about the shift and unit that the first pass found.
         Neither changes what the moments mean, so they are held constant, and reverse mode has nothing to store.
         """
-        total = jax.custom_jvp(self._accumulate)
+        accumulate = jax.custom_jvp(self._accumulate)
 
-        @functools.partial(total.defjvp, symbolic_zeros=True)
-        def total_jvp(primals: tuple[Words, Operands], tangents: PyTree) -> tuple[Moments, Moments]:
-            with jax.disable_jit(False):  # JAX may call this rule after estimate has returned
-                found = total(*primals)
-                constants = primals[0], *lax.stop_gradient((found.shift, found.unit))
-                change = self._change(constants, primals[1], tangents[1])
-            return found, Moments(change, jnp.zeros_like(found.shift), jnp.zeros_like(found.unit), found.products)
+        @functools.partial(accumulate.defjvp, symbolic_zeros=True)
+        def accumulate_jvp(primals: tuple[Words, list[Array]], tangents: PyTree) -> tuple[Moments, Moments]:
+            seeds, operands = primals
+            _, operand_tangents = tangents
+            with jax.disable_jit(False):  # JAX may call this rule after ``estimate`` has returned.
+                moments = accumulate(seeds, operands)
+                constants = _Constants(seeds, *lax.stop_gradient((moments.shift, moments.unit)))
+                gram_tangent = self._gram_tangent(constants, operands, nonzero_tangents(operand_tangents))
+            shift_tangent = jnp.zeros_like(moments.shift)
+            unit_tangent = jnp.zeros_like(moments.unit)
+            return moments, Moments(gram_tangent, shift_tangent, unit_tangent, moments.products)
 
-        tags = np.transpose([stream_tag(member.seed) for member in self.members])
-        return total(tagged_seed(root, (tags[0], tags[1])), operands)
+        high_tags, low_tags = np.transpose([stream_tag(member.seed) for member in self.members])
+        return accumulate(tagged_seed(root, (high_tags, low_tags)), operands)
 
-    def _batch(
-        self, seeds: Words, operands: Operands, row: Array, start: Words, count: Array, lengths: Lengths
-    ) -> device_accumulation.Batch:
-        """Of ``count`` samples of the member in that ``row``."""
-        own = [[_row(operands[i], row) if is_stacked else operands[i] for i, is_stacked in each] for each in self.slots]
+    def _batch_function(
+        self,
+        seeds: Words,
+        operands: list[Array],
+        member: Integer,
+        start: Words,
+        count: Array,
+        loop_lengths: LoopLengths = (),
+    ) -> BatchFunction:
+        """Return the function that draws the batches of one member's ``count`` samples from the index ``start``."""
+
+        def operand(slot: Slot) -> Array:
+            return take(operands[slot.place], member) if slot.is_stacked else operands[slot.place]
+
+        own_operands = [list(map(operand, slots)) for slots in self.slots]
 
         def sample(outcomes: Outcomes) -> jax.Array:
-            return self.recipe.sample(own, _sharded(outcomes, self.devices), lengths)
+            return self.recipe.sample(own_operands, _sharded(outcomes, self.devices), loop_lengths)
 
-        seed = _row(seeds[0], row), _row(seeds[1], row)
-        return device_accumulation.batches(sample, seed, start, count, self.recipe.lanes, drop=self.drop)
+        seed = take_words(seeds, member)
+        return device_accumulation.batch_function(sample, seed, start, count, self.recipe.batch_size, drop=self.drop)
 
-    def _accumulate(self, seeds: Words, operands: Operands) -> Moments:
-        """In blocks, so that no float32 sum and no loop counter gets long."""
-        lanes, products = self.recipe.lanes, self.recipe.products
-        size = lanes * max(min(device_accumulation.MAX_BATCHES // 4, device_accumulation.MAX_SAMPLES // lanes), 1)
-        cuts = [
-            (row, m.start + at, min(size, m.samples - at))
-            for row, m in enumerate(self.members)
-            for at in range(0, m.samples, size)
+    def _blocks(self) -> _Block:
+        """Cut each member's samples into blocks, so that no float32 sum and no loop counter gets long."""
+        batch_size = self.recipe.batch_size
+        block_size = batch_size * max(min(MAX_BATCHES // 4, MAX_SAMPLES // batch_size), 1)
+        blocks = [
+            (number, member.start + done, min(block_size, member.samples - done))
+            for number, member in enumerate(self.members)
+            for done in range(0, member.samples, block_size)
         ]
-        rows, starts, counts = np.transpose(cuts)
-        batches = (-(-counts // lanes)).astype(np.int32)
-        blocks = rows.astype(np.int32), split_index(starts), counts.astype(np.uint32), batches
+        members, starts, counts = np.transpose(blocks)
+        batch_counts = -(-counts // batch_size)
+        return _Block(
+            members.astype(np.int32), split_index(starts), counts.astype(np.uint32), batch_counts.astype(np.int32)
+        )
+
+    def _accumulate(self, seeds: Words, operands: list[Array]) -> Moments:
+        """Return the moments of all members, block by block. This is the first pass, which has no derivative."""
+        products = self.recipe.products
+        blocks = self._blocks()
 
         @jax.jit
-        def run(block: PyTree) -> Moments:
-            batch = self._batch(seeds, operands, block[0], block[1], block[2], ())
-            return device_accumulation.moments(batch, block[3], products, drop=self.drop)
+        def block_moments(block: _Block) -> Moments:
+            batch = self._batch_function(seeds, operands, block.member, block.start, block.samples)
+            return device_accumulation.moments(batch, block.batch_count, products, drop=self.drop)
 
-        def merge(total: Moments, block: PyTree) -> tuple[Moments, None]:
-            merged = jax.tree.map(lambda x: _row(x, block[0]), total).merge(run(block))
-            update = functools.partial(lax.dynamic_update_index_in_dim, index=block[0], axis=0)
-            return jax.tree.map(update, total, merged), None
+        def merge_block(totals: Moments, block: _Block) -> tuple[Moments, None]:
+            so_far = jax.tree.map(lambda array: take(array, block.member), totals)
+            merged = so_far.merge(block_moments(block))
+            update = functools.partial(lax.dynamic_update_index_in_dim, index=block.member, axis=0)
+            return jax.tree.map(update, totals, merged), None
 
-        if len(cuts) == len(self.members):
-            found = lax.map(run, blocks)
+        if len(blocks.member) == len(self.members):  # Each member is one block, so there is nothing to merge.
+            moments = lax.map(block_moments, blocks)
         else:
-            one = run.eval_shape(jax.tree.map(lambda x: x[0], blocks))
-            empty = jax.tree.map(lambda x: jnp.zeros((len(self.members), *x.shape), x.dtype), one)
-            found = lax.scan(merge, empty, blocks)[0]
+            types = block_moments.eval_shape(jax.tree.map(lambda column: column[0], blocks))
+            empty = jax.tree.map(lambda leaf: jnp.zeros((len(self.members), *leaf.shape), leaf.dtype), types)
+            moments, _ = lax.scan(merge_block, empty, blocks)
         # A constant has the smallest unit there is, and its derivative would overflow in that.
-        unit = jnp.where(found.unit > jnp.finfo(found.unit.dtype).tiny, found.unit, 1)
-        return Moments(found.gram, found.shift, unit, products)
+        unit = jnp.where(moments.unit > jnp.finfo(moments.unit.dtype).tiny, moments.unit, 1)
+        return Moments(moments.gram, moments.shift, unit, products)
 
-    def _change(self, constants: PyTree, operands: Operands, tangents: list[Array | SymbolicZero]) -> jax.Array:
-        """The derivative of the Gram matrices. Reverse mode needs code for each length that a loop has."""
-        moved, rows = _moved(tangents), range(len(self.members))
-        lengths = dict.fromkeys(member.lengths for member in self.members)
-        is_real = not any(map(jnp.iscomplexobj, moved.values()))
-        has_while = not all(measure(part.form.body).is_certain for part in self.recipe.ingredients)
-        if (len(lengths) > 1 or has_while) and is_real and sum(tangent.size for tangent in moved.values()) <= FORWARD:
-            with contextlib.suppress(Exception):  # as a custom_vjp has no forward mode; any other fault recurs below
-                return _by_jacobian(functools.partial(self._gram, rows, ()), constants, operands, moved)
+    def _gram_tangent(self, constants: _Constants, operands: list[Array], tangents: dict[int, Array]) -> jax.Array:
+        """Return the derivative of all members' Gram matrices along ``tangents``, which are keyed by operand."""
+        members_by_lengths: dict[LoopLengths, list[int]] = {}
+        for number, member in enumerate(self.members):
+            members_by_lengths.setdefault(member.loop_lengths, []).append(number)
 
-        def gram(chosen: dict[int, Array]) -> jax.Array:
-            parts = (([row for row in rows if self.members[row].lengths == own], own) for own in lengths)
-            return functools.reduce(jnp.add, (self._gram(*part, constants, _with(operands, chosen)) for part in parts))
+        if self._prefers_jacobian(tangents, loops_differ=len(members_by_lengths) > 1):
+            gram_of_all = functools.partial(self._gram, range(len(self.members)), ())
+            with contextlib.suppress(*NO_FORWARD_MODE):  # If the error has any other cause, it is raised again below.
+                return jvp_by_jacobian(gram_of_all, constants, operands, tangents)
 
-        return jax.jvp(gram, ({place: operands[place] for place in moved},), (moved,))[1]
+        def gram(differentiated: dict[int, Array]) -> jax.Array:
+            new_operands = with_replaced(operands, differentiated)
+            grams = (
+                self._gram(members, lengths, constants, new_operands) for lengths, members in members_by_lengths.items()
+            )
+            return functools.reduce(jnp.add, grams)
 
-    def _gram(self, rows: Sequence[int], lengths: Lengths, constants: PyTree, operands: Operands) -> jax.Array:
-        """Of some members, and 0 for the others. Their batches form one sequence, whose length is known."""
-        seeds, shift, unit = constants
-        lanes = self.recipe.lanes
+        _, gram_tangent = jax.jvp(gram, ({place: operands[place] for place in tangents},), (tangents,))
+        return gram_tangent
+
+    def _prefers_jacobian(self, tangents: dict[int, Array], loops_differ: bool) -> bool:
+        """Return whether the derivative should come from a Jacobian in forward mode, which needs few real parameters.
+
+        Reverse mode needs code for each length that a loop has, and cannot pass through a while loop at all.
+        """
+        has_while_loop = not all(measure(call.template.body).is_certain for call in self.recipe.calls)
+        is_real = not any(map(jnp.iscomplexobj, tangents.values()))
+        parameter_count = sum(tangent.size for tangent in tangents.values())
+        return (loops_differ or has_while_loop) and is_real and parameter_count <= FORWARD
+
+    def _gram(
+        self, chosen: Sequence[int], loop_lengths: LoopLengths, constants: _Constants, operands: list[Array]
+    ) -> jax.Array:
+        """Return the Gram matrices ``(members, f, f, m)`` of the ``chosen`` members, and 0 for the others.
+
+        This is the second pass, and only its derivative is used. The batches of the chosen members form one sequence,
+        whose length is known, as reverse mode needs.
+        """
         products = self.recipe.products
-        members = [self.members[row] for row in rows]
-        size = 1 + shift.shape[1] + len(products)
-        counts = np.array([m.samples for m in members])
-        starts = split_index([m.start for m in members])
-        batches = -(-counts // lanes)
-        ends = np.cumsum(batches, dtype=np.int32)
-        in_last = (counts - (batches - 1) * lanes).astype(np.uint32)
+        variable_count = constants.shift.shape[1]
+        sums_apart = 1 + variable_count + len(products) <= MAX_FEATURES_SUMMED_APART
+        starts = [self.members[number].start for number in chosen]
+        counts = [self.members[number].samples for number in chosen]
 
-        @jax.checkpoint
-        def share(number: Array) -> tuple[Array, PyTree]:
-            at = lax.min(number, ends[-1] - 1)  # the last block is filled up with batches that count for nothing
-            k = (at >= ends[:-1]).sum(dtype=np.int32) if len(ends) > 1 else np.int32(0)
-            row = _row(np.array(rows, np.int32), k)
-            first = _row(ends - batches.astype(np.int32), k)
-            start = _advanced((_row(starts[0], k), _row(starts[1], k)), at - first, lanes)
-            count = lax.select(at == _row(ends, k) - 1, _row(in_last, k), np.uint32(lanes))
-            values, valid = self._batch(seeds, operands, row, start, count, lengths)(np.int32(0))
-            valid &= number == at
-            scaled = device_accumulation.centre(values, valid, _row(shift, row)) / _row(unit, row)[..., None]
-            if size > _APART:
-                return k, device_accumulation.outer(scaled, valid, products).sum(-1)
-            columns = [jnp.ones_like(scaled[0]), *scaled, *(scaled[a] * scaled[b] for a, b in products)]
-            return k, [[(a * b).sum(-1) for b in columns[: i + 1]] for i, a in enumerate(columns)]
+        def batch_gram(location: BatchLocation) -> PyTree:
+            member = take(np.array(chosen, np.int32), location.stream)
+            batch = self._batch_function(
+                constants.seeds, operands, member, location.start, location.samples, loop_lengths
+            )
+            values, valid = batch(np.int32(0))
+            valid &= location.exists
+            deviations = device_accumulation.centred(values, valid, take(constants.shift, member))
+            scaled = deviations / take(constants.unit, member)[..., None]
+            if sums_apart:
+                return _lower_triangle_of_gram(scaled, products)
+            return device_accumulation.partial_gram(scaled, valid, products).sum(-1)
 
-        def gather(first: Array, i: Array, sums: PyTree) -> PyTree:
-            k, new = share(first + i)
-            is_own = np.arange(len(rows), dtype=np.int32) == k
-            return jax.tree.map(lambda x, y: x + jnp.where(is_own.reshape(-1, *[1] * y.ndim), y[None], 0), sums, new)
-
-        @jax.checkpoint
-        def block(i: Array, total: PyTree) -> PyTree:
-            sums = lax.fori_loop(np.int32(0), np.int32(length), functools.partial(gather, i * np.int32(length)), zero)
-            return jax.tree.map(jnp.add, total, sums)
-
-        length = int(ends[-1]) if ends[-1] <= 8 else min(math.isqrt(ends[-1]) + 1, device_accumulation.MAX_BATCHES)
-        zero = jax.tree.map(lambda x: jnp.zeros((len(rows), *x.shape), x.dtype), jax.eval_shape(share, np.int32(0))[1])
-        sums = lax.fori_loop(np.int32(0), np.int32(-(-int(ends[-1]) // length)), block, zero)
-        if size <= _APART:
-            symmetric = [[sums[max(a, b)][min(a, b)] for b in range(size)] for a in range(size)]
-            sums = jnp.moveaxis(jnp.array(symmetric), 2, 0)
-        return jnp.zeros((len(self.members), *sums.shape[1:]), sums.dtype).at[np.array(rows)].add(sums)
+        sums = BatchSequence(starts, counts, self.recipe.batch_size).sum_by_stream(batch_gram)
+        grams = _symmetric_matrices(sums) if sums_apart else sums
+        return jnp.zeros((len(self.members), *grams.shape[1:]), grams.dtype).at[np.array(chosen)].add(grams)
 
 
-def _moved(tangents: list[Array | SymbolicZero]) -> dict[int, Array]:
-    return {place: tangent for place, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
+def _lower_triangle_of_gram(scaled: jax.Array, products: Products) -> list[list[jax.Array]]:
+    """Return the rows of a batch's Gram matrix up to the diagonal, as separate sums of shape ``(m,)``.
+
+    ``scaled`` has the shape ``(k, m, n)``, and is 0 in samples that do not count. The first sum counts those samples
+    too, which does no harm to its derivative.
+    """
+    features = [jnp.ones_like(scaled[0]), *scaled, *(scaled[a] * scaled[b] for a, b in products)]
+    return [[(feature * other).sum(-1) for other in features[: row + 1]] for row, feature in enumerate(features)]
 
 
-def _with(operands: Operands, chosen: dict[int, Array]) -> Operands:
-    return [chosen.get(place, operand) for place, operand in enumerate(operands)]
-
-
-def _by_jacobian(function: Smooth, constants: PyTree, operands: Operands, moved: dict[int, Array]) -> jax.Array:
-    """The derivative along ``moved``, as a product with a Jacobian from forward mode. That can be transposed whatever
-    loops ``function`` has, and the Jacobian's own derivatives are taken the same way."""
-
-    places = list(moved)
-
-    def jacobian(constants: PyTree, operands: Operands) -> jax.Array:
-        flat, unravel = ravel_pytree({place: operands[place] for place in places})
-        return jax.jacfwd(lambda flat: function(constants, _with(operands, unravel(flat))))(flat)
-
-    matrix = jax.custom_jvp(jacobian)
-    matrix.defjvp(
-        lambda primals, tangents: (
-            matrix(*primals),
-            _by_jacobian(jacobian, primals[0], primals[1], _moved(tangents[1])),
-        ),
-        symbolic_zeros=True,
-    )
-    return jnp.tensordot(matrix(constants, operands), ravel_pytree(moved)[0], 1, precision="highest")
-
-
-def _row(table: Array, row: Array) -> Array:
-    return lax.dynamic_index_in_dim(table, row if len(table) > 1 else 0, keepdims=False, allow_negative_indices=False)
-
-
-def _advanced(start: Words, batches: Array, lanes: int) -> Words:
-    """``start + batches * lanes`` in 64 bits, from products of 16-bit halves."""
-    (high, low), batches = start, batches.astype(np.uint32)
-    for i, half in enumerate((batches & np.uint32(0xFFFF), batches >> np.uint32(16))):
-        for j, part in enumerate((lanes & 0xFFFF, lanes >> 16)):
-            product, shift = half * np.uint32(part), 16 * (i + j)
-            if part and shift < 32:
-                high, low = add(high, low, product << np.uint32(shift))
-            if part and shift:
-                high += product >> np.uint32(32 - shift)
-    return high, low
+def _symmetric_matrices(lower_triangle: list[list[jax.Array]]) -> jax.Array:
+    """Return matrices ``(members, f, f, m)`` from the rows of their lower triangle, each element ``(members, m)``."""
+    positions = range(len(lower_triangle))
+    full = [[lower_triangle[max(row, column)][min(row, column)] for column in positions] for row in positions]
+    return jnp.moveaxis(jnp.array(full), 2, 0)
 
 
 def _sharded(outcomes: Outcomes, devices: tuple[jax.Device, ...]) -> Outcomes:
+    """Return a batch of outcomes, split among ``devices`` if there are any."""
     if not devices:
         return outcomes
-    across = jax.NamedSharding(jax.sharding.Mesh(np.array(devices), ("samples",)), jax.P("samples"))
-    return Outcomes(outcomes.seed, *lax.with_sharding_constraint((outcomes.high, outcomes.low), across))
+    mesh = jax.sharding.Mesh(np.array(devices), ("samples",))
+    sharding = jax.NamedSharding(mesh, jax.P("samples"))
+    high, low = lax.with_sharding_constraint((outcomes.high, outcomes.low), sharding)
+    return Outcomes(outcomes.seed, high, low)

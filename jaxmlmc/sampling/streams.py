@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxmlmc.common.types import Level
+from jaxmlmc.inputs import Standards
 from jaxmlmc.kernels.bound_model import BoundModel, Call
 from jaxmlmc.kernels.traced_program import Program
 from jaxmlmc.sampling.resident_outputs import Stretch, Variables
@@ -15,32 +16,43 @@ from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.stats.moments import Moments, Products
 from jaxmlmc.stats.stream_names import StreamName
 
-_DRAWING = 100  # operations that an input number costs, and any evaluation for its key and for handing its output on
+DRAWING_OPERATIONS = 100
+"""The operations that drawing one input number costs. Any evaluation costs as many, for its key and for handing its
+output on."""
 
 
 class Included(NamedTuple):
-    """The first of so many equal ``blocks`` of a stream's components are those of the stream that its seed names.
+    """A note that drawing a stream also draws a smaller one: the stream that its ``seed`` names.
 
-    Drawing the larger stream then draws that one too, which is charged its own ``cost`` for each sample.
+    Attributes:
+        blocks: The number of equal blocks of the larger stream's components. The first is the smaller stream's.
+        cost: What the smaller stream is charged for each sample.
     """
 
     blocks: int
     cost: float
 
 
+class CallInputs(NamedTuple):
+    """The standard numbers that are ``drawn`` for a call of a model, and the leading part of them that is ``taken``."""
+
+    drawn: Standards
+    taken: Standards
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stream:
-    """Samples that are a pure function of their outcome.
+    """A numbered, endless sequence of independent samples, each of which is a pure function of its outcome.
 
     Attributes:
-        seed: Streams with the same seed see the same outcomes; all others are independent.
-        calls: Of models, all on the same outcome, the finest first.
-        cost: Of one sample, in the model's nominal units.
-        variables: From the flat outputs of the calls, each ``(entries, points.copies * samples)``, to ``k`` variables
-            of shape ``(m, samples)``. It must work on NumPy and on JAX arrays.
+        seed: The name that fixes the outcomes. Streams with the same seed see the same; all others are independent.
+        calls: The calls of models that make a sample, all on the same outcome, the finest first.
+        cost: The cost of one sample, in the model's nominal units.
+        variables: The function from the flat outputs of the calls, each ``(components, points.copies * samples)``, to
+            ``k`` variables of shape ``(m, samples)``. It must work on NumPy and on JAX arrays.
         products: The products of variables that the moments follow.
         points: How an outcome becomes inputs.
-        includes: Another stream whose samples come with these.
+        includes: Another stream whose samples come with these, if there is one.
     """
 
     seed: StreamName
@@ -53,60 +65,75 @@ class Stream:
 
     @classmethod
     def of_output(cls, model: BoundModel, level: Level, seed: StreamName) -> "Stream":
-        """The bare output at one level."""
+        """Return the stream whose one variable is the model's own output at ``level``."""
         return cls(seed, (model.single(level),), model.cost(level))
 
     @property
     def model(self) -> BoundModel:
+        """The model of the finest call."""
         return self.calls[0].model
 
     @property
     def level(self) -> Level:
+        """The level of the finest call."""
         return self.calls[0].level
 
     @property
     def is_black_box(self) -> bool:
+        """Whether any call is of a simulator that JAX cannot trace."""
         return any(call.model.simulator for call in self.calls)
 
     def charge(self, samples: int, seconds: float) -> float:
-        """The cost of so many samples, which took so long."""
+        """Return the cost of so many samples: the ``seconds`` that they took if cost is measured, else the nominal."""
         return float(seconds) if self.model.measured else samples * self.cost
 
     def programs(self) -> list[Program]:
-        """Traced from the coarsest up."""
-        return [call.model.program(call, self.points.is_random) for call in self.calls[::-1]][::-1]
+        """Return the traced program of each call. Those that are new are traced from the coarsest up."""
+        coarsest_first = [call.model.program(call, self.points.is_random) for call in reversed(self.calls)]
+        return coarsest_first[::-1]
 
-    def takes_key(self, call: Call) -> bool:
+    def inputs_of(self, call: Call) -> CallInputs | None:
+        """Return the standard numbers of one of the calls, or ``None`` if its program takes a key.
+
+        Unless the points are random, all calls share the numbers that are drawn for the finest.
+        """
+        if self._takes_key(call):
+            return None
+        source = call if self.points.is_random else self.calls[0]
+        return CallInputs(drawn=source.model.standards(source.level), taken=call.model.standards(call.level))
+
+    def _takes_key(self, call: Call) -> bool:
         return self.points.is_random and call.model.draws_for_itself
 
-    def drawn_for(self, call: Call) -> Call:
-        """The call whose inputs this one takes the leading part of."""
-        return call if self.points.is_random else self.calls[0]
-
     def operations(self) -> float:
-        """The work of one sample."""
-        random = self.points.is_random
-        drawn = 0 if self.takes_key(self.calls[0]) else sum(map(math.prod, self.model.standards(self.level).shapes))
-        calls = sum(call.model.footprint(call, random).operations + _DRAWING for call in self.calls)
-        return self.points.copies * (calls + _DRAWING * drawn)
+        """Return the work of one sample, as a count of operations: those of its calls, and of drawing their inputs."""
+        input_count = 0
+        if not self._takes_key(self.calls[0]):
+            input_count = sum(map(math.prod, self.model.standards(self.level).shapes))
+        footprints = [call.model.footprint(call, self.points.is_random) for call in self.calls]
+        of_calls = sum(footprint.operations + DRAWING_OPERATIONS for footprint in footprints)
+        return self.points.copies * (of_calls + DRAWING_OPERATIONS * input_count)
 
 
 class Evaluate(Protocol):
-    """What a composite stream may ask for."""
+    """What a composite stream may ask of the sampler while it puts its samples together."""
 
     def __call__(self, stream: Stream, indices: np.ndarray) -> np.ndarray:
-        """Those samples as a float64 array ``(k, m, len(indices))`` on the host, run in dense batches."""
+        """Return those samples as a float64 array ``(k, m, len(indices))`` on the host. They run in dense batches."""
 
     def stretches(self, stream: Stream, start: int, stop: int) -> list[Stretch]:
-        """Samples of a stream with one variable, left where they are made."""
+        """Return samples ``start`` up to ``stop`` of a stream with one variable, left where they are made."""
 
     def moments(self, columns: list[list[Stretch]], variables: Variables, products: Products) -> Moments:
-        """Of the samples that are being composed, given stretches that cover them."""
+        """Return the moments of ``variables(outputs)`` over the samples that are being composed.
+
+        Each column gives one of the outputs. It is a list of stretches, in order, that cover those samples.
+        """
 
 
 @dataclasses.dataclass(frozen=True)
 class Composite:
-    """Samples put together from other streams, for methods that choose or keep single evaluations.
+    """A stream whose samples are put together from other streams, for methods that choose or keep single evaluations.
 
     Attributes:
         parts: The streams that it may evaluate.
@@ -124,4 +151,5 @@ class Composite:
 
 
 def plain_streams(stream: Stream | Composite) -> Sequence[Stream]:
+    """Return the parts of a composite stream, or any other stream alone."""
     return [stream] if isinstance(stream, Stream) else stream.parts

@@ -21,6 +21,10 @@ for bit. Needed by ``test_a_quick_black_box_is_not_timed``."""
 CALL_OVERHEAD = 100
 """The operations that any evaluation costs besides its own. Without it, a trivial coarsest level would make the next
 one look dear. Needed by ``test_a_cheap_model_keeps_the_default_cost``."""
+DEAR_GAMMA = 1.5
+"""The rate ``gamma`` of the cost's growth from which levels count as dear."""
+DEAR_GROWTH = 6
+"""The factor between the costs of two levels from which they count as dear, whatever the refinement."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,28 +44,38 @@ class TrueCost:
 
     @classmethod
     def learn(cls, model: BoundModel, finest: Index, *, random: bool = True) -> "TrueCost":
-        """Read the growth up to ``finest`` from the traced programs, or from the times of a black box's calls."""
+        """Return the costs up to ``finest``, read from the traced programs or from the times of a black box's calls.
+
+        Nothing is learned of a model that states its cost, or whose one program serves all levels. ``random`` says
+        whether the run's points are random, and so which of a level's programs it uses.
+        """
         if callable(model.model.cost) or model.model.traced_level:
             return cls(model, finest)
         if model.simulator is None:
-            growth = [_growth_of_operations(model, direction, top, random) for direction, top in enumerate(finest)]
+            growth = [
+                _growth_of_operations(model, direction, finest, random) for direction, finest in enumerate(finest)
+            ]
         else:
             growth = [_growth_of_seconds(model, direction) for direction in range(len(finest))]
         refinement = model.model.refinement
-        return cls(model, finest, tuple(tuple(_rounded_excess(x / refinement) for x in steps) for steps in growth))
+        excess = tuple(tuple(_rounded_excess(factor / refinement) for factor in factors) for factors in growth)
+        return cls(model, finest, excess)
 
     def __call__(self, level: Level) -> float:
+        """Return the true cost of one call at ``level``: its nominal cost times the excess of each step up to it."""
         cost = self.model.cost(level)
-        for steps, at, coarsest in zip(
-            self.excess, as_index(level), as_index(self.model.model.min_level), strict=False
-        ):
-            cost *= math.prod(steps[min(step, len(steps) - 1)] for step in range(at - coarsest) if steps)
+        index = as_index(level)
+        coarsest = as_index(self.model.model.min_level)
+        for factors, number, first in zip(self.excess, index, coarsest, strict=False):
+            if factors:
+                last_known = len(factors) - 1
+                cost *= math.prod(factors[min(step, last_known)] for step in range(number - first))
         return cost
 
     @property
     def differs(self) -> bool:
         """Whether any level has been found to cost more than the default says."""
-        return any(factor > 1 for steps in self.excess for factor in steps)
+        return any(factor > 1 for factors in self.excess for factor in factors)
 
     @property
     def largest_excess(self) -> float:
@@ -72,17 +86,18 @@ class TrueCost:
     def is_dear(self) -> bool:
         """Whether the finest level in some direction costs much more than the one below it.
 
-        That is so from a rate ``gamma`` of 3/2, or from a factor of 6 whatever the refinement. A level more is then a
-        large part of the whole cost, and cannot be bought just to be on the safe side.
+        That is so from a rate of ``DEAR_GAMMA``, or from a factor of ``DEAR_GROWTH``. A level more is then a large
+        part of the whole cost, and cannot be bought just to be on the safe side.
         """
         model = self.model.model
         coarsest = as_index(model.min_level)
-        for direction, top in enumerate(self.finest):
-            if (steps := top - coarsest[direction]) > 0:
-                fine, coarse = (
-                    self(level_from_index(model, moved(coarsest, direction, n))) for n in (steps, steps - 1)
-                )
-                if fine >= min(model.refinement**1.5, 6) * coarse:
+        dear_growth = min(model.refinement**DEAR_GAMMA, DEAR_GROWTH)
+        for direction, finest in enumerate(self.finest):
+            steps = finest - coarsest[direction]
+            if steps > 0:
+                fine_cost = self(level_from_index(model, moved(coarsest, direction, steps)))
+                coarse_cost = self(level_from_index(model, moved(coarsest, direction, steps - 1)))
+                if fine_cost >= dear_growth * coarse_cost:
                     return True
         return False
 
@@ -96,28 +111,35 @@ def is_timed(model: BoundModel) -> bool:
 
 
 def _rounded_excess(factor: float) -> float:
-    """Round to a power of 2, so that noisy times give the same counts, and never go below the default."""
+    """Return the nearest power of 2 that is at least 1. Rounding lets noisy times give the same counts."""
     return 2.0 ** round(math.log2(max(factor, 1)))
 
 
-def _growth_of_operations(model: BoundModel, direction: int, top: int, random: bool) -> list[float]:
+def _growth_of_operations(model: BoundModel, direction: int, finest: int, random: bool) -> list[float]:
     """Return the factor by which the traced program's work grows with each step along an axis, up to ``top``."""
     coarsest = as_index(model.model.min_level)
     has_pairs = model.model.coupled is not None and model.model.ndim is None
     work: list[float] = []
-    for steps in range(top - coarsest[direction] + 1):
+    for steps in range(finest - coarsest[direction] + 1):
         level = level_from_index(model.model, moved(coarsest, direction, steps))
-        is_pair = has_pairs and steps > 0
-        operations = model.footprint(Call(model, level, "pair" if is_pair else "single"), random).operations
-        work.append(max(operations - work[-1], work[-1]) if is_pair else operations + CALL_OVERHEAD)
+        if has_pairs and steps > 0:
+            # A pair's work includes that of its coarse half. The fine half is taken to cost at least as much.
+            of_pair = model.footprint(Call(model, level, "pair"), random).operations
+            work.append(max(of_pair - work[-1], work[-1]))
+        else:
+            work.append(model.footprint(Call(model, level, "single"), random).operations + CALL_OVERHEAD)
     return [fine / coarse for coarse, fine in itertools.pairwise(work)]
 
 
 def _growth_of_seconds(model: BoundModel, direction: int) -> list[float]:
     """Return the factor by which the quickest call slows down with each step along an axis, as far as it is known."""
     coarsest = as_index(model.model.min_level)
-    levels = (moved(coarsest, direction, steps) for steps in itertools.count())
-    seconds = [model.call_seconds[level] for level in itertools.takewhile(model.call_seconds.__contains__, levels)]
+    seconds = []
+    for steps in itertools.count():
+        index = moved(coarsest, direction, steps)
+        if index not in model.call_seconds:
+            break
+        seconds.append(model.call_seconds[index])
     if not is_timed(model) or max(seconds, default=0) < SHORTEST_TIMED_CALL:
         return []
     return [fine / coarse for coarse, fine in itertools.pairwise(seconds)]

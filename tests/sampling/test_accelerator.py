@@ -38,23 +38,25 @@ _kept = type(kernel_cache._kept)()
 @contextlib.contextmanager
 def accelerated(**changes):
     """Gives the bytes fetched from the device, and the samples that kernels were asked for and ran."""
-    seen, staged, whole = SimpleNamespace(bytes=0, asked=[], ran=[]), kernel.Kernel.__call__, fused_engine._Whole._call
+    seen = SimpleNamespace(bytes=0, asked=[], ran=[])
+    staged = kernel.Kernel.__call__
+    fused = fused_engine.FusedEngine._dispatch
 
     def fetch(array):
         seen.bytes += array.nbytes
         return np.asarray(array)
 
-    def note(lanes, count):
+    def note(batch_size, count):
         seen.asked.append(count)
-        seen.ran.append(-(-count // lanes) * lanes)
+        seen.ran.append(-(-count // batch_size) * batch_size)
 
     def run_staged(self, batch):
         note(self.lanes, len(batch.indices) if isinstance(batch, kernel.Numbered) else batch[0].shape[-1])
         return staged(self, batch)
 
-    def run_whole(self, indices, **options):
-        note(self.lanes, len(indices))
-        return whole(self, indices, **options)
+    def run_fused(self, indices, **options):
+        note(self.batch_size, len(indices))
+        return fused(self, indices, **options)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(platform_profiles, "CPU", platform_profiles.ACCELERATOR._replace(**changes))
@@ -62,7 +64,7 @@ def accelerated(**changes):
         patch.setattr(device_dispatch, "to_host", fetch)
         patch.setattr(resident_outputs, "to_host", fetch)
         patch.setattr(kernel.Kernel, "__call__", run_staged)
-        patch.setattr(fused_engine._Whole, "_call", run_whole)
+        patch.setattr(fused_engine.FusedEngine, "_dispatch", run_fused)
         yield seen
 
 
@@ -179,5 +181,5 @@ def test_tf32_is_named_and_a_checkpoint_moves(tmp_path):
 
 
 def test_a_faster_process_is_dealt_more():
-    assert worker_threads.deal(4, np.ones(2)).tolist() == [0, 1, 0, 1]
-    assert np.bincount(worker_threads.deal(30, np.array([1.0, 2.0, 1.0]))).tolist() == [12, 6, 12]
+    assert worker_threads.assign_jobs(4, np.ones(2)).tolist() == [0, 1, 0, 1]
+    assert np.bincount(worker_threads.assign_jobs(30, np.array([1.0, 2.0, 1.0]))).tolist() == [12, 6, 12]

@@ -79,7 +79,7 @@ def test_the_cache_is_bounded(key, monkeypatch):
     assert len(kernel_cache._kept) == 5
 
 
-def lanes_run(model, key, level, monkeypatch, **runtime):
+def batch_size_used(model, key, level, monkeypatch, **runtime):
     def stop(self, choice, device):
         raise StopAsyncIteration(choice.lanes)
 
@@ -96,9 +96,9 @@ def test_batches_shrink_as_levels_get_dearer(key, monkeypatch):
     def iterated(key, level):
         return jax.lax.while_loop(lambda x: x > 2.0**-level, lambda x: x / 2, 1 + normal(key))
 
-    assert [lanes_run(field, key, level, monkeypatch) for level in (0, 8, 13)] == [2048, 8, 1]
-    assert lanes_run(field, key, 5, monkeypatch, memory=2**17) <= 4
-    assert lanes_run(ml.Model(iterated, cost=lambda level: 8**level), key, 6, monkeypatch) <= 8
+    assert [batch_size_used(field, key, level, monkeypatch) for level in (0, 8, 13)] == [2048, 8, 1]
+    assert batch_size_used(field, key, 5, monkeypatch, memory=2**17) <= 4
+    assert batch_size_used(ml.Model(iterated, cost=lambda level: 8**level), key, 6, monkeypatch) <= 8
 
 
 @pytest.mark.parametrize("options", [{}, {"statistic": "covariance"}, {"replicates": 4}, {"groups": [(0, 1)]}])
@@ -140,21 +140,21 @@ def test_dropping_counts_and_warns(key):
     ],
 )
 def test_out_of_memory_halves_the_batch(key, monkeypatch, message):
-    expected, run, widths, limit = ml.mlmc(LINEAR, key, samples=[50]), kernel.Kernel.__call__, set(), 3
+    expected, run, batch_sizes, limit = ml.mlmc(LINEAR, key, samples=[50]), kernel.Kernel.__call__, set(), 3
 
     def tight(self, batch):
-        widths.add(self.lanes)
+        batch_sizes.add(self.lanes)
         if self.lanes > limit:
             raise jax.errors.JaxRuntimeError(message)
         return run(self, batch)
 
     monkeypatch.setattr(kernel.Kernel, "__call__", tight)
     result = ml.mlmc(LINEAR, key, samples=[50], runtime=ml.Runtime(batch_size=6))
-    assert result.value == pytest.approx(expected.value, rel=1e-6) and sorted(widths) == [3, 6]
+    assert result.value == pytest.approx(expected.value, rel=1e-6) and sorted(batch_sizes) == [3, 6]
     limit = 6
-    widths.clear()
+    batch_sizes.clear()
     ml.mlmc(LINEAR, key, samples=[50], runtime=ml.Runtime(batch_size=6))
-    assert widths == {6}  # the halving ended with its run
+    assert batch_sizes == {6}  # the halving ended with its run
     limit = 0
     with pytest.raises(MemoryError, match="one sample at level 0"):
         ml.mlmc(LINEAR, key, samples=[50], runtime=ml.Runtime(batch_size=6))
