@@ -133,6 +133,7 @@ def checked(statistic: Wanted) -> Wanted:
 
 
 def _checked_single(statistic: object) -> One:
+    """Return ``statistic``, or raise ``ValueError`` unless it is a known name or an instance of a statistic."""
     if isinstance(statistic, Quantile | CVaR | CDF | Density | Statistic):
         return statistic
     try:

@@ -80,6 +80,7 @@ class BatchSequence:
             is_own = np.arange(stream_count, dtype=np.int32) == stream
 
             def add_to_own(total: jax.Array, new: jax.Array) -> jax.Array:
+                """Add ``new`` to the sum of the batch's own stream, along the first axis of ``total``."""
                 return total + jnp.where(is_own.reshape(-1, *[1] * new.ndim), new[None], 0)
 
             return jax.tree.map(add_to_own, sums, terms)

@@ -47,6 +47,8 @@ def batch_function(
 ) -> BatchFunction:
     """Return the function that draws the i-th batch of the ``count`` samples from the 64-bit index ``start``.
 
+    ``sample`` maps a batch of outcomes to its variables, of shape ``(k, m, batch_size)``.
+
     The last batch is padded with copies of the last real sample. Padding therefore cannot fail, or spoil a gradient,
     where no real sample does. It does not count, and with ``drop`` neither does a sample that is not finite.
     """

@@ -99,6 +99,7 @@ class FusedMoments(FusedEngine):
         count: jax.Array,
         batch_count: jax.Array,
     ) -> list[Array]:
+        """Return the ``gram``, ``shift`` and ``unit`` of the ``count`` samples from the 64-bit index ``start``."""
         sample = functools.partial(recipe.sample, operands)
         batch = device_accumulation.batch_function(sample, seed, start, count, recipe.batch_size, drop=drop)
         moments = device_accumulation.moments(batch, batch_count, recipe.products, drop=drop)
@@ -134,4 +135,5 @@ class FusedValues(FusedEngine):
     def _kernel(
         recipe: Recipe, drop: bool, operands: RecipeOperands, seed: Words, high: jax.Array, low: jax.Array
     ) -> list[Array]:
+        """Return the variables of the batch whose indices have the words ``high`` and ``low``."""
         return [recipe.sample(operands, Outcomes(seed, high, low))]

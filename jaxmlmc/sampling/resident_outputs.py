@@ -64,7 +64,7 @@ def _joined_on_host(stretches: list[Stretch], samples: range) -> Array:
 def _moments_on_device(
     columns: list[list[Stretch]], samples: range, variables: Variables, products: Products, devices: Devices
 ) -> Moments:
-    """Return :func:`moments` for outputs on a device. Only the moments of each batch come to the host."""
+    """Return the moments of ``variables`` of outputs that are on a device. Only each batch's moments are fetched."""
     drop = devices.runtime.on_nonfinite == "drop"
     batch_size = devices.suits.fitted(devices.suits.lanes, len(samples))
     example = columns[0][0].values
@@ -76,6 +76,7 @@ def _moments_on_device(
     kernel = functools.partial(_moments_of_batch, template, products, drop)
 
     def moments_from(first: int) -> Moments:
+        """Return, on the host, the moments of the batch that starts at sample ``first``."""
         count = np.int32(min(batch_size, samples.stop - first))
         outputs = [_gather_batch(stretches, first, batch_size, devices.all[0]) for stretches in columns]
         on_device = kernel_cache.jitted(cache_key, kernel, template.operands(program), outputs, count)
