@@ -1,40 +1,54 @@
-"""Normal and uniform numbers whose leading entries do not depend on how many are drawn."""
+"""Normal and uniform numbers, of which the first do not depend on how many are drawn.
+
+Each call of Threefry gives 64 bits, which make one number or a pair of them. Its counter is the position of that number
+or pair in the draw, plus a constant for the *kind* of draw, together with the caller's ``index``.
+"""
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 from jax.typing import DTypeLike
 
 from jaxmlmc.common.argument_checks import whole
-from jaxmlmc.common.types import Array
-from jaxmlmc.random.sample_keys import Words, key_data, key_words
+from jaxmlmc.common.types import Array, ArrayLike, Key, Shape
+from jaxmlmc.random.sample_keys import Word, Words, key_data, key_words
 from jaxmlmc.random.threefry import implement, stored, tabulate, threefry
 
-_u32, _f32 = np.uint32, np.float32
-_NORMAL, _UNIFORM, _PRECISE = (_u32(tag << 30) for tag in (1, 2, 3))  # JAX's own counters start at 0
-# Polynomials in x**2, fitted at Chebyshev points of [-pi/2, pi/2], with errors below 5e-8.
+# Each kind of draw has its own quarter of the counters. JAX's own counters start at 0, in the remaining quarter.
+_NORMAL = np.uint32(1 << 30)
+_UNIFORM = np.uint32(2 << 30)
+_PRECISE_NORMAL = np.uint32(3 << 30)
+
 _COS = (0.999999953434, -0.499999051388, 0.041663579675, -0.001385366899, 2.3153176e-05)
+"""``cos(x)`` as a polynomial in ``x**2``, fitted at Chebyshev points of ``[-pi/2, pi/2]``, with an error below 5e-8."""
 _SIN_OVER_X = (0.999999995733, -0.166666579769, 0.008333050685, -0.000198090482, 2.605166e-06)
+"""``sin(x) / x`` as a polynomial in ``x**2``, fitted in the same way and as accurate."""
+_MAX_SINGLE_NUMBERS = 8
+"""A draw of up to this size is put together from single numbers, which XLA hands straight to whatever indexes it."""
+
+_MappedAxes: TypeAlias = tuple[tuple[int | None, ...], ...]
+"""For each enclosing ``vmap``, innermost first, the axes of the key's words and of the index that it maps over."""
 
 
 def normal(
-    key: jax.Array,
+    key: Key,
     shape: int | Sequence[int] = (),
     dtype: DTypeLike | None = None,
     *,
-    index: Array = 0,
+    index: ArrayLike = 0,
     precise: bool = False,
 ) -> jax.Array:
-    """Standard normal numbers, by the Box-Muller transform of Threefry bits.
+    """Return standard normal numbers, made by the Box-Muller transform of Threefry bits.
 
     They have float32 resolution whatever ``dtype`` is, and reach 6.6 standard deviations. In row-major order a
     smaller draw is the start of a larger one, so levels that need different amounts of noise stay coupled.
@@ -53,130 +67,158 @@ def normal(
         >>> bool((z[:3] == normal(jax.random.key(0), (3,))).all())
         True
     """
-    return _draw(key_data(key), index, _PRECISE if precise else _NORMAL, as_shape(shape), _float_type(dtype))
+    kind = _PRECISE_NORMAL if precise else _NORMAL
+    return _draw(key_data(key), index, kind, as_shape(shape), _float_type(dtype))
 
 
 def uniform(
-    key: jax.Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None, *, index: Array = 0
+    key: Key, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None, *, index: ArrayLike = 0
 ) -> jax.Array:
-    """Uniform numbers strictly between 0 and 1, with 23 bits in float32 and 52 in float64.
+    """Return uniform numbers strictly between 0 and 1, with 23 bits in float32 and 52 in float64.
 
     The arguments are those of :func:`normal`, and the numbers are independent of its numbers for the same key.
     """
     return _draw(key_data(key), index, _UNIFORM, as_shape(shape), _float_type(dtype))
 
 
-def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
-    """An int or a sequence of ints, as a tuple."""
-    return tuple(whole("shape", n) for n in (shape if isinstance(shape, Sequence) else (shape,)))
+def as_shape(shape: int | Sequence[int]) -> Shape:
+    """Return a whole number, or a sequence of them, as a tuple of ints."""
+    sizes = shape if isinstance(shape, Sequence) else (shape,)
+    return tuple(whole("shape", size) for size in sizes)
 
 
-def as_index(index: Array) -> Array:
-    return _u32(index % 2**32) if isinstance(index, int) else jnp.asarray(index).astype(_u32).reshape(())
+def as_index(index: ArrayLike) -> Word:
+    """Return the ``index`` of a draw as a scalar ``uint32``, modulo ``2**32``."""
+    if isinstance(index, int):
+        return np.uint32(index % 2**32)
+    return jnp.asarray(index).astype(np.uint32).reshape(())
 
 
 def _float_type(dtype: DTypeLike | None) -> np.dtype:
+    """Return the floating type that JAX uses for ``dtype`` at present, or its default one for ``None``."""
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"dtype must be a floating type, got {dtype}")
     return np.dtype(dtype)
 
 
-def _draw(data: jax.Array, index: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+def _draw(data: Array, index: ArrayLike, kind: np.uint32, shape: Shape, dtype: np.dtype) -> jax.Array:
+    """Return a draw for the key whose words are ``data``, as one operation of the traced program."""
     return noise_p.bind(data, as_index(index), kind=kind, shape=shape, dtype=dtype, mapped=())
 
 
-def _numbers(
-    data: jax.Array, index: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype, on_cpu: bool
-) -> jax.Array:
-    size, key = math.prod(shape), key_words(data)
+def _compute_draw(data: Array, index: Array, kind: np.uint32, shape: Shape, dtype: np.dtype, on_cpu: bool) -> jax.Array:
+    """Compute the numbers that :func:`_draw` stands for, for one key and one index."""
+    size = math.prod(shape)
+    key = key_words(data)
     if size == 0:
         return jnp.zeros(shape, dtype)
+
+    def generate(position: Array) -> jax.Array:
+        return _generate(key, index, position, kind, dtype)
+
     if not _is_paired(kind, dtype):
-        values = tabulate(lambda j: _generate(key, index, j, kind, dtype), size, on_cpu)
+        values = tabulate(generate, size, on_cpu)
     elif size == 1:
-        values = tabulate(lambda j: _generate(key, index, j, kind, dtype).real, 1, on_cpu)
+        values = tabulate(lambda position: generate(position).real, 1, on_cpu)
     else:
-        pairs = tabulate(lambda j: _generate(key, index, j, kind, dtype), (size + 1) // 2, on_cpu)
-        if size <= 8:  # as single numbers, which XLA hands straight to whatever indexes the result
-            values = jnp.concatenate([part[None] for z in pairs for part in (z.real, z.imag)][:size])
-        else:
-            values = jnp.stack([pairs.real, pairs.imag], axis=-1).reshape(-1)[:size]
+        pairs = tabulate(generate, (size + 1) // 2, on_cpu)
+        values = _interleaved(pairs, size)
     return _rounded(values.reshape(shape), kind, dtype)
 
 
-def entries(key: Words, index: Array, positions: jax.Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
-    """The numbers at some row-major ``positions`` of a draw, without the others."""
-    positions = positions.astype(_u32)
+def _interleaved(pairs: jax.Array, size: int) -> jax.Array:
+    """Return the first ``size`` of the real and imaginary parts of the vector ``pairs``, taken in turn."""
+    if size <= _MAX_SINGLE_NUMBERS:
+        singles = [part[None] for pair in pairs for part in (pair.real, pair.imag)]
+        return jnp.concatenate(singles[:size])
+    return jnp.stack([pairs.real, pairs.imag], axis=-1).reshape(-1)[:size]
+
+
+def entries(key: Words, index: Array, positions: Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
+    """Return the numbers at some row-major ``positions`` of a draw, without computing the others."""
+    positions = positions.astype(np.uint32)
     if not _is_paired(kind, dtype):
-        return _rounded(stored(lambda: _generate(key, index, positions, kind, dtype)), kind, dtype)
-    pairs = stored(lambda: _generate(key, index, positions >> _u32(1), kind, dtype))
-    return _rounded(lax.select((positions & _u32(1)) == 0, pairs.real, pairs.imag), kind, dtype)
+        values = stored(lambda: _generate(key, index, positions, kind, dtype))
+    else:
+        pairs = stored(lambda: _generate(key, index, positions >> np.uint32(1), kind, dtype))
+        is_even = (positions & np.uint32(1)) == 0
+        values = lax.select(is_even, pairs.real, pairs.imag)
+    return _rounded(values, kind, dtype)
 
 
 def _is_paired(kind: np.uint32, dtype: np.dtype) -> bool:
-    """Whether 64 bits make two numbers."""
+    """Return whether 64 random bits make two numbers of this kind and type, and not one."""
     return bool(kind == _NORMAL or (kind == _UNIFORM and dtype != np.float64))
 
 
 def _generate(key: Words, index: Array, position: Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
-    """A number, or a pair as one complex number: as two arrays, each would run the generator."""
-    words = threefry(key, (position + kind, index))
-    if kind == _PRECISE:
-        return _precise_normal(*words, jnp.promote_types(dtype, _f32))
+    """Return the number, or the pair of numbers, that the counter at each ``position`` gives.
+
+    A pair is one complex number. If it were two arrays, XLA would run the generator for each of them.
+    """
+    first, second = threefry(key, (position + kind, index))
+    if kind == _PRECISE_NORMAL:
+        return _precise_normal(first, second, jnp.promote_types(dtype, np.float32))
     if kind == _NORMAL:
-        return box_muller(*words)
-    return _uniform_pair(*words) if _is_paired(kind, dtype) else _wide_uniform(*words)
+        return box_muller(first, second)
+    if _is_paired(kind, dtype):
+        return lax.complex(midpoint(first, 23), midpoint(second, 23))
+    return _float64_uniform(first, second)
 
 
 def _rounded(values: jax.Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
+    """Return ``values`` in ``dtype``. Uniform numbers stay strictly between 0 and 1, even in a type below 32 bits."""
     if kind == _UNIFORM and dtype.itemsize < 4:
-        return jnp.clip(values.astype(dtype), jnp.finfo(dtype).tiny, 1 - jnp.finfo(dtype).epsneg)
+        limits = jnp.finfo(dtype)
+        return jnp.clip(values.astype(dtype), limits.tiny, 1 - limits.epsneg)
     return values.astype(dtype)
 
 
-def midpoint(word: Array, bits: int, dtype: DTypeLike = _f32) -> jax.Array:
-    """The top ``bits`` of a word, as the middle of that cell of (0, 1)."""
-    cell = lax.convert_element_type(lax.shift_right_logical(word, _u32(32 - bits)), np.int32)
+def midpoint(word: Word, bits: int, dtype: DTypeLike = np.float32) -> jax.Array:
+    """Return the middle of the cell that the top ``bits`` of each word select, of ``2**bits`` equal cells of (0, 1)."""
+    cell = lax.convert_element_type(lax.shift_right_logical(word, np.uint32(32 - bits)), np.int32)
     return (cell.astype(dtype) + 0.5) * 2.0**-bits
 
 
-def polynomial(x: jax.Array, coefficients: Sequence[float]) -> jax.Array:
-    """Horner's rule, lowest power first."""
-    *rest, total = (np.asarray(c, x.dtype) for c in coefficients)
-    result: Array = total
-    for c in reversed(rest):
-        result = lax.add(lax.mul(result, x), c)
-    return result
+def polynomial(x: jax.Array, coefficients: Sequence[float]) -> Array:
+    """Return the value of a polynomial at ``x``, by Horner's rule. The lowest power's coefficient comes first."""
+    *lower, highest = (np.asarray(coefficient, x.dtype) for coefficient in coefficients)
+    value: Array = highest
+    for coefficient in reversed(lower):
+        value = lax.add(lax.mul(value, x), coefficient)
+    return value
 
 
-def box_muller(a: Array, b: Array) -> jax.Array:
-    """Two float32 normals from two words, as one complex number.
+def box_muller(first: Array, second: Array) -> jax.Array:
+    """Return two float32 normal numbers from two words, as the complex number ``sqrt(-2 log u) exp(i angle)``.
 
-    The angle covers half a turn and one more bit flips the sign, so short polynomials serve for sine and cosine.
+    The first word gives the uniform number ``u``, and the second the angle. The angle covers half a turn and the lowest
+    bit of its word flips the sign, so short polynomials serve for sine and cosine.
     """
-    radius = lax.sqrt(-2 * lax.log(midpoint(a, 31)))
-    radius = lax.bitcast_convert_type(lax.bitcast_convert_type(radius, _u32) | (b << _u32(31)), _f32)
-    angle = (midpoint(b, 23) - 0.5) * math.pi
+    radius = lax.sqrt(-2 * lax.log(midpoint(first, 31)))
+    radius_bits = lax.bitcast_convert_type(radius, np.uint32)
+    sign_bit = second << np.uint32(31)
+    signed_radius = lax.bitcast_convert_type(radius_bits | sign_bit, np.float32)
+    angle = (midpoint(second, 23) - 0.5) * math.pi
     square = angle * angle
     cos = polynomial(square, _COS)
     sin = angle * polynomial(square, _SIN_OVER_X)
-    return lax.complex(radius * cos, radius * sin)
+    return lax.complex(signed_radius * cos, signed_radius * sin)
 
 
-def _uniform_pair(a: Array, b: Array) -> jax.Array:
-    return lax.complex(midpoint(a, 23), midpoint(b, 23))
+def _float64_uniform(first: Array, second: Array) -> jax.Array:
+    """Return a uniform number of 52 bits: the 32 of the first word, and then the top 20 of the second."""
+    return jnp.asarray((first.astype(np.float64) + midpoint(second, 20, np.float64)) * 2.0**-32)
 
 
-def _wide_uniform(a: Array, b: Array) -> jax.Array:
-    return (a.astype(np.float64) + midpoint(b, 20, np.float64)) * 2.0**-32
-
-
-def _precise_normal(a: Array, b: Array, dtype: DTypeLike) -> jax.Array:
+def _precise_normal(first: Array, second: Array, dtype: DTypeLike) -> jax.Array:
+    """Return a normal number by inversion. 63 bits give a tail probability below 1/2, and the last bit the sign."""
     from jax.scipy.special import ndtri
 
-    tail = (a.astype(dtype) + midpoint(b, 31, dtype)) * 2.0**-33
-    return jnp.where((b & _u32(1)) == 1, ndtri(tail), -ndtri(tail))
+    tail = (first.astype(dtype) + midpoint(second, 31, dtype)) * 2.0**-33
+    is_negative = (second & np.uint32(1)) == 1
+    return jnp.where(is_negative, ndtri(tail), -ndtri(tail))
 
 
 noise_p = Primitive("jaxmlmc_noise")
@@ -185,32 +227,53 @@ noise_p = Primitive("jaxmlmc_noise")
 Its operands are the words of a key and an index. ``mapped`` lists their axes for each ``vmap``, innermost first.
 """
 
-_Mapped = tuple[tuple[int | None, int | None], ...]
 
-
-def _vmapped(function: Callable[..., jax.Array], mapped: _Mapped) -> Callable[..., jax.Array]:
-    return functools.reduce(jax.vmap, mapped, function)
+def _vmapped(function: Callable[..., jax.Array], mapped: _MappedAxes) -> Callable[..., jax.Array]:
+    """Return ``function`` under one ``jax.vmap`` for each pair of axes in ``mapped``."""
+    for axes in mapped:
+        function = jax.vmap(function, axes)
+    return function
 
 
 @functools.partial(jax.jit, static_argnames=("kind", "shape", "dtype", "mapped", "on_cpu"))
-def _implementation(data: jax.Array, index: jax.Array, *, mapped: _Mapped, **options: Any) -> jax.Array:
-    with jax.enable_x64(True) if options["dtype"] == np.float64 else contextlib.nullcontext():
-        return _vmapped(functools.partial(_numbers, **options), mapped)(data, index)
+def _implementation(
+    data: jax.Array,
+    index: jax.Array,
+    *,
+    kind: np.uint32,
+    shape: Shape,
+    dtype: np.dtype,
+    mapped: _MappedAxes,
+    on_cpu: bool,
+) -> jax.Array:
+    """Compute ``noise_p``. The result has an axis for each ``vmap`` in ``mapped``, and then ``shape``."""
+    compute = functools.partial(_compute_draw, kind=kind, shape=shape, dtype=dtype, on_cpu=on_cpu)
+    with jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext():
+        return _vmapped(compute, mapped)(data, index)
 
 
 @functools.lru_cache(maxsize=1024)
 def _result_type(
-    mesh: object, *operands: Array, kind: np.uint32, shape: tuple[int, ...], dtype: np.dtype, mapped: _Mapped
-) -> Array:
-    """That of a trivial function of the operands, so that JAX's own rules say how the result is sharded."""
+    mesh: object, *operands: ShapedArray, kind: np.uint32, shape: Shape, dtype: np.dtype, mapped: _MappedAxes
+) -> ShapedArray:
+    """Return the abstract value of the result of ``noise_p``. ``mesh`` serves only as a part of the cache's key.
+
+    It is that of a trivial function of the operands, so that JAX's own rules say how the result is sharded.
+    """
     stand_in = _vmapped(lambda data, index: lax.broadcast(lax.add(data[0], index), shape), mapped)
-    return jax.make_jaxpr(stand_in)(*operands).out_avals[0].update(dtype=dtype)
+    (result,) = jax.make_jaxpr(stand_in)(*operands).out_avals
+    return result.update(dtype=dtype)
 
 
-def _batched(operands: Sequence[jax.Array], axes: Sequence[int | None], *, mapped: _Mapped, **options: Any) -> Array:
-    return noise_p.bind(*operands, mapped=(*mapped, tuple(axes)), **options), 0
+def _batching_rule(
+    operands: Sequence[jax.Array], axes: Sequence[int | None], *, mapped: _MappedAxes, **parameters: Any
+) -> tuple[jax.Array, int]:
+    """Record one more ``vmap`` in the parameters of ``noise_p``. Return its result, and 0 for the batch axis."""
+    return noise_p.bind(*operands, mapped=(*mapped, tuple(axes)), **parameters), 0
 
 
-noise_p.def_abstract_eval(lambda *x, **options: _result_type(jax.sharding.get_abstract_mesh(), *x, **options))
-batching.primitive_batchers[noise_p] = _batched
+noise_p.def_abstract_eval(
+    lambda *operands, **parameters: _result_type(jax.sharding.get_abstract_mesh(), *operands, **parameters)
+)
+batching.primitive_batchers[noise_p] = _batching_rule
 implement(noise_p, _implementation)

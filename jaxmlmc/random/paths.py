@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +12,21 @@ from jax.interpreters import ad, batching, mlir
 from jax.typing import DTypeLike
 
 from jaxmlmc.common.argument_checks import whole
-from jaxmlmc.common.types import Array
+from jaxmlmc.common.types import ArrayLike, Key
 from jaxmlmc.random.draws import as_shape, normal
 
 
 def brownian(
-    key: jax.Array,
+    key: Key,
     level: int,
     *,
     steps: int = 1,
-    t1: Array = 1.0,
+    t1: ArrayLike = 1.0,
     refinement: int = 2,
     shape: int | Sequence[int] = (),
     dtype: DTypeLike | None = None,
 ) -> jax.Array:
-    """Increments of one Brownian path over ``steps * refinement**level`` equal steps of ``[0, t1]``.
+    """Return the increments of one Brownian path over ``steps * refinement**level`` equal steps of ``[0, t1]``.
 
     Each level fills in the one before with Brownian bridges, so the increments of a level add up, in groups of
     ``refinement``, to those of the level below.
@@ -52,17 +51,24 @@ def brownian(
     """
     steps = whole("steps", steps, 1)
     refinement = whole("refinement", refinement, 2)
-    noise = normal(key, (steps * refinement ** whole("level", level), *as_shape(shape)), dtype)
-    return bridge(noise, steps, refinement) * jnp.sqrt(jnp.asarray(t1, noise.dtype) / len(noise))
+    fine_steps = steps * refinement ** whole("level", level)
+    noise = normal(key, (fine_steps, *as_shape(shape)), dtype)
+    unit_increments = bridge(noise, steps, refinement)
+    dt = jnp.asarray(t1, noise.dtype) / fine_steps
+    return unit_increments * jnp.sqrt(dt)
 
 
 def bridge(noise: jax.Array, steps: int, refinement: int) -> jax.Array:
-    """Rotate standard normals, ordered from coarse to fine, into standard normal increments in time order."""
+    """Rotate standard normals, ordered from coarse to fine, into standard normal increments in time order.
+
+    ``noise`` and the result have the shape ``(steps * refinement**level, ...)``. The first ``steps`` numbers are the
+    increments on level 0, and each further level takes as many new numbers as it adds steps.
+    """
     return bridge_p.bind(noise, steps=steps, refinement=refinement)
 
 
 def helmert(n: int) -> np.ndarray:
-    """An orthogonal matrix whose first row is constant."""
+    """Return Helmert's matrix of shape ``(n, n)``, which is orthogonal and has a constant first row."""
     rows = [np.full(n, 1 / math.sqrt(n))]
     rows += [np.r_[np.ones(k), -k, np.zeros(n - k - 1)] / math.sqrt(k * (k + 1)) for k in range(1, n)]
     return np.array(rows)
@@ -70,22 +76,30 @@ def helmert(n: int) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnames=("steps", "refinement"))
 def _refine(noise: jax.Array, steps: int, refinement: int) -> jax.Array:
-    basis = helmert(refinement).astype(noise.dtype).reshape(refinement, 1, refinement, *[1] * (noise.ndim - 1))
+    """Compute :func:`bridge`, one level at a time.
+
+    A step's increment and ``refinement - 1`` new normal numbers weight the rows of Helmert's matrix, and the sum holds
+    the increments of the steps that it is split into.
+    """
+    trailing_axes = (1,) * (noise.ndim - 1)
+    basis = helmert(refinement).astype(noise.dtype).reshape(refinement, 1, refinement, *trailing_axes)
     increments = noise[:steps]
-    while (n := len(increments)) < len(noise):
-        parts = [increments, *(noise[k * n : (k + 1) * n] for k in range(1, refinement))]
-        children: Array = sum(row * part[:, None] for row, part in zip(basis, parts, strict=True))
-        increments = children.reshape(n * refinement, *noise.shape[1:])
+    while len(increments) < len(noise):
+        n = len(increments)
+        weights = [increments, *(noise[k * n : (k + 1) * n] for k in range(1, refinement))]
+        split = sum(row * weight[:, None] for row, weight in zip(basis, weights, strict=True))
+        increments = jnp.reshape(split, (n * refinement, *noise.shape[1:]))
     return increments
 
 
-def _batched(operands: Sequence[jax.Array], axes: Sequence[int], **grid: int) -> tuple[jax.Array, int]:
-    """With the batch last, every stage works on whole vector registers."""
+def _batching_rule(operands: Sequence[jax.Array], axes: Sequence[int], **grid: int) -> tuple[jax.Array, int]:
+    """Apply ``bridge_p`` with the batch axis last, so that every stage works on whole vector registers."""
     noise = jnp.moveaxis(operands[0], axes[0], -1)
     return bridge_p.bind(noise, **grid), noise.ndim - 1
 
 
-def _transposed(cotangent: jax.Array, _: Any, **grid: int) -> Array:
+def _transpose_rule(cotangent: jax.Array, _noise: object, **grid: int) -> tuple[jax.Array]:
+    """Return the cotangent of the noise, from that of the increments."""
     return jax.linear_transpose(functools.partial(_refine, **grid), cotangent)(cotangent)
 
 
@@ -93,6 +107,6 @@ bridge_p = Primitive("jaxmlmc_bridge")
 """:func:`bridge` as one operation at any level, so that a traced model shows where its path comes from."""
 bridge_p.def_impl(_refine)
 bridge_p.def_abstract_eval(lambda noise, **grid: noise)
-batching.primitive_batchers[bridge_p] = _batched
-ad.deflinear2(bridge_p, _transposed)
+batching.primitive_batchers[bridge_p] = _batching_rule
+ad.deflinear2(bridge_p, _transpose_rule)
 mlir.register_lowering(bridge_p, mlir.lower_fun(_refine, multiple_results=False))

@@ -5,23 +5,24 @@ on those bits: they must never change.
 """
 
 import hashlib
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.common.types import Array, Key
+from jaxmlmc.common.types import Array, ArrayLike, Key
 
-Words = tuple[Array, Array]
-"""64 bits, as the high and the low ``uint32``."""
-
-_u32 = np.uint32
+Word: TypeAlias = Array | np.uint32
+"""One ``uint32``, or an array of them."""
+Words: TypeAlias = tuple[Array, Array]
+"""64 bits, as the high and the low ``uint32``. Both may be arrays."""
 
 
 def key_data(key: Key) -> Array:
-    """The raw words of one JAX key of any generator, typed or legacy."""
-    typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    data = jax.random.key_data(key) if typed else key
+    """Return the raw words of one JAX key of any generator, typed or legacy, as a vector of one to four ``uint32``."""
+    is_typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    data = jax.random.key_data(key) if is_typed else key
     if getattr(data, "dtype", None) != np.uint32 or data.ndim == 0:
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
     if data.ndim != 1 or not 1 <= data.shape[0] <= 4:
@@ -30,76 +31,97 @@ def key_data(key: Key) -> Array:
 
 
 def key_words(data: Array) -> Words:
-    """The result of :func:`key_data` as 64 bits. A Threefry key is kept as it is."""
+    """Return the result of :func:`key_data` as 64 bits.
+
+    The two words of a Threefry key are kept as they are. A single word is repeated, and further words are mixed in.
+    """
     words = [data[i] for i in range(data.shape[0])]
-    high, low = words[0], words[1 % len(words)]
+    high = words[0]
+    low = words[1] if len(words) > 1 else high
     for word in words[2:]:
         high, low = scramble(*scramble(high, low ^ word))
     return high, low
 
 
 def as_key(high: Array, low: Array) -> jax.Array:
-    """Of one sample. Under ``vmap``, XLA sees through this concatenation, and would not through a stack."""
-    return jax.random.wrap_key_data(jax.numpy.concatenate([high[None], low[None]]), impl="threefry2x32")
+    """Return the Threefry key that is made of these two scalar words."""
+    # Under vmap, XLA sees through this concatenation, and would not through a stack.
+    return jax.random.wrap_key_data(jnp.concatenate([high[None], low[None]]), impl="threefry2x32")
 
 
-def _avalanche(x: Array) -> Array:
-    x = (x ^ (x >> _u32(16))) * _u32(0x9E3779B1)
-    x = (x ^ (x >> _u32(15))) * _u32(0x85EBCA77)
-    return x ^ (x >> _u32(15))
+def _avalanche(word: Array) -> Array:
+    """Return a hash of each word, in which a change of one bit spreads to the others."""
+    word = (word ^ (word >> np.uint32(16))) * np.uint32(0x9E3779B1)
+    word = (word ^ (word >> np.uint32(15))) * np.uint32(0x85EBCA77)
+    return word ^ (word >> np.uint32(15))
 
 
 def scramble(high: Array, low: Array) -> Words:
-    """A cheap permutation of the 64-bit integers: two Feistel rounds."""
+    """Return the image of a 64-bit integer under a cheap permutation, which consists of two Feistel rounds."""
     with np.errstate(over="ignore"):
-        high = high + _avalanche(low + _u32(0x243F6A88))
-        return high, low + _avalanche(high)
+        high = high + _avalanche(low + np.uint32(0x243F6A88))
+        low = low + _avalanche(high)
+    return high, low
 
 
-def add(high: Array, low: Array, offset: Array) -> Words:
-    """Add a 32-bit offset to a 64-bit integer."""
+def add(high: Word, low: Array, offset: Word) -> Words:
+    """Return the sum of a 64-bit integer and a 32-bit offset, modulo ``2**64``."""
     with np.errstate(over="ignore"):
-        total = low + offset
-        return high + (total < low).astype(_u32), total
+        new_low = low + offset
+        carry = (new_low < low).astype(np.uint32)
+        return high + carry, new_low
 
 
-def split_index(index: Array) -> Words:
-    """Host integers as two words each."""
-    index = np.asarray(index, np.uint64)
-    return (index >> np.uint64(32)).astype(_u32), index.astype(_u32)
+def split_index(index: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return the high and the low words of integers on the host. Both have the shape of ``index``."""
+    wide = np.asarray(index, np.uint64)
+    return (wide >> np.uint64(32)).astype(np.uint32), wide.astype(np.uint32)
 
 
 def stream_seed(root: Words, name: tuple[str | int, ...]) -> Words:
-    """The 64 bits that set a stream apart from every other stream and every other root key."""
+    """Return the 64 bits that set a stream apart from every other stream and every other root key."""
     return tagged_seed(root, stream_tag(name))
 
 
 def stream_tag(name: tuple[str | int, ...]) -> Words:
-    high, low = np.frombuffer(hashlib.blake2b("/".join(map(str, name)).encode(), digest_size=8).digest(), "<u4")
+    """Return the tag of a stream, which is a 64-bit hash of its name."""
+    text = "/".join(map(str, name))
+    digest = hashlib.blake2b(text.encode(), digest_size=8).digest()
+    high, low = np.frombuffer(digest, "<u4")
     return high, low
 
 
 def tagged_seed(root: Words, tag: Words) -> Words:
+    """Return the seed of the stream that has this :func:`stream_tag`, under the root key ``root``."""
     high, low = scramble(*scramble(*root))
-    return scramble(*scramble(high ^ tag[0], low ^ tag[1]))
+    tag_high, tag_low = tag
+    return scramble(*scramble(high ^ tag_high, low ^ tag_low))
 
 
 class Outcomes(NamedTuple):
-    """A batch of samples of one stream, before any model has seen them."""
+    """A batch of samples of one stream, before any model has seen them.
+
+    Attributes:
+        seed: The :func:`stream_seed` of the stream.
+        high: The high word of each sample's index, of shape ``(batch,)``; or one word for all of them.
+        low: The low word of each sample's index, of shape ``(batch,)``.
+    """
 
     seed: Words
-    high: Array
+    high: Word
     low: Array
 
     @property
     def size(self) -> int:
+        """The batch size."""
         return int(self.low.shape[0])
 
     def keys(self) -> jax.Array:
-        """One Threefry key per sample.
+        """Return one Threefry key per sample, made by scrambling the sum of its index and the seed.
 
         The map from index to key is one to one, so a stream never repeats a key. It need not be a strong hash:
         Threefry itself separates related keys. It is no ``fold_in``, so a model may split its key freely.
         """
-        high, low = scramble(*add(self.high + self.seed[0], self.low, self.seed[1]))
-        return jax.random.wrap_key_data(jax.numpy.stack([high, low], axis=-1), impl="threefry2x32")
+        seed_high, seed_low = self.seed
+        high, low = scramble(*add(self.high + seed_high, self.low, seed_low))
+        return jax.random.wrap_key_data(jnp.stack([high, low], axis=-1), impl="threefry2x32")

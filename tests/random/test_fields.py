@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmlmc as ml
-from jaxmlmc.random import fields
+from jaxmlmc.random import circulant_embedding, fields
 
 
 def matern(shape, length, nu):
@@ -40,7 +40,7 @@ def draws(key, count, shape, **options):
 )
 def test_the_covariance_is_exact(shape, length, nu, float64):
     """The field is linear in its noise, so ``A A^T`` gives its covariance with no sampling."""
-    amplitudes = fields._amplitudes(shape, length, nu)
+    amplitudes = circulant_embedding.mode_amplitudes(shape, length, nu)
 
     def field(noise):
         return fields._synthesise(noise * amplitudes, shape).ravel()
