@@ -1,6 +1,6 @@
 """Brings a draw to a black box in float64, although the device may work in float32.
 
-The device gives a *code* for each draw, and the host reads it. The code of a listed value is its position. That of a
+The device gives a *code* for each draw, and the host decodes it. The code of a listed value is its position. That of a
 law which is too narrow for float32 to resolve is its standard number. Any other draw is its own code, and is only held
 within the bounds of its law.
 """
@@ -13,20 +13,26 @@ import numpy as np
 
 from jaxmlmc.common.types import Array, Law, Laws, PyTree
 from jaxmlmc.inputs.composite import Choice, Correlated, Truncated
-from jaxmlmc.inputs.law_base import FromNormal, from_normal, probability
+from jaxmlmc.inputs.continuous_tables import ContinuousTable
+from jaxmlmc.inputs.discrete_tables import DiscreteTable
+from jaxmlmc.inputs.law_base import Parameter, from_normal, normal_cdf
 from jaxmlmc.inputs.laws import Normal, Uniform
-from jaxmlmc.inputs.quantile_tables import Discrete
-from jaxmlmc.inputs.standard_numbers import flatten_laws, transform
+from jaxmlmc.inputs.scipy_laws import LocationScale
+from jaxmlmc.inputs.standard_numbers import flatten_laws, from_standard
 
-# A law whose spread is a smaller share of its location than this has fewer than ten thousand values in float32. Needed
-# by test_a_black_box_gets_a_narrow_law_far_from_zero.
-_NARROW = 1e-3
+_MIN_RELATIVE_SPREAD = 1e-3
+"""A law whose spread is a smaller share of its location than this has fewer than ten thousand values in float32.
+
+Needed by ``test_a_black_box_gets_a_narrow_law_far_from_zero``.
+"""
 
 
-class _Code(NamedTuple):
-    """How the device makes a law's code from normal numbers, and how the host reads a batch of codes.
+class _Codec(NamedTuple):
+    """The two halves of the way from a law's normal numbers to its draw.
 
-    Without ``encode``, the draw is its own code.
+    Attributes:
+        encode: Makes the code from normal numbers, on the device. If it is ``None``, the draw is its own code.
+        decode: Makes the draws from a batch of codes, on the host.
     """
 
     encode: Callable[[jax.Array], PyTree] | None
@@ -37,89 +43,103 @@ def encoded(inputs: Laws, standards: Sequence[jax.Array]) -> PyTree:
     """Return the code of a draw of ``inputs`` from its standard numbers. It has the structure of the draw."""
     laws, structure = flatten_laws(inputs)
 
-    def encode(law: Law, standard: jax.Array) -> PyTree:
-        if (own := _code(law).encode) is None:
-            return transform(law, standard)
-        return standard if isinstance(law, Uniform) else own(standard)
+    def code_of(law: Law, standard: jax.Array) -> PyTree:
+        encode = _codec(law).encode
+        if encode is None:
+            return from_standard(law, standard)
+        if isinstance(law, Uniform):  # Its standard number is uniform, and so is the code already.
+            return standard
+        return encode(standard)
 
-    return structure.unflatten(list(map(encode, laws, standards)))
+    return structure.unflatten(list(map(code_of, laws, standards)))
 
 
 def decoded(inputs: Laws, codes: PyTree) -> PyTree:
     """Return the draws that a batch of codes stands for. Both have the samples along their first axis."""
     laws, structure = flatten_laws(inputs)
-    each = zip(laws, structure.flatten_up_to(codes), strict=True)
-    return structure.unflatten([_code(law).decode(code) for law, code in each])
+    codes_by_law = structure.flatten_up_to(codes)
+    return structure.unflatten([_codec(law).decode(code) for law, code in zip(laws, codes_by_law, strict=True)])
 
 
-def _code(law: Law) -> _Code:
+def _codec(law: Law) -> _Codec:
+    """Return how the draws of ``law`` are encoded and decoded."""
     match law:
         case Choice():
-            return _of_choice(law)
+            return _choice_codec(law)
         case Correlated():
-            return _of_copula(law)
+            return _copula_codec(law)
         case Truncated():
-            return _of_truncated(law)
-        case Discrete():
-            return _Code(lambda z: z, lambda z: law._on_host(z.astype(np.float32) if _is_float32(z) else z))
+            return _truncated_codec(law)
+        case DiscreteTable():
+            return _Codec(lambda z: z, lambda z: law.from_normal_on_host(_float32_if_exact(z)))
         case Uniform() if _is_narrow(law.low, law.high - law.low):
-            return _Code(probability, lambda u: np.clip(law.low + (law.high - law.low) * u, law.low, law.high))
+            return _Codec(normal_cdf, lambda u: np.clip(law.low + (law.high - law.low) * u, law.low, law.high))
         case Uniform():
-            return _Code(None, lambda x: np.clip(x, law.low, law.high))
+            return _Codec(None, lambda x: np.clip(x, law.low, law.high))
         case Normal() if type(law) is Normal and _is_narrow(law.loc, law.scale):
-            return _Code(lambda z: z, lambda z: law.loc + law.scale * z)
-    return _of_scipy(law) if isinstance(law, FromNormal) and hasattr(law, "_support") else _Code(None, lambda x: x)
+            return _Codec(lambda z: z, lambda z: law.loc + law.scale * z)
+        case LocationScale() if _is_narrow(law.loc, law.scale):
+            return _Codec(law.standard, lambda x: np.clip(law.loc + law.scale * x, *law.support))
+        case LocationScale() | ContinuousTable():
+            return _Codec(None, lambda x: np.clip(x, *law.support))
+    return _Codec(None, lambda x: x)
 
 
-def _is_narrow(location: Array, spread: Array) -> bool:
-    return bool(np.any(spread < _NARROW * np.abs(location)))
+def _is_narrow(location: Parameter, spread: Parameter) -> bool:
+    """Return whether any coordinate's spread is too small beside its location for float32 to resolve."""
+    return bool(np.any(spread < _MIN_RELATIVE_SPREAD * np.abs(location)))
 
 
-def _is_float32(z: np.ndarray) -> bool:
-    return bool((z.astype(np.float32) == z).all())
+def _float32_if_exact(z: np.ndarray) -> np.ndarray:
+    """Return ``z`` in float32 if that changes none of its numbers, and otherwise as it is."""
+    narrow = z.astype(np.float32)
+    return narrow if (narrow == z).all() else z
 
 
-def _of_choice(law: Choice) -> _Code:
+def _choice_codec(law: Choice) -> _Codec:
+    """Return the codec whose code is the position in the list of values, repeated for each column."""
+
     def encode(z: jax.Array) -> PyTree:
-        position = law._positions()._from_normal(z)
+        position = law._law_of_position()._from_normal(z)
         return jax.tree.map(lambda _: position, law.values)
 
-    def read(values: Array, position: np.ndarray) -> np.ndarray:
-        return np.asarray(values, float if values.dtype.kind == "f" else None)[position]
+    def read(column: Array, position: np.ndarray) -> np.ndarray:
+        return np.asarray(column, float if column.dtype.kind == "f" else None)[position]
 
-    return _Code(encode, lambda positions: jax.tree.map(read, law.values, positions))
-
-
-def _of_scipy(law: Law) -> _Code:
-    if hasattr(law, "_standard") and _is_narrow(law._loc, law._scale):
-        return _Code(law._standard, lambda x: np.clip(law._loc + law._scale * x, *law._support))
-    return _Code(None, lambda x: np.clip(x, *law._support))
+    return _Codec(encode, lambda positions: jax.tree.map(read, law.values, positions))
 
 
-def _of_truncated(law: Truncated) -> _Code:
-    inner = _code(law._whole if law._within is None else law._within)
+def _truncated_codec(law: Truncated) -> _Codec:
+    """Return the codec of the law that a truncated one is drawn from, with its draws held within the bounds."""
+    inner = _codec(law._untruncated if law._equivalent is None else law._equivalent)
 
-    def within(x: np.ndarray) -> np.ndarray:
+    def within_bounds(x: np.ndarray) -> np.ndarray:
         return np.clip(x, law.low, law.high) if x.dtype.kind == "f" else x
 
-    if (encode := inner.encode) is None:
-        return _Code(None, within)
-    restricted = encode if law._within is not None else lambda z: encode(law._restricted(z))
-    return _Code(restricted, lambda code: within(inner.decode(code)))
-
-
-def _of_copula(law: Correlated) -> _Code:
-    codes = list(map(_code, law._parts))
+    inner_encode = inner.encode
+    if inner_encode is None:
+        return _Codec(None, within_bounds)
 
     def encode(z: jax.Array) -> PyTree:
-        joined = law._joined(z)
-        each = enumerate(zip(law._parts, codes, strict=True))
-        return law._like_laws(
-            [own.encode(joined[..., i]) if own.encode else from_normal(part, joined[..., i]) for i, (part, own) in each]
-        )
+        return inner_encode(law._restricted_scores(z) if law._equivalent is None else z)
 
-    def decode(drawn: PyTree) -> PyTree:
-        parts = [drawn[name] for name in law.laws] if isinstance(law.laws, dict) else drawn
-        return law._like_laws([own.decode(part) for own, part in zip(codes, parts, strict=True)])
+    return _Codec(encode, lambda code: within_bounds(inner.decode(code)))
 
-    return _Code(encode, decode)
+
+def _copula_codec(law: Correlated) -> _Codec:
+    """Return the codec that correlates the normal numbers, and then applies the codec of each marginal law."""
+    codecs = list(map(_codec, law._parts))
+
+    def encode(z: jax.Array) -> PyTree:
+        correlated = law._correlated_scores(z)
+        codes = []
+        for i, (marginal, codec) in enumerate(zip(law._parts, codecs, strict=True)):
+            score = correlated[..., i]
+            codes.append(from_normal(marginal, score) if codec.encode is None else codec.encode(score))
+        return law._structured_like_laws(codes)
+
+    def decode(codes: PyTree) -> PyTree:
+        in_order = [codes[name] for name in law.laws] if isinstance(law.laws, dict) else codes
+        return law._structured_like_laws([codec.decode(code) for codec, code in zip(codecs, in_order, strict=True)])
+
+    return _Codec(encode, decode)
