@@ -8,16 +8,25 @@ import numpy as np
 
 from jaxmlmc.inputs import Uniform
 from jaxmlmc.model import Model
-from jaxmlmc.models.multigrid import Options, Stiffness, solve
+from jaxmlmc.models.fixed_problems import cached
+from jaxmlmc.models.multigrid import SolverOptions, solve
+from jaxmlmc.models.stiffness import Stiffness
 
-_CELLS = 4  # along each axis at index 0
-_WIDTH, _CENTRE = 0.16, (0.5, 0.2)  # of the Gaussian that weights the solution
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # the two points in (0, 1)
+_COARSEST_CELLS = 4
+"""The number of cells along each axis at index 0."""
+_WEIGHT_WIDTH = 0.16
+"""The standard deviation of the Gaussian that weights the solution."""
+_WEIGHT_CENTRE = (0.5, 0.2)
+"""The centre of that Gaussian."""
+_GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+"""The two points of Gauss's quadrature rule on (0, 1)."""
 
 
-@functools.cache
+@cached
 def elliptic(*, single_index: bool = False) -> Model:
-    r"""A weighted mean of the solution of :math:`-\nabla \cdot (a \nabla u) = 1` on the unit square. Mean 0.7295579.
+    r"""Return the model of a weighted mean of the solution of an elliptic equation. Its mean is 0.7295579.
+
+    The equation is :math:`-\nabla \cdot (a \nabla u) = 1` on the unit square, and the output is :math:`X`, where
 
     .. math::
         a = 1 + \exp(2 Y_1 \sin \pi x_1 \cos \pi x_2 + 2 Y_2 \cos 4 \pi x_1 \sin 4 \pi x_2), \qquad
@@ -45,42 +54,61 @@ def elliptic(*, single_index: bool = False) -> Model:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _weighted_mean(y: jax.Array, level: tuple[int, int]) -> jax.Array:
-    nx, ny = (_CELLS * 2**index for index in level)
-    stiffness = _stiffness(jnp.asarray(y, float), nx, ny)
+    """Return the output ``X`` of :func:`elliptic` for the two inputs ``y``, on the grid of ``level``."""
+    nx, ny = (_COARSEST_CELLS * 2**index for index in level)
+    stiffness = _bilinear_stiffness(jnp.asarray(y, float), nx, ny)
     dtype = stiffness.edges[0].dtype
-    options = Options(fixed=(True, True), tolerance=1e-11 if dtype == np.float64 else 1e-6, coarsest=64)
-    u, _ = solve(stiffness, jnp.full((nx + 1, ny + 1), 1 / (nx * ny), dtype), options)
-    weights = np.outer(_bump(nx, _CENTRE[0]), _bump(ny, _CENTRE[1])) * 100 / (_WIDTH * np.sqrt(2 * np.pi))
+    options = SolverOptions(fixed=(True, True), tolerance=1e-11 if dtype == np.float64 else 1e-6, coarsest=64)
+    load = jnp.full((nx + 1, ny + 1), 1 / (nx * ny), dtype)
+    u, _ = solve(stiffness, load, options)
+    centre_x, centre_y = _WEIGHT_CENTRE
+    gaussian = np.outer(_node_weights(nx, centre_x), _node_weights(ny, centre_y))
+    weights = gaussian * 100 / (_WEIGHT_WIDTH * np.sqrt(2 * np.pi))
     return jnp.sum(u * weights.astype(dtype))
 
 
-def _points(cells: int) -> np.ndarray:
-    """The Gauss points along one axis, shape ``(2, cells)``."""
-    return (_GAUSS[:, None] + np.arange(cells)) / cells
+def _quadrature_points(cells: int) -> np.ndarray:
+    """Return the Gauss points of all cells along one axis, of shape ``(2, cells)``."""
+    return (_GAUSS_POINTS[:, None] + np.arange(cells)) / cells
 
 
-def _bump(cells: int, centre: float) -> np.ndarray:
-    """The integral of each hat function against the Gaussian weight along one axis."""
-    values = np.exp(-((_points(cells) - centre) ** 2) / (2 * _WIDTH**2)) / (2 * cells)
-    return np.r_[(1 - _GAUSS) @ values, 0] + np.r_[0, _GAUSS @ values]
+def _node_weights(cells: int, centre: float) -> np.ndarray:
+    """Return the integral of each hat function against the Gaussian weight along one axis, as ``(cells + 1,)``."""
+    gaussian = np.exp(-((_quadrature_points(cells) - centre) ** 2) / (2 * _WEIGHT_WIDTH**2)) / (2 * cells)
+    from_cell_after = np.r_[(1 - _GAUSS_POINTS) @ gaussian, 0]
+    from_cell_before = np.r_[0, _GAUSS_POINTS @ gaussian]
+    return from_cell_after + from_cell_before
 
 
-def _stiffness(y: jax.Array, nx: int, ny: int) -> Stiffness:
-    def coefficient(x1: np.ndarray, x2: np.ndarray) -> jax.Array:
-        slow = jnp.outer(2 * y[0] * np.sin(np.pi * x1).astype(y.dtype), np.cos(np.pi * x2).astype(y.dtype))
-        fast = jnp.outer(2 * y[1] * np.cos(4 * np.pi * x1).astype(y.dtype), np.sin(4 * np.pi * x2).astype(y.dtype))
-        return 1 + jnp.exp(slow + fast)
+def _coefficient(y: jax.Array, x1: np.ndarray, x2: np.ndarray) -> jax.Array:
+    """Return the coefficient ``a`` of :func:`elliptic` on a tensor grid of points, of shape ``(len(x1), len(x2))``."""
+    slow = jnp.outer(2 * y[0] * np.sin(np.pi * x1).astype(y.dtype), np.cos(np.pi * x2).astype(y.dtype))
+    fast = jnp.outer(2 * y[1] * np.cos(4 * np.pi * x1).astype(y.dtype), np.sin(4 * np.pi * x2).astype(y.dtype))
+    return 1 + jnp.exp(slow + fast)
 
-    a = coefficient(_points(nx).ravel(), _points(ny).ravel()).reshape(2, nx, 2, ny)
 
-    def along(near: jax.Array, far: jax.Array, axis: int) -> tuple[jax.Array, jax.Array]:
-        """From the coefficient on the two lines of Gauss points that run along ``axis``."""
-        small, large = map(float, _GAUSS)
-        pads = [[(0, 0) if i == axis else side for i in (0, 1)] for side in ((0, 1), (1, 0))]
-        edges = jnp.pad(large**2 * near + small**2 * far, pads[0]) + jnp.pad(small**2 * near + large**2 * far, pads[1])
-        return edges, small * large * (near + far)
-
-    on_x = (a[0] + a[1]) * (nx / ny / 4)
-    on_y = (a[:, :, 0] + a[:, :, 1]) * (ny / nx / 4)
-    (edges_x, cells_x), (edges_y, cells_y) = along(on_x[:, 0], on_x[:, 1], 0), along(on_y[0], on_y[1], 1)
+def _bilinear_stiffness(y: jax.Array, nx: int, ny: int) -> Stiffness:
+    """Return the operator of ``nx`` by ``ny`` bilinear elements with 2 x 2 Gauss points, for the two inputs ``y``."""
+    a = _coefficient(y, _quadrature_points(nx).ravel(), _quadrature_points(ny).ravel()).reshape(2, nx, 2, ny)
+    # A derivative along an axis is constant along it, so the two Gauss points on such a line can be added first.
+    lines_along_x = (a[0] + a[1]) * (nx / ny / 4)
+    lines_along_y = (a[:, :, 0] + a[:, :, 1]) * (ny / nx / 4)
+    edges_x, cells_x = _conductances(lines_along_x[:, 0], lines_along_x[:, 1], axis=0)
+    edges_y, cells_y = _conductances(lines_along_y[0], lines_along_y[1], axis=1)
     return Stiffness((edges_x, edges_y), (cells_x, cells_y))
+
+
+def _conductances(first: jax.Array, second: jax.Array, axis: int) -> tuple[jax.Array, jax.Array]:
+    """Return the conductances of the edges along ``axis``, and the coupling between the two of them in each cell.
+
+    ``first`` and ``second`` have the shape ``(nx, ny)``. They hold the weighted coefficient on each cell's two lines of
+    Gauss points that run along ``axis``.
+    """
+    small, large = map(float, _GAUSS_POINTS)
+
+    def padded_across(x: jax.Array, padding: tuple[int, int]) -> jax.Array:
+        return jnp.pad(x, [(0, 0) if i == axis else padding for i in (0, 1)])
+
+    on_first_edge = padded_across(large**2 * first + small**2 * second, (0, 1))
+    on_second_edge = padded_across(small**2 * first + large**2 * second, (1, 0))
+    return on_first_edge + on_second_edge, small * large * (first + second)

@@ -1,6 +1,7 @@
 """Nested expectations, with antithetic differences."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +10,19 @@ from jax import lax
 
 from jaxmlmc.common.argument_checks import require_functions, whole
 from jaxmlmc.common.level_pairs import Coupling, average
-from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
+from jaxmlmc.common.types import Args, Function, PyTree
 from jaxmlmc.model import Model
+from jaxmlmc.models.loop_values import MaybeTraced
 from jaxmlmc.random.sample_keys import as_key, key_data
 
-_INNER = np.uint32(0x85EBCA6B)  # any constant keeps the inner keys apart from the outer one
-_BLOCK = 32  # times the draws of level 0: a plain sum of so many loses no more than a few roundings
+_INNER_SALT = np.uint32(0x85EBCA6B)
+"""A change to the key. Any constant keeps the inner keys apart from the outer one."""
+_BLOCK_FACTOR = 32
+"""A block has this many times the inner draws of level 0. Its plain sum loses no more than a few roundings."""
 
 
 def nested(outer: Function, inner: Function, payoff: Function, *, samples: int = 2) -> Model:
-    """The model of ``payoff(x, E[y given x])``, where ``x = outer(key)`` and ``y = inner(key, x)``.
+    """Return the model of ``payoff(x, E[y given x])``, where ``x = outer(key)`` and ``y = inner(key, x)``.
 
     Level ``l`` averages ``samples * 2**l`` inner draws, and that is its cost. Its correction is the payoff of all of
     them, less the mean of the payoffs of each half, which vanishes wherever the payoff is linear. Any other statistic
@@ -43,54 +47,76 @@ def nested(outer: Function, inner: Function, payoff: Function, *, samples: int =
     """
     require_functions(outer=outer, inner=inner, payoff=payoff)
     problem = _Nested(outer, inner, payoff, whole("samples", samples, 1))
-    coupled = Coupling(problem.pair, problem.pairs, is_antithetic=True)
-    return Model(problem.single, coupled=coupled, cost=problem.size, traced_level=True)
+    coupled = Coupling(problem.averaged_pair, problem.two_pairs, is_antithetic=True)
+    return Model(problem.single, coupled=coupled, cost=problem.draws_at, traced_level=True)
+
+
+class _KahanSums(NamedTuple):
+    """Sums of inner draws, and the ``excess`` that rounding has added to each."""
+
+    totals: list[PyTree]
+    excess: list[PyTree]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Nested:
+    """The arguments of :func:`nested`. Its methods make up the model."""
+
     outer: Function
     inner: Function
     payoff: Function
     samples: int
 
-    def size(self, level: Level) -> Array:
+    def draws_at(self, level: MaybeTraced) -> MaybeTraced:
+        """Return the number of inner draws on ``level``."""
         return self.samples * 2**level
 
     def single(self, key: jax.Array, level: int, *args: Args) -> PyTree:
-        x = self.outer(key, *args)
-        return self.payoff(x, self._means(key, x, self.size(level), 1, args)[0], *args)
+        """Return the payoff of the mean of all the inner draws of ``level``."""
+        scenario = self.outer(key, *args)
+        (mean,) = self._inner_means(key, scenario, args, count=self.draws_at(level), groups=1)
+        return self.payoff(scenario, mean, *args)
 
-    def pair(self, key: jax.Array, level: Level, *args: Args) -> tuple[PyTree, PyTree]:
-        fine, first, _, second = self.pairs(key, level, *args)
-        return fine, average(first, second)
+    def averaged_pair(self, key: jax.Array, level: MaybeTraced, *args: Args) -> tuple[PyTree, PyTree]:
+        """Return the payoff of all inner draws, and the mean of the payoffs of their two halves."""
+        fine, first_half, _, second_half = self.two_pairs(key, level, *args)
+        return fine, average(first_half, second_half)
 
-    def pairs(self, key: jax.Array, level: Level, *args: Args) -> tuple[PyTree, ...]:
-        """Pair the payoff of all inner draws with that of each half of them."""
-        x = self.outer(key, *args)
-        halves = self._means(key, x, self.size(level - 1), 2, args)
-        fine, first, second = (self.payoff(x, mean, *args) for mean in (average(*halves), *halves))
-        return fine, first, fine, second
+    def two_pairs(self, key: jax.Array, level: MaybeTraced, *args: Args) -> tuple[PyTree, PyTree, PyTree, PyTree]:
+        """Return the payoff of all inner draws paired with that of each half, as ``(all, first, all, second)``."""
+        scenario = self.outer(key, *args)
+        first_mean, second_mean = self._inner_means(key, scenario, args, count=self.draws_at(level - 1), groups=2)
+        fine = self.payoff(scenario, average(first_mean, second_mean), *args)
+        first_half = self.payoff(scenario, first_mean, *args)
+        second_half = self.payoff(scenario, second_mean, *args)
+        return fine, first_half, fine, second_half
 
-    def _means(self, key: jax.Array, x: PyTree, count: Array, parts: int, args: tuple) -> list[PyTree]:
-        """Of successive runs of ``count`` inner draws. Sums of blocks are compensated, or float32 would drift."""
+    def _inner_means(
+        self, key: jax.Array, scenario: PyTree, args: tuple[Args, ...], *, count: MaybeTraced, groups: int
+    ) -> list[PyTree]:
+        """Return the mean of each of ``groups`` successive groups of ``count`` inner draws.
+
+        The draws are added in blocks, and the blocks by Kahan's summation, or float32 would drift.
+        """
         high, low = key_data(key)
+        max_block = self.samples * _BLOCK_FACTOR
+        block_size = min(count, max_block) if isinstance(count, int) else jnp.minimum(count, max_block)
 
-        def draw(i: Array) -> PyTree:
-            own = as_key(high ^ _INNER, low + jnp.asarray(i, np.uint32))
-            return jax.tree.map(lambda y: jnp.asarray(y, jnp.result_type(y, float)), self.inner(own, x, *args))
+        def draw(number: int | jax.Array) -> PyTree:
+            inner_key = as_key(high ^ _INNER_SALT, low + jnp.asarray(number, np.uint32))
+            outcome = self.inner(inner_key, scenario, *args)
+            return jax.tree.map(lambda y: jnp.asarray(y, jnp.result_type(y, float)), outcome)
 
-        def add(i: Array, sums: PyTree) -> PyTree:
-            return jax.tree.map(jnp.add, sums, [draw(i + part * count) for part in range(parts)])
+        def add_block(block: jax.Array, sums: _KahanSums) -> _KahanSums:
+            def add_draw(offset: jax.Array, block_sums: list[PyTree]) -> list[PyTree]:
+                position = block * block_size + offset
+                return jax.tree.map(jnp.add, block_sums, [draw(position + group * count) for group in range(groups)])
 
-        def add_block(i: Array, sums: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            new = lax.fori_loop(0, block, lambda j, x: add(i * block + j, x), jax.tree.map(jnp.negative, sums[1]))
-            total = jax.tree.map(jnp.add, sums[0], new)
-            return total, jax.tree.map(lambda after, before, y: (after - before) - y, total, sums[0], new)
+            block_sums = lax.fori_loop(0, block_size, add_draw, jax.tree.map(jnp.negative, sums.excess))
+            totals = jax.tree.map(jnp.add, sums.totals, block_sums)
+            excess = jax.tree.map(lambda new, old, term: (new - old) - term, totals, sums.totals, block_sums)
+            return _KahanSums(totals, excess)
 
-        block = (min if isinstance(count, int) else jnp.minimum)(count, self.samples * _BLOCK)
-        zero = [jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), jax.eval_shape(draw, 0))] * parts
-        return jax.tree.map(
-            lambda total: total / jnp.asarray(count, float),
-            lax.fori_loop(0, count // block, add_block, (zero, zero))[0],
-        )
+        zeros = [jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), jax.eval_shape(draw, 0))] * groups
+        sums = lax.fori_loop(0, count // block_size, add_block, _KahanSums(zeros, zeros))
+        return jax.tree.map(lambda total: total / jnp.asarray(count, float), sums.totals)

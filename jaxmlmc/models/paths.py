@@ -1,60 +1,56 @@
-"""Stochastic differential equations on the tuned path."""
+"""The builder of models from stochastic differential equations, with the checks of its arguments."""
 
 import contextlib
-import functools
 import inspect
-import math
+from typing import get_args
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxmlmc import random
 from jaxmlmc.common.argument_checks import one_of, positive, require_functions, whole
-from jaxmlmc.common.level_pairs import Coupling
-from jaxmlmc.common.types import Args, Array, Function, Level, PyTree
-from jaxmlmc.inputs import Normal, Uniform
+from jaxmlmc.common.types import Args, ArrayLike, Function, Level, PyTree
 from jaxmlmc.model import Model, nominal_cost
-from jaxmlmc.models import jump_paths
-from jaxmlmc.models.sde_steps import Equation, Paths, Step
-from jaxmlmc.random.paths import bridge as bridge_order
-from jaxmlmc.random.paths import helmert
-from jaxmlmc.random.sample_keys import key_data
+from jaxmlmc.models.jump_paths import JumpingPair
+from jaxmlmc.models.loop_values import MaybeTraced
+from jaxmlmc.models.sde_paths import PathSampler
+from jaxmlmc.models.sde_steps import Equation, Scheme, Step, Stepper, Track
 
 __all__ = ["Step", "sde"]
 
-# Few runs reach so many steps, and those that do hardly notice one more compilation. Needed by
-# test_many_small_steps_add_up.
-_MOST_SHARED_STEPS = 2**15
+_MAX_STEPS_IN_SHARED_KERNEL = 2**15
+"""A level with so many steps gets a kernel of its own.
+
+Few runs reach so many steps, and those that do hardly notice one more compilation. Needed by
+``test_many_small_steps_add_up``.
+"""
 
 
 def sde(
     drift: Function,
     diffusion: Function,
-    x0: PyTree,
+    x0: ArrayLike | Function,
     payoff: Function,
     *,
     t1: float = 1.0,
     steps: int = 1,
-    scheme: str = "euler",
+    scheme: Scheme = "euler",
     refinement: int = 2,
     track: tuple[PyTree, Function] | None = None,
     bridge: bool = False,
     smoothed: Function | None = None,
-    jump_rate: float | Function | None = None,
+    jump_rate: ArrayLike | Function | None = None,
     jump: Function | None = None,
-    max_jump_rate: float | Function | None = None,
+    max_jump_rate: ArrayLike | Function | None = None,
 ) -> Model:
-    """The model of ``payoff(X(t1))`` for the Itô equation ``dX = drift(t, X) dt + diffusion(t, X) dW``.
+    """Return the model of ``payoff(X(t1))`` for the Itô equation ``dX = drift(t, X) dt + diffusion(t, X) dW``.
 
     Level ``l`` takes ``steps * refinement**l`` equal steps, and that is its cost. If the estimator is given ``args``,
     each function here gets them as its last argument.
 
     Args:
-        drift: Shaped like the state.
-        diffusion: Shaped like the state, for one independent motion per component; or a matrix ``(d, m)``, for ``m``
-            motions driving ``d`` components.
+        drift: ``drift(t, x)``, shaped like the state.
+        diffusion: ``diffusion(t, x)``, shaped like the state, for one independent motion per component; or a matrix
+            ``(d, m)``, for ``m`` motions driving ``d`` components.
         x0: The initial state, a scalar or a vector, real or complex; or a function of ``args`` that gives it.
         payoff: ``payoff(x)``, or ``payoff(x, memory)`` with ``track``. It may return any pytree.
         t1: The final time.
@@ -93,135 +89,119 @@ def sde(
         raise TypeError(f"track must be the pair (start, update), got {track!r}")
     if (bridge and track is None) or (smoothed is not None and track is not None):
         raise ValueError("bridge needs track, and smoothed cannot be combined with it")
-    if one_of("scheme", scheme, ("euler", "milstein", "antithetic")) == "antithetic" and (
-        bridge or smoothed or refinement != 2
-    ):
+    one_of("scheme", scheme, get_args(Scheme))
+    if scheme == "antithetic" and (bridge or smoothed or refinement != 2):
         raise ValueError(
             'scheme="antithetic" swaps two half steps, so it needs refinement=2, and no bridge or smoothed'
         )
-    grid = positive("t1", t1), whole("steps", steps, 1), whole("refinement", refinement, 2)
-    problem = _Problem(drift, diffusion, x0, payoff, *grid, scheme, track, bridge, smoothed)
-    if jump_rate is not None or jump is not None or max_jump_rate is not None:
-        return _with_jumps(problem, jump_rate, jump, max_jump_rate)
-    common: dict[str, PyTree] = {"cost": problem.size, "refinement": problem.refinement}
-    qmc = Model(
-        problem.from_inputs, coupled=problem.coupling(problem.pair_from_inputs), inputs=problem.inputs, **common
+    equation = Equation(
+        drift,
+        diffusion,
+        x0,
+        payoff,
+        t1=positive("t1", t1),
+        steps=whole("steps", steps, 1),
+        refinement=whole("refinement", refinement, 2),
+        scheme=scheme,
+        track=None if track is None else Track(*track),
+        bridge=bridge,
+        smoothed=smoothed,
     )
-    return _Stepped(
-        problem.from_key, coupled=problem.coupling(problem.pair_from_key), traced_level=True, qmc=qmc, **common
-    )
+    if jump_rate is None and jump is None and max_jump_rate is None:
+        return _model_without_jumps(equation)
+    return _model_with_jumps(equation, jump_rate, jump, max_jump_rate)
 
 
 class _Stepped(Model):
+    """The model of an equation, whose levels share a kernel unless their paths are very long."""
+
     def _shares_level(self, level: Level) -> bool:
-        """Give a very long path a kernel of its own, which knows its length and so makes up for rounding."""
-        return nominal_cost(self, level) < _MOST_SHARED_STEPS
-
-
-class _Problem(Equation):
-    """Where the noise of a path comes from. ``Paths`` takes the steps."""
-
-    def size(self, level: Level) -> PyTree:
-        return self.steps * self.refinement**level
-
-    def coupling(self, pair: Function) -> Function:
-        """Return ``pair``, with its second form if it averages twins or takes an expectation within a step."""
-        is_antithetic = self.scheme == "antithetic"
-        if is_antithetic or self.bridge or self.smoothed is not None:
-            return Coupling(pair, functools.partial(pair, in_law=True), is_antithetic)
-        return pair
-
-    def from_key(self, key: jax.Array, level: int, *args: Args) -> PyTree:
-        paths = Paths(self, args, n := self.size(level))
-        noise = bridge_order(random.normal(key, (n, *paths.noise_shape)), self.steps, self.refinement)
-        return paths.single(noise, random.uniform(key, n) if self.bridge else None)
-
-    def pair_from_key(self, key: jax.Array, level: Level, *args: Args, in_law: bool = False) -> PyTree:
-        """Draws the noise step by step, so that memory does not grow with the level."""
-        paths, words = Paths(self, args, self.size(level), in_law=in_law), list(key_data(key))
-
-        def noise(i: Array) -> tuple[PyTree, PyTree]:
-            key = jnp.stack(words)  # the words cross into the loop apart, and so each stays contiguous over a batch
-            z = paths.normals(key, self.refinement, i)
-            return z, random.uniform(key, self.refinement, index=i) if self.bridge else None
-
-        return paths.pair(noise, self.size(level - 1))
-
-    def inputs(self, level: int) -> dict[str, PyTree]:
-        """The number of motions must not depend on ``args``, which are not known here."""
-        shape = (self.size(level), math.prod(self.motions()))
-        return {"path": Normal(shape=shape)} | ({"within": Uniform(shape=shape[:1])} if self.bridge else {})
-
-    def motions(self) -> tuple[int, ...]:
-        try:
-            shape = jax.eval_shape(lambda: jnp.zeros(Paths(self, ()).noise_shape)).shape
-        except TypeError as error:
-            raise ValueError(
-                "to sample an sde on inputs, its number of Brownian motions must be known without args: give the "
-                "args parameter of diffusion and x0 a default value"
-            ) from error
-        return shape
-
-    def _ordered(self, z: jax.Array) -> jax.Array:
-        """Principal components on the first grid, and Brownian bridges within it."""
-        if (n := self.steps) > 1:
-            weights = _principal_components(n).astype(z.dtype)
-            if n <= 4:
-                first = sum(weights[:, k, None] * z[None, k] for k in range(n))
-            else:
-                first = jnp.matmul(weights, z[:n], precision="highest")
-            z = jnp.concatenate([first, lax.slice_in_dim(z, n, None)])
-        return bridge_order(z, n, self.refinement)
-
-    def from_inputs(self, x: Array, level: int, *args: Args) -> PyTree:
-        return Paths(self, args, self.size(level)).single(self._ordered(x["path"]), x.get("within"))
-
-    def pair_from_inputs(self, x: Array, level: int, *args: Args, in_law: bool = False) -> PyTree:
-        """The last stage of the bridge is written out, so that a coarse step reads the path only once."""
-        m, n, z = self.refinement, self.size(level - 1), x["path"]
-        parts = [self._ordered(z[:n]), *(z[k * n : (k + 1) * n] for k in range(1, m))]
-        noise = [sum(float(w) * part for w, part in zip(weights, parts, strict=True)) for weights in helmert(m).T]
-        within = [lax.slice_in_dim(x["within"], k, None, m) for k in range(m)] if self.bridge else None
-        return Paths(self, args, m * n, in_law=in_law).pair((noise, within), n)
+        """Return false for a very long path, since only a kernel that knows its length makes up for rounding."""
+        return nominal_cost(self, level) < _MAX_STEPS_IN_SHARED_KERNEL
 
 
 class _Thinned(_Stepped):
+    """The model of an equation whose jumps are thinned, which has one more way to give NaN."""
+
     _fault = "With jumps, a jump_rate that is negative or above max_jump_rate does that."
 
 
-def _with_jumps(problem: _Problem, rate: PyTree, jump: Function | None, bound: PyTree) -> Model:
-    """Return a model without ``fn``, since the noise of a path is shared by two levels only."""
-    if rate is None or not callable(jump):
-        raise TypeError(f"jumps need both jump_rate and a function jump(key, t, x), got {rate!r} and {jump!r}")
-    if problem.scheme == "antithetic" or problem.bridge or problem.smoothed is not None:
+def _model_without_jumps(equation: Equation) -> Model:
+    """Return the model that draws its paths from a key, with the same problem on inputs as its ``qmc``."""
+    sampler = PathSampler(equation)
+    on_inputs = Model(
+        sampler.from_inputs,
+        coupled=sampler.coupling(sampler.pair_from_inputs),
+        inputs=sampler.inputs,
+        cost=equation.steps_at,
+        refinement=equation.refinement,
+    )
+    return _Stepped(
+        sampler.from_key,
+        coupled=sampler.coupling(sampler.pair_from_key),
+        traced_level=True,
+        qmc=on_inputs,
+        cost=equation.steps_at,
+        refinement=equation.refinement,
+    )
+
+
+def _model_with_jumps(
+    equation: Equation,
+    jump_rate: ArrayLike | Function | None,
+    jump: Function | None,
+    max_jump_rate: ArrayLike | Function | None,
+) -> Model:
+    """Check the arguments for jumps, and return the model. It has no ``fn``, as only two levels share their noise."""
+    if jump_rate is None or not callable(jump):
+        raise TypeError(f"jumps need both jump_rate and a function jump(key, t, x), got {jump_rate!r} and {jump!r}")
+    if equation.scheme == "antithetic" or equation.bridge or equation.smoothed is not None:
         raise ValueError('jumps split the steps unevenly, so they exclude scheme="antithetic", bridge and smoothed')
-    if bound is not None and not callable(rate):
-        raise TypeError(f"max_jump_rate is the bound of a function jump_rate(t, x), but jump_rate is {rate!r}")
-    name, proposed, varying = ("jump_rate", rate, None) if bound is None else ("max_jump_rate", bound, rate)
-    _require_arguments(proposed, 0, 1)
-    is_known = not (callable(proposed) or isinstance(proposed, jax.core.Tracer))
-    expected = positive(name, proposed) * problem.t1 if is_known and np.any(proposed) else 0
+    if max_jump_rate is None:
+        proposal_name = "jump_rate"
+        proposal_rate = jump_rate
+        varying_rate = None
+    elif callable(jump_rate):
+        proposal_name = "max_jump_rate"
+        proposal_rate = max_jump_rate
+        varying_rate = jump_rate
+    else:
+        raise TypeError(f"max_jump_rate is the bound of a function jump_rate(t, x), but jump_rate is {jump_rate!r}")
+    jump_function: Function = jump
+    _require_argument_count(proposal_rate, 0, 1)
+    expected_jumps = _expected_jumps(proposal_name, proposal_rate, equation.t1)
 
-    def coupled(key: jax.Array, level: Level, *args: Args) -> PyTree:
-        _require_arguments(proposed, len(args))
-        _require_arguments(varying, 2 + len(args))
-        steps, constant = problem.size(level), proposed(*args) if callable(proposed) else proposed
-        return jump_paths.pair(Paths(problem, args, steps), key, steps, constant, jump, varying)
+    def coupled(key: jax.Array, level: MaybeTraced, *args: Args) -> tuple[PyTree, PyTree]:
+        _require_argument_count(proposal_rate, len(args))
+        _require_argument_count(varying_rate, 2 + len(args))
+        steps = equation.steps_at(level)
+        rate = proposal_rate(*args) if callable(proposal_rate) else proposal_rate
+        return JumpingPair(Stepper(equation, args, steps), key, steps, rate, jump_function, varying_rate).payoffs()
 
-    return (_Stepped if bound is None else _Thinned)(
+    model_class = _Stepped if varying_rate is None else _Thinned
+    return model_class(
         None,
         coupled=coupled,
-        cost=lambda level: problem.size(level) + expected,
-        refinement=problem.refinement,
+        cost=lambda level: equation.steps_at(level) + expected_jumps,
+        refinement=equation.refinement,
         traced_level=True,
     )
 
 
-def _require_arguments(rate: PyTree, *counts: int) -> None:
+def _expected_jumps(name: str, rate: ArrayLike | Function, t1: float) -> float:
+    """Return the mean number of proposed jumps, or 0 if the rate is not known yet. An error calls the rate ``name``."""
+    if callable(rate) or isinstance(rate, jax.core.Tracer) or not np.any(rate):
+        return 0
+    return positive(name, rate) * t1
+
+
+def _require_argument_count(rate: ArrayLike | Function | None, *counts: int) -> None:
     """Raise if ``rate`` is a function that cannot be called with any of these numbers of arguments."""
+    if not callable(rate):
+        return
     try:
         signature = inspect.signature(rate)
-    except (TypeError, ValueError):  # it is a number, or a function that does not tell
+    except (TypeError, ValueError):  # Some functions do not tell their signature.
         return
     for count in counts:
         with contextlib.suppress(TypeError):
@@ -232,9 +212,3 @@ def _require_arguments(rate: PyTree, *counts: int) -> None:
         "jump_rate(t, x), with args last if there are any, and a bound on it as max_jump_rate, which is a number or a "
         f"function of args. Got a function of {signature}"
     )
-
-
-def _principal_components(steps: int) -> np.ndarray:
-    """The map from ordered normals to the increments of a random walk."""
-    k = np.arange(steps) + 0.5
-    return np.cos(np.outer(k, k) * math.pi / (steps + 0.5)) * math.sqrt(2 / (steps + 0.5))

@@ -1,26 +1,37 @@
-"""Takes the steps of a stochastic differential equation."""
+"""One time step of a stochastic differential equation, by Euler's or Milstein's scheme."""
 
 import dataclasses
 import functools
+import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxmlmc import random
-from jaxmlmc.common.level_pairs import average
-from jaxmlmc.common.types import Array, Function, PyTree
+from jaxmlmc.common.types import Args, ArrayLike, Function, Key, PyTree, Shape
 from jaxmlmc.models import scalar_evaluation, step_dataflow
+from jaxmlmc.models.loop_values import MAX_UNSTACKED, MaybeTraced, Unstacked, array_sum, compensated_sum, stack, unstack
 
-_UNSTACKED = 8  # a state of up to this many numbers is carried as scalars, so that the batch axis is vectorised
-_FEW_MOTIONS = 3  # up to this many, Milstein's term has its own code for each
-# A float32 state loses up to half a rounding in each step, and with a steady drift always in the same direction. So a
-# long path carries what was lost. Where one kernel serves all levels, the steps of level 0 decide for all of them.
-# Both numbers are needed by test_many_small_steps_add_up.
-_LONG, _LONG_AT_LEVEL_ZERO = 2**12, 2**8
+Scheme: TypeAlias = Literal["euler", "milstein", "antithetic"]
+"""The schemes of ``sde``. The antithetic one takes Milstein's steps."""
+
+_MAX_UNROLLED_MOTIONS = 3
+"""Up to this many Brownian motions, Milstein's term has its own code for each."""
+_MIN_COMPENSATED_STEPS = 2**12
+"""A float32 path of so many steps carries what rounding has taken from its state.
+
+The state loses up to half a rounding in each step, and with a steady drift always in the same direction. Needed by
+``test_many_small_steps_add_up``.
+"""
+_MIN_COMPENSATED_STEPS_AT_LEVEL_ZERO = 2**8
+"""With so many steps on level 0, all levels do so. Where one kernel serves all levels, only these steps are known.
+
+Needed by ``test_many_small_steps_add_up``.
+"""
 
 
 class Step(NamedTuple):
@@ -35,230 +46,309 @@ class Step(NamedTuple):
         u: With ``bridge=True``, a uniform number for sampling what happened within the step.
     """
 
-    t: Array
-    dt: Array
-    x: Array
-    x_next: Array
-    vol: Array
-    u: Array
+    t: jax.Array
+    dt: jax.Array
+    x: jax.Array
+    x_next: jax.Array
+    vol: jax.Array
+    u: jax.Array | None
+
+
+class Track(NamedTuple):
+    """The ``track`` argument of ``sde``: the first memory of a path, and the function that updates it after a step."""
+
+    start: PyTree
+    update: Function
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equation:
-    """The arguments of ``sde``."""
+    """The arguments of ``sde``, apart from those for jumps."""
 
     drift: Function
     diffusion: Function
-    x0: PyTree
+    x0: ArrayLike | Function
     payoff: Function
     t1: float
     steps: int
     refinement: int
-    scheme: str
-    track: tuple[PyTree, Function] | None
+    scheme: Scheme
+    track: Track | None
     bridge: bool
     smoothed: Function | None
 
+    def steps_at(self, level: MaybeTraced) -> MaybeTraced:
+        """Return the number of steps of a path on ``level``."""
+        return self.steps * self.refinement**level
 
-class Paths:
-    """Steps a problem's paths for given ``args``.
 
-    A path is ``(state, memory, lost)``. The last is what rounding has taken from the state, or ``None`` on a path of so
-    few ``steps`` that it does not matter. With ``in_law``, both paths of a pair have the law of a single path on their
-    level, and not only its mean.
+class Path(NamedTuple):
+    """What a path carries from one step to the next.
+
+    Attributes:
+        state: The solution at the present time.
+        memory: What ``track`` has kept. With ``smoothed``, it is the mean and the standard deviation of the last step's
+            end. With neither, it is empty.
+        lost: What rounding has taken from the state, or ``None`` on a path of so few steps that it does not matter.
     """
 
-    def __init__(self, problem: Equation, args: tuple[PyTree, ...], steps: Array = 1, *, in_law: bool = False) -> None:
-        self.problem, self.args, self.in_law = problem, args, in_law
-        x0 = _inexact(problem.x0(*args) if callable(problem.x0) else problem.x0)
-        slope, noise = jax.eval_shape(
-            lambda x: [_inexact(f(0.0, x, *args)) for f in (problem.drift, problem.diffusion)], x0
+    state: Unstacked
+    memory: PyTree
+    lost: Unstacked | None
+
+
+class Stepper:
+    """Takes the steps of an equation's paths, for given ``args``.
+
+    Args:
+        equation: The equation, with its scheme and payoff.
+        args: The user's ``args`` as a tuple of one, or an empty tuple if there are none.
+        steps: The number of steps of the finest path, which decides whether rounding is made up for.
+        in_law: Give the coarse path of a pair the law of a single path on its level, and not only its mean.
+    """
+
+    def __init__(
+        self, equation: Equation, args: tuple[Args, ...], steps: int | jax.Array = 1, *, in_law: bool = False
+    ) -> None:
+        self.equation = equation
+        self.args = args
+        self.in_law = in_law
+        x0 = _as_inexact(equation.x0(*args) if callable(equation.x0) else equation.x0)
+        drift, vol = jax.eval_shape(
+            lambda x: [_as_inexact(function(0.0, x, *args)) for function in (equation.drift, equation.diffusion)], x0
         )
-        is_complex = any(jnp.iscomplexobj(x) for x in (x0, slope, noise))
+        is_complex = any(map(jnp.iscomplexobj, (x0, drift, vol)))
         self.x0 = x0.astype(complex if is_complex else float)
-        is_long = problem.steps >= _LONG_AT_LEVEL_ZERO or (isinstance(steps, int) and steps >= _LONG)
-        self.is_compensated = is_long and jnp.finfo(self.x0.dtype).bits < 64
-        shape = x0.shape
-        vol = noise.shape
-        self.matrix = len(vol) == 2
-        if len(shape) > 1 or (vol[:1] != shape if self.matrix else vol not in ((), shape)):
-            raise ValueError(
-                f"x0 must be a scalar or a vector (d,), and diffusion must give a scalar, (d,) or (d, m); "
-                f"got {shape} and {vol}"
-            )
-        if problem.smoothed is not None and shape:
-            raise ValueError(f"smoothed needs a scalar state, but x0 has shape {shape}")
-        self.noise_shape = vol[1:] if self.matrix else shape
+        self.is_compensated = _is_long(equation, steps) and jnp.finfo(self.x0.dtype).bits < 64
+        self.vol_is_matrix = vol.ndim == 2
+        self.noise_shape = _noise_shape(x0.shape, vol.shape)
+        if equation.smoothed is not None and x0.shape:
+            raise ValueError(f"smoothed needs a scalar state, but x0 has shape {x0.shape}")
 
-    def single(self, noise: jax.Array, within: PyTree) -> PyTree:
-        n = len(noise)
-        dt = jnp.asarray(self.problem.t1 / n, float)
+    def draw_normals(self, key: Key, steps: int, index: jax.Array) -> list[jax.Array]:
+        """Return a flat vector of normal numbers, one per Brownian motion, for each of ``steps`` steps.
 
-        def step(path: PyTree, given: PyTree) -> PyTree:
-            i, z, u = given
-            return self.advance(path, i * dt, dt, [self.increment(z, dt)], [u], kept=0), None
-
-        given = jnp.arange(n, dtype=float), noise, within
-        return self.finish(lax.scan(step, self.start(), given, unroll=n if n <= 2 else 1)[0])
-
-    def pair(self, noise: Array, n: Array) -> tuple[PyTree, ...]:
-        """Fine and coarse payoffs after ``n`` coarse steps.
-
-        ``noise(i)`` gives the fine noise of the i-th. Or ``noise`` holds that of all, along its first axes.
-        An antithetic twin of the fine path takes the increments of each coarse step in the opposite order. With
-        ``in_law`` it makes a second pair with the coarse path, and otherwise it is averaged with the fine one.
+        They are cut from one flat draw with this ``index``, so that XLA can hand them over one by one.
         """
-        m = self.problem.refinement
-        is_antithetic = self.problem.scheme == "antithetic"
-        start = [self.start()] * (2 + is_antithetic)
-        dt = self.problem.t1 / (m * jnp.asarray(n, float))
-
-        def step(paths: PyTree, i: Array, z: Array, u: Array) -> PyTree:
-            (fine, coarse, *twins), t = paths, jnp.asarray(i, float) * (m * dt)
-            dw = [self.increment(z[k], dt) for k in range(m)]
-            us = [None if u is None else u[k] for k in range(m)]
-            for k in range(m):
-                fine = self.advance(fine, t + k * dt, dt, dw[k : k + 1], us[k : k + 1], kept=0)
-                twins = [self.advance(x, t + k * dt, dt, [dw[~k]], [None], kept=0) for x in twins]
-            return [fine, self.advance(coarse, t, m * dt, dw, us, kept=m - 1), *twins]
-
-        if callable(noise):
-            ends = lax.fori_loop(0, n, lambda i, paths: step(paths, i, *noise(i)), start)
-        else:
-            ends = lax.scan(lambda paths, given: (step(paths, *given), None), start, (jnp.arange(n), *noise))[0]
-        fine, coarse, *twins = map(self.finish, ends)
-        if not twins:
-            return fine, coarse
-        return (fine, coarse, twins[0], coarse) if self.in_law else (average(fine, twins[0]), coarse)
-
-    def normals(self, key: jax.Array, steps: int, index: Array) -> list[jax.Array]:
-        """For each of some steps. They are cut from a flat draw, so that XLA can hand them over one by one."""
         return jnp.split(random.normal(key, steps * math.prod(self.noise_shape), index=index), steps)
 
-    def increment(self, z: Array, dt: Array) -> PyTree:
-        """Of the Brownian motions, from standard normal numbers."""
-        return jax.tree.map(lambda each: each * jnp.sqrt(dt), _unstack(z.reshape(self.noise_shape)))
+    def increment(self, z: jax.Array, dt: jax.Array) -> Unstacked:
+        """Return the increments ``z * sqrt(dt)`` of the Brownian motions, from a standard normal number for each."""
+        return jax.tree.map(lambda each: each * jnp.sqrt(dt), unstack(z.reshape(self.noise_shape)))
 
-    def start(self) -> PyTree:
-        problem = self.problem
-        memory = (0.0, 0.0) if problem.smoothed else problem.track[0] if problem.track else ()
-        memory = jax.tree.map(lambda x: jnp.asarray(x) if np.asarray(x).dtype == bool else _inexact(x), memory)
-        return _unstack(self.x0), memory, _unstack(jnp.zeros_like(self.x0)) if self.is_compensated else None
+    def start(self) -> Path:
+        """Return a path at time 0."""
+        memory: PyTree = ()
+        if self.equation.smoothed:
+            memory = (0.0, 0.0)
+        elif self.equation.track:
+            memory = self.equation.track.start
+        memory = jax.tree.map(_as_bool_or_inexact, memory)
+        state = unstack(self.x0)
+        lost = unstack(jnp.zeros_like(self.x0)) if self.is_compensated else None
+        return Path(state, memory, lost)
 
-    def state(self, path: PyTree) -> jax.Array:
-        return _stack(path[0])
+    def payoff(self, path: Path) -> PyTree:
+        """Return the payoff of a path that has reached the final time."""
+        if self.equation.smoothed is not None:
+            mean, std = path.memory
+            return self.equation.smoothed(mean, std, *self.args)
+        if self.equation.track is not None:
+            return self.equation.payoff(stack(path.state), path.memory, *self.args)
+        return self.equation.payoff(stack(path.state), *self.args)
 
-    def finish(self, path: PyTree) -> PyTree:
-        problem, (x, memory, _) = self.problem, path
-        if problem.smoothed is not None:
-            return problem.smoothed(*memory, *self.args)
-        return problem.payoff(_stack(x), *[memory] * (problem.track is not None), *self.args)
+    def advance(
+        self,
+        path: Path,
+        t: jax.Array,
+        dt: jax.Array,
+        increments: list[Unstacked],
+        uniforms: list[jax.Array | None],
+    ) -> Path:
+        """Return the path after one step from ``t`` to ``t + dt``.
 
-    def advance(self, path: PyTree, t: Array, dt: Array, parts: list[PyTree], us: list[PyTree], kept: int) -> PyTree:
-        """One step over the Brownian increments ``parts``. A smoothed payoff conditions on the first ``kept``."""
-        if isinstance(path[0], tuple):
-            return scalar_evaluation.apart(functools.partial(self._advance, kept=kept), path, t, dt, parts, us)
-        return self._advance(path, t, dt, parts, us, kept)
+        Args:
+            path: The path at the time ``t``.
+            t: The time at which the step starts.
+            dt: The length of the step.
+            increments: The Brownian increments of the fine steps that make up this step. A fine path has one.
+            uniforms: With ``bridge``, the ``Step.u`` of each of those fine steps. Otherwise it holds ``None``.
+        """
+        if isinstance(path.state, tuple):
+            return scalar_evaluation.apart(self._advance, path, t, dt, increments, uniforms)
+        return self._advance(path, t, dt, increments, uniforms)
 
-    def _advance(self, path: PyTree, t: Array, dt: Array, parts: list[PyTree], us: list[PyTree], kept: int) -> PyTree:
-        problem = self.problem
-        x = _stack(path[0])
-        memory = path[1]
-        parts = list(map(_stack, parts))
-        dw = sum(parts[1:], parts[0])
-        diffusion = functools.partial(self.vol, t)
-        drift = step_dataflow.with_flat_roots(lambda x: _inexact(problem.drift(t, x, *self.args)), x) * dt
-        mean = x + drift
-        vol, slope = (diffusion(x), None) if problem.scheme == "euler" else jax.linearize(diffusion, x)
+    def _advance(
+        self,
+        path: Path,
+        t: jax.Array,
+        dt: jax.Array,
+        increments: list[Unstacked],
+        uniforms: list[jax.Array | None],
+    ) -> Path:
+        """Compute :meth:`advance` on whole vectors, as ``x + drift dt + vol dW``, plus any Milstein term."""
+        x = stack(path.state)
+        dws = list(map(stack, increments))
+        dw = sum(dws[1:], dws[0])
+        drift_term = self._drift(t, x) * dt
+        mean = x + drift_term
+        if self.equation.scheme == "euler":
+            vol = self._diffusion(t, x)
+            vol_derivative = None
+        else:
+            vol, vol_derivative = jax.linearize(functools.partial(self._diffusion, t), x)
         if mean.shape != x.shape:
             raise ValueError(f"drift must have the shape of the state, {x.shape}, but the sum has {mean.shape}")
-        noise = [self.times(vol, dw), *([] if slope is None else [self.milstein_term(dt, x, vol, slope, dw)])]
-        if (lost := path[2]) is None:
-            end = sum(noise, mean)
-        else:
-            end, lost = compensated_sum(x, sum(noise, drift), _stack(lost))
-            lost = _unstack(lost)
-        if problem.smoothed is not None and self.in_law:
-            memory = mean, jnp.abs(vol) * jnp.sqrt(dt)
-        elif problem.smoothed is not None:
-            memory = mean + vol * sum(parts[:kept]), jnp.abs(vol) * jnp.sqrt(dt / len(parts))
-        elif problem.track is not None:
-            points, pieces = [x], len(parts) if problem.bridge else 1
-            if pieces > 1 and self.in_law and not self._samples_within(memory, Step(t, dt, x, end, vol, us[0])):
-                pieces = 1
-            for k in range(1, pieces):
-                points.append(x + (end - x) * (k / pieces) + self.times(vol, sum(parts[:k]) - dw * (k / pieces)))
-            for k, (a, b) in enumerate(zip(points, [*points[1:], end], strict=True)):
-                memory = problem.track[1](
-                    memory, Step(t + dt * (k / pieces), dt / pieces, a, b, vol, us[k]), *self.args
-                )
-        return _unstack(end), memory, lost
+        noise_terms = [self._times_noise(vol, dw)]
+        if vol_derivative is not None:
+            noise_terms.append(self._milstein_term(dt, x, vol, vol_derivative, dw))
 
-    def _samples_within(self, memory: PyTree, step: Step) -> bool:
-        """Return whether ``track`` samples what happens within a step. Filling in the step then keeps its law.
+        if path.lost is None:
+            x_next = sum(noise_terms, mean)
+            lost = None
+        else:
+            x_next, stacked_lost = compensated_sum(x, sum(noise_terms, drift_term), stack(path.lost))
+            lost = unstack(stacked_lost)
+
+        memory = path.memory
+        if self.equation.smoothed is not None:
+            memory = self._law_of_end(mean, vol, dt, dws)
+        elif self.equation.track is not None:
+            step = Step(t, dt, x, x_next, vol, uniforms[0])
+            memory = self._tracked(self.equation.track.update, memory, step, dw, dws, uniforms)
+        return Path(unstack(x_next), memory, lost)
+
+    def _law_of_end(
+        self, mean: jax.Array, vol: jax.Array, dt: jax.Array, dws: list[jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return the mean and the standard deviation of the end of an Euler step, for a smoothed payoff.
+
+        Unless it is to have the law of a single path, a coarse step is conditioned on all of its fine increments
+        ``dws`` but the last. ``mean`` is the mean without that condition.
+        """
+        if self.in_law:
+            return mean, jnp.abs(vol) * jnp.sqrt(dt)
+        return mean + vol * sum(dws[:-1]), jnp.abs(vol) * jnp.sqrt(dt / len(dws))
+
+    def _tracked(
+        self,
+        update: Function,
+        memory: PyTree,
+        step: Step,
+        dw: jax.Array,
+        dws: list[jax.Array],
+        uniforms: list[jax.Array | None],
+    ) -> PyTree:
+        """Return the memory after ``update`` has seen ``step``, whose increment ``dw`` is the sum of ``dws``.
+
+        With ``bridge``, it sees a coarse step in pieces, one for each fine step. The state after the share ``s`` of the
+        step is the Brownian bridge ``x + s (x_next - x) + vol (W(s) - s dw)``.
+        """
+        pieces = len(dws) if self.equation.bridge else 1
+        if pieces > 1 and self.in_law and not self._samples_within_step(update, memory, step):
+            pieces = 1
+        states = [step.x]
+        for k in range(1, pieces):
+            share = k / pieces
+            on_chord = step.x + (step.x_next - step.x) * share
+            states.append(on_chord + self._times_noise(step.vol, sum(dws[:k]) - dw * share))
+        states.append(step.x_next)
+        for k, (before, after) in enumerate(itertools.pairwise(states)):
+            piece = Step(step.t + step.dt * (k / pieces), step.dt / pieces, before, after, step.vol, uniforms[k])
+            memory = update(memory, piece, *self.args)
+        return memory
+
+    def _samples_within_step(self, update: Function, memory: PyTree, step: Step) -> bool:
+        """Return whether ``update`` samples what happens within a step. Filling in the step then keeps its law.
 
         A part of the memory that does not read ``step.u`` is an expectation over the step, and keeps only its mean.
         """
-        assert self.problem.track is not None
-        update = self.problem.track[1]
+        assert step.u is not None
         return step_dataflow.all_depend_on(lambda u: update(memory, step._replace(u=u), *self.args), step.u)
 
-    def jumped(self, path: PyTree, t: Array, jump: Function, key: jax.Array) -> PyTree:
-        """``track`` sees a jump as a step of no length."""
-        x, memory = _stack(path[0]), path[1]
-        if (after := jnp.asarray(jump(key, t, x, *self.args), x.dtype)).shape != x.shape:
-            raise ValueError(f"jump must give the state after a jump, of shape {x.shape}; got {after.shape}")
-        if self.problem.track is not None:
-            memory = self.problem.track[1](memory, Step(t, 0 * t, x, after, self.vol(t, x), None), *self.args)
-        return _unstack(after), memory, path[2]
+    def jumped(self, path: Path, t: jax.Array, jump: Function, key: jax.Array) -> Path:
+        """Return the path after the jump ``jump(key, t, x)``, which ``track`` sees as a step of no length."""
+        x = stack(path.state)
+        x_next = jnp.asarray(jump(key, t, x, *self.args), x.dtype)
+        if x_next.shape != x.shape:
+            raise ValueError(f"jump must give the state after a jump, of shape {x.shape}; got {x_next.shape}")
+        memory = path.memory
+        if self.equation.track is not None:
+            step = Step(t, 0 * t, x, x_next, self._diffusion(t, x), None)
+            memory = self.equation.track.update(memory, step, *self.args)
+        return Path(unstack(x_next), memory, path.lost)
 
-    def vol(self, t: Array, x: Array) -> jax.Array:
-        return step_dataflow.with_flat_roots(lambda x: _inexact(self.problem.diffusion(t, x, *self.args)), x)
+    def _drift(self, t: jax.Array, x: jax.Array) -> jax.Array:
+        """Return the user's drift, in which a root has the derivative 0 at 0."""
+        return step_dataflow.with_flat_roots(lambda x: _as_inexact(self.equation.drift(t, x, *self.args)), x)
 
-    def times(self, vol: Array, dw: Array) -> PyTree:
-        if not self.matrix:
+    def _diffusion(self, t: jax.Array, x: jax.Array) -> jax.Array:
+        """Return the user's diffusion, in which a root has the derivative 0 at 0."""
+        return step_dataflow.with_flat_roots(lambda x: _as_inexact(self.equation.diffusion(t, x, *self.args)), x)
+
+    def _times_noise(self, vol: jax.Array, dw: jax.Array) -> jax.Array:
+        """Return ``vol @ dw`` if the diffusion is a matrix ``(d, m)``, and otherwise ``vol * dw``."""
+        if not self.vol_is_matrix:
             return vol * dw
-        return (
-            sum(vol[:, j] * dw[j] for j in range(len(dw)))
-            if len(dw) <= _UNSTACKED
-            else jnp.matmul(vol, dw, precision="highest")
-        )
+        if len(dw) <= MAX_UNSTACKED:
+            return array_sum(vol[:, j] * dw[j] for j in range(len(dw)))
+        return jnp.matmul(vol, dw, precision="highest")
 
-    def milstein_term(self, dt: Array, x: Array, vol: Array, slope: Function, dw: Array) -> PyTree:
-        """``sum_jk (b_j . grad) b_k (dW_j dW_k - dt [j = k]) / 2``, where ``slope`` is the diffusion's derivative."""
+    def _milstein_term(
+        self,
+        dt: jax.Array,
+        x: jax.Array,
+        vol: jax.Array,
+        vol_derivative: Callable[[jax.Array], jax.Array],
+        dw: jax.Array,
+    ) -> jax.Array:
+        """Return Milstein's term without Lévy areas, ``sum_jk (b_j . grad) b_k (dW_j dW_k - dt [j = k]) / 2``.
 
-        def along(column: Array, weights: Array) -> PyTree:
-            """Where a square root has reached 0 its slope is infinite, but no noise moves along it."""
-            term = self.times(slope(column.astype(x.dtype)), weights)
+        ``b_j`` is the column of ``vol`` for motion ``j``, and ``vol_derivative(v)`` is ``(v . grad) vol``.
+        """
+
+        def sum_over_k(column: jax.Array, weights: jax.Array) -> jax.Array:
+            term = self._times_noise(vol_derivative(column.astype(x.dtype)), weights)
+            # Where a square root has reached 0 its slope is infinite, but no noise moves along it.
             return jnp.where((column == 0).any() & ~jnp.isfinite(term), 0, term)
 
-        def of_motion(j: Array) -> PyTree:
-            unit = jnp.arange(len(dw)) == j if isinstance(j, jax.Array) else np.arange(len(dw)) == j
-            return along(vol[:, j] if self.matrix else vol * unit, dw[j] * dw - dt * unit)
+        def term_of_motion(j: int | jax.Array) -> jax.Array:
+            xp = jnp if isinstance(j, jax.Array) else np
+            unit_vector = xp.arange(len(dw)) == j
+            column = vol[:, j] if self.vol_is_matrix else vol * unit_vector
+            return sum_over_k(column, dw[j] * dw - dt * unit_vector)
 
         if not self.noise_shape:
-            return 0.5 * along(vol, dw * dw - dt)
-        if len(dw) <= _FEW_MOTIONS:
-            return 0.5 * sum(map(of_motion, range(len(dw))))
-        return 0.5 * jax.vmap(of_motion)(jnp.arange(len(dw))).sum(0)
+            return 0.5 * sum_over_k(vol, dw * dw - dt)
+        if len(dw) <= _MAX_UNROLLED_MOTIONS:
+            return 0.5 * array_sum(map(term_of_motion, range(len(dw))))
+        return 0.5 * jax.vmap(term_of_motion)(jnp.arange(len(dw))).sum(0)
 
 
-def compensated_sum(total: Array, term: Array, lost: Array) -> tuple[Array, Array]:
-    """Return ``total + term + lost``, and what rounding takes from that: one step of Kahan's summation."""
-    term = term + lost
-    after = total + term
-    lost = lax.stop_gradient(term - (after - total))
-    return after, jnp.where(jnp.isfinite(lost), lost, 0)
+def _is_long(equation: Equation, steps: int | jax.Array) -> bool:
+    """Return whether a path is known to have so many steps that rounding in float32 would add up."""
+    if equation.steps >= _MIN_COMPENSATED_STEPS_AT_LEVEL_ZERO:
+        return True
+    return isinstance(steps, int) and steps >= _MIN_COMPENSATED_STEPS
 
 
-def _inexact(x: PyTree) -> jax.Array:
+def _noise_shape(state_shape: Shape, vol_shape: Shape) -> Shape:
+    """Return the shape of a Brownian increment. Raise if the state and the diffusion do not fit together."""
+    is_matrix = len(vol_shape) == 2
+    vol_fits = vol_shape[:1] == state_shape if is_matrix else vol_shape in ((), state_shape)
+    if len(state_shape) > 1 or not vol_fits:
+        raise ValueError(
+            f"x0 must be a scalar or a vector (d,), and diffusion must give a scalar, (d,) or (d, m); "
+            f"got {state_shape} and {vol_shape}"
+        )
+    return vol_shape[1:] if is_matrix else state_shape
+
+
+def _as_inexact(x: ArrayLike) -> jax.Array:
+    """Return ``x`` in JAX's default complex type if it is complex, and otherwise in its default floating type."""
     array = jnp.asarray(x)
     return array.astype(complex if jnp.iscomplexobj(array) else float)
 
 
-def _unstack(x: jax.Array) -> PyTree:
-    return tuple(x) if x.ndim and len(x) <= _UNSTACKED else x
-
-
-def _stack(x: Array) -> jax.Array:
-    return jnp.stack(x) if isinstance(x, tuple) else x
+def _as_bool_or_inexact(x: ArrayLike) -> jax.Array:
+    return jnp.asarray(x) if np.asarray(x).dtype == bool else _as_inexact(x)

@@ -1,20 +1,21 @@
 """A normal variable seen through an error of known size: the test problem for failure probabilities."""
 
-import functools
-
 import jax
 
 from jaxmlmc.common.argument_checks import positive
 from jaxmlmc.model import Model
+from jaxmlmc.models.fixed_problems import cached
 from jaxmlmc.random.draws import normal, uniform
 
-_SKEW = 0.1  # gives the error a mean, and so each level a bias
+_ERROR_SHIFT = 0.1
+"""The shift that gives the error a mean, and so each level a bias."""
 
 
 def noisy_normal(*, q: float = 2) -> Model:
-    """A standard normal ``X`` with an error of at most ``h = 0.5**level``. ``P(X <= 0.8) = 0.7881446``.
+    """Return the model of a standard normal ``X`` with an error of at most ``h = 0.5**level``.
 
-    Level ``l`` gives ``X + h (2 U_l - 0.9) / 1.1``, where the ``U_l`` are independent and uniform on (0, 1).
+    Level ``l`` gives ``X + h (2 U_l - 0.9) / 1.1``, where the ``U_l`` are independent and uniform on (0, 1). The
+    limit has ``P(X <= 0.8) = 0.7881446``.
 
     Args:
         q: A call is said to cost ``h**-q``. Its true cost is the same at every level.
@@ -28,13 +29,17 @@ def noisy_normal(*, q: float = 2) -> Model:
         Elfverson, Hellman and Målqvist (2016), *A multilevel Monte Carlo method for computing failure probabilities*,
         section 8.1.
     """
-    return _model(positive("q", q))
+    return _noisy_normal_model(positive("q", q))
 
 
-@functools.lru_cache(maxsize=16)
-def _model(q: float) -> Model:
+@cached
+def _noisy_normal_model(q: float) -> Model:
+    """Return the model of :func:`noisy_normal`, for a ``q`` that has been checked."""
     return Model(_observe, cost=lambda level: 2.0 ** (q * level))
 
 
 def _observe(key: jax.Array, level: int) -> jax.Array:
-    return normal(key) + 0.5**level * (2 * uniform(key, index=level) - 1 + _SKEW) / (1 + _SKEW)
+    """Return the normal number of ``key``, plus an error of at most ``0.5**level`` that each level draws anew."""
+    exact = normal(key)
+    error = 0.5**level * (2 * uniform(key, index=level) - 1 + _ERROR_SHIFT) / (1 + _ERROR_SHIFT)
+    return exact + error

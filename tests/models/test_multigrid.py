@@ -11,8 +11,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import jaxmlmc as ml
-from jaxmlmc.models.multigrid import Options, Stiffness, solve
+from jaxmlmc.models.multigrid import SolverOptions, solve
 from jaxmlmc.models.porous import flux
+from jaxmlmc.models.stiffness import Stiffness
 
 GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 fluxes = jax.jit(jax.vmap(flux))
@@ -102,14 +103,14 @@ def rough_problem(nx, ny, fixed):
 )
 def test_the_solver_on_stretched_grids(nx, ny, fixed, float64):
     stiffness, load, expected = rough_problem(nx, ny, fixed)
-    u, iterations = jax.jit(solve, static_argnums=2)(stiffness, load, Options(fixed, 1e-10, coarsest=4))
+    u, iterations = jax.jit(solve, static_argnums=2)(stiffness, load, SolverOptions(fixed, 1e-10, coarsest=4))
     np.testing.assert_allclose(u, expected, atol=1e-8 * np.abs(expected).max())
     assert iterations <= 40  # the error halves at each step, at least
 
 
 def test_a_solve_that_does_not_converge_is_nan():
     stiffness, load, _ = rough_problem(4, 4, (True, True))
-    options = Options((True, True), 1e-6, coarsest=4, iterations=2)
+    options = SolverOptions((True, True), 1e-6, coarsest=4, iterations=2)
     u, iterations = jax.jit(jax.vmap(lambda load: solve(stiffness, load, options)))(jnp.array([load, 0 * load]))
     assert np.isnan(u[0]).all() and iterations[0] == 2 and (u[1] == 0).all()
 
