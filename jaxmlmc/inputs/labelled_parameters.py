@@ -32,7 +32,7 @@ def labels_of(value: object) -> Labels | None:
 
 
 def _axis_labels(axis: Iterable[Hashable]) -> Labels | None:
-    """Return the labels of an axis. A fresh index 0, 1, 2 only gives positions, and so has ``None``."""
+    """Return the labels of an axis. For a fresh index 0, 1, 2, which only gives positions, return ``None``."""
     labels = tuple(axis)
     return None if labels == tuple(range(len(labels))) else labels
 

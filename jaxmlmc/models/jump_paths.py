@@ -210,11 +210,11 @@ def _counted_down(time: jax.Array, span: jax.Array, lost: jax.Array | None) -> t
         return plain_difference, None
     time_left, lost = compensated_sum(time, -span, lost)
 
-    def unless_run_out(value: jax.Array) -> jax.Array:
-        """Return 0 unless both forms of the difference leave time, so that compensation cannot keep a jump waiting."""
+    def if_signs_agree(value: jax.Array) -> jax.Array:
+        """Return ``value`` if the plain and the compensated difference have the same sign, and otherwise 0."""
         return jnp.where(time_left * (time - span) > 0, value, 0)
 
-    return unless_run_out(time_left), unless_run_out(lost)
+    return if_signs_agree(time_left), if_signs_agree(lost)
 
 
 def _select(condition: jax.Array, if_true: Path, if_false: Path) -> Path:
