@@ -22,7 +22,7 @@ import jaxmlmc as ml
 from jaxmlmc.common.argument_checks import one_of
 from jaxmlmc.kernels.misspelt_args import require_spelling
 from jaxmlmc.model import as_model
-from jaxmlmc.statistic import Wanted
+from jaxmlmc.statistic import StatisticLike
 from jaxmlmc.stats.named_statistics import STATISTICS
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from jaxmlmc.estimators.diagnose import Diagnosis
 
-STATISTICS_WITH_NUMBERS: dict[str, Callable[..., Wanted]] = {
+STATISTICS_WITH_NUMBERS: dict[str, Callable[..., StatisticLike]] = {
     "quantile": ml.Quantile,
     "cvar": ml.CVaR,
     "cvar-lower": functools.partial(ml.CVaR, tail="lower"),
@@ -104,13 +104,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _statistic(text: str) -> Wanted:
+def _statistic(text: str) -> StatisticLike:
     """Return the statistic that the value of ``--statistic`` names, such as ``variance`` or ``quantile:0.5,0.9``."""
     name, _, listed = text.partition(":")
     try:
         if name not in STATISTICS_WITH_NUMBERS:
             one_of("it", text, [*STATISTICS, *(f"{each}:..." for each in STATISTICS_WITH_NUMBERS)])
-            return cast(Wanted, text)
+            return cast(StatisticLike, text)
         if not listed:
             raise ValueError(f"{name} needs its numbers, as in {name}:0.95")
         numbers = [float(number) for number in listed.split(",")]

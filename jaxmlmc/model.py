@@ -285,7 +285,7 @@ def single_index(model: Model, method: str) -> Model:
     return model
 
 
-def within_top(model: Model, level: Level) -> Level:
+def checked_level(model: Model, level: Level) -> Level:
     """Return ``level``, or raise ``ValueError`` if it is above ``max_level`` or below ``min_level``."""
     if model.max_level is not None:
         directions = zip(as_index(level), as_index(model.max_level), strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmlmc.common.argument_checks import one_of, positive, whole
 from jaxmlmc.common.types import Level, Samples
-from jaxmlmc.statistic import Wanted, checked
+from jaxmlmc.statistic import StatisticLike, checked
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.extrapolation import a_priori_variances
 from jaxmlmc.stats.named_statistics import STATISTICS
@@ -46,7 +46,7 @@ class Plan:
 
     samples: tuple[float, ...]
     _: dataclasses.KW_ONLY
-    statistic: Wanted = "mean"
+    statistic: StatisticLike = "mean"
     level: Level | None = None
     indices: tuple[tuple[int, ...], ...] | None = None
     replicates: int | None = None
@@ -61,7 +61,7 @@ class Plan:
             self,
             samples: Samples,
             *,
-            statistic: Wanted = "mean",
+            statistic: StatisticLike = "mean",
             level: int | Sequence[int] | None = None,
             indices: Sequence[Sequence[int]] | None = None,
             replicates: int | None = None,
@@ -249,7 +249,7 @@ def _is_probability(count: float) -> bool:
     return np.shape(count) == () and np.asarray(count).dtype.kind == "f" and 0 < count < 1
 
 
-def rate_option(statistic: Wanted, reuse_from: int | None, extrapolate: bool, rate: Rate | None) -> Rate | None:
+def rate_option(statistic: StatisticLike, reuse_from: int | None, extrapolate: bool, rate: Rate | None) -> Rate | None:
     """Return ``rate`` or its default, or raise if the options of sample reuse and extrapolation do not agree."""
     if (extrapolate or reuse_from is not None) and statistic != "mean":
         raise ValueError(f'reuse_from and extrapolate need statistic="mean", got {statistic!r}')

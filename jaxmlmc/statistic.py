@@ -107,23 +107,23 @@ class Statistic:
             raise TypeError(f"Statistic takes two functions, got {self.features!r} and {self.combine!r}")
 
 
-One = StatisticName | Quantile | CVaR | CDF | Density | Statistic
+SingleStatistic = StatisticName | Quantile | CVaR | CDF | Density | Statistic
 """A single statistic."""
-Wanted = One | Mapping[str, One]
+StatisticLike = SingleStatistic | Mapping[str, SingleStatistic]
 """What the argument ``statistic`` may be: a single statistic, or a dict of them."""
 
 SAVED_CLASSES = {kind.__name__: kind for kind in (Quantile, CVaR, CDF, Density)}
 """The classes of the statistics that a file can hold, by name."""
 
 
-class _Named(dict[str, One]):
+class _Named(dict[str, SingleStatistic]):
     """A dict of statistics that can be hashed, as every part of a ``Plan`` must be."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
 
 
-def checked(statistic: Wanted) -> Wanted:
+def checked(statistic: StatisticLike) -> StatisticLike:
     """Return a user's ``statistic``, or a hashable copy if it is a dict. Raise if it is not a statistic."""
     if not (isinstance(statistic, Mapping) and statistic):
         return _checked_single(statistic)
@@ -132,7 +132,7 @@ def checked(statistic: Wanted) -> Wanted:
     return _Named({name: _checked_single(single) for name, single in statistic.items()})
 
 
-def _checked_single(statistic: object) -> One:
+def _checked_single(statistic: object) -> SingleStatistic:
     """Return ``statistic``, or raise ``ValueError`` unless it is a known name or an instance of a statistic."""
     if isinstance(statistic, Quantile | CVaR | CDF | Density | Statistic):
         return statistic
@@ -142,7 +142,7 @@ def _checked_single(statistic: object) -> One:
         raise ValueError(f"{error}. It may also be ml.Quantile, CVaR, CDF, Density or Statistic, or a dict") from None
 
 
-def described(statistic: Wanted) -> PyTree:
+def described(statistic: StatisticLike) -> PyTree:
     """Return a statistic in plain types, for a file. The functions of a :class:`Statistic` are left out.
 
     A name stays as it is, and an instance becomes a list of its class's name and its fields.
@@ -156,14 +156,14 @@ def described(statistic: Wanted) -> PyTree:
     return [type(statistic).__name__, *vars(statistic).values()]
 
 
-def restored(description: PyTree) -> Wanted:
+def restored(description: PyTree) -> StatisticLike:
     """Return the statistic for which :func:`described` gave this. Raise ``KeyError`` if functions were left out."""
     if isinstance(description, dict):
         return {name: _restored_single(single) for name, single in description.items()}
     return _restored_single(description)
 
 
-def _restored_single(description: StatisticName | list[PyTree]) -> One:
+def _restored_single(description: StatisticName | list[PyTree]) -> SingleStatistic:
     if isinstance(description, str):
         return description
     class_name, *fields = description

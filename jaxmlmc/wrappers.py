@@ -15,7 +15,7 @@ from jaxmlmc.common.types import Args, Array, Function, Laws, Level, PyTree
 from jaxmlmc.inputs import draw
 from jaxmlmc.kernels import integer_args
 from jaxmlmc.kernels.black_box_calls import Simulator
-from jaxmlmc.kernels.user_args import FORWARD
+from jaxmlmc.kernels.user_args import MAX_FORWARD_PARAMETERS
 from jaxmlmc.model import LevelOptions, Model, ModelLike, ModelOptions, as_model, inputs_at
 
 
@@ -119,7 +119,7 @@ def _as_floating(leaf: PyTree) -> Array:
 
 def _suits_forward_mode(numbers: list[PyTree]) -> bool:
     """Return whether these parameters are so few that forward mode is as fast as reverse mode."""
-    return sum(map(np.size, numbers)) <= FORWARD
+    return sum(map(np.size, numbers)) <= MAX_FORWARD_PARAMETERS
 
 
 def _derivative(model: Model, function: Function) -> Function:

@@ -115,7 +115,7 @@ class Layout:
             leaves.append(leaf[()])  # NumPy turns an array of shape () into a scalar here.
         return self.structure.unflatten(leaves)
 
-    def spread(self, name: str, tree: PyTree, complex_factor: float = 1.0) -> np.ndarray:
+    def broadcast(self, name: str, tree: PyTree, complex_factor: float = 1.0) -> np.ndarray:
         """Return one number for each component, by broadcasting a scalar or a pytree to the output.
 
         Both components of a complex number get its value times ``complex_factor``.

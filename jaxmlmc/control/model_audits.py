@@ -71,7 +71,7 @@ def own_noise(design: Design, target: Target, sampler: Sampler, tallies: Tallies
         cost = tally.spent / tally.drawn if model.measured else model.cost(level)
         if spent(tallies) + cost > (target.budget or math.inf):
             continue
-        again = model.simulator.run(inputs, level, model.args.on_host().trailing, {}, model.readings)
+        again = model.simulator.run(inputs, level, model.args.on_host().trailing, {}, model.output_reader)
         if not model.measured:
             tallies[name] = dataclasses.replace(tally, spent=tally.spent + cost)
         if not _agree(before, again):

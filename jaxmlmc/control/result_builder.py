@@ -1,13 +1,12 @@
 """The one place where a ``Result`` is built."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 import chex
 import jax
 import numpy as np
 
-from jaxmlmc.common.output_layout import Layout
+from jaxmlmc.common.output_layout import ComplexParts, Layout
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.control.run_summary import Stop, Summary
 from jaxmlmc.errors import warn
@@ -24,7 +23,7 @@ def build_result(
     summary: Summary,
     stop: Stop,
     cost: float,
-    complex_parts: Literal["value", "sum"] = "value",
+    complex_parts: ComplexParts = "value",
     state: State | None = None,
 ) -> Result:
     """Return the result, in which the flat arrays of ``summary`` have the structure of ``layout``.
@@ -39,7 +38,7 @@ def build_result(
 
     def averaged(flat: Array | float | None) -> PyTree:
         """Unravel a quantity that the two parts of a complex output share, unless it is one number or ``None``."""
-        return flat if flat is None or not np.ndim(flat) else layout.unravel(flat, "mean")
+        return flat if flat is None or isinstance(flat, float) or not np.ndim(flat) else layout.unravel(flat, "mean")
 
     levels, rates = summary.levels, summary.rates
     if levels is not None:

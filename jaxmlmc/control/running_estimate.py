@@ -7,6 +7,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from jaxmlmc.common.types import Array
 from jaxmlmc.sampling.true_costs import TrueCost
 from jaxmlmc.stats.array_namespace import divide, namespace
 from jaxmlmc.stats.convergence_rates import Bias
@@ -111,7 +112,7 @@ class Estimate:
         """Return these counts, one for each term, under the names of the terms' streams."""
         return dict(zip(self.terms, counts, strict=True))
 
-    def pooled(self, pool: Callable[[np.ndarray], np.ndarray]) -> Self:
+    def pooled(self, pool: Callable[[Array], np.ndarray]) -> Self:
         """Return the estimate with each component's errors replaced by their root mean square over its array.
 
         ``pool`` takes a value for each component, and gives each the mean over its array.

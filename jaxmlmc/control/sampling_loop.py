@@ -29,7 +29,7 @@ from jaxmlmc.random.sample_keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, as_runtime, local_devices, without_mesh
 from jaxmlmc.sampling import sample_failures
-from jaxmlmc.sampling.checkpoint import Checkpoint, adopt
+from jaxmlmc.sampling.checkpoint import Checkpoint, verified_state
 from jaxmlmc.sampling.progress_display import Progress
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Composite, Stream
@@ -208,13 +208,13 @@ class _Loop:
         settings = self.call.settings(self.design)
         saved = {f"checkpoint {self.checkpoint.path}": self.checkpoint.read(), "resume": resume}
         states = [
-            adopt(result, source, settings, self.sampler, self._prepare_streams)
+            verified_state(result, source, settings, self.sampler, self._prepare_streams)
             for source, result in saved.items()
             if result is not None
         ]
         state = max(states, key=lambda state: state.cost, default=State(settings))
         self._prepare_streams(state)
-        state.accelerated |= not self.sampler.devices.suits.is_host
+        state.accelerated |= not self.sampler.devices.profile.is_host
         # From here on the state shares these two dicts with those who fill them.
         self.sampler.finished.update(state.finished)
         state.finished = self.sampler.finished

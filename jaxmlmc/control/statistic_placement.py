@@ -35,7 +35,7 @@ def place(design: Design, target: Target, state: State, sampler: Sampler) -> Non
     stream = Stream.of_output(design.model, design.typical_level(target), StreamName("anchor"))
     if state.placement is None and knots.pilot_size:
         outputs, cost = sampler.outputs(stream, _pilot_size(knots.pilot_size, stream, target))
-        state.placement = knots.first_placement(outputs, design.model.layout)
+        state.placement = np.asarray(knots.first_placement(outputs, design.model.layout))
         state.discarded_cost += cost
     elif knots.pilot_size and not design.model.has_layout:  # A black box shows its layout only when it is called.
         sampler.outputs(stream, 1)
@@ -67,7 +67,7 @@ def move(design: Design, target: Target, state: State) -> bool:
     if not _may_start_again(design, target, state, estimate):
         return False
     is_too_coarse = estimate.levels.interpolation_error > _allowed_interpolation_error(design, target, state, estimate)
-    placement = moved_placement(statistic, estimate.levels, is_too_coarse, design.model.layout)
+    placement = np.asarray(moved_placement(statistic, estimate.levels, is_too_coarse, design.model.layout))
     keeps_its_widths = np.allclose(placement[1], state.placement[1], rtol=0.1, atol=0)
     if keeps_its_widths or not np.isfinite(placement).all():
         return False

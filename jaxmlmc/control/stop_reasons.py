@@ -23,7 +23,7 @@ _USE_FLOAT64 = 'compute in float64, with jax.config.update("jax_enable_x64", Tru
 def out_of_reach(design: Design, target: Target, estimate: Estimate, spent: float) -> Stop | None:
     """Return a stop if rounding, the default limit on cost, or the design's own obstacle rules out the tolerance."""
     tolerance = allowed_error(design, target, estimate.largest_plausible_value)
-    is_below_rounding = (estimate.levels.resolution > tolerance) & (tolerance > 0)
+    is_below_rounding = (np.asarray(estimate.levels.resolution) > tolerance) & (tolerance > 0)
     if is_below_rounding.any():
         return rounding(design, is_below_rounding)
     if target.budget is not None:

@@ -49,12 +49,12 @@ class Target:
         """
         allowed = np.zeros(layout.size)
         if self.rmse is not None:
-            allowed = layout.spread("rmse", complete(self.rmse), SHARE_OF_A_COMPLEX_PART)
+            allowed = layout.broadcast("rmse", complete(self.rmse), SHARE_OF_A_COMPLEX_PART)
         if self.rtol is not None:
-            size = layout.spread("rtol", layout.unravel(np.abs(value), "norm"), SHARE_OF_A_COMPLEX_PART)
+            size = layout.broadcast("rtol", layout.unravel(np.abs(value), "norm"), SHARE_OF_A_COMPLEX_PART)
             if self.norm == "rms":
                 size = np.sqrt(self.pool(layout, np.ones(layout.size), np.nan_to_num(size) ** 2))
-            relative = layout.spread("rtol", complete(self.rtol))
+            relative = layout.broadcast("rtol", complete(self.rtol))
             allowed = np.maximum(allowed, np.where(np.isinf(relative), np.inf, np.nan_to_num(relative) * size))
         return np.where(np.isnan(value) | (not self.has_tolerance), np.inf, allowed)
 

@@ -13,7 +13,7 @@ from jaxmlmc.control.guard import Allowance, Guard, Request
 from jaxmlmc.control.pilot_samples import RARE_PILOT
 from jaxmlmc.control.run_summary import Findings
 from jaxmlmc.kernels.bound_model import BoundModel, Call
-from jaxmlmc.kernels.kernel_choice import WIDEST_SHARED
+from jaxmlmc.kernels.kernel_choice import MAX_SHARED_OPERATIONS
 from jaxmlmc.model import as_index, level_from_index
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Stream
@@ -158,7 +158,7 @@ def _has_room(last: Stream, level: Index) -> bool:
     try:
         call = model.single(level_from_index(model.model, level))
         random = last.points.is_random
-        is_light = model.footprint(call, random).operations <= WIDEST_SHARED
+        is_light = model.footprint(call, random).operations <= MAX_SHARED_OPERATIONS
         return is_light and model.families.has_room(model.program(call, random))
     except Exception:  # whatever the user's model raises on a level that it does not have
         return False

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from jaxmlmc.common.level_pairs import Coupling
 from jaxmlmc.designs.custom_statistic import Custom
 from jaxmlmc.kernels.bound_model import BoundModel
-from jaxmlmc.statistic import CDF, CVaR, Density, Quantile, Statistic, Wanted, checked, described
+from jaxmlmc.statistic import CDF, CVaR, Density, Quantile, Statistic, StatisticLike, checked, described
 from jaxmlmc.stats.centred_moments import Centred
 from jaxmlmc.stats.density import Densities
 from jaxmlmc.stats.distribution import Probabilities
@@ -18,7 +18,7 @@ from jaxmlmc.stats.several_statistics import Several
 from jaxmlmc.stats.tail_means import TailMeans
 
 
-def resolve(given: Wanted, model: BoundModel, *, of_means: bool = False, has_pairs: bool = True) -> Estimand:
+def resolve(given: StatisticLike, model: BoundModel, *, of_means: bool = False, has_pairs: bool = True) -> Estimand:
     """Return a new estimand for one run, and have ``model`` give the pairs of levels that it needs.
 
     Args:
@@ -55,7 +55,7 @@ def use_one_pair_in_law(model: BoundModel) -> None:
         model.pair_in_law = coupling.first_pair
 
 
-def _estimand(given: Wanted, model: BoundModel, *, of_means: bool) -> Estimand:
+def _estimand(given: StatisticLike, model: BoundModel, *, of_means: bool) -> Estimand:
     """Return a new estimand, with the name that messages and saved runs know it by."""
     given = checked(given)
     statistic: Estimand

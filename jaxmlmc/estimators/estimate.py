@@ -29,11 +29,11 @@ from jaxmlmc.model import (
     as_index,
     as_level,
     as_model,
+    checked_level,
     in_each_direction,
     is_measured,
     on_inputs,
     single_index,
-    within_top,
 )
 from jaxmlmc.plan import Plan
 from jaxmlmc.random.sample_keys import key_data, key_words
@@ -119,12 +119,12 @@ def _design(bound: BoundModel, plan: Plan) -> TelescopingSum:
     model = bound.model
     statistic = resolve(plan.statistic, bound, has_pairs=plan.level is None)
     if plan.level is not None:
-        return TelescopingSum("mc", OneLevel(bound, within_top(model, as_level(model, plan.level))), statistic)
+        return TelescopingSum("mc", OneLevel(bound, checked_level(model, as_level(model, plan.level))), statistic)
     if plan.indices is not None:
         return TelescopingSum("mimc", MultiIndices(bound), statistic, point_set(plan.replicates))
     single_index(model, "a plan without indices")
     (first_level,) = as_index(model.min_level)
-    within_top(model, first_level + len(plan.samples) - 1)
+    checked_level(model, first_level + len(plan.samples) - 1)
     if plan.reuse_from is not None or plan.extrapolate:
         return SampleReuse(bound, plan.reuse_from, plan.rate, memory=0)
     return TelescopingSum("mlqmc" if plan.replicates else "mlmc", Chain(bound), statistic, point_set(plan.replicates))

@@ -6,10 +6,10 @@ from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistic_choice import resolve
 from jaxmlmc.designs.telescope.level_chain import OneLevel
 from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
-from jaxmlmc.model import ModelLike, as_level, as_model, within_top
+from jaxmlmc.model import ModelLike, as_level, as_model, checked_level
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.statistic import Wanted
+from jaxmlmc.statistic import StatisticLike
 
 
 def mc(
@@ -21,7 +21,7 @@ def mc(
     rtol: Tolerance = None,
     budget: float | None = None,
     samples: Samples | None = None,
-    statistic: Wanted = "mean",
+    statistic: StatisticLike = "mean",
     norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
@@ -40,7 +40,7 @@ def mc(
     """
     model = as_model(model)
     target = Target(rmse, rtol, budget, samples, norm)
-    level = within_top(model, as_level(model, level))
+    level = checked_level(model, as_level(model, level))
     run = Run(key, args, runtime)
     bound = run.bind(model)
     estimand = resolve(statistic, bound, has_pairs=False)

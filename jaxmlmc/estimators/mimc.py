@@ -13,7 +13,7 @@ from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
 from jaxmlmc.model import ModelLike, as_model, on_inputs
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.statistic import Wanted
+from jaxmlmc.statistic import StatisticLike
 
 
 def mimc(
@@ -24,7 +24,7 @@ def mimc(
     rtol: Tolerance = None,
     budget: float | None = None,
     samples: Samples | None = None,
-    statistic: Wanted = "mean",
+    statistic: StatisticLike = "mean",
     index_set: Literal["adaptive", "tensor", "total_degree"] = "adaptive",
     replicates: int | None = None,
     norm: Norm = "max",

@@ -9,7 +9,7 @@ from jaxmlmc.designs.ensemble.ensemble_members import Members, Models
 from jaxmlmc.designs.ensemble.model_ensemble import Estimator, ModelEnsemble
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.statistic import Wanted
+from jaxmlmc.statistic import StatisticLike
 from jaxmlmc.stats import best_linear_estimator
 
 
@@ -24,7 +24,7 @@ def mlblue(
     samples: Samples | None = None,
     inputs: Laws = None,
     covariance: PyTree = None,
-    statistic: Wanted = "mean",
+    statistic: StatisticLike = "mean",
     norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,

@@ -15,7 +15,7 @@ from jaxmlmc.model import ModelLike, as_model, single_index
 from jaxmlmc.plan import rate_option
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.statistic import Wanted, checked
+from jaxmlmc.statistic import StatisticLike, checked
 
 
 def mlmc(
@@ -26,7 +26,7 @@ def mlmc(
     rtol: Tolerance = None,
     budget: float | None = None,
     samples: Samples | None = None,
-    statistic: Wanted = "mean",
+    statistic: StatisticLike = "mean",
     reuse_from: int | None = None,
     extrapolate: bool = False,
     rate: float | Literal["independent", "type1", "type2"] | None = None,

@@ -11,7 +11,7 @@ from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
 from jaxmlmc.model import ModelLike, as_model, on_inputs, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.statistic import Wanted
+from jaxmlmc.statistic import StatisticLike
 
 
 def mlqmc(
@@ -23,7 +23,7 @@ def mlqmc(
     budget: float | None = None,
     samples: Samples | None = None,
     replicates: int = 16,
-    statistic: Wanted = "mean",
+    statistic: StatisticLike = "mean",
     norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,

@@ -18,7 +18,7 @@ from jaxmlmc.model import ModelLike, as_model
 from jaxmlmc.random.sample_keys import stream_seed
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.statistic import Wanted, checked
+from jaxmlmc.statistic import StatisticLike, checked
 from jaxmlmc.stats.named_statistics import STATISTICS
 from jaxmlmc.stats.stream_names import StreamName
 
@@ -98,7 +98,7 @@ def unbiased(
     return run.solve(design_class(Pilots(terms, target, stopping), seed), target, resume)
 
 
-def _require_unbiased_statistic(statistic: Wanted) -> None:
+def _require_unbiased_statistic(statistic: StatisticLike) -> None:
     """Raise ``ValueError``, with the reason, unless ``statistic`` is one that a random sum can estimate."""
     statistic = checked(statistic)
     if not isinstance(statistic, str):

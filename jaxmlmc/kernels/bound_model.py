@@ -68,7 +68,7 @@ class BoundModel:
     Attributes:
         families: The programs so far, grouped by the kernel template that they share.
         simulator: The model's function if that is a black box, and otherwise ``None``.
-        readings: Turns the outputs of a black box into arrays.
+        output_reader: Turns the outputs of a black box into arrays.
         call_seconds: The time of a black box's quickest call at each level. The run's state shares it, and saves it.
         pair_in_law: Takes the place of a builder's ``coupled`` where the statistic needs the laws of both halves.
         first_call: The level, the inputs and the output of the first sample of a black box.
@@ -79,7 +79,7 @@ class BoundModel:
         self.args = args
         self.families = Families(derivatives=derivatives)
         self.simulator = model.fn if isinstance(model.fn, Simulator) else None
-        self.readings = OutputReader()
+        self.output_reader = OutputReader()
         self.call_seconds: dict[tuple[int, ...], float] = {}
         self.pair_in_law: Function | None = None
         self.first_call: tuple[Level, PyTree, PyTree] | None = None
@@ -210,7 +210,7 @@ class BoundModel:
         operands = self.args.on_device()
         return lambda sample: jax.tree.leaves(function(sample, operands))
 
-    def check(self, layout: Layout, level: Level | str) -> None:
+    def require_layout(self, layout: Layout, level: Level | str) -> None:
         """Note the layout of the first output, and raise if a later one differs. ``level`` is for the message."""
         if self._layout is None:
             self._layout = layout
@@ -284,7 +284,7 @@ class BoundModel:
         if name.role != "inputs":
             levels: Sequence[Level | str] = ["1 and above"] * 2 if name.level is None else corners(name.level)
             for output, level in zip(traced.outputs, levels, strict=False):
-                self.check(Layout.of(output), level)
+                self.require_layout(Layout.of(output), level)
         program = jaxpr_parsing.read(traced.jaxpr, self._tracing.snapshot, operands, derivatives=self._derivatives)
         if program.is_traced and not self._derivatives:
             raise under_transformation()

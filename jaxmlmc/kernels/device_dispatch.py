@@ -108,15 +108,15 @@ class Devices:
 
     Attributes:
         all: The devices. Code is compiled for the first of them first.
-        suits: The profile of their platform.
+        profile: The profile of their platform.
         memory: The bytes that a batch may use.
     """
 
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
         self.all = local_devices(runtime)
-        self.suits = platform_profiles.profile(self.all[0])
-        self.memory = runtime.memory or self.suits.memory
+        self.profile = platform_profiles.profile(self.all[0])
+        self.memory = runtime.memory or self.profile.memory
         self._compiled: list[Compiled] = []
         self._running_dispatches = collections.Counter[jax.Device]()
         self._lock = threading.Lock()
@@ -126,8 +126,8 @@ class Devices:
         name: Hashable,
         function: Callable[..., PyTree],
         types: Callable[[], PyTree],
-        lanes: int,
-        quick: bool = False,
+        batch_size: int,
+        unoptimised: bool = False,
     ) -> Compiled:
         """Return ``function``, compiled for operands like ``types()``, or the code that is cached under ``name``.
 
@@ -135,10 +135,10 @@ class Devices:
 
         Args:
             name: A key for all that the function depends on, beside JAX's settings.
-            lanes: The batch size.
-            quick: Whether to skip optimisation.
+            batch_size: The batch size.
+            unoptimised: Whether to skip optimisation.
         """
-        options = platform_profiles.options(self.all[0], lanes, quick=quick)
+        options = platform_profiles.options(self.all[0], batch_size, unoptimised=unoptimised)
 
         def load(device: jax.Device) -> Executable:
             return kernel_cache.keep(

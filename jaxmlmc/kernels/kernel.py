@@ -32,14 +32,14 @@ _ALIGNMENT = 64
 """XLA reads a host array in place if its address is a multiple of this many bytes."""
 
 
-class Numbered(NamedTuple):
+class SampleIndices(NamedTuple):
     """Samples of the stream with this ``seed``, named by their indices, which rise."""
 
     seed: Words
     indices: np.ndarray | range
 
 
-Batch = Numbered | list[np.ndarray]
+Batch = SampleIndices | list[np.ndarray]
 """What a program is run on. Arrays have the samples along their last axis."""
 
 
@@ -54,7 +54,7 @@ class Kernel:
     """The compiled code of one program. Make it on the calling thread, where JAX's settings are; it may run on any.
 
     Attributes:
-        lanes: The batch size.
+        batch_size: The number of samples that run side by side.
     """
 
     def __init__(self, choice: KernelChoice, devices: Devices) -> None:
@@ -63,38 +63,38 @@ class Kernel:
         )
 
     def _compile(self, choice: KernelChoice, devices: Devices) -> None:
-        template = choice.form
-        self.lanes = choice.lanes
+        template = choice.template
+        self.batch_size = choice.batch_size
         self._template = template
         self._program = choice.program  # The program keeps its callbacks alive.
         self._operands = on_each_device(template.operands(choice.program))
         # From an accelerator the whole buffer of outputs is fetched, so there it holds only one batch.
-        self._most_batches = _batches_per_dispatch(template, self.lanes) if devices.suits.is_host else 1
+        self._most_batches = _batches_per_dispatch(template, self.batch_size) if devices.profile.is_host else 1
         self._compiled = devices.compile(
-            ("batches", template, self.lanes, self._most_batches),
-            functools.partial(_run_batches, template, self.lanes, self._most_batches),
+            ("batches", template, self.batch_size, self._most_batches),
+            functools.partial(_run_batches, template, self.batch_size, self._most_batches),
             lambda: (list(template.operand_types), np.int32(0), self._input_types()),
-            self.lanes,
-            choice.quick,
+            self.batch_size,
+            choice.unoptimised,
         )
 
     @property
     def capacity(self) -> int:
         """The most samples in one dispatch."""
-        return self._most_batches * self.lanes
+        return self._most_batches * self.batch_size
 
     def __call__(self, batch: Batch) -> tuple[list[np.ndarray], float]:
         """Return the leaves of the output, with the samples along their last axis, and the seconds that they took.
 
         The seconds leave out the share of the padding in the last batch.
         """
-        dispatches = self._key_dispatches(batch) if isinstance(batch, Numbered) else self._array_dispatches(batch)
+        dispatches = self._key_dispatches(batch) if isinstance(batch, SampleIndices) else self._array_dispatches(batch)
         parts = []
         seconds = 0.0
         for dispatch in dispatches:
             batches = self._batches_for(dispatch.samples)
             outputs, taken = self._compiled(functools.partial(self._operands_on, batches, dispatch.inputs))
-            seconds += taken * dispatch.samples / (batches * self.lanes)
+            seconds += taken * dispatch.samples / (batches * self.batch_size)
             parts.append([np.asarray(output)[..., : dispatch.samples] for output in outputs])
         if len(parts) == 1:
             return parts[0], seconds
@@ -102,7 +102,7 @@ class Kernel:
 
     def _batches_for(self, samples: int) -> int:
         """Return the number of batches that hold so many samples."""
-        return (samples + self.lanes - 1) // self.lanes
+        return (samples + self.batch_size - 1) // self.batch_size
 
     def _operands_on(self, batches: int, inputs: list[PyTree], device: jax.Device) -> tuple[PyTree, ...]:
         """Return the operands of :func:`_run_batches` for a device.
@@ -117,9 +117,9 @@ class Kernel:
         if _takes_key(self._template):
             word = jax.ShapeDtypeStruct((), np.uint32)
             return [word, word, word, jax.ShapeDtypeStruct((self.capacity,), np.uint32)]
-        return self._template.input_types(self.lanes, self._most_batches)
+        return self._template.input_types(self.batch_size, self._most_batches)
 
-    def _key_dispatches(self, batch: Numbered) -> Iterator[_Dispatch]:
+    def _key_dispatches(self, batch: SampleIndices) -> Iterator[_Dispatch]:
         """Yield the dispatches for a program that takes a key. The kernel makes the keys from seed and offsets."""
         seed_high, seed_low = batch.seed
         seed = (int(seed_high) << 32) + int(seed_low)
@@ -134,7 +134,7 @@ class Kernel:
         """Yield the dispatches for a program that takes arrays. Long rolled inputs leave room for fewer batches."""
         is_rolled = [bool(shape) and shape[0] < 0 for shape in self._template.input_shapes]
         longest = max([len(x) for x, flag in zip(batch, is_rolled, strict=True) if flag], default=0)
-        step = self.lanes * min(self._most_batches, INPUT_ROWS // max(longest, 1))
+        step = self.batch_size * min(self._most_batches, INPUT_ROWS // max(longest, 1))
         for start in range(0, batch[0].shape[-1], step):
             parts = [x[..., start : start + step] for x in batch]
             inputs = [
@@ -151,7 +151,7 @@ class Kernel:
         buffer = _aligned_empty((*values.shape[:-1], self.capacity), dtype)
         count = values.shape[-1]
         buffer[..., :count] = values
-        buffer[..., count : self._batches_for(count) * self.lanes] = buffer[..., count - 1 : count]
+        buffer[..., count : self._batches_for(count) * self.batch_size] = buffer[..., count - 1 : count]
         return buffer
 
     def _rolled_input(self, values: np.ndarray) -> RolledInput[Array]:
@@ -160,7 +160,7 @@ class Kernel:
         Batch ``b`` has the ``length`` rows from ``b * length`` on, and ``first_row`` is that of batch 1.
         """
         length, *rest, count = values.shape
-        batch_size = self.lanes
+        batch_size = self.batch_size
         batches = self._batches_for(count)
         buffer = _aligned_empty((INPUT_ROWS, *rest, batch_size), values.dtype)
         blocks = buffer[: batches * length].reshape(batches, length, *rest, batch_size)

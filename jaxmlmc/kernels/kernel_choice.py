@@ -42,7 +42,7 @@ _MOST_PADDING = 4
 _LONG_RUN = 16
 """A level with this many times ``much_work`` takes seconds. The few percent that XLA gains from knowing every constant
 then pay for compiling the plain program. Needed by test_a_long_run_takes_the_plain_path."""
-WIDEST_SHARED = _MOST_PADDING * CPU.operations / (CPU.lanes // _UNEVEN_NARROWING)
+MAX_SHARED_OPERATIONS = _MOST_PADDING * CPU.operations / (CPU.max_batch_size // _UNEVEN_NARROWING)
 """The most operations in a sample for which, on a CPU, a few samples keep the batch size of the coarse levels."""
 
 
@@ -50,19 +50,19 @@ class KernelChoice(NamedTuple):
     """How a program is to be compiled.
 
     Attributes:
-        form: The kernel template that runs it.
-        lanes: The batch size.
-        quick: Whether to skip optimisation.
+        template: The kernel template that runs it.
+        batch_size: The number of samples that run side by side.
+        unoptimised: Whether to skip optimisation.
     """
 
     program: Program
-    form: KernelTemplate
-    lanes: int
-    quick: bool = False
+    template: KernelTemplate
+    batch_size: int
+    unoptimised: bool = False
 
     def as_plain(self) -> "KernelChoice":
         """Return the same choice on the plain path."""
-        return self._replace(form=KernelTemplate.plain(self.program))
+        return self._replace(template=KernelTemplate.plain(self.program))
 
 
 def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged: bool = True) -> KernelChoice:
@@ -77,11 +77,11 @@ def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged
     program, family = request.program_and_family()
     batch_size = request.batch_size(family)
     if request.deserves_largest_batch():
-        batch_size = devices.suits.lanes
-    quick = request.skips_optimisation(program, family)
-    if quick:
+        batch_size = devices.profile.max_batch_size
+    unoptimised = request.skips_optimisation(program, family)
+    if unoptimised:
         batch_size = devices.runtime.batch_size or min(batch_size, _UNOPTIMISED_BATCH_SIZE)
-    choice = KernelChoice(program, family.template, batch_size, quick)
+    choice = KernelChoice(program, family.template, batch_size, unoptimised)
     _log_choice(call, family, choice)
     return choice
 
@@ -119,7 +119,7 @@ class _Request:
     def program_and_family(self) -> tuple[Program, Family]:
         """Return the program with the family that it can join, or alone if one of the rules here sets it apart."""
         model = self.call.model
-        profile = self.devices.suits
+        profile = self.devices.profile
         program = model.program(self.call, self.random)
         # The family is found even where it is not used, so that a run decides on the same samples on either path.
         family = model.families.of(program, self.batch_size if profile.is_host else None)
@@ -157,14 +157,14 @@ class _Request:
         if is_uneven and self.samples <= _FEW_SAMPLES and not self.call.model.measured:
             operations /= _MOST_PADDING
         needs = self.footprint._replace(operations=operations, largest=family.least_bytes)
-        return width(needs, self.devices, is_uneven=is_uneven)
+        return choose_batch_size(needs, self.devices, is_uneven=is_uneven)
 
     def deserves_largest_batch(self) -> bool:
         """Return whether a level that is an operand has the work to pay for a kernel of the largest batch size."""
-        profile = self.devices.suits
+        profile = self.devices.profile
         if self.work <= _WORK_FOR_LARGEST_BATCH * profile.much_work or not self.level_is_operand:
             return False
-        return width(self.footprint, self.devices) == profile.lanes
+        return choose_batch_size(self.footprint, self.devices) == profile.max_batch_size
 
     def skips_optimisation(self, program: Program, family: Family) -> bool:
         """Return whether the level has too little work to pay for optimising its kernel."""
@@ -172,11 +172,11 @@ class _Request:
         # The first level to be traced, and any that share, will get most of the samples sooner or later.
         if self.is_shared(family) or model.families.is_first(program):
             return False
-        has_little_work = self.work < self.devices.suits.little_work
+        has_little_work = self.work < self.devices.profile.little_work
         return has_little_work and self.staged and not model.measured and not self.asks_for_plain_path
 
 
-def width(needs: Footprint, devices: Devices, *, is_uneven: bool = False) -> int:
+def choose_batch_size(needs: Footprint, devices: Devices, *, is_uneven: bool = False) -> int:
     """Return a batch size: large for cheap samples, and small where a large batch would waste work or memory.
 
     Levels of one template whose work ``is_uneven`` have few batch sizes, and smaller ones, since the finest need few
@@ -184,10 +184,10 @@ def width(needs: Footprint, devices: Devices, *, is_uneven: bool = False) -> int
     """
     if devices.runtime.batch_size:
         return devices.runtime.batch_size
-    profile = devices.suits
+    profile = devices.profile
     operations = max(needs.operations, 1)
     array_bytes = max(needs.largest, 1)
-    largest_size = profile.lanes // _UNEVEN_NARROWING if is_uneven else profile.lanes
+    largest_size = profile.max_batch_size // _UNEVEN_NARROWING if is_uneven else profile.max_batch_size
     halvings_per_step = _UNEVEN_HALVINGS if is_uneven else 1
 
     useful = max(min(largest_size, profile.cache / array_bytes, profile.operations / operations), _VECTOR_SIZE)
@@ -208,6 +208,6 @@ def _log_choice(call: Call, family: Family, choice: KernelChoice) -> None:
         path = "its own kernel"
     log_once = call.model.log_once
     log_once(call.role, logging.INFO, "level %s takes %s: %s", call.level, path, family.reason)
-    how = "is not optimised, since it has little work" if choice.quick else "is optimised"
+    how = "is not optimised, since it has little work" if choice.unoptimised else "is optimised"
     message = "%s has the batch size %d, and its kernel %s"
-    log_once(call.role, logging.DEBUG, message, describe(call.level, call.role), choice.lanes, how)
+    log_once(call.role, logging.DEBUG, message, describe(call.level, call.role), choice.batch_size, how)

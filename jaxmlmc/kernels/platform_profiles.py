@@ -20,8 +20,9 @@ class Profile(NamedTuple):
     Attributes:
         is_host: Whether the host reads the device's memory for nothing, and a step of a loop is as cheap as an entry
             of an array. If so, outputs may pass through NumPy, and levels share a kernel by making arrays into loops.
-        lanes: The largest useful batch size.
-        narrowest: A small request gets smaller batches, down to this size. ``None`` keeps one size, and so one kernel.
+        max_batch_size: The largest useful batch size.
+        min_batch_size: A small request gets smaller batches, down to this size. ``None`` keeps one size, and so one
+            kernel.
         cache: The bytes that the largest array of a batch should fit in.
         memory: The bytes that a batch may use.
         operations: The work in a batch beyond which a larger batch gains nothing.
@@ -34,8 +35,8 @@ class Profile(NamedTuple):
     """
 
     is_host: bool
-    lanes: int
-    narrowest: int | None
+    max_batch_size: int
+    min_batch_size: int | None
     cache: float
     memory: int
     operations: float
@@ -50,23 +51,23 @@ class Profile(NamedTuple):
         """The work that keeps the device busy for about a millisecond."""
         return self.operations / 8
 
-    def fitted(self, lanes: int, samples: int) -> int:
-        """Return a batch size for so many samples, which is at most ``lanes``.
+    def fitted(self, largest: int, samples: int) -> int:
+        """Return a batch size for so many samples, which is at most ``largest``.
 
-        It pads them to less than twice as many, or to the ``narrowest`` size.
+        It pads them to less than twice as many, or to ``min_batch_size``.
         """
-        if self.narrowest is None or samples >= lanes:
-            return lanes
-        batch_size = self.narrowest
+        if self.min_batch_size is None or samples >= largest:
+            return largest
+        batch_size = self.min_batch_size
         while batch_size * _BATCH_SIZE_RATIO <= samples:
             batch_size *= _BATCH_SIZE_RATIO
-        return min(batch_size, lanes)
+        return min(batch_size, largest)
 
 
 CPU = Profile(
     is_host=True,
-    lanes=2048,
-    narrowest=None,
+    max_batch_size=2048,
+    min_batch_size=None,
     cache=2**19,
     memory=2**28,
     operations=3e8,
@@ -78,8 +79,8 @@ CPU = Profile(
 )
 ACCELERATOR = Profile(
     is_host=False,
-    lanes=2**18,
-    narrowest=64,
+    max_batch_size=2**18,
+    min_batch_size=64,
     cache=math.inf,
     memory=2**31,
     operations=1e11,
@@ -121,7 +122,7 @@ def for_each_platform(build: Callable[[Profile], T]) -> T:
     return lax.platform_dependent(cpu=lambda: build(CPU), default=lambda: build(ACCELERATOR))
 
 
-def options(device: jax.Device, lanes: int, *, quick: bool = False) -> Options:
+def options(device: jax.Device, batch_size: int, *, unoptimised: bool = False) -> Options:
     """Return XLA's options for a kernel of the batch size ``lanes``. With ``quick``, they skip optimisation.
 
     They go to one compilation, and change no setting.
@@ -129,8 +130,8 @@ def options(device: jax.Device, lanes: int, *, quick: bool = False) -> Options:
     if device.platform != "cpu":
         return {}
     chosen = dict(_TUNED)
-    if quick:
+    if unoptimised:
         chosen |= _UNOPTIMISED
-    if quick or lanes >= _ONE_THREAD_BATCH_SIZE:
+    if unoptimised or batch_size >= _ONE_THREAD_BATCH_SIZE:
         chosen |= _ONE_THREAD
     return chosen

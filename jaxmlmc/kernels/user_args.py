@@ -11,7 +11,7 @@ import numpy as np
 from jaxmlmc.common.types import Args, Array, TreeDef
 from jaxmlmc.kernels.value_keys import is_prng_key
 
-FORWARD = 8
+MAX_FORWARD_PARAMETERS = 8
 """Up to this many parameters, forward mode is as fast as reverse mode. It needs neither storage nor loop lengths."""
 
 

@@ -11,7 +11,7 @@ from jaxmlmc.common.output_layout import labelled
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.plot.plot_axes import escape_math, prepare_axes
 from jaxmlmc.result import Result
-from jaxmlmc.stats.learning_curves import FLOOR, relative_error
+from jaxmlmc.stats.learning_curves import LEAST_SHARE, relative_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ def learning_curve(result: Result, ax: Axes | None = None, *, output: int | str 
         """Return the variance over plain Monte Carlo's at each size, given the shares that the surrogate leaves."""
         by_output = np.concatenate([np.reshape(leaf, (len(sizes), -1)) for leaf in jax.tree.leaves(shares)], axis=1)
         z_length = result.samples[0]
-        return relative_error(np.maximum(by_output[:, position], FLOOR), sizes, runs, z_length)
+        return relative_error(np.maximum(by_output[:, position], LEAST_SHARE), sizes, runs, z_length)
 
     ax = prepare_axes(ax)
     ax.axhline(1, color="0.4", linestyle=":", label="plain Monte Carlo")

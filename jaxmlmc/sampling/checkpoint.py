@@ -77,7 +77,7 @@ def _read_if_writable(path: Path) -> bytes:
         raise type(error)(f"cannot use {path} as the checkpoint: {error.strerror}") from error
 
 
-def adopt(
+def verified_state(
     previous: object, source: str, settings: dict[str, PyTree], sampler: Sampler, prepare: Callable[[State], None]
 ) -> State:
     """Return a copy of the state of an earlier result, once that has proved to be from the same run.
@@ -96,7 +96,7 @@ def adopt(
     state = previous._state.copy()
     _require_same_settings(state.settings, settings, source)
     prepare(state)
-    if not sampler.devices.suits.is_host:
+    if not sampler.devices.profile.is_host:
         state.accelerated = True
     _require_same_fingerprints(state, sampler, source)
     return state

@@ -42,7 +42,7 @@ class FusedEngine(abc.ABC):
         if not rewrite:
             choices = [choice.as_plain() for choice in choices]
         self._recipe, variable_operands = Recipe.of(stream, choices, batch_size, rewrite=rewrite)
-        operands = [*(choice.form.operands(choice.program) for choice in choices), variable_operands]
+        operands = [*(choice.template.operands(choice.program) for choice in choices), variable_operands]
         self._operands_on = on_each_device(operands)
         drop = devices.runtime.on_nonfinite == "drop"
         self._compiled = devices.compile(

@@ -32,7 +32,7 @@ ASSUMED_REPEATS = 32
 """A plan is taken to be run this often, so that a level is sooner worth code of its own."""
 
 
-class Request(NamedTuple):
+class SampleRange(NamedTuple):
     """Samples ``start`` up to ``stop`` of a stream, drawn with probability ``chance`` and weighted by its inverse."""
 
     stream: Stream
@@ -104,7 +104,7 @@ def _moments_by_chance(group: Group, chance: float, operands: list[Array], root:
 def outputs(stream: Stream, samples: int, root: Words, runtime: Runtime) -> jax.Array:
     """Return the first variable of a stream's first few samples, of shape ``(m, samples)``, without a derivative."""
     choices = [choose(call, True, 0, Devices(runtime), staged=False) for call in stream.calls]
-    batch_size = min(choices[0].lanes, samples)
+    batch_size = min(choices[0].batch_size, samples)
     batch_count = -(-samples // batch_size)
     recipe, variable_operands = Recipe.of(stream, choices, batch_size, rewrite=runtime.rewrite)
 
@@ -124,7 +124,7 @@ def outputs(stream: Stream, samples: int, root: Words, runtime: Runtime) -> jax.
 class _Chosen(NamedTuple):
     """A request, with the kernel that has been chosen for each call of its stream."""
 
-    request: Request
+    request: SampleRange
     choices: list[KernelChoice]
 
 
@@ -137,7 +137,7 @@ class _GroupKey(NamedTuple):
     position: int | None
 
 
-def arrange(requests: Sequence[Request], runtime: Runtime) -> tuple[Arrangement, list[list[Array]]]:
+def arrange(requests: Sequence[SampleRange], runtime: Runtime) -> tuple[Arrangement, list[list[Array]]]:
     """Put the requests that can run the same code into groups. Return those, and the operands of each group."""
     devices = Devices(runtime)
     # All streams are traced before any is given a kernel, so that one kernel can serve all of them.
@@ -159,16 +159,16 @@ def arrange(requests: Sequence[Request], runtime: Runtime) -> tuple[Arrangement,
     return Arrangement(groups, tuple(places), chances), list(operands)
 
 
-def _choose_kernels(request: Request, devices: Devices) -> list[KernelChoice]:
+def _choose_kernels(request: SampleRange, devices: Devices) -> list[KernelChoice]:
     """Return a kernel for each call of a request's stream.
 
     A request that has much work, or that runs alone in any case, gets templates whose loops have fixed lengths.
     """
     stream = request.stream
     choices = [choose(call, stream.points.is_random, 0, devices, staged=False) for call in stream.calls]
-    if request.chance < 1 or ASSUMED_REPEATS * request.size * stream.operations() > devices.suits.much_work:
+    if request.chance < 1 or ASSUMED_REPEATS * request.size * stream.operations() > devices.profile.much_work:
         return [
-            choice._replace(form=KernelTemplate.of([choice.program])) if choice.form.loops else choice
+            choice._replace(template=KernelTemplate.of([choice.program])) if choice.template.loops else choice
             for choice in choices
         ]
     return choices
@@ -176,7 +176,7 @@ def _choose_kernels(request: Request, devices: Devices) -> list[KernelChoice]:
 
 def _call_operands(choices: list[KernelChoice]) -> list[list[Array]]:
     """Return the operands of each call's kernel template."""
-    return [choice.form.operands(choice.program) for choice in choices]
+    return [choice.template.operands(choice.program) for choice in choices]
 
 
 def _make_group(requests: list[_Chosen], devices: Devices) -> tuple[Group, list[Array]]:
@@ -232,7 +232,7 @@ def _best_batch_size(requests: list[_Chosen], runtime: Runtime, shards: int) -> 
     candidates are the largest size that suits the kernels, its repeated halves, and the counts of the requests.
     """
     copies = requests[0].request.stream.points.copies
-    max_evaluations = max(min(choice.lanes for choice in member.choices) for member in requests)
+    max_evaluations = max(min(choice.batch_size for choice in member.choices) for member in requests)
     largest = runtime.batch_size or math.ceil(max_evaluations / copies)
     counts = [-(-member.request.size // shards) for member in requests]
     operations = [member.request.stream.operations() for member in requests]

@@ -66,7 +66,7 @@ def _moments_on_device(
 ) -> Moments:
     """Return the moments of ``variables`` of outputs that are on a device. Only each batch's moments are fetched."""
     drop = devices.runtime.on_nonfinite == "drop"
-    batch_size = devices.suits.fitted(devices.suits.lanes, len(samples))
+    batch_size = devices.profile.fitted(devices.profile.max_batch_size, len(samples))
     example = columns[0][0].values
     output_type = jax.ShapeDtypeStruct((example.shape[1], batch_size), example.dtype)
     traced = jax.make_jaxpr(lambda outputs: jnp.stack(variables(outputs)))([output_type] * len(columns))

@@ -70,7 +70,7 @@ class Evaluator:
         They stay on an accelerator, unless several processes must exchange them.
         """
         indices = np.arange(start, stop)
-        if self.devices.suits.is_host or stream.is_black_box or jax.process_count() > 1:
+        if self.devices.profile.is_host or stream.is_black_box or jax.process_count() > 1:
             return [Stretch(start, stop, self(stream, indices))]
 
         def job(part: np.ndarray) -> Job[tuple[list[Array], float]]:
@@ -130,7 +130,7 @@ class Evaluator:
         """
         if stream.is_black_box:
             return np.array_split(indices, min(jax.process_count(), len(indices)))
-        profile = self.devices.suits
+        profile = self.devices.profile
         max_batch_size = self.engines.max_batch_size(stream)
         samples_per_job = min(profile.burst / stream.operations(), MAX_SAMPLES_PER_JOB)
         max_part_size = max_batch_size * math.ceil(samples_per_job / max_batch_size)
@@ -138,7 +138,7 @@ class Evaluator:
         start = 0
         while start < len(indices):
             remaining = len(indices) - start
-            batch_size = profile.fitted(max_batch_size, remaining) if profile.narrowest else 1
+            batch_size = profile.fitted(max_batch_size, remaining) if profile.min_batch_size else 1
             size = min(max_part_size, max(remaining // batch_size, 1) * batch_size)
             parts.append(indices[start : start + size])
             start += size

@@ -18,8 +18,8 @@ from jaxmlmc.kernels import kernel_cache
 from jaxmlmc.kernels.bound_model import key_type
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.jaxpr_parsing import read
-from jaxmlmc.kernels.kernel import Kernel, Numbered
-from jaxmlmc.kernels.kernel_choice import KernelChoice, width
+from jaxmlmc.kernels.kernel import Kernel, SampleIndices
+from jaxmlmc.kernels.kernel_choice import KernelChoice, choose_batch_size
 from jaxmlmc.kernels.kernel_template import KernelTemplate
 from jaxmlmc.kernels.sample_footprint import measure
 from jaxmlmc.kernels.traced_program import Program
@@ -66,7 +66,9 @@ class Points:
             drawn = _split_by_law(traced_sobol_numbers(unmixed, self.replicates, outcomes), unmixed)
         return self._mixed(drawn, standards)
 
-    def on_host(self, standards: Standards, devices: Devices, samples: int) -> Callable[[Numbered], list[np.ndarray]]:
+    def on_host(
+        self, standards: Standards, devices: Devices, samples: int
+    ) -> Callable[[SampleIndices], list[np.ndarray]]:
         """Return a function on the host that gives the numbers of :meth:`on_device`, for about ``samples`` at a time.
 
         It lists the draws by mixture, then by sample, then by replicate; see :meth:`in_usual_order`. Its kernel holds
@@ -78,7 +80,7 @@ class Points:
             return lambda batch: self._mixed(_split_by_law(sobol_kernel(batch), unmixed), standards)
         random_kernel = _random_kernel(unmixed, devices, samples)
 
-        def generate(batch: Numbered) -> list[np.ndarray]:
+        def generate(batch: SampleIndices) -> list[np.ndarray]:
             drawn, _ = random_kernel(batch)
             return self._mixed(drawn, standards)
 
@@ -134,7 +136,7 @@ def _random_kernel(standards: Standards, devices: Devices, samples: int) -> Kern
         return read(jax.make_jaxpr(standards.draw)(key_type()), np.array)
 
     program = kernel_cache.keep((standards, kernel_cache.settings()), trace)
-    batch_size = devices.suits.fitted(width(measure(program.body), devices), samples)
+    batch_size = devices.profile.fitted(choose_batch_size(measure(program.body), devices), samples)
     return Kernel(KernelChoice(program, KernelTemplate.of([program]), batch_size), devices)
 
 

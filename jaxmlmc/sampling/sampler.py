@@ -192,7 +192,7 @@ class Sampler:
 
         The size depends on the request and the model alone, and never on a clock, so that a run repeats bit for bit.
         """
-        profile = self.devices.suits
+        profile = self.devices.profile
         batch_size = self._engines.max_batch_size(stream)
         # A sample is several draws of the inputs. This is the least number of samples whose draws fill whole batches.
         block = batch_size // math.gcd(batch_size, stream.points.copies)
@@ -202,8 +202,8 @@ class Sampler:
         size = min(block * blocks, device_accumulation.MAX_SAMPLES)
         if not is_first:
             return size
-        if profile.narrowest:  # The outputs of a first task come to the host, so it gets the smallest batch.
-            first_size = profile.narrowest // stream.points.copies
+        if profile.min_batch_size:  # The outputs of a first task come to the host, so it gets the smallest batch.
+            first_size = profile.min_batch_size // stream.points.copies
         else:
             first_size = block * math.ceil(min(samples_per_burst, MAX_FINGERPRINT_SAMPLES) / block)
         return min(size, max(first_size, 2))
@@ -254,8 +254,8 @@ class Sampler:
             del self.finished[call]
 
         numbers_per_sample = moments.shift.size
-        if isinstance(stream, Composite) and stream.width:
-            numbers_per_sample = stream.width
+        if isinstance(stream, Composite) and stream.numbers_per_sample:
+            numbers_per_sample = stream.numbers_per_sample
         self._chunk_sizes.record(chunk.name, stream, chunk.size, numbers_per_sample, evaluate.seconds)
         self.seconds_per_sample[chunk.name] = evaluate.seconds / chunk.size
         return Drawn(chunk, moments, evaluate.cost)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Standards
 from jaxmlmc.kernels.device_dispatch import Devices
-from jaxmlmc.kernels.kernel import Numbered
+from jaxmlmc.kernels.kernel import SampleIndices
 from jaxmlmc.random import sobol_points
 from jaxmlmc.random.sample_keys import Outcomes, Words
 from jaxmlmc.random.threefry import stored
@@ -82,7 +82,7 @@ class SobolKernel:
         self._replicates = replicates
         self._points_per_row = max(NUMBERS_PER_ROW // replicates, 1)
         self._row_length = self._points_per_row + 2 * replicates + 1
-        self._rows_per_dispatch = (STEPS_PER_DISPATCH if devices.suits.is_host else 1) * ROWS_PER_STEP
+        self._rows_per_dispatch = (STEPS_PER_DISPATCH if devices.profile.is_host else 1) * ROWS_PER_STEP
         self._row_ends: dict[Words, np.ndarray] = {}
         table_shape = self._rows_per_dispatch, self._row_length
         self._compiled = devices.compile(
@@ -92,7 +92,7 @@ class SobolKernel:
             NUMBERS_PER_ROW,
         )
 
-    def __call__(self, batch: Numbered) -> np.ndarray:
+    def __call__(self, batch: SampleIndices) -> np.ndarray:
         """Return the standard numbers of consecutive samples, of shape ``(numbers, samples * replicates)``."""
         samples = len(batch.indices)
         rows_per_dimension = -(-samples // self._points_per_row)
@@ -102,7 +102,7 @@ class SobolKernel:
         numbers = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return numbers[:row_count].reshape(len(self._dimensions), -1)[:, : samples * self._replicates]
 
-    def _table(self, batch: Numbered, rows_per_dimension: int) -> np.ndarray:
+    def _table(self, batch: SampleIndices, rows_per_dimension: int) -> np.ndarray:
         """Return the rows for a batch, dimension after dimension, padded with zeros to whole dispatches."""
         dimension_count = len(self._dimensions)
         row_count = dimension_count * rows_per_dimension

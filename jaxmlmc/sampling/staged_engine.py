@@ -17,7 +17,7 @@ from jaxmlmc.kernels.black_box_calls import Finished
 from jaxmlmc.kernels.bound_model import Call
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.eager_kernel import EagerKernel
-from jaxmlmc.kernels.kernel import Batch, Kernel, Numbered
+from jaxmlmc.kernels.kernel import Batch, Kernel, SampleIndices
 from jaxmlmc.model import as_index, inputs_at
 from jaxmlmc.random.sample_keys import Words
 from jaxmlmc.sampling.sample_points import leading_part
@@ -45,7 +45,7 @@ class StagedEngine:
         devices: Devices,
         finished: Finished,
     ) -> None:
-        self.batch_size = max(kernel.lanes for kernel in kernels)
+        self.batch_size = max(kernel.batch_size for kernel in kernels)
         self._stream = stream
         self._seed = seed
         self._kernels = kernels
@@ -110,7 +110,7 @@ class StagedEngine:
 
     def _kernel_inputs(self, indices: np.ndarray | range) -> list[Batch]:
         """Return what each call's kernel is run on: its standard numbers, or the indices if it takes keys."""
-        numbered = Numbered(self._seed, indices)
+        numbered = SampleIndices(self._seed, indices)
         drawn = {standards: generate(numbered) for standards, generate in self._generators.items()}
         return [
             numbered if inputs is None else leading_part(drawn[inputs.drawn], inputs.taken, call.level)
@@ -135,7 +135,9 @@ class StagedEngine:
         assert model.simulator is not None
         start = time.perf_counter()
         finished_before = len(self._finished)
-        output = model.simulator.run(inputs, call.level, model.args.on_host().trailing, self._finished, model.readings)
+        output = model.simulator.run(
+            inputs, call.level, model.args.on_host().trailing, self._finished, model.output_reader
+        )
         seconds = time.perf_counter() - start
 
         new_calls = len(self._finished) - finished_before
@@ -146,7 +148,7 @@ class StagedEngine:
             first_inputs = jax.tree.map(lambda leaf: leaf[:1].copy(), inputs)
             first_output = jax.tree.map(lambda leaf: leaf[..., :1].copy(), output)
             model.first_call = call.level, first_inputs, first_output
-        model.check(Layout.of(jax.tree.map(lambda leaf: leaf[..., 0], output)), call.level)
+        model.require_layout(Layout.of(jax.tree.map(lambda leaf: leaf[..., 0], output)), call.level)
         return [_floats_as_float64(leaf) for leaf in jax.tree.leaves(output)], seconds
 
 

@@ -16,7 +16,7 @@ from jaxmlmc.kernels.bound_model import Call
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.eager_kernel import EagerKernel
 from jaxmlmc.kernels.kernel import Kernel
-from jaxmlmc.kernels.kernel_choice import KernelChoice, choose, width
+from jaxmlmc.kernels.kernel_choice import KernelChoice, choose, choose_batch_size
 from jaxmlmc.kernels.sample_footprint import Footprint
 from jaxmlmc.kernels.traced_program import Program
 from jaxmlmc.random.sample_keys import Words, stream_seed
@@ -70,29 +70,29 @@ class Engines:
             return self.staged(stream, samples)
         # A sample's share of the Gram matrix is work and memory too, and may limit the batch size.
         of_moments = Footprint(like.gram.size, 4 * like.gram[0].size, is_certain=True, random=())
-        return self._fused(FusedMoments, stream, samples, width(of_moments, self._devices))
+        return self._fused(FusedMoments, stream, samples, choose_batch_size(of_moments, self._devices))
 
     def for_values(self, stream: Stream, samples: int) -> StagedEngine | FusedValues:
         """Return an engine that gives the variables of single samples. It is fused only on an accelerator."""
-        if self._devices.suits.is_host or stream.is_black_box:
+        if self._devices.profile.is_host or stream.is_black_box:
             return self.staged(stream, samples)
         return self.fused_values(stream, samples)
 
     def fused_values(self, stream: Stream, samples: int) -> FusedValues:
         """Return a fused engine that gives the variables of single samples, and can leave them on its device."""
-        return self._fused(FusedValues, stream, samples, self._devices.suits.lanes)
+        return self._fused(FusedValues, stream, samples, self._devices.profile.max_batch_size)
 
     def staged(self, stream: Stream, samples: int) -> StagedEngine:
         """Return an engine with a kernel for each call of the model. It gives moments, variables and inputs."""
         evaluations = samples * stream.points.copies
         choices = [
-            choice._replace(lanes=self._fitted_batch_size(stream, choice.lanes, evaluations))
+            choice._replace(batch_size=self._fitted_batch_size(stream, choice.batch_size, evaluations))
             for choice in self._kernel_choices(stream, staged=True)
         ]
 
         def kernel(call: Call, choice: KernelChoice) -> Kernel | EagerKernel:
             if jit_is_disabled() and call.model.simulator is None:
-                return EagerKernel(call.model.uncompiled(call, stream.points.is_random), choice.lanes)
+                return EagerKernel(call.model.uncompiled(call, stream.points.is_random), choice.batch_size)
             return self._cached_kernel(choice, self._devices)
 
         def build() -> StagedEngine:
@@ -112,7 +112,7 @@ class Engines:
 
         It ignores whether this process has run out of memory, so that all processes cut a request alike.
         """
-        return max(choice.lanes for choice in self._kernel_choices(stream, staged=True))
+        return max(choice.batch_size for choice in self._kernel_choices(stream, staged=True))
 
     def limit_batch_size(self, stream: Stream, limit: int) -> None:
         """Keep the batches of the stream's programs to at most ``limit``, from now until this sampler's run ends."""
@@ -121,7 +121,7 @@ class Engines:
 
     def _is_worth_fusing(self, stream: Stream, like: Moments) -> bool:
         """Return whether keeping the stream's samples on the device saves enough time to compile another kernel."""
-        profile = self._devices.suits
+        profile = self._devices.profile
         expected_numbers = self._expected_samples[stream.seed] * like.shift.size
         if jit_is_disabled() or expected_numbers < profile.many_numbers:
             return False
@@ -130,7 +130,7 @@ class Engines:
 
     def _fitted_batch_size(self, stream: Stream, preferred: int, evaluations: int) -> int:
         """Return the user's batch size, or else ``preferred`` cut down for few evaluations, within any limit."""
-        batch_size = self._devices.runtime.batch_size or self._devices.suits.fitted(preferred, evaluations)
+        batch_size = self._devices.runtime.batch_size or self._devices.profile.fitted(preferred, evaluations)
         for program in stream.programs():
             batch_size = min(batch_size, self._batch_size_limits.get(program, batch_size))
         return batch_size
@@ -141,7 +141,7 @@ class Engines:
         choices = self._kernel_choices(stream, staged=False)
         # The batch of a kernel counts evaluations, and that of a fused engine counts samples of ``copies`` each.
         copies = stream.points.copies
-        preferred = min(max_batch_size * copies, *(choice.lanes for choice in choices))
+        preferred = min(max_batch_size * copies, *(choice.batch_size for choice in choices))
         batch_size = self._fitted_batch_size(stream, preferred, samples * copies)
         if not runtime.batch_size:
             batch_size = math.ceil(batch_size / copies)

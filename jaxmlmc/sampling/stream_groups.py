@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.kernels.sample_footprint import measure
-from jaxmlmc.kernels.user_args import FORWARD
+from jaxmlmc.kernels.user_args import MAX_FORWARD_PARAMETERS
 from jaxmlmc.random.sample_keys import Outcomes, Words, split_index, stream_tag, tagged_seed
 from jaxmlmc.sampling import device_accumulation
 from jaxmlmc.sampling.batch_sequence import BatchLocation, BatchSequence, take, take_words
@@ -196,7 +196,7 @@ class Group:
         has_while_loop = not all(measure(call.template.body).is_certain for call in self.recipe.calls)
         is_real = not any(map(jnp.iscomplexobj, tangents.values()))
         parameter_count = sum(tangent.size for tangent in tangents.values())
-        return (loops_differ or has_while_loop) and is_real and parameter_count <= FORWARD
+        return (loops_differ or has_while_loop) and is_real and parameter_count <= MAX_FORWARD_PARAMETERS
 
     def _gram(
         self, chosen: Sequence[int], loop_lengths: LoopLengths, constants: _Constants, operands: list[Array]

@@ -36,7 +36,7 @@ class CallRecipe(NamedTuple):
 def call_recipes(stream: Stream, choices: Sequence[KernelChoice]) -> tuple[CallRecipe, ...]:
     """Return the code of each call of a stream, given the kernel that has been chosen for each."""
     calls = zip(stream.calls, choices, strict=True)
-    return tuple(CallRecipe(choice.form, stream.inputs_of(call)) for call, choice in calls)
+    return tuple(CallRecipe(choice.template, stream.inputs_of(call)) for call, choice in calls)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Recipe:
             return jnp.stack(stream.variables(outputs))
 
         evaluations = batch_size * stream.points.copies
-        types = [_output_types(choice.form, evaluations) for choice in choices]
+        types = [_output_types(choice.template, evaluations) for choice in choices]
         program = read(jax.make_jaxpr(variables)(types), np.array, derivatives=True)
         template = KernelTemplate.of([program]) if rewrite else KernelTemplate.plain(program)
         recipe = cls(stream.points, call_recipes(stream, choices), template, stream.products, batch_size)

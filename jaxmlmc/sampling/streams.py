@@ -141,13 +141,13 @@ class Composite:
             consecutive ``indices``. Whatever it evaluates is charged to this stream. A NaN marks a dropped sample.
             It may give their moments instead, where it has a quicker way to those.
         products: The products of variables that the moments follow.
-        width: The numbers per sample that ``compose`` holds in memory, if not those of its variables.
+        numbers_per_sample: The numbers per sample that ``compose`` holds in memory, if not those of its variables.
     """
 
     parts: Sequence[Stream]
     compose: Callable[[Evaluate, np.ndarray], Sequence[np.ndarray] | np.ndarray | Moments]
     products: Products = ()
-    width: int | None = None
+    numbers_per_sample: int | None = None
 
 
 def plain_streams(stream: Stream | Composite) -> Sequence[Stream]:

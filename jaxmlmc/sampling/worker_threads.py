@@ -72,7 +72,7 @@ class Workers:
     """
 
     def __init__(self, devices: Devices) -> None:
-        self._threads = max(cores(), len(devices.all)) if devices.suits.is_host else 2 * len(devices.all)
+        self._threads = max(cores(), len(devices.all)) if devices.profile.is_host else 2 * len(devices.all)
         # Each process's time for a job, relative to the fastest. All processes hold the same numbers.
         self._relative_times = np.ones(jax.process_count())
 

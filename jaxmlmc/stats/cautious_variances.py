@@ -7,7 +7,7 @@ below, which counts as ``p = PREDICTION_DEGREES`` degrees of freedom, the varian
 
     V = max(S, (d S + p P) / (d + p)) * (1 + sqrt(2 / d) / 2)
 
-It tends to ``S`` as the samples grow. :func:`upper_variance` is this formula, and :func:`guard_levels` gives it the
+It tends to ``S`` as the samples grow. :func:`upper_variance` is this formula, and :func:`upper_variances_by_level` gives it the
 predictions. :func:`trusted_counts` says how many samples make a variance reliable, and :func:`degrees_of_freedom` and
 :func:`welch` serve the confidence interval.
 """
@@ -48,7 +48,9 @@ def upper_variance(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray
     return np.maximum(variance, pooled) * (1 + relative_error / 2)
 
 
-def guard_levels(variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, refinement: float) -> np.ndarray:
+def upper_variances_by_level(
+    variance: np.ndarray, kurtosis: np.ndarray, count: np.ndarray, refinement: float
+) -> np.ndarray:
     """Return :func:`upper_variance` for each level of a hierarchy, with the decay of the levels below as prediction.
 
     From level 2 on, the prediction is ``V[l - 1] * min(V[l - 1] / V[l - 2], 1)``, and the kurtosis counts as at least

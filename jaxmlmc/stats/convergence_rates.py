@@ -38,7 +38,7 @@ LONG_FALL = 4
 """Corrections that are now this many times smaller than their peak have not stalled, whatever their fitted order."""
 ORDER_SHARE_THAT_PASSES = 0.9
 """A fitted order that reaches this share of a given one agrees with it, since no solver is exactly asymptotic."""
-CLEAR = 2.5
+CLEAR_STANDARD_ERRORS = 2.5
 """A mean that is this many standard errors from zero stands clear of its noise, and may enter a fit."""
 NOISE_MARGIN = 2
 """A mean is taken to lie within this many standard errors of its estimate, as it does in about 95% of runs."""
@@ -184,12 +184,12 @@ def falls_more_slowly(mean: Array, stderr: Array, ratio: Array) -> Array:
     xp = namespace(mean)
     fit = fit_decay(xp.abs(mean), stderr)
     shortfall = ORDER_SHARE_THAT_PASSES * xp.log(ratio) - fit.decay
-    return shortfall * xp.sqrt(fit.precision) > CLEAR
+    return shortfall * xp.sqrt(fit.precision) > CLEAR_STANDARD_ERRORS
 
 
 def _is_clear(size: Array, stderr: Array) -> Array:
     """Return whether each mean stands clear of its noise."""
-    return size > CLEAR * stderr
+    return size > CLEAR_STANDARD_ERRORS * stderr
 
 
 def _count_finer(flags: Array) -> Array:

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxmlmc.common.types import Array
 from jaxmlmc.stats.array_namespace import divide, namespace
-from jaxmlmc.stats.convergence_rates import CLEAR, NOISE_MARGIN, Bias
+from jaxmlmc.stats.convergence_rates import CLEAR_STANDARD_ERRORS, NOISE_MARGIN, Bias
 from jaxmlmc.stats.moments import Moments
 
 RateEstimator = Literal["independent", "type1", "type2"]
@@ -43,7 +43,7 @@ SETTLING_FALL = 0.75
 """An estimated ratio that is falling counts as settling if its last fall is at most this share of the one before."""
 
 
-class Shared(NamedTuple):
+class SharedSamples(NamedTuple):
     """The samples of a sum whose levels share their outcomes.
 
     Attributes:
@@ -126,7 +126,7 @@ class _Ratio(NamedTuple):
     gradient: dict[int, Weights]
 
 
-def extrapolate(shared: Shared, rate: float | RateEstimator, refinement: float) -> Extrapolation:
+def extrapolate(shared: SharedSamples, rate: float | RateEstimator, refinement: float) -> Extrapolation:
     """Return the extrapolation ``m_L / (q - 1)`` of eq. 104, where ``m_L`` is the last mean correction.
 
     If ``rate`` is a number, the ratio ``q`` is ``refinement**rate``. Otherwise ``rate`` says how to estimate ``q``.
@@ -153,7 +153,7 @@ def extrapolate(shared: Shared, rate: float | RateEstimator, refinement: float) 
     return Extrapolation(ratio=ratio.value, usable=ratio.usable, correction=last * tail_factor, terms=terms)
 
 
-def _has_enough_levels(shared: Shared, rate: float | RateEstimator) -> bool:
+def _has_enough_levels(shared: SharedSamples, rate: float | RateEstimator) -> bool:
     """Return whether there is one correction for a given rate, or two for an estimate, sharing outcomes if it needs."""
     finest = len(shared.moments) - 1
     if not isinstance(rate, str):
@@ -161,7 +161,7 @@ def _has_enough_levels(shared: Shared, rate: float | RateEstimator) -> bool:
     return finest >= 2 and (rate == "independent" or finest > shared.first)
 
 
-def _estimate_ratio(shared: Shared, estimator: RateEstimator, last: Array) -> _Ratio:
+def _estimate_ratio(shared: SharedSamples, estimator: RateEstimator, last: Array) -> _Ratio:
     """Estimate the ratio of the last two corrections, of which ``last`` is the finer one's mean.
 
     It can be used where it divides by no zero, and exceeds 1 clear of its noise.
@@ -179,11 +179,11 @@ def _estimate_ratio(shared: Shared, estimator: RateEstimator, last: Array) -> _R
         is_defined = last != 0
         gradient = {numerator_level: {finest - 1: divide(1.0, last)}}
         gradient.setdefault(finest, {})[finest] = -divide(ratio, last)
-    is_above_one = ratio - 1 > xp.maximum(CLEAR * shared.stderr(gradient), MIN_RATIO_EXCESS)
+    is_above_one = ratio - 1 > xp.maximum(CLEAR_STANDARD_ERRORS * shared.stderr(gradient), MIN_RATIO_EXCESS)
     return _Ratio(value=ratio, usable=is_defined & is_above_one, gradient=gradient)
 
 
-def remaining_bias(shared: Shared, found: Extrapolation, plain: Bias, rate: float | RateEstimator) -> Bias:
+def remaining_bias(shared: SharedSamples, found: Extrapolation, plain: Bias, rate: float | RateEstimator) -> Bias:
     """Return the bias that extrapolation leaves, from how far the last corrections are from a geometric series.
 
     Args:
@@ -215,7 +215,7 @@ def remaining_bias(shared: Shared, found: Extrapolation, plain: Bias, rate: floa
     )
 
 
-def _bias_from_departure(shared: Shared, level: int, ratio: Array, *, is_estimated: bool) -> tuple[Array, Array]:
+def _bias_from_departure(shared: SharedSamples, level: int, ratio: Array, *, is_estimated: bool) -> tuple[Array, Array]:
     """Return the bias that follows if ``level`` departs from a geometric series, and the part of it clear of the noise.
 
     With the ``ratio`` ``q``, the extrapolated values of levels ``l`` and ``l - 1`` differ by

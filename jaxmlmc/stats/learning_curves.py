@@ -16,7 +16,7 @@ from jaxmlmc.stats.minimise import minimise
 
 NumPyOrJax = TypeVar("NumPyOrJax", np.ndarray, jax.Array)
 
-FLOOR = 1e-6
+LEAST_SHARE = 1e-6
 """The least share that counts. It keeps the logarithm of a share finite."""
 TRAINING_SCATTER = 0.3
 """The standard deviation of the logarithm of the share, from one training set to another."""
@@ -94,13 +94,13 @@ def fit_curve(sizes: np.ndarray, shares: np.ndarray, runs: int, unlabelled: floa
     variance_of_log_share = TRAINING_SCATTER**2 + 2 / (runs - sizes)
     fitted, best_log_size = _fit_and_search(
         np.log(sizes / unit),
-        np.log(shares + FLOOR),
+        np.log(shares + LEAST_SHARE),
         variance_of_log_share**-0.5,
         np.array([runs, min(unlabelled, MOST_UNLABELLED)]) / unit,
     )
     parameters = np.asarray(fitted, float)
     best_size = round(unit * np.exp(float(best_log_size)))
-    best_share = float(curve(parameters, np.log(best_size / unit)) + FLOOR)
+    best_share = float(curve(parameters, np.log(best_size / unit)) + LEAST_SHARE)
     return CurveFit(shares=curve(parameters, np.log(at / unit)), best_size=best_size, best_share=best_share)
 
 
@@ -121,7 +121,7 @@ def _fit_parameters(log_sizes: jax.Array, log_shares: jax.Array, weights: jax.Ar
     """
 
     def loss(parameters: jax.Array) -> jax.Array:
-        residuals = jnp.log(curve(parameters, log_sizes) + FLOOR) - log_shares
+        residuals = jnp.log(curve(parameters, log_sizes) + LEAST_SHARE) - log_shares
         return optax.huber_loss(weights * residuals, delta=OUTLIER_DEVIATIONS).sum() + parameters[1] ** 2 / 2
 
     def fit_from(start: jax.Array) -> jax.Array:
@@ -138,7 +138,7 @@ def _best_log_size(parameters: jax.Array, log_sizes: jax.Array, runs: jax.Array,
         return log_sizes.min() + (log_sizes.max() - log_sizes.min()) * jax.nn.sigmoid(logit)
 
     def log_error(logit: jax.Array) -> jax.Array:
-        share = curve(parameters, log_size_at(logit)) + FLOOR
+        share = curve(parameters, log_size_at(logit)) + LEAST_SHARE
         return jnp.log(relative_error(share, jnp.exp(log_size_at(logit)), runs, unlabelled))
 
     grid = jnp.linspace(-3, 3, 13)  # The error need not be convex, so the descent starts from the best of a grid.

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmlmc.stats.array_namespace import divide
-from jaxmlmc.stats.convergence_rates import CLEAR, HIGHEST_ORDER
+from jaxmlmc.stats.convergence_rates import CLEAR_STANDARD_ERRORS, HIGHEST_ORDER
 
 HIGHEST_UNCONFIRMED_ORDER = 2.0
 """One ratio alone may be large because two terms of the error cancel, so a higher order than this needs a second
@@ -28,7 +28,7 @@ LARGEST_FALL_OF_ORDER = 0.5
 PREDICTION_DEGREES = 16.0
 """The weight of the variance that the level below predicts, in degrees of freedom. Needed by
 ``test_dear_levels_cost_little_more_than_the_least``."""
-CONTRADICTION_ERRORS = 2 * CLEAR
+CONTRADICTION_ERRORS = 2 * CLEAR_STANDARD_ERRORS
 """A carried mean is rejected if it is more than this many standard errors from the level's own, since the pairs may
 have missed a rare outcome that the level's other samples have met."""
 
@@ -201,7 +201,7 @@ def _low_ratio(
     has_same_sign = coarse_mean * fine_mean > 0
     of_means = divide(np.abs(coarse_mean), np.abs(fine_mean) + ratio_error)
     of_sizes = np.where(fit.fine_square > 0, fit.ratio_of_sizes, 0)
-    return np.where(np.abs(fine_mean) > CLEAR * fine_stderr, of_means * has_same_sign, of_sizes)
+    return np.where(np.abs(fine_mean) > CLEAR_STANDARD_ERRORS * fine_stderr, of_means * has_same_sign, of_sizes)
 
 
 def _ratio_beyond(ratios: Mapping[int, np.ndarray], finest: int, refinement: float, like: np.ndarray) -> np.ndarray:

@@ -81,7 +81,7 @@ def run(hierarchy, seed, *, order=None, **target):
     """What `mlmc` does on a black box with a stated cost."""
     model = ml.blackbox(hierarchy.output, inputs=ml.Normal(shape=4), cost=hierarchy.cost, order=order)
     bound = BoundModel(model, Arguments.of(None))
-    bound.check(Layout.of(np.float64(0)), 0)
+    bound.require_layout(Layout.of(np.float64(0)), 0)
     design, target, state = TelescopingSum("mlmc", Chain(bound), STATISTICS["mean"]), Target(**target), State({})
     guards, rounds = design.guards(), 0
     while not isinstance(step := next_step(design, guards, target, state), Stop):

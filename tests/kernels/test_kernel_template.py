@@ -10,7 +10,7 @@ import jaxmlmc as ml
 from jaxmlmc.kernels import platform_profiles
 from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.kernels.device_dispatch import Devices
-from jaxmlmc.kernels.kernel import Kernel, Numbered
+from jaxmlmc.kernels.kernel import Kernel, SampleIndices
 from jaxmlmc.kernels.kernel_choice import choose
 from jaxmlmc.kernels.user_args import Arguments
 from jaxmlmc.random.sample_keys import Outcomes, split_index
@@ -26,16 +26,16 @@ def templates(model, levels):
     calls = [bound.single(level) for level in levels]
     for call in calls:
         bound.program(call, True)
-    choices = [choose(call, True, 1, device)._replace(quick=True) for call in calls]
+    choices = [choose(call, True, 1, device)._replace(unoptimised=True) for call in calls]
     alone = jax.jit(
         lambda: [jax.vmap(lambda key, level=level: model(key, level), out_axes=-1)(KEYS) for level in levels]
     )
-    references = alone.lower().compile(platform_profiles.options(jax.devices()[0], SAMPLES, quick=True))()
+    references = alone.lower().compile(platform_profiles.options(jax.devices()[0], SAMPLES, unoptimised=True))()
     for choice, expected in zip(choices, references, strict=True):
-        (found,), _ = Kernel(choice, device)(Numbered(SEED, range(SAMPLES)))
+        (found,), _ = Kernel(choice, device)(SampleIndices(SEED, range(SAMPLES)))
         assert found.dtype == expected.dtype
         np.testing.assert_allclose(found, expected, rtol=3e-5, atol=3e-6)
-    return len({choice.form for choice in choices})
+    return len({choice.template for choice in choices})
 
 
 def walk(x, increments):

@@ -49,7 +49,7 @@ def templates(model, samples=1, levels=(0, 1, 2)):
     calls = list(map(bound.single, levels))
     for call in calls:
         bound.program(call, True)
-    return [choose(call, True, samples, Devices(ml.Runtime())).form for call in calls]
+    return [choose(call, True, samples, Devices(ml.Runtime())).template for call in calls]
 
 
 def tilted(key, level, a=0.5):

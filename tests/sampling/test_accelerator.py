@@ -51,7 +51,7 @@ def accelerated(**changes):
         seen.ran.append(-(-count // batch_size) * batch_size)
 
     def run_staged(self, batch):
-        note(self.lanes, len(batch.indices) if isinstance(batch, kernel.Numbered) else batch[0].shape[-1])
+        note(self.batch_size, len(batch.indices) if isinstance(batch, kernel.SampleIndices) else batch[0].shape[-1])
         return staged(self, batch)
 
     def run_fused(self, indices, **options):

@@ -81,7 +81,7 @@ def test_the_cache_is_bounded(key, monkeypatch):
 
 def batch_size_used(model, key, level, monkeypatch, **runtime):
     def stop(self, choice, device):
-        raise StopAsyncIteration(choice.lanes)
+        raise StopAsyncIteration(choice.batch_size)
 
     with monkeypatch.context() as patch, pytest.raises(StopAsyncIteration) as caught:
         patch.setattr(kernel.Kernel, "__init__", stop)
@@ -143,8 +143,8 @@ def test_out_of_memory_halves_the_batch(key, monkeypatch, message):
     expected, run, batch_sizes, limit = ml.mlmc(LINEAR, key, samples=[50]), kernel.Kernel.__call__, set(), 3
 
     def tight(self, batch):
-        batch_sizes.add(self.lanes)
-        if self.lanes > limit:
+        batch_sizes.add(self.batch_size)
+        if self.batch_size > limit:
             raise jax.errors.JaxRuntimeError(message)
         return run(self, batch)
 

@@ -9,8 +9,8 @@ from scipy import stats
 
 import jaxmlmc as ml
 from jaxmlmc import cli
-from tests.problems.cases_statistics import PRICE, call, price, tail_mean
 from jaxmlmc.stats.tail_means import TailMeans
+from tests.problems.cases_statistics import PRICE, call, price, tail_mean
 from tests.toys import flat, shared, within
 
 SKEW = ml.Statistic(

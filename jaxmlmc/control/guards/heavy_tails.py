@@ -95,8 +95,8 @@ class HeavyTails(Guard):
             return Moments.of_events(len(indices), counts.astype(float))
 
         features = self.design.statistic.accumulator.feature_count
-        width = 2 * features * max(self.design.model.layout.size, self.design.layout.size)
-        return Composite([outcomes], compose, width=width)
+        numbers_per_sample = 2 * features * max(self.design.model.layout.size, self.design.layout.size)
+        return Composite([outcomes], compose, numbers_per_sample=numbers_per_sample)
 
     @property
     def _needed_moment(self) -> int:

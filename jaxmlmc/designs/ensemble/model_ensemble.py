@@ -21,7 +21,7 @@ from jaxmlmc.designs.ensemble.ensemble_members import Members, known_covariance
 from jaxmlmc.designs.statistic_choice import resolve
 from jaxmlmc.result import Levels
 from jaxmlmc.sampling.streams import Stream
-from jaxmlmc.statistic import Wanted
+from jaxmlmc.statistic import StatisticLike
 from jaxmlmc.stats import model_groups
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.cautious_variances import upper_variance
@@ -62,7 +62,7 @@ class ModelEnsemble(Design[Combination]):
     rules = SamplingRules(stage=math.inf)  # The pilot of all models grows in stages of its own.
 
     def __init__(
-        self, estimator: Estimator, members: Members, target: Target, covariance: PyTree, statistic: Wanted
+        self, estimator: Estimator, members: Members, target: Target, covariance: PyTree, statistic: StatisticLike
     ) -> None:
         self.estimator = estimator
         self.method = estimator.method

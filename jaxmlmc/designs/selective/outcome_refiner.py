@@ -84,7 +84,7 @@ class Refiner:
         ]
         if name == PILOT_STREAM:
             return Composite(parts, self._pilot)
-        return Composite(parts, functools.partial(self._count, name), width=4 + len(self.thresholds) // 2)
+        return Composite(parts, functools.partial(self._count, name), numbers_per_sample=4 + len(self.thresholds) // 2)
 
     @functools.cached_property
     def _part(self) -> Callable[[StreamName, int], Stream]:

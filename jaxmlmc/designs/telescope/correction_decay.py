@@ -15,7 +15,7 @@ from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate, Tabulator
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.cautious_variances import variance_degrees
-from jaxmlmc.stats.convergence_rates import CLEAR, falls_more_slowly
+from jaxmlmc.stats.convergence_rates import CLEAR_STANDARD_ERRORS, falls_more_slowly
 from jaxmlmc.stats.estimand import LevelStatistics
 from jaxmlmc.stats.growing_corrections import find_growth
 from jaxmlmc.stats.index_sets import box
@@ -84,7 +84,7 @@ def unclear_corrections(terms: SumEstimate, component: int) -> list[StreamName]:
     """Return the corrections whose means are not well known, around the last one that is clear of its noise."""
     size = np.abs(terms.levels.mean[1:, component])
     stderr = np.sqrt(np.abs(terms.variance[1:, component]) / terms.count[1:])
-    clear = np.flatnonzero(size > CLEAR * stderr)
+    clear = np.flatnonzero(size > CLEAR_STANDARD_ERRORS * stderr)
     near = range(max(clear[-1] - 1, 0), min(clear[-1] + 3, len(size))) if len(clear) else range(len(size))
     return [terms.terms[1 + position] for position in near if stderr[position] > WELL_KNOWN * size[position]]
 

@@ -20,7 +20,7 @@ from jaxmlmc.kernels.bound_model import BoundModel, Call
 from jaxmlmc.model import as_index, corners, is_exact, level_from_index
 from jaxmlmc.result import Rates
 from jaxmlmc.stats.array_namespace import namespace
-from jaxmlmc.stats.cautious_variances import guard_levels
+from jaxmlmc.stats.cautious_variances import upper_variances_by_level
 from jaxmlmc.stats.convergence_rates import Bias, KnownRatio, fitted_order
 from jaxmlmc.stats.estimand import LevelStatistics
 from jaxmlmc.stats.growing_corrections import Growth
@@ -243,7 +243,7 @@ class IndexSet(abc.ABC):
         for i in range(self.ndim):
             for rows in lines(self.indices, i):
                 if (own := furthest[rows] == i).any():
-                    line = guard_levels(variance[rows], kurtosis[rows], count[rows], self.model.refinement)
+                    line = upper_variances_by_level(variance[rows], kurtosis[rows], count[rows], self.model.refinement)
                     guarded[rows[own]] = line[own]
         return guarded
 

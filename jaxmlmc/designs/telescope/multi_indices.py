@@ -12,7 +12,7 @@ from jaxmlmc.control.running_estimate import Estimate, Goal, LevelSets, NewSampl
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.kernels.bound_model import BoundModel
-from jaxmlmc.model import as_index, as_level, within_top
+from jaxmlmc.model import as_index, as_level, checked_level
 from jaxmlmc.plan import as_counts
 from jaxmlmc.result import Rates
 from jaxmlmc.stats.array_namespace import divide, namespace
@@ -44,7 +44,7 @@ class MultiIndices(IndexSet):
         if isinstance(samples, Mapping) and samples:
             is_bare = self.model.ndim is None
             levels = [at[0] if is_bare and isinstance(at, tuple) and len(at) == 1 else at for at in samples]
-            levels = [within_top(self.model, as_level(self.model, at, "each index in samples")) for at in levels]
+            levels = [checked_level(self.model, as_level(self.model, at, "each index in samples")) for at in levels]
             indices = [self.index(StreamName("level", *as_index(level))) for level in levels]
             counts = dict(zip(indices, as_counts(list(samples.values()), least), strict=True))
         elif isinstance(samples, Mapping) or self.ndim > 1:
@@ -54,7 +54,7 @@ class MultiIndices(IndexSet):
         else:
             counts = {(level,): count for level, count in enumerate(as_counts(samples, least))}
         for index in counts:
-            within_top(self.model, self.level(index))
+            checked_level(self.model, self.level(index))
             if missing := [at for at in below(index) if at not in counts]:
                 given, absent = (as_index(self.level(at)) for at in (index, missing[0]))
                 raise ValueError(f"the indices must be closed downwards, but {given} comes without {absent}")

@@ -19,11 +19,11 @@ from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.model import is_exact
 from jaxmlmc.plan import Plan
-from jaxmlmc.sampling.pure_sampler import Request
+from jaxmlmc.sampling.pure_sampler import SampleRange
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
 from jaxmlmc.stats.allocation import allocate
 from jaxmlmc.stats.array_namespace import divide, namespace
-from jaxmlmc.stats.extrapolation import Shared, extrapolate, remaining_bias
+from jaxmlmc.stats.extrapolation import SharedSamples, extrapolate, remaining_bias
 from jaxmlmc.stats.index_sets import Index
 from jaxmlmc.stats.moments import Moments, Products
 from jaxmlmc.stats.named_statistics import STATISTICS
@@ -101,7 +101,7 @@ class SampleReuse(TelescopingSum):
             return counts
         return dict(zip(counts, np.minimum.accumulate(list(counts.values())), strict=True))
 
-    def requests(self, counts: dict[Index, int]) -> list[Request]:
+    def requests(self, counts: dict[Index, int]) -> list[SampleRange]:
         """With the counts known, each outcome runs through all its levels at once, and nothing is stored."""
         requests = super().requests({index: count for index, count in counts.items() if index[0] < self.first})
         for top in range(len(counts))[self.first :]:
@@ -110,7 +110,7 @@ class SampleReuse(TelescopingSum):
                 cost = sum(map(self._solve_cost, self.chain(top)))
                 squares = _squares(top - self.first + 1)
                 stream = Stream(_SEED, calls, cost, lambda outputs: self.corrections(outputs[::-1]), squares)
-                requests.append(Request(stream, start, counts[top,]))
+                requests.append(SampleRange(stream, start, counts[top,]))
         return requests
 
     def fixed_moments(self, counts: dict[Index, int], drawn: list[Moments]) -> list[Moments]:
@@ -126,7 +126,7 @@ class SampleReuse(TelescopingSum):
     def combine(
         self, index_set: IndexSet, moments: Sequence[Moments], count: np.ndarray, cost: Array, *, guarded: bool
     ) -> SumEstimate:
-        shared = Shared(moments, count, self.first)
+        shared = SharedSamples(moments, count, self.first)
         top = len(moments) - 1
         refinement = self.model.model.refinement
         own = [m.select([shared.position(level, level)], ((0, 0),)) for level, m in enumerate(moments)]

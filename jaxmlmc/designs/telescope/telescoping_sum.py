@@ -22,7 +22,7 @@ from jaxmlmc.designs.telescope.term_statistics import SumEstimate, Tabulator
 from jaxmlmc.model import as_index
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Result, SobolResult
-from jaxmlmc.sampling.pure_sampler import Request
+from jaxmlmc.sampling.pure_sampler import SampleRange
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.sampling.true_costs import TrueCost, is_timed
@@ -247,9 +247,9 @@ class TelescopingSum(Design[SumEstimate]):
         options = {"statistic": self.statistic.given, "replicates": self.point_set.replicates, **index_set.plan_options}
         return Plan(tuple(samples), **options)
 
-    def requests(self, counts: dict[Index, int]) -> list[Request]:
+    def requests(self, counts: dict[Index, int]) -> list[SampleRange]:
         """What ``estimate`` samples for fixed counts."""
-        return [Request(self.difference(self.index_set.name(index)), 0, count) for index, count in counts.items()]
+        return [SampleRange(self.difference(self.index_set.name(index)), 0, count) for index, count in counts.items()]
 
     def fixed_moments(self, counts: dict[Index, int], drawn: list[Moments]) -> list[Moments]:
         """Each term's moments, from those of the ``requests``."""
