@@ -56,7 +56,7 @@ def reviewed_result(
     if state.checks:
         summary = summary.with_details(checks_cost=summary.details.get("checks_cost", 0.0) + spent(state.checks))
     summary = _with_dropped_samples(summary, state)
-    complex_parts = design.statistic.complex_parts
+    complex_parts = design.statistic.traits.complex_parts
     return build_result(design.method, design.layout, summary, stop, state.cost, complex_parts, state.copy())
 
 
@@ -76,7 +76,7 @@ def misleading_budget(design: Design, target: Target, state: State) -> str | Non
 
 def _findings_of_statistic(design: Design, estimate: Estimate, tolerance: np.ndarray, stop: Stop) -> Findings:
     """Say if the statistic does not exist, or could not be interpolated finely enough."""
-    failed_checks = design.statistic.failed_checks(estimate.levels, design.model.layout)
+    failed_checks = design.statistic.checks.failed_checks(estimate.levels.value, design.model.layout)
     if stop.converged and np.any(estimate.levels.interpolation_error > MAX_INTERPOLATION_SHARE * tolerance):
         failed_checks.append("the distribution changes too sharply here to be resolved to this tolerance; loosen it")
     return Findings(failed_checks=failed_checks)

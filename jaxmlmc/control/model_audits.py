@@ -71,7 +71,7 @@ def own_noise(design: Design, target: Target, sampler: Sampler, tallies: Tallies
         cost = tally.spent / tally.drawn if model.measured else model.cost(level)
         if spent(tallies) + cost > (target.budget or math.inf):
             continue
-        again = model.simulator.run(inputs, level, model.args.on_host().trailing, {}, model.readings)
+        again = model.simulator.run(inputs, level, model.args.on_host().trailing, {}, model.output_reader)
         if not model.measured:
             tallies[name] = dataclasses.replace(tally, spent=tally.spent + cost)
         if not _agree(before, again):
@@ -88,9 +88,9 @@ def _models_that_must_repeat(design: Design, target: Target, sampler: Sampler, t
 
     With fixed sample counts, the cost is to be exactly that of those samples, so only Sobol' indices are checked.
     """
-    if not design.statistic.mixtures and target.samples is not None:
+    if not design.statistic.traits.is_pick_and_freeze and target.samples is not None:
         return []
-    fewest_calls = 1 if design.statistic.mixtures else 2
+    fewest_calls = 1 if design.statistic.traits.is_pick_and_freeze else 2
     models: list[BoundModel] = []
     for name in tallies:
         if name.kind != ORDER:

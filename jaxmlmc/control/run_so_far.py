@@ -111,7 +111,7 @@ class RunSoFar:
             counts[0],
             constant_outputs.search_size(design, estimate, allowed_error(design, self.target, estimate.value)),
             math.ceil(estimate.needed_samples),
-            math.ceil(design.statistic.fewest / points),
+            math.ceil(design.statistic.checks.fewest_samples / points),
         )
         return counts
 
@@ -194,7 +194,7 @@ def _pooled_over_arrays(design: Design, target: Target, estimate: Estimate) -> E
 def _tolerance(design: Design, target: Target, estimate: Estimate) -> np.ndarray:
     """Return the error that sampling and discretisation may cause together, in each component."""
     if not target.has_tolerance:
-        if design.statistic.has_one_unit:
+        if design.statistic.traits.has_one_unit:
             unit = allowed_error(design, Target(rmse=1.0), estimate.value)
         else:
             unit = design.allocator.error_unit(estimate)
