@@ -169,7 +169,8 @@ def diagnose(
     )
 
     # At a variance of 1, plain Monte Carlo costs V C on the finest level, and the sum costs sum(sqrt(V C))**2.
-    plain_cost = fine_variance[-1] * estimate.cost[-1] * design.model.cost(finest_level) / design.cost((levels - 1,))
+    charge_of_finest_pair = design.costs.of_term((levels - 1,))
+    plain_cost = fine_variance[-1] * estimate.cost[-1] * design.model.cost(finest_level) / charge_of_finest_pair
     saving = float(divide(plain_cost, estimate.sum_sqrt_variance_cost**2, np.inf).min())
     warnings = [
         *warnings_of(result),
@@ -242,7 +243,7 @@ def _complexity(rates: Rates) -> float:
 
 def _best_start(estimate: SumEstimate, fine_variance: np.ndarray, design: TelescopingSum) -> tuple[int, str | None]:
     """Return the level that it pays to start at, and a warning if the coarser levels are unstable."""
-    levels = [as_index(estimate.index_set.level(index))[0] for index in estimate.index_set.indices]
+    levels = [as_index(estimate.index_set.grid.level(index))[0] for index in estimate.index_set.indices]
     # Each component counts in the unit of its own least variance.
     unit = fine_variance.min(0)
     spread = np.sqrt(divide(fine_variance, unit).sum(1))
@@ -271,7 +272,7 @@ def _telescoping_warnings(estimate: SumEstimate, consistency: np.ndarray, layout
     if not is_broken.any():
         return []
     term = int(is_broken.any(1).argmax())
-    (level,) = as_index(estimate.index_set.level((term,)))
+    (level,) = as_index(estimate.index_set.grid.level((term,)))
     return [
         f"the telescoping sum is broken for {layout.names(is_broken[term])}: the coarse output of level {level} and "
         f"the fine output of level {level - 1} differ in mean by {consistency[term].max():.0f} standard errors. They "

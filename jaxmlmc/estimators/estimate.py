@@ -86,8 +86,8 @@ def estimate(model: ModelLike, key: Key, plan: Plan, args: Args = None, *, runti
     if bound.simulator is not None:
         raise TypeError("estimate needs a model that JAX can trace; for a black box, use mlmc with samples=")
     design = _design(bound, plan)
-    counts = design.index_set.given(_whole_samples(plan), 1)
-    for request in design.requests(counts):  # Trace the model now, under the user's own settings of JAX.
+    counts = design.family.given(_whole_samples(plan), 1)
+    for request in design.plans.requests(counts):  # Trace the model now, under the user's own settings of JAX.
         request.stream.programs()
 
     run = functools.partial(_place_and_run, design, plan, counts, root)
@@ -172,7 +172,7 @@ def _first_placement(design: TelescopingSum, knots: Knots, plan: Plan, root: Arr
     """Return the placement from a pilot, which is no larger than the plan's first term unless that is very small."""
     level = design.typical_level(Target(samples=plan.samples if _runs_every_level(plan) else 1))
     wanted = max(knots.pilot_size, PLACEMENT_PILOT)
-    affordable = max(math.ceil(plan.samples[0] * design.rules.points), LEAST_PLACEMENT_PILOT)
+    affordable = max(math.ceil(plan.samples[0] * design.allocator.rules.points), LEAST_PLACEMENT_PILOT)
     stream = Stream.of_output(design.model, level, StreamName("anchor"))
     outputs = pure_sampler.outputs(stream, min(wanted, affordable), key_words(root), runtime)
     return knots.first_placement(outputs, design.model.layout)
@@ -183,14 +183,14 @@ def _run_compiled(
 ) -> _PlanOutcome:
     """Sample and summarise in one compiled function, which is kept for later calls of the same plan and kernels."""
     knots = design.statistic.knots
-    cost = np.array(list(map(design.cost, counts)))
-    requests = design.requests(counts)
+    cost = np.array([design.costs.of_term(index) for index in counts])
+    requests = design.plans.requests(counts)
     if not _runs_every_level(plan):
         requests = [request._replace(chance=min(n, 1)) for request, n in zip(requests, plan.samples, strict=True)]
     arrangement, operands = pure_sampler.arrange(requests, runtime)
 
     def run(root: jax.Array, operands: list[list[Array]], placement: Array | None) -> _PlanOutcome:
-        moments = design.fixed_moments(counts, arrangement.moments(operands, key_words(root)))
+        moments = design.plans.moments(counts, arrangement.moments(operands, key_words(root)))
         if knots is not None:  # The compiled function must read its operand, and not the placement of its first call.
             knots.placement = placement
         return _summarise(design, plan, counts, moments, expected_cost=float(cost @ plan.samples))
@@ -217,7 +217,7 @@ def _summarise(
 ) -> _PlanOutcome:
     """Turn the traced ``moments`` of each term into the result."""
     statistic = design.statistic
-    index_set = design.index_set.on(counts, keep_order=True)
+    index_set = design.family.smallest.on(counts, keep_order=True)
     count = np.array(list(counts.values()), float)
     moments, factor = design.tabulator.in_own_units(moments, has_ratios=plan.rate == "type2")
     combined = design.combine(index_set, moments, count, None, guarded=False)

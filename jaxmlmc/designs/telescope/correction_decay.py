@@ -17,7 +17,7 @@ from jaxmlmc.designs.telescope.index_set import Cutoff, IndexSet, cautious_varia
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate, Tabulator
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.cautious_variances import variance_degrees
-from jaxmlmc.stats.convergence_rates import CLEAR, falls_more_slowly
+from jaxmlmc.stats.convergence_rates import CLEAR_STANDARD_ERRORS, falls_more_slowly
 from jaxmlmc.stats.estimand import LevelStatistics
 from jaxmlmc.stats.growing_corrections import find_growth
 from jaxmlmc.stats.index_sets import box
@@ -100,7 +100,7 @@ def unclear_corrections(evidence: SumEstimate, component: int) -> list[StreamNam
     names = evidence.terms[1:]
     size = np.abs(evidence.levels.mean[1:, component])
     stderr = np.sqrt(np.abs(evidence.variance[1:, component]) / evidence.count[1:])
-    clear = np.flatnonzero(size > CLEAR * stderr)
+    clear = np.flatnonzero(size > CLEAR_STANDARD_ERRORS * stderr)
     near = range(len(names))
     if len(clear):
         near = range(max(clear[-1] - 1, 0), min(clear[-1] + 3, len(names)))

@@ -13,7 +13,7 @@ from jaxmlmc.designs.telescope.point_sets import PointSet
 from jaxmlmc.designs.telescope.term_streams import TermStreams
 from jaxmlmc.model import as_index
 from jaxmlmc.plan import Plan
-from jaxmlmc.sampling.pure_sampler import Request
+from jaxmlmc.sampling.pure_sampler import SampleRange
 from jaxmlmc.stats.index_sets import Index
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.sobol_indices import SobolIndices
@@ -32,7 +32,7 @@ class FixedPlans:
         if max(samples) > self._point_set.rules.max_samples:
             raise ValueError(f"samples must be at most 2**32, the length of the Sobol' sequence; got {max(samples)}")
         statistic = self._streams.statistic
-        if isinstance(statistic, SobolIndices):
+        if statistic.traits.is_pick_and_freeze:
             return None
         replicates = self._point_set.replicates
         return Plan(tuple(samples), statistic=statistic.given, replicates=replicates, **self._levels(index_set))
@@ -47,10 +47,10 @@ class FixedPlans:
             return {"min_level": start, "indices": tuple(as_index(grid.level(index)) for index in index_set.indices)}
         return {"min_level": start}
 
-    def requests(self, counts: dict[Index, int]) -> list[Request]:
+    def requests(self, counts: dict[Index, int]) -> list[SampleRange]:
         """Return the samples that give each term its count."""
         streams = self._streams
-        return [Request(streams.difference(streams.grid.name(index)), 0, count) for index, count in counts.items()]
+        return [SampleRange(streams.difference(streams.grid.name(index)), 0, count) for index, count in counts.items()]
 
     def moments(self, counts: dict[Index, int], drawn: list[Moments]) -> list[Moments]:
         """Return the moments of each term, given those that were drawn for each of the :meth:`requests`."""

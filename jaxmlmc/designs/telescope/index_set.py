@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmlmc.designs.telescope.index_grid import TERM_KINDS, IndexGrid, stated_ratio
-from jaxmlmc.stats.cautious_variances import guard_levels
+from jaxmlmc.stats.cautious_variances import upper_variances_by_level
 from jaxmlmc.stats.convergence_rates import KnownRatio
 from jaxmlmc.stats.growing_corrections import Growth
 from jaxmlmc.stats.index_sets import Index, below, lines, moved, ordered
@@ -143,6 +143,6 @@ def cautious_variances(
         for line in lines(index_set.indices, direction):
             belongs = furthest_direction[line] == direction
             if belongs.any():
-                along_line = guard_levels(variance[line], kurtosis[line], count[line], refinement)
+                along_line = upper_variances_by_level(variance[line], kurtosis[line], count[line], refinement)
                 cautious[line[belongs]] = along_line[belongs]
     return cautious

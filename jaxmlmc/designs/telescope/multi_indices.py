@@ -15,7 +15,7 @@ from jaxmlmc.designs.telescope.index_grid import IndexGrid
 from jaxmlmc.designs.telescope.index_set import IndexSet, known_ratio
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.kernels.bound_model import BoundModel
-from jaxmlmc.model import as_index, as_level, within_top
+from jaxmlmc.model import as_index, as_level, checked_level
 from jaxmlmc.plan import as_counts
 from jaxmlmc.stats.array_namespace import divide, namespace
 from jaxmlmc.stats.convergence_rates import Bias
@@ -80,7 +80,7 @@ class MultiIndices(IndexFamily):
         else:
             counts = {(level,): count for level, count in enumerate(as_counts(samples, least))}
         for index in counts:
-            within_top(grid.model, grid.level(index))
+            checked_level(grid.model, grid.level(index))
             missing = [lower for lower in below(index) if lower not in counts]
             if missing:
                 given = as_index(grid.level(index))
@@ -93,7 +93,7 @@ class MultiIndices(IndexFamily):
         model = self.grid.model
         if model.ndim is None and isinstance(key, tuple) and len(key) == 1:
             key = key[0]
-        level = within_top(model, as_level(model, key, "each index in samples"))
+        level = checked_level(model, as_level(model, key, "each index in samples"))
         return self.grid.index(StreamName("level", *as_index(level)))
 
     def bias(self, index_set: IndexSet, table: LevelStatistics, variance: Array, count: np.ndarray) -> Bias:

@@ -35,7 +35,7 @@ from jaxmlmc.model import is_exact
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
 from jaxmlmc.stats.array_namespace import namespace
-from jaxmlmc.stats.extrapolation import Extrapolation, Shared, Weights, extrapolate, remaining_bias
+from jaxmlmc.stats.extrapolation import Extrapolation, SharedSamples, Weights, extrapolate, remaining_bias
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.named_statistics import STATISTICS
 from jaxmlmc.stats.stream_names import AHEAD, StreamName
@@ -126,7 +126,7 @@ class SampleReuse(TelescopingSum):
         guarded: bool,
     ) -> SumEstimate:
         """Return the sum, extrapolated if there is a rate, with variances that allow for the shared outcomes."""
-        samples = Shared(moments, count, self.shared.first)
+        samples = SharedSamples(moments, count, self.shared.first)
         of_own_corrections = [
             of_term.select([samples.position(term, term)], ((0, 0),)) for term, of_term in enumerate(moments)
         ]
@@ -193,7 +193,7 @@ def _fewest_terms(shared: SharedOutcomes) -> int:
     return fewest
 
 
-def _nested_variances(estimate: SumEstimate, samples: Shared, weights: dict[int, Weights], *, guarded: bool) -> Array:
+def _nested_variances(estimate: SumEstimate, samples: SharedSamples, weights: dict[int, Weights], *, guarded: bool) -> Array:
     """Return each term's variance plus twice its covariances with the finer terms, of shape ``(terms, components)``.
 
     ``weights`` gives the estimate as a weighted sum of each term's variables. Whatever the estimate has added to the

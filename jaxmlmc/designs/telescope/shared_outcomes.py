@@ -24,7 +24,7 @@ from jaxmlmc.designs.telescope.term_costs import TermCosts
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.designs.telescope.term_streams import TermStreams
 from jaxmlmc.plan import Plan
-from jaxmlmc.sampling.pure_sampler import Request
+from jaxmlmc.sampling.pure_sampler import SampleRange
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.allocation import allocate
@@ -110,14 +110,14 @@ class ReusePlans(FixedPlans):
         plan = Plan(counts, extrapolate=shared.rate is not None, **self._levels(index_set))
         return dataclasses.replace(plan, reuse_from=shared.reuse_from, rate=shared.rate)
 
-    def requests(self, counts: dict[Index, int]) -> list[Request]:
+    def requests(self, counts: dict[Index, int]) -> list[SampleRange]:
         """Return the terms that share nothing, and then for each other term the outcomes that no finer one has."""
         first = self._shared.first
         requests = super().requests({index: count for index, count in counts.items() if index[0] < first})
         for term in range(first, len(counts)):
             of_finer_term = counts.get((term + 1,), 0)
             if counts[term,] > of_finer_term:
-                requests.append(Request(self._stream_up_to(term), of_finer_term, counts[term,]))
+                requests.append(SampleRange(self._stream_up_to(term), of_finer_term, counts[term,]))
         return requests
 
     def _stream_up_to(self, term: int) -> Stream:
