@@ -181,7 +181,8 @@ def diagnose(
     if instability:  # Unstable levels explain all other warnings.
         warnings = [instability]
     complexity = _complexity(result.rates)
-    return Diagnosis(table, result.rates, warnings, complexity, saving, result.samples, best_start, first_level)
+    drawn = tuple(map(int, result.samples))
+    return Diagnosis(table, result.rates, warnings, complexity, saving, drawn, best_start, first_level)
 
 
 _CORRECTION, _FINE_OUTPUT = range(2)  # The variables of each level's stream.

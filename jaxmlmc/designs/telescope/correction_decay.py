@@ -147,9 +147,10 @@ def _with_coarser_corrections(tabulator: Tabulator, estimate: SumEstimate, talli
     cost = np.r_[estimate.cost, [tally.spent / tally.drawn for tally in coarser]][order]
 
     points = tabulator.point_set.rules.points
-    kurtosis = table.kurtosis * tabulator.statistic.traits.kurtosis_factor
-    cautious = functools.partial(cautious_variances, longer_set, table.variance, kurtosis)
-    variance = tabulator.point_set.reliable_variance(table.variance, count, cautious)
+    sample_variance = np.asarray(table.variance)
+    kurtosis = np.asarray(table.kurtosis) * tabulator.statistic.traits.kurtosis_factor
+    cautious = functools.partial(cautious_variances, longer_set, sample_variance, kurtosis)
+    variance = tabulator.point_set.reliable_variance(sample_variance, count, cautious)
     is_far_from_normal = (order >= summed) & (count * points < NORMAL_MEAN)
     return dataclasses.replace(
         estimate,

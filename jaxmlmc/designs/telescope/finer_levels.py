@@ -96,7 +96,7 @@ class FinerLevels(look_ahead.LookAhead[SumEstimate]):
         grid = index_set.grid
         true_cost = self._true_cost(tallies)
         checked = {look.direction for look in _looks(index_set, tallies) if len(look.terms) <= LEVELS_BEFORE_NEW_LOOK}
-        rounding = divide(estimate.levels.resolution, estimate.rmse).max()
+        rounding = float(divide(estimate.levels.resolution, estimate.rmse).max())
         frontiers = []
         for direction, axis in enumerate(index_set.axes):
             if not 1 < len(axis) <= index_set.limit[direction]:

@@ -1,6 +1,7 @@
 """Writes the counts of a telescoping sum down as a plan, and says how ``ml.estimate`` samples such a plan."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from jaxmlmc.designs.telescope.term_streams import TermStreams
 from jaxmlmc.model import as_index
 from jaxmlmc.plan import Plan
 from jaxmlmc.sampling.pure_sampler import SampleRange
+from jaxmlmc.statistic import StatisticLike
 from jaxmlmc.stats.index_sets import Index
 from jaxmlmc.stats.moments import Moments
-from jaxmlmc.stats.sobol_indices import SobolIndices
 
 
 class FixedPlans:
@@ -34,8 +35,8 @@ class FixedPlans:
         statistic = self._streams.statistic
         if statistic.traits.is_pick_and_freeze:
             return None
-        replicates = self._point_set.replicates
-        return Plan(tuple(samples), statistic=statistic.given, replicates=replicates, **self._levels(index_set))
+        given = cast(StatisticLike, statistic.given)  # The layer that holds it cannot name the user's statistics.
+        return Plan(tuple(samples), statistic=given, replicates=self._point_set.replicates, **self._levels(index_set))
 
     def _levels(self, index_set: IndexSet) -> dict[str, PyTree]:
         """Return the arguments of ``Plan`` that say which levels its counts are for."""

@@ -54,7 +54,7 @@ class IndexGrid:
 
     def corners(self, index: Index) -> list[Level]:
         """Return the levels whose outputs make up a term, the finest first."""
-        return [self.level(corner) for corner in corners(index)]
+        return [self.level(as_index(corner)) for corner in corners(index)]
 
     def calls(self, index: Index) -> tuple[Call, ...]:
         """Return the calls of the model that give the outputs at a term's corners."""

@@ -32,6 +32,7 @@ from jaxmlmc.designs.telescope.term_costs import TermCosts
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.model import is_exact
+from jaxmlmc.plan import Rate
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
 from jaxmlmc.stats.array_namespace import namespace
@@ -57,7 +58,7 @@ class SampleReuse(TelescopingSum):
 
     measures_order = False  # It has rates of its own, and terms whose variances are not those of their streams.
 
-    def __init__(self, model: BoundModel, reuse_from: int | None, rate: float | str | None, memory: int) -> None:
+    def __init__(self, model: BoundModel, reuse_from: int | None, rate: Rate | None, memory: int) -> None:
         if rate is not None and is_exact(model.model):
             raise ValueError("extrapolate estimates the limit, but this model's top level is its target")
         if reuse_from is not None:
@@ -193,7 +194,9 @@ def _fewest_terms(shared: SharedOutcomes) -> int:
     return fewest
 
 
-def _nested_variances(estimate: SumEstimate, samples: SharedSamples, weights: dict[int, Weights], *, guarded: bool) -> Array:
+def _nested_variances(
+    estimate: SumEstimate, samples: SharedSamples, weights: dict[int, Weights], *, guarded: bool
+) -> np.ndarray:
     """Return each term's variance plus twice its covariances with the finer terms, of shape ``(terms, components)``.
 
     ``weights`` gives the estimate as a weighted sum of each term's variables. Whatever the estimate has added to the

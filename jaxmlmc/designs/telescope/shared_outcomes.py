@@ -23,7 +23,7 @@ from jaxmlmc.designs.telescope.point_sets import RANDOM
 from jaxmlmc.designs.telescope.term_costs import TermCosts
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.designs.telescope.term_streams import TermStreams
-from jaxmlmc.plan import Plan
+from jaxmlmc.plan import Plan, Rate
 from jaxmlmc.sampling.pure_sampler import SampleRange
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Stream
@@ -49,7 +49,7 @@ class SharedOutcomes:
 
     grid: IndexGrid
     reuse_from: int | None
-    rate: float | str | None
+    rate: Rate | None
 
     @functools.cached_property
     def first(self) -> int:

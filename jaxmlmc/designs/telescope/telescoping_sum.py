@@ -151,10 +151,11 @@ class TelescopingSum(Design[SumEstimate]):
                 the statistic may ask for more samples.
         """
         table = self.tabulator.table(index_set, moments)
-        kept = namespace(moments[0].gram).asarray([of_term.count for of_term in moments])
+        xp = namespace(moments[0].gram)
+        kept = xp.asarray([of_term.count for of_term in moments])
         variance = table.variance * (count / kept)[:, None]
         table = table._replace(variance=variance)
-        kurtosis = table.kurtosis * self.statistic.traits.kurtosis_factor
+        kurtosis = xp.asarray(table.kurtosis) * self.statistic.traits.kurtosis_factor
         if guarded:
             cautious = functools.partial(cautious_variances, index_set, variance, kurtosis)
             variance = self.point_set.reliable_variance(variance, count, cautious)
@@ -164,7 +165,7 @@ class TelescopingSum(Design[SumEstimate]):
         return SumEstimate(
             terms=index_set.names,
             levels=table,
-            value=table.value,
+            value=xp.asarray(table.value),
             variance=variance,
             count=count,
             cost=cost,
@@ -191,7 +192,7 @@ class TelescopingSum(Design[SumEstimate]):
 
     def typical_level(self, target: Target) -> Level:
         grid = self.family.grid
-        if target.samples is not None and np.size(target.samples) == 1:
+        if target.samples is not None and np.asarray(target.samples).size == 1:
             steps = 0
         elif grid.ndim == 1:
             steps = 2
