@@ -1,6 +1,7 @@
 """Runs the loop's decisions on hierarchies that are NumPy formulas. Nothing is traced or compiled."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,11 +23,15 @@ from jaxmlmc.stats.named_statistics import STATISTICS
 from jaxmlmc.stats.tallies import State, drawn
 
 MOST_DRAWN = 4096
+"""The most samples that are really drawn for one request. They give the shape of a longer run of samples."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Hierarchy:
-    """`output(z, level)` of four standard normals, whose limit has mean 1. A level costs `2**gamma` times the last."""
+    """Levels `output(z, level)` of four standard normals, whose limit has mean 1.
+
+    A level costs `2**gamma` times as much as the one below.
+    """
 
     output: Callable
     gamma: float
@@ -35,84 +40,102 @@ class Hierarchy:
         return 2.0 ** (self.gamma * level)
 
     def pair_costs(self, top):
-        return np.array([self.cost(n) + (n > 0) * self.cost(n - 1) for n in range(top + 1)])
+        """Return the cost of one sample of each term up to level `top`."""
+        corrections = [self.cost(level) + self.cost(level - 1) for level in range(1, top + 1)]
+        return np.array([self.cost(0), *corrections])
 
     def least_cost(self, tolerance):
-        """The cheapest levels and whole counts, of at least 2, for one who knows the moments."""
+        """Return the cost of the best levels and whole counts, of at least 2, for one who knows the moments."""
         mean, variance = self.moments
-        found = []
+        totals = []
         for top in range(1, len(mean)):
-            if (bias := abs(mean[: top + 1].sum() - 1)) < tolerance:
-                v, c = variance[: top + 1], self.pair_costs(top)
-                found.append(
-                    np.maximum(np.ceil(np.sqrt(v / c) * np.sqrt(v * c).sum() / (tolerance**2 - bias**2)), 2) @ c
-                )
-        return min(found)
+            bias = abs(mean[: top + 1].sum() - 1)
+            if bias < tolerance:
+                of_terms = variance[: top + 1]
+                cost = self.pair_costs(top)
+                counts = np.sqrt(of_terms / cost) * np.sqrt(of_terms * cost).sum() / (tolerance**2 - bias**2)
+                totals.append(np.maximum(np.ceil(counts), 2) @ cost)
+        return min(totals)
 
-    @property
+    @functools.cached_property
     def moments(self):
         """The mean and the variance of each term, by Gauss-Hermite quadrature."""
-        if "_moments" not in self.__dict__:
-            nodes, weights = np.polynomial.hermite_e.hermegauss(9)
-            z = np.stack(np.meshgrid(*[nodes] * 4)).reshape(4, -1)
-            weight = np.prod(np.stack(np.meshgrid(*[weights / weights.sum()] * 4)).reshape(4, -1), 0)
-            terms = np.diff([self.output(z, n) for n in range(24)], axis=0, prepend=0)
-            mean = terms @ weight
-            self.__dict__["_moments"] = mean, (terms - mean[:, None]) ** 2 @ weight
-        return self.__dict__["_moments"]
+        nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+        z = np.stack(np.meshgrid(*[nodes] * 4)).reshape(4, -1)
+        weight = np.prod(np.stack(np.meshgrid(*[weights / weights.sum()] * 4)).reshape(4, -1), 0)
+        terms = np.diff([self.output(z, level) for level in range(24)], axis=0, prepend=0)
+        mean = terms @ weight
+        return mean, (terms - mean[:, None]) ** 2 @ weight
 
 
 def proportional(alpha, gamma, spread=0.25):
-    """The error on one outcome is a random multiple of `2 ** -(alpha * level)`, as for a smooth PDE."""
-    return Hierarchy(lambda z, n: 1 + 0.2 * z[0] - 0.2 * 2.0 ** (-alpha * n) * (1 + spread * z[1]), gamma)
+    """Return levels whose error on one outcome is a random multiple of `2 ** -(alpha * level)`, as for a smooth PDE."""
+    return Hierarchy(lambda z, level: 1 + 0.2 * z[0] - 0.2 * 2.0 ** (-alpha * level) * (1 + spread * z[1]), gamma)
 
 
 def with_bias(bias, gamma):
-    """The same with any `bias(level)`."""
-    return Hierarchy(lambda z, n: 1 + 0.2 * z[0] + bias(n) * (1 + 0.25 * z[1]), gamma)
+    """Return levels whose error on one outcome is a random multiple of any `bias(level)`."""
+    return Hierarchy(lambda z, level: 1 + 0.2 * z[0] + bias(level) * (1 + 0.25 * z[1]), gamma)
 
 
-class Outcome(NamedTuple):
+class FinishedRun(NamedTuple):
     result: ml.Result
     rounds: int
 
 
-def run(hierarchy, seed, *, order=None, **target):
-    """What `mlmc` does on a black box with a stated cost."""
+def run(hierarchy, seed, *, order=None, **goal):
+    """Do what `mlmc` does on a black box with a stated cost. The keywords `goal` are those of a `Target`."""
     model = ml.blackbox(hierarchy.output, inputs=ml.Normal(shape=4), cost=hierarchy.cost, order=order)
     bound = BoundModel(model, Arguments.of(None))
     bound.require_layout(Layout.of(np.float64(0)), 0)
-    design, target, state = TelescopingSum("mlmc", Chain(bound), STATISTICS["mean"]), Target(**target), State({})
-    guards, rounds = design.guards(), 0
-    while not isinstance(step := next_step(design, guards, target, state), Stop):
-        rounds, state.guards_cost = rounds + 1, state.guards_cost + step.guards_cost
-        for name in sorted(step.counts, key=lambda name: design.stream(name).includes is None):
-            if (start := drawn(state.tallies, name)) < (stop := int(step.counts[name])):
-                stream = design.stream(name)
-                moments = _moments(hierarchy, stream, seed, start, stop)
-                add_to_tallies(
-                    state.tallies, stream, Drawn(Piece(name, start, stop), moments, (stop - start) * stream.cost)
-                )
+    design = TelescopingSum("mlmc", Chain(bound), STATISTICS["mean"])
+    guards = design.guards()
+    target = Target(**goal)
+    state = State({})
+    rounds = 0
+    step = next_step(design, guards, target, state)
+    while not isinstance(step, Stop):
+        rounds += 1
+        state.guards_cost += step.guards_cost
+        _draw(hierarchy, design, seed, step.counts, state.tallies)
+        step = next_step(design, guards, target, state)
     estimate = design.assess(state.tallies, target)
-    return Outcome(reviewed_result(design, guards, target, state, estimate, step, Findings()), rounds)
+    return FinishedRun(reviewed_result(design, guards, target, state, estimate, step, Findings()), rounds)
+
+
+def _draw(hierarchy, design, seed, counts, tallies):
+    """Raise the tallies to `counts`. A stream that includes another goes first, since it draws that one too."""
+    for name in sorted(counts, key=lambda name: design.stream(name).includes is None):
+        start = drawn(tallies, name)
+        stop = int(counts[name])
+        if start < stop:
+            stream = design.stream(name)
+            moments = _moments(hierarchy, stream, seed, start, stop)
+            add_to_tallies(tallies, stream, Drawn(Piece(name, start, stop), moments, (stop - start) * stream.cost))
 
 
 def _moments(hierarchy, stream, seed, start, stop):
-    """Of a long run of samples, a few thousand give the shape, and their mean is moved in to the right distance."""
-    count = min(stop - start, MOST_DRAWN)
-    z = np.random.default_rng([seed, len(stream.seed[0]), *stream.seed[1:], start]).normal(size=(4, count))
+    """Return the moments of samples `start` to `stop`.
+
+    Of a long run of samples, a few thousand give the shape, and their mean is moved in to the right distance from the
+    exact one.
+    """
+    wanted = stop - start
+    count = min(wanted, MOST_DRAWN)
+    z = np.random.default_rng([seed, len(stream.seed.kind), *stream.seed.numbers, start]).normal(size=(4, count))
     variables = np.array(stream.variables([hierarchy.output(z, call.level)[None] for call in stream.calls]))
     moments = Moments.of(variables, stream.products)
-    if count == stop - start:
+    if count == wanted:
         return moments
-    level = stream.calls[0].level
-    exact = hierarchy.moments[0][level if len(stream.calls) == 2 else slice(level + 1)].sum()
-    shift = moments.shift + (exact - moments.mean) * (1 - np.sqrt(count / (stop - start)))
-    return Moments(moments.gram * ((stop - start) / count), shift, moments.unit, moments.products)
+    means_of_terms, _ = hierarchy.moments
+    is_correction = len(stream.calls) == 2
+    exact = means_of_terms[stream.level] if is_correction else means_of_terms[: stream.level + 1].sum()
+    shift = moments.shift + (exact - moments.mean) * (1 - np.sqrt(count / wanted))
+    return Moments(moments.gram * (wanted / count), shift, moments.unit, moments.products)
 
 
 def textbook(hierarchy, seed, tolerance):
-    """The value and the cost of Giles' algorithm on a hierarchy."""
+    """Return the value and the cost of Giles' algorithm on a hierarchy."""
     rng = np.random.default_rng(seed)
 
     def terms(level, count):
@@ -123,17 +146,30 @@ def textbook(hierarchy, seed, tolerance):
 
 
 def giles(terms, term_cost, tolerance):
-    """Giles' algorithm, with an even split of the tolerance and small pilots. `terms(level, count)` draws samples."""
-    sums, wanted = np.zeros((3, 3)), np.array([32.0, 8, 4])
+    """Return the value and the cost of Giles' algorithm, with an even split of the tolerance and small pilots.
+
+    `terms(level, count)` draws samples of a term, and `term_cost(level)` is the cost of one.
+    """
+    power_sums = np.zeros((3, 3))  # For each level, it has the samples' number, their sum, and their sum of squares.
+    wanted = np.array([32.0, 8, 4])
     while True:
-        for level in np.flatnonzero(wanted > sums[0]).tolist():
-            term = terms(level, int(wanted[level] - sums[0, level]))
-            sums[:, level] += len(term), term.sum(), term @ term
-        count, mean, cost = sums[0], sums[1] / sums[0], np.array(list(map(term_cost, range(len(wanted)))))
-        variance = np.maximum(sums[2] - count * mean**2, 0) / (count - 1)
+        for level in np.flatnonzero(wanted > power_sums[0]).tolist():
+            samples = terms(level, int(wanted[level] - power_sums[0, level]))
+            power_sums[:, level] += len(samples), samples.sum(), samples @ samples
+        count, total, squares = power_sums
+        mean = total / count
+        variance = np.maximum(squares - count * mean**2, 0) / (count - 1)
+        cost = np.array([term_cost(level) for level in range(len(wanted))])
         wanted = np.ceil(2 * np.sqrt(variance / cost) * np.sqrt(variance * cost).sum() / tolerance**2)
         if (wanted <= 1.01 * count).all():
-            ratio = 2 ** max(-np.polyfit(np.arange(len(mean) - 1), np.log2(np.abs(mean[1:])), 1)[0], 0.5)
-            if max(abs(mean[-1]), abs(mean[-2]) / ratio) / (ratio - 1) <= tolerance / np.sqrt(2):
+            if _remaining_bias(mean) <= tolerance / np.sqrt(2):
                 return mean.sum(), count @ cost
-            sums, wanted = np.c_[sums, np.zeros(3)], np.r_[wanted, 2]
+            power_sums = np.c_[power_sums, np.zeros(3)]
+            wanted = np.r_[wanted, 2]
+
+
+def _remaining_bias(mean):
+    """Return the bias beyond terms with these means, from the last two and a fitted order of at least 1/2."""
+    slope, _ = np.polyfit(np.arange(len(mean) - 1), np.log2(np.abs(mean[1:])), 1)
+    ratio = 2 ** max(-slope, 0.5)
+    return max(abs(mean[-1]), abs(mean[-2]) / ratio) / (ratio - 1)
