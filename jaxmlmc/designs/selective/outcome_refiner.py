@@ -1,8 +1,11 @@
-"""Selective refinement: each outcome is solved on finer levels only while its side of the threshold is in doubt."""
+"""Selective refinement: each outcome is solved on finer levels only while its side of the threshold is in doubt.
+
+Levels count from the model's ``min_level`` here. The stream ``("level", top, *codes)`` follows each of its outcomes up
+to the level ``top`` at most, under the error bound with those codes.
+"""
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,217 +13,256 @@ import numpy as np
 
 from jaxmlmc.common.types import Array
 from jaxmlmc.designs import look_ahead
+from jaxmlmc.designs.selective.error_bounds import Codes, ErrorBound, GivenBound
 from jaxmlmc.designs.selective.threshold_crossings import Events
+from jaxmlmc.designs.telescope.index_set import finest_level
 from jaxmlmc.kernels.bound_model import BoundModel
-from jaxmlmc.model import is_exact
+from jaxmlmc.model import as_index
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.stream_names import AHEAD, StreamName
+from jaxmlmc.stats.tallies import Tallies
 
-SAFETY = 3.0
-"""An estimated bound is this many times the sum of the root-mean-square corrections still to come."""
-SLOWEST = 0.85
-"""The largest factor by which the error is taken to fall from one level to the next."""
-PILOT_STREAM: StreamName = StreamName("pilot", 0)
-"""Outcomes that are solved on the first three levels whatever their values, to calibrate the bound or to test it."""
-OCTAVE = 16
-"""An estimated bound is rounded up to a power of ``2**(1 / OCTAVE)``, so that whole numbers in a name can hold it."""
-_UNKNOWN = 900 * OCTAVE  # a bound that decides nothing
+PILOT_STREAM = StreamName("pilot", 0)
+"""Outcomes that are solved on the first levels whatever their values, to calibrate the bound or to test it."""
+PILOT_LEVELS = 3
+"""The levels of the pilot: the fewest that give two corrections, and so their decay."""
+
+
+def term_name(top: int, codes: Codes) -> StreamName:
+    """Return the name of the outcomes that may be followed up to ``top``, under the bound with these codes."""
+    return StreamName("level", top, *codes)
+
+
+def top_of(name: StreamName) -> int:
+    """Return the finest level that the outcomes of a term's stream may reach."""
+    return name.numbers[0]
+
+
+def codes_of(name: StreamName) -> Codes:
+    """Return the codes of the bound in the name of a term's stream. The pilot's has none."""
+    return name.numbers[1:]
+
+
+def current_terms(tallies: Tallies) -> list[StreamName]:
+    """Return the streams that count, by top level. They are those with the widest bound so far."""
+    names = [name for name in tallies if name.kind == "level"]
+    widest = max(map(codes_of, names), default=())
+    return sorted(name for name in names if codes_of(name) == widest)
 
 
 class Solved(NamedTuple):
-    """The outcomes that reached one level, in rising order, with their values and error bounds there."""
+    """The numbers of the outcomes that reached one level, in rising order, with their values and error bounds there."""
 
     indices: np.ndarray
     value: np.ndarray
     bound: np.ndarray
 
-    def of(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values and bounds of some of them."""
-        consecutive = len(self.indices) and self.indices[-1] - self.indices[0] < len(self.indices)
-        at = chosen - self.indices[0] if consecutive else np.searchsorted(self.indices, chosen)
-        return self.value[at], self.bound[at]
+    def at(self, positions: np.ndarray) -> "Solved":
+        """Return the outcomes that an array of positions or a mask selects."""
+        return Solved(self.indices[positions], self.value[positions], self.bound[positions])
+
+    def only(self, indices: np.ndarray) -> "Solved":
+        """Return the outcomes with these numbers, which must all be here."""
+        are_consecutive = len(self.indices) and self.indices[-1] - self.indices[0] < len(self.indices)
+        positions = indices - self.indices[0] if are_consecutive else np.searchsorted(self.indices, indices)
+        return Solved(indices, self.value[positions], self.bound[positions])
 
 
 @dataclasses.dataclass(frozen=True)
 class Refiner:
-    """Makes the streams of a run.
+    """Makes the streams of a run, and solves their outcomes.
 
-    The stream ``("level", l)`` follows each outcome up to level ``l`` at most. With an estimated bound, its name goes
-    on with two codes, for the bound at level 0 and for its decay: a resumed run needs them before it sees a tally.
+    Attributes:
+        model: The model.
+        thresholds: The thresholds, as a flat array.
+        upper: Whether an outcome fails above a threshold, and not at or below it.
+        error_bound: The bound as the user gave it.
+        selective: Whether an outcome is left at the first level that decides it.
     """
 
     model: BoundModel
     thresholds: np.ndarray
     upper: bool
-    error_bound: Callable[[int], float] | str
+    error_bound: GivenBound
     selective: bool
 
-    @property
-    def estimated(self) -> bool:
-        return self.error_bound == "estimate"
+    @functools.cached_property
+    def bound(self) -> ErrorBound:
+        return ErrorBound(self.error_bound, self.model.model, self.origin)
 
-    @property
+    @functools.cached_property
     def origin(self) -> int:
         """The model's level that counts as level 0 here."""
-        return self.model.model.min_level
+        return as_index(self.model.model.min_level)[0]
 
-    def cost(self, level: int) -> float:
-        return self.model.cost(self.origin + level)
+    @property
+    def levels(self) -> int:
+        """The number of levels that a run may use."""
+        return finest_level(self.model.model.refinement, self._max_level) + 1 - self.origin
 
     @property
     def pilot_levels(self) -> int:
-        top = self.model.model.max_level
-        return 3 if top is None else min(3, top + 1 - self.origin)
+        """The number of levels that the pilot is solved on."""
+        return PILOT_LEVELS if self._max_level is None else min(PILOT_LEVELS, self._max_level + 1 - self.origin)
+
+    @property
+    def _max_level(self) -> int | None:
+        max_level = self.model.model.max_level
+        return None if max_level is None else as_index(max_level)[0]
+
+    def cost(self, level: int) -> float:
+        """Return what one solve at ``level`` is charged."""
+        return self.model.cost(self.origin + level)
 
     def stream(self, name: StreamName) -> Stream | Composite:
+        """Return the stream of a term, of the pilot or of a look ahead."""
         if name.kind == AHEAD:
             return look_ahead.stream(self.model, name, functools.partial(self._moves, name), (), Points())
-        parts = [
-            self._part(name, level)
-            for level in range(self.pilot_levels if name == PILOT_STREAM else name.numbers[0] + 1)
-        ]
         if name == PILOT_STREAM:
-            return Composite(parts, self._pilot)
-        return Composite(parts, functools.partial(self._count, name), width=4 + len(self.thresholds) // 2)
+            return Composite([self._outputs(name, level) for level in range(self.pilot_levels)], self._pilot)
+        parts = [self._outputs(name, level) for level in range(top_of(name) + 1)]
+        return Composite(parts, functools.partial(self._count_events, name), width=4 + len(self.thresholds) // 2)
+
+    def check_layout(self) -> None:
+        """Raise unless the model returns one real number, or a pair of them if it gives its own bound."""
+        layout = self.model.layout
+        if self.bound.is_from_model:
+            size = 2
+            wanted = 'error_bound="model" needs a model that returns (value, error)'
+        else:
+            size = 1
+            wanted = 'the model must return one real number, or with error_bound="model" a pair'
+        if layout.size != size or any(layout.is_complex):
+            raise ValueError(f"{wanted}; its output is {layout.describe()}")
+        if self.bound.is_from_model and len(layout.shapes) == 2 and type(layout.structure.unflatten([0, 0])) is dict:
+            raise ValueError('error_bound="model" needs the pair (value, error) as a tuple, not as a dict')
 
     @functools.cached_property
-    def _part(self) -> Callable[[StreamName, int], Stream]:
+    def _outputs(self) -> Callable[[StreamName, int], Stream]:
+        """A function that returns the stream of a name's outputs at a level, and always the same object."""
         return functools.cache(lambda name, level: Stream.of_output(self.model, self.origin + level, name))
 
+    def _solve(self, evaluate: Evaluate, name: StreamName, level: int, indices: np.ndarray) -> Solved:
+        """Solve some outcomes at one level. All streams and all thresholds share one kernel for each level."""
+        if not len(indices):
+            return Solved(indices, np.zeros(0), np.zeros(0))
+        (outputs,) = evaluate(self._outputs(name, level), indices)
+        self.check_layout()
+        if not self.bound.is_from_model:
+            return Solved(indices, outputs[0], np.broadcast_to(self.bound.at(level, codes_of(name)), len(indices)))
+        value, error = outputs
+        if (error < 0).any():
+            raise ValueError(
+                f'with error_bound="model" the error must not be negative, but level {self.origin + level} gave '
+                f"{np.nanmin(error):g}; return (value, abs(error))"
+            )
+        return Solved(indices, value, error)
+
     def _refine(self, name: StreamName, evaluate: Evaluate, indices: np.ndarray) -> list[Solved]:
-        """The paper's Algorithm 1, for many outcomes at once. Each level gets the undecided ones as one dense batch."""
-        solved = [Solved(indices, *self._solve(evaluate, name, 0, indices))]
-        for level in range(1, name.numbers[0] + 1):
-            indices, value, bound = solved[-1]
-            undecided = self._distance(value) <= bound if self.selective else ~np.isnan(value)
-            indices = indices[undecided]
-            solved.append(Solved(indices, *self._solve(evaluate, name, level, indices)))
+        """Return, for each level up to the top, the outcomes that were solved there.
+
+        This is Algorithm 1 of Elfverson, Hellman and Målqvist (2016), for many outcomes at once. Each level gets the
+        undecided ones as one dense batch.
+        """
+        solved = [self._solve(evaluate, name, 0, indices)]
+        for level in range(1, top_of(name) + 1):
+            coarse = solved[-1]
+            if self.selective:
+                is_undecided = self._distance_to_thresholds(coarse.value) <= coarse.bound
+            else:
+                is_undecided = ~np.isnan(coarse.value)
+            solved.append(self._solve(evaluate, name, level, coarse.indices[is_undecided]))
         return solved
 
-    def _count(self, name: StreamName, evaluate: Evaluate, indices: np.ndarray) -> Moments:
-        """The :class:`Events` of the outcomes that were finite on all their levels."""
-        solved = self._refine(name, evaluate, indices)
-        if (lost := np.concatenate([at[np.isnan(value)] for at, value, _ in solved])).size:
-            solved = [Solved(*(x[~np.isin(level.indices, lost)] for x in level)) for level in solved]
+    def _count_events(self, name: StreamName, evaluate: Evaluate, indices: np.ndarray) -> Moments:
+        """Refine some outcomes, and return the flattened :class:`Events` of those that were finite on all levels."""
+        solved = _without_nan(self._refine(name, evaluate, indices))
         events = Events.zeros(len(solved), len(self.thresholds))
         events.solved[:] = [len(level.indices) for level in solved]
         events.up[0] = np.count_nonzero(self._fails(solved[0].value), axis=1)
         for i, threshold in enumerate(self.thresholds):
-            near = np.abs(solved[0].value - threshold)
-            events.blurred[i] = np.count_nonzero(near[near <= 2 * self.model.layout.eps * abs(threshold)])
-        for j, fine in enumerate(solved[1:], 1):
-            coarse, coarse_bound = solved[j - 1].of(fine.indices)
-            before, after = self._fails(coarse), self._fails(fine.value)
-            crossing = np.flatnonzero((before != after).any(0))
-            before, after = before[:, crossing], after[:, crossing]
-            events.up[j] = (after > before).sum(1)
-            events.down[j] = (after < before).sum(1)
-            for r in range(j - 1 if crossing.size else 0):
-                earlier = self._fails(solved[r].of(fine.indices[crossing])[0])
-                events.back[j, r] = ((after != before) & (after == earlier)).sum(1)
+            distance = np.abs(solved[0].value - threshold)
+            events.blurred[i] = np.count_nonzero(distance[distance <= 2 * self.model.layout.eps * abs(threshold)])
+        for level in range(1, len(solved)):
+            fine = solved[level]
+            coarse = solved[level - 1].only(fine.indices)
+            self._record_crossings(events, level, coarse, fine, earlier=solved[: level - 1])
+            self._record_overshoots(events, level, coarse, fine)
+        return Moments.of_events(len(solved[0].indices), np.concatenate([counts.ravel() for counts in events]))
 
-            change = self._change(coarse, fine.value)
-            over = np.flatnonzero(change > coarse_bound)
-            width, excess = coarse_bound[over], change[over] - coarse_bound[over]
-            events.contradictions[j] = (excess > fine.bound[over]).sum()
-            if self.selective:
-                # Outcomes are about as dense just outside the band as inside it, where they are seen to overshoot.
-                share = divide(excess if self.estimated else excess - fine.bound[over], 2 * width, 1.0)
-                events.leak[j] = (np.abs(coarse[over] - self.thresholds[:, None]) <= width) @ np.clip(share, 0, 1)
-        return Moments.of_events(len(solved[0].indices), np.concatenate([x.ravel() for x in events]))
+    def _record_crossings(
+        self, events: Events, level: int, coarse: Solved, fine: Solved, earlier: list[Solved]
+    ) -> None:
+        """Enter the outcomes that change sides at ``level``, and those that so return to an earlier level's side."""
+        before, after = self._fails(coarse.value), self._fails(fine.value)
+        crossing = np.flatnonzero((before != after).any(0))
+        if not crossing.size:
+            return
+        before, after = before[:, crossing], after[:, crossing]
+        events.up[level] = (after > before).sum(1)
+        events.down[level] = (after < before).sum(1)
+        for earlier_level, solved in enumerate(earlier):
+            side = self._fails(solved.only(fine.indices[crossing]).value)
+            events.back[level, earlier_level] = ((after != before) & (after == side)).sum(1)
 
-    def _moves(self, name: StreamName, outputs: list[Array]) -> list[Array]:
-        """Of a look ahead: the change in each indicator, and that among the outcomes that both bounds had decided."""
-        (fine, *_), (coarse, *_) = outputs
-        move = decided = 1.0 * self._fails(fine) - self._fails(coarse) + 0 * (fine + coarse)
-        for (value, *own), level in zip(outputs, name.numbers[1::-1], strict=True):
-            bound = own[0] if own else self.bound(StreamName("level", 0, *name.numbers[2:]), level - self.origin)
-            decided = decided * (abs(value - self.thresholds[:, None]) > bound)
-        return [move, decided]
-
-    def _distance(self, value: np.ndarray) -> np.ndarray:
-        """To the nearest threshold."""
-        return functools.reduce(np.minimum, (np.abs(value - threshold) for threshold in self.thresholds))
+    def _record_overshoots(self, events: Events, level: int, coarse: Solved, fine: Solved) -> None:
+        """Enter the contradictions and the leak, from the outcomes that change by more than their coarse bound."""
+        change = self._change(coarse.value, fine.value)
+        overshooting = np.flatnonzero(change > coarse.bound)
+        coarse, fine = coarse.at(overshooting), fine.at(overshooting)
+        excess = change[overshooting] - coarse.bound
+        events.contradictions[level] = (excess > fine.bound).sum()
+        if self.selective:
+            # Outcomes are about as dense just outside the band of doubt as inside it, where they are seen to overshoot.
+            overshoot = excess if self.bound.is_estimated else excess - fine.bound
+            share_of_band = np.clip(divide(overshoot, 2 * coarse.bound, 1.0), 0, 1)
+            is_in_band = np.abs(coarse.value - self.thresholds[:, None]) <= coarse.bound
+            events.leak[level] = is_in_band @ share_of_band
 
     def _pilot(self, evaluate: Evaluate, indices: np.ndarray) -> np.ndarray:
-        """For each level: its bound, its difference from the level before, and whether that is a contradiction."""
+        """Return ``BOUND``, ``CHANGE`` and ``CONTRADICTED`` for some outcomes, of shape ``(levels, 3, outcomes)``."""
         solved = [self._solve(evaluate, PILOT_STREAM, level, indices) for level in range(self.pilot_levels)]
-        values, bounds = map(np.stack, zip(*solved, strict=True))
+        values = np.stack([level.value for level in solved])
+        bounds = np.stack([level.bound for level in solved])
         change = np.r_[0 * values[:1], self._change(values[:-1], values[1:])]
-        contradicted = (change > bounds + np.roll(bounds, 1, 0)) & (not self.estimated)
-        return np.stack([bounds, change, contradicted], axis=1)
+        is_contradicted = (change > bounds + np.roll(bounds, 1, 0)) & (not self.bound.is_estimated)
+        return np.stack([bounds, change, is_contradicted], axis=1)
 
-    def _fails(self, value: np.ndarray) -> np.ndarray:
+    def _moves(self, name: StreamName, outputs: list[Array]) -> list[Array]:
+        """Return the two variables of a look ahead, each of shape ``(thresholds, outcomes)``.
+
+        The first is the change in each indicator. The second is that change where the bounds at both ends had decided
+        the outcome, and 0 elsewhere.
+        """
+        start, end, *codes = name.numbers
+        fine, coarse = (output[0] for output in outputs)
+        move = 1.0 * self._fails(fine) - self._fails(coarse) + 0 * (fine + coarse)  # The last term keeps a NaN.
+        decided_move = move
+        for (value, *own_bound), level in zip(outputs, (end, start), strict=True):
+            bound = own_bound[0] if own_bound else self.bound.at(level - self.origin, tuple(codes))
+            decided_move = decided_move * (abs(value - self.thresholds[:, None]) > bound)
+        return [move, decided_move]
+
+    def _fails(self, value: Array) -> Array:
+        """Return the indicator of failure, of shape ``(thresholds, outcomes)``."""
         return value > self.thresholds[:, None] if self.upper else value <= self.thresholds[:, None]
 
+    def _distance_to_thresholds(self, value: np.ndarray) -> np.ndarray:
+        """Return the distance from each value to the nearest threshold."""
+        return functools.reduce(np.minimum, (np.abs(value - threshold) for threshold in self.thresholds))
+
     def _change(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-        """The part of a difference that rounding cannot explain."""
-        return np.maximum(np.abs(fine - coarse) - 4 * self.model.layout.eps * (np.abs(fine) + np.abs(coarse)), 0)
+        """Return the part of ``|fine - coarse|`` that rounding cannot explain."""
+        rounding = 4 * self.model.layout.eps * (np.abs(fine) + np.abs(coarse))
+        return np.maximum(np.abs(fine - coarse) - rounding, 0)
 
-    def _solve(
-        self, evaluate: Evaluate, name: StreamName, level: int, indices: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Values and their error bounds. All streams and all thresholds share one kernel for each level."""
-        if not len(indices):
-            return np.zeros(0), np.zeros(0)
-        (outputs,) = evaluate(self._part(name, level), indices)
-        self.check_layout()
-        if self.error_bound != "model":
-            return outputs[0], np.broadcast_to(self.bound(name, level), len(indices))
-        if (outputs[1] < 0).any():
-            raise ValueError(
-                f'with error_bound="model" the error must not be negative, but level {self.origin + level} gave '
-                f"{np.nanmin(outputs[1]):g}; return (value, abs(error))"
-            )
-        return outputs[0], outputs[1]
 
-    def check_layout(self) -> None:
-        layout, pair = self.model.layout, self.error_bound == "model"
-        if layout.size != 1 + pair or any(layout.is_complex):
-            wanted = 'error_bound="model" needs a model that returns (value, error)'
-            wanted = wanted if pair else 'the model must return one real number, or with error_bound="model" a pair'
-            raise ValueError(f"{wanted}; its output is {layout.describe()}")
-        if pair and len(layout.shapes) == 2 and type(layout.structure.unflatten([0, 0])) is dict:
-            raise ValueError('error_bound="model" needs the pair (value, error) as a tuple, not as a dict')
-
-    def bound(self, name: StreamName, level: int) -> float:
-        """The bound that all outcomes share at ``level``."""
-        if not callable(self.error_bound):
-            return 0.0 if name == PILOT_STREAM else 2.0 ** ((name.numbers[1] + level * name.numbers[2]) / OCTAVE)
-        given = np.asarray(self.error_bound(level := self.origin + level))
-        if given.shape or given.dtype.kind not in "fiu" or not 0 <= given < math.inf:
-            raise ValueError(f"error_bound({level}) must be a finite number, not below 0; got {given}")
-        return float(given)
-
-    def calibrate(self, pilot: Moments, highest_order: float) -> tuple[int, ...]:
-        """Return the codes of a geometric bound, whose decay is that of the pilot up to ``highest_order``."""
-        if not self.estimated:
-            return ()
-        size = np.hypot(pilot.mean[1:, 1], np.sqrt(pilot.variance[1:, 1]))
-        ratio = max(
-            divide(size[1], size[0], float(size[1] > 0)) if len(size) > 1 else 0, self._refinement**-highest_order
-        )
-        decay = min(math.ceil(OCTAVE * math.log2(min(ratio, SLOWEST))), -1)
-        ratio = 2 ** (decay / OCTAVE)
-        first = SAFETY * (size / ratio ** np.arange(len(size))).max(initial=0) / (1 - ratio)
-        return math.ceil(OCTAVE * math.log2(first)) if first else _UNKNOWN, decay
-
-    def decay(self, name: StreamName, pilot: Moments) -> float:
-        """The factor by which the bound falls per level, at the top level of the stream ``name``."""
-        top, model = name.numbers[0], self.model.model
-        if is_exact(model) and self.origin + top == model.max_level:
-            return 0.0
-        if self.error_bound == "model":
-            before, last = pilot.mean[-2:, 0]
-            ratio = max(divide(last, before, 1.0), 1 / self._refinement**2)
-        else:
-            before, last = self.bound(name, max(top - 1, 0)), self.bound(name, top)
-            ratio = divide(last, before, float(last > 0))
-        return float(min(ratio, SLOWEST))
-
-    @property
-    def _refinement(self) -> float:
-        return self.model.model.refinement
+def _without_nan(solved: list[Solved]) -> list[Solved]:
+    """Take the outcomes that gave NaN on any level out of all levels."""
+    lost = np.concatenate([level.indices[np.isnan(level.value)] for level in solved])
+    if not lost.size:
+        return solved
+    return [level.at(~np.isin(level.indices, lost)) for level in solved]

@@ -1,7 +1,8 @@
 """What the outcomes that cross a threshold between levels say about a probability, its variance and its bias.
 
 An outcome that was followed up to level ``l`` is a sample of every correction up to ``l``, so the counts are nested.
-Small probabilities are never estimated as ``x / n``, which may be 0, but as ``(x + k) / (n + k)``.
+Small probabilities are never estimated as ``x / n``, which may be 0, but as ``(x + k) / (n + k)``. Equations and tables
+are those of Elfverson, Hellman and Målqvist (2016).
 """
 
 import dataclasses
@@ -14,24 +15,23 @@ import numpy as np
 from jaxmlmc.common.output_layout import unpack
 from jaxmlmc.stats.tallies import Tally
 
-PRIOR = 1.0
+PRIOR_EVENTS = 1.0
 """The paper's ``k``: the number of events that are assumed beside those seen."""
-
-
-_MISFIT = 0.2  # relative error of carrying a correction one level on, by the rate of the bound
+CARRYING_ERROR = 0.2
+"""The relative error of carrying a correction one level on, by the rate of the bound."""
 
 
 class Events(NamedTuple):
     """Numbers of outcomes. The level is the first axis, and the threshold, where it matters, the last.
 
     Attributes:
-        up: That fail at this level but did not at the one before, so that the correction is +1.
-        down: Whose correction is -1.
-        back: ``back[j, r]`` of those crossings at level ``j`` return to the side that level ``r`` was on.
-        leak: Estimated to be left on the wrong side because the bound of the level before is too small.
-        solved: Solved on this level.
-        contradictions: Whose value changed by more than the bounds of this level and the one before together.
-        blurred: Within two rounding errors of the threshold at level 0, but not on it. It has no axis for the level.
+        up: Those that fail at this level but did not at the one before, so that their correction is +1.
+        down: Those whose correction is -1.
+        back: ``back[j, r]`` of the crossings at level ``j`` return to the side that level ``r`` was on.
+        leak: Those estimated to be left on the wrong side, because the bound of the level before is too small.
+        solved: Those solved on this level.
+        contradictions: Those whose value changed by more than the bounds of this level and the one before together.
+        blurred: Those within two rounding errors of the threshold at level 0, but not on it. It has no axis for levels.
     """
 
     up: np.ndarray
@@ -44,18 +44,25 @@ class Events(NamedTuple):
 
     @classmethod
     def zeros(cls, levels: int, thresholds: int) -> "Events":
-        each, pairs = (levels, thresholds), (levels, levels, thresholds)
-        return cls(*(np.zeros(shape) for shape in (each, each, pairs, each, (levels,), (levels,), (thresholds,))))
+        return cls(
+            up=np.zeros((levels, thresholds)),
+            down=np.zeros((levels, thresholds)),
+            back=np.zeros((levels, levels, thresholds)),
+            leak=np.zeros((levels, thresholds)),
+            solved=np.zeros(levels),
+            contradictions=np.zeros(levels),
+            blurred=np.zeros(thresholds),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Crossings:
-    """The events of a whole run.
+    """The events of a whole run. Arrays have an axis for the levels, if any, and then one for the thresholds.
 
     Attributes:
-        drawn: Outcomes that have each level as their top level.
-        count: Samples of each level's correction: the outcomes of this top level and of all higher ones.
-        events: Among those samples.
+        drawn: The number of outcomes that have each level as their top level.
+        count: The number of samples of each level's correction: the outcomes of this top level and of all higher ones.
+        events: The events among those samples.
         solved: ``solved[j, l]`` of the outcomes with top level ``l`` were solved on level ``j``.
     """
 
@@ -65,25 +72,32 @@ class Crossings:
     solved: np.ndarray
 
     @classmethod
-    def of(cls, rows: Sequence[Tally], thresholds: int) -> "Crossings":
-        """From the tallies of the top levels 0, 1, and so on."""
-        total = Events.zeros(len(rows), thresholds)
-        solved = np.zeros((len(rows), len(rows)))
-        for top, row in enumerate(rows):
-            shapes = [x.shape for x in Events.zeros(top + 1, thresholds)]
-            events = Events(*unpack(row.moments.gram[0, 1], shapes))
+    def of(cls, tallies: Sequence[Tally], thresholds: int) -> "Crossings":
+        """Add up the events in the tallies of the top levels 0, 1, and so on."""
+        levels = len(tallies)
+        total = Events.zeros(levels, thresholds)
+        solved = np.zeros((levels, levels))
+        for top, tally in enumerate(tallies):
+            shapes = [counts.shape for counts in Events.zeros(top + 1, thresholds)]
+            sums = tally.moments.gram[0, 1]
+            events = Events(*map(np.asarray, unpack(sums, shapes)))
             for whole, part in zip(total, events, strict=True):
-                whole[tuple(map(slice, part.shape))] += part
+                leading_block = tuple(map(slice, part.shape))
+                whole[leading_block] += part
             solved[: top + 1, top] = events.solved
-        return cls(np.array([row.drawn for row in rows], float), np.cumsum(solved[0, ::-1])[::-1], total, solved)
+        drawn = np.array([tally.drawn for tally in tallies], float)
+        count = np.cumsum(solved[0, ::-1])[::-1]
+        return cls(drawn, count, total, solved)
 
     @property
-    def up(self) -> np.ndarray:
-        return self.events.up
+    def crossed(self) -> np.ndarray:
+        """The number of crossings in both directions together. At level 0, it is the number of failures."""
+        return self.events.up + self.events.down
 
     @property
-    def down(self) -> np.ndarray:
-        return self.events.down
+    def crossed_one_way(self) -> np.ndarray:
+        """The number of crossings in the direction that has more of them."""
+        return np.maximum(self.events.up, self.events.down)
 
     @property
     def leak(self) -> np.ndarray:
@@ -97,110 +111,136 @@ class Crossings:
 
     @property
     def mean(self) -> np.ndarray:
-        return (self.up - self.down) / self.count[:, None]
+        """The mean correction of each level."""
+        return (self.events.up - self.events.down) / self.count[:, None]
 
     @property
     def value(self) -> np.ndarray:
+        """The estimated probability of failure."""
         return np.clip(self.mean.sum(0), 0, 1)
 
-    def central(self, power: int) -> np.ndarray:
-        """A central moment of each correction, as measured."""
-        up = self.up / self.count[:, None]
-        down = self.down / self.count[:, None]
+    def central_moment(self, power: int) -> np.ndarray:
+        """Return a central moment of each correction, as measured. A correction is +1, -1 or 0."""
+        up = self.events.up / self.count[:, None]
+        down = self.events.down / self.count[:, None]
         mean = self.mean
         return up * (1 - mean) ** power + down * (-1 - mean) ** power + (1 - up - down) * (-mean) ** power
 
-    def guarded(self, events: np.ndarray) -> np.ndarray:
-        return (events + PRIOR) / (self.count[:, None] + PRIOR)
+    def cautious_probability(self, events: np.ndarray) -> np.ndarray:
+        """Return ``(x + k) / (n + k)``, for ``x`` events among the ``n`` samples of each level."""
+        return (events + PRIOR_EVENTS) / (self.count[:, None] + PRIOR_EVENTS)
 
     @functools.cached_property
     def variance(self) -> np.ndarray:
         """Terms ``W``, which may be negative, such that the variance of the estimate is the sum of ``W / count``.
 
-        ``W[k] = D[k] - D[k + 1]``, where ``D[k]`` is the variance of all the corrections from level ``k`` up. For
-        ``k >= 1`` it is at most the probability that level ``k - 1`` and the top level disagree (equation 7.6).
+        ``W[k] = D[k] - D[k + 1]``, where ``D[k]`` is the variance of the sum of the corrections from level ``k`` up.
+        For ``k >= 1`` it is at most the probability that level ``k - 1`` and the top level disagree (equation 7.6).
         """
-        count, moved = self.count[:, None], self.up + self.down
-        guard = self.guarded(moved) - moved / count
-        spread = np.zeros((len(count) + 1, moved.shape[1]))
-        for k in range(1, len(count)):
-            growth = (moved[k:] - 2 * self.events.back[k:, k - 1]) / count[k:]
+        count = self.count[:, None]
+        crossed = self.crossed
+        levels, thresholds = crossed.shape
+        margin = self.cautious_probability(crossed) - crossed / count
+        variance_from = np.zeros((levels + 1, thresholds))
+        for k in range(1, levels):
+            added_disagreement = (crossed[k:] - 2 * self.events.back[k:, k - 1]) / count[k:]
             # Of two levels that disagree, the coarser is the wrong one at least half of the time.
-            spread[k] = np.maximum(growth.sum(0), moved[k] / count[k] / 2) + guard[k:].sum(0)
-        p = (count[0] * self.value + PRIOR) / (count[0] + 2 * PRIOR)
-        spread[0] = np.minimum(p * (1 - p) + guard[1:].sum(0), 0.25)
-        return -np.diff(spread, axis=0)
+            least_disagreement = crossed[k] / count[k] / 2
+            variance_from[k] = np.maximum(added_disagreement.sum(0), least_disagreement) + margin[k:].sum(0)
+        p = (count[0] * self.value + PRIOR_EVENTS) / (count[0] + 2 * PRIOR_EVENTS)
+        variance_from[0] = np.minimum(p * (1 - p) + margin[1:].sum(0), 0.25)
+        return -np.diff(variance_from, axis=0)
 
     @property
     def stderr(self) -> np.ndarray:
         return np.sqrt((1 / self.count) @ self.variance)
 
     def bias(self, decay: float, *, discount: float | None = None) -> np.ndarray:
-        """What the levels beyond the top would add, if the error falls by ``decay`` per level (equations 7.5 and 7.7).
+        """Return what the levels beyond the top would add, if the error falls by ``decay`` per level.
 
-        That bound lets no crossing cancel another. Once there are enough levels, :meth:`net` may give a smaller one.
-        With ``discount``, the guard is left out and the counts are lowered by that many standard deviations.
+        It is the geometric series ``m * ratio / (1 - ratio)``. Equations 7.5 and 7.7 bound the top correction ``m`` by
+        the crossings in one direction, so that none cancels another. With enough levels, its mean may give less.
+        With ``discount``, no event is assumed, and the counts are lowered by that many standard deviations.
         """
-        events = np.maximum(self.up, self.down)
+        events = self.crossed_one_way
         if len(events) == 1 or decay == 0:
             return np.zeros(events.shape[1])
-        low = np.maximum(events - (discount or 0) * np.sqrt(events), 0) / self.count[:, None]
-        size = (self.guarded(events) if discount is None else low)[1:][-2:]
-        ratio = np.clip(self.observed_decay, decay, max(decay, 0.9))
-        return np.minimum(np.maximum(size[-1], ratio * size[0]), self.net(ratio, discount)) * ratio / (1 - ratio)
+        if discount is None:
+            probability = self.cautious_probability(events)
+        else:
+            probability = np.maximum(events - discount * np.sqrt(events), 0) / self.count[:, None]
+        last_two = probability[1:][-2:]  # Level 0 is no correction, so there may be only one.
+        ratio = np.clip(self._observed_decay, decay, max(decay, 0.9))
+        one_way_bound = np.maximum(last_two[-1], ratio * last_two[0])
+        top_correction = np.minimum(one_way_bound, self._net_top_correction(ratio, discount))
+        return top_correction * ratio / (1 - ratio)
 
-    def net(self, ratio: np.ndarray, discount: float | None) -> np.ndarray | float:
-        """The mean correction of the top level, as for any other mean: crossings in both directions cancel in it."""
+    def _net_top_correction(self, ratio: np.ndarray, discount: float | None) -> np.ndarray | float:
+        """Return the size of the top level's mean correction, in which opposite crossings cancel as in any other mean.
+
+        The bound tells the rate, so each of the last three corrections is a measurement of the top one. The result is
+        infinite if there are not that many. ``discount`` is as for :meth:`bias`.
+        """
         if len(self.count) < 4:
             return np.inf
-        noise = np.sqrt(self.guarded(self.up + self.down) / self.count[:, None])
+        mean = self.mean[-3:]
+        stderr = np.sqrt(self.cautious_probability(self.crossed) / self.count[:, None])[-3:]
+        steps_to_top = np.array([[2], [1], [0]])
+        carried = ratio**steps_to_top
         if discount is not None:
-            return np.maximum((np.abs(self.mean[-3:]) - discount * noise[-3:]) * ratio ** np.c_[[2, 1, 0]], 0).max(0)
-        # The bound tells the rate, so each of the last levels is a measurement of the top one's correction.
-        carried = ratio ** np.c_[[2, 1, 0]]
-        guess, noise = self.mean[-3:] * carried, noise[-3:] * carried
-        weight = 1 / (noise**2 + (_MISFIT * np.c_[[2, 1, 0]] * guess) ** 2)
-        pooled = np.sqrt(((weight * np.abs(guess)).sum(0) / weight.sum(0)) ** 2 + 1 / weight.sum(0))
-        return np.maximum(pooled, (np.abs(guess) - 2 * noise).max(0))
+            return np.maximum((np.abs(mean) - discount * stderr) * carried, 0).max(0)
+        guess = mean * carried
+        noise = stderr * carried
+        weight = 1 / (noise**2 + (CARRYING_ERROR * steps_to_top * guess) ** 2)
+        pooled = (weight * np.abs(guess)).sum(0) / weight.sum(0)
+        pooled_with_noise = np.sqrt(pooled**2 + 1 / weight.sum(0))
+        certain = (np.abs(guess) - 2 * noise).max(0)
+        return np.maximum(pooled_with_noise, certain)
 
     @property
-    def stalled(self) -> np.ndarray:
-        """Thresholds whose crossings have not fallen to a half in four levels."""
-        share = (events := self.up + self.down) / self.count[:, None]
-        is_flat = (share[-2:].sum(0) > share[-6:-4].sum(0) / 2) & (share[-1] > share[1:].max(0, initial=0) / 3)
-        return is_flat & (events[-1] >= 4)
-
-    @property
-    def observed_decay(self) -> np.ndarray:
-        """The least factor by which the crossings can be said to have changed at the last level."""
+    def _observed_decay(self) -> np.ndarray:
+        """The least that the probability of a crossing at the top level can be, over the most at the level before."""
         if len(self.count) < 3:
-            return np.zeros(self.up.shape[1])
-        first, last = (self.up + self.down)[-2:]
-        most = first + 2 * np.sqrt(first + 1) + 2
-        least = np.maximum(last - 2 * np.sqrt(last), 0)
-        return least / self.count[-1] / (most / self.count[-2])
+            return np.zeros(self.crossed.shape[1])
+        before, last = self.crossed[-2:]
+        most_before = before + 2 * np.sqrt(before + 1) + 2
+        least_last = np.maximum(last - 2 * np.sqrt(last), 0)
+        return least_last / self.count[-1] / (most_before / self.count[-2])
 
     @property
-    def unseen(self) -> np.ndarray:
-        """Thresholds with every outcome on the same side, at every level."""
-        return ((self.up + self.down)[1:] == 0).all(0) & (self.value % 1 == 0)
+    def is_stalled(self) -> np.ndarray:
+        """Whether each threshold's crossings have not fallen to a half in four levels."""
+        share = self.crossed / self.count[:, None]
+        has_not_halved = share[-2:].sum(0) > share[-6:-4].sum(0) / 2
+        is_near_peak = share[-1] > share[1:].max(0, initial=0) / 3
+        return has_not_halved & is_near_peak & (self.crossed[-1] >= 4)
 
     @property
-    def refined(self) -> np.ndarray:
+    def is_unseen(self) -> np.ndarray:
+        """Whether every outcome is on the same side of each threshold, at every level."""
+        return (self.crossed[1:] == 0).all(0) & (self.value % 1 == 0)
+
+    @property
+    def share_solved(self) -> np.ndarray:
         """The probability that an outcome needs each level."""
-        return self.guarded(self.events.solved[:, None])[:, 0]
+        return self.cautious_probability(self.events.solved[:, None])[:, 0]
 
     @property
-    def table(self) -> np.ndarray:
-        """The paper's Table 5: ``table[j, l]`` of the outcomes with top level ``l`` stopped at level ``j``."""
+    def stopped(self) -> np.ndarray:
+        """The paper's Table 5: ``stopped[j, l]`` of the outcomes with top level ``l`` stopped at level ``j``."""
         return -np.diff(self.solved, axis=0, append=0).astype(np.int64)
 
     def seconds_per_solve(self, seconds: np.ndarray, nominal: np.ndarray) -> np.ndarray:
-        """From the time that each stream took. Where that does not tell, the nominal ratio of two levels holds."""
+        """Return the time of one solve on each level, from the ``seconds`` that each top level's stream took.
+
+        Where those do not tell, two levels are taken to be in the ratio of their ``nominal`` costs.
+        """
         cost = np.zeros(len(nominal))
         cost[0] = max(seconds[0] / self.drawn[0], 1e-12)
-        for j in range(1, len(cost)):
-            cost[j] = cost[j - 1] * nominal[j] / nominal[j - 1]
-            if j < len(seconds) and self.solved[j, j] >= 4:
-                cost[j] = max((seconds[j] - cost[:j] @ self.solved[:j, j]) / self.solved[j, j], cost[j - 1])
+        for level in range(1, len(cost)):
+            if level < len(seconds) and self.solved[level, level] >= 4:
+                on_coarser_levels = cost[:level] @ self.solved[:level, level]
+                cost[level] = max((seconds[level] - on_coarser_levels) / self.solved[level, level], cost[level - 1])
+            else:
+                cost[level] = cost[level - 1] * nominal[level] / nominal[level - 1]
         return cost
