@@ -23,7 +23,8 @@ from jaxmlmc.plan import as_counts
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.sampling.true_costs import is_timed
 from jaxmlmc.stats.convergence_rates import PRIOR_ORDER
-from jaxmlmc.stats.estimand import Estimand
+from jaxmlmc.stats.estimand import Traits
+from jaxmlmc.stats.named_statistics import Mean
 from jaxmlmc.stats.paired_corrections import HIGHEST_UNCONFIRMED_ORDER
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import Tallies, spent
@@ -36,10 +37,10 @@ MAX_DOUBLINGS = 8
 """An estimated bound is doubled this often at most, after which no bound is likely to hold."""
 
 
-class _MeanOfIndicators(Estimand):
+class _MeanOfIndicators(Mean):
     """A probability, which has an error bar however heavy the tail of the output is."""
 
-    finite_moment = 0
+    traits = Traits(finite_moment=0, is_homogeneous=True)
 
 
 class SelectiveRefinement(Design[SelectiveEstimate]):
