@@ -1,200 +1,323 @@
-"""What the sampled differences say of all differences: their moments, continued geometrically to every index."""
+"""What the sampled differences say of all differences: their moments, continued geometrically to every index.
+
+``D`` is the difference at an index. Per level, ``E D**2`` falls at the rate ``beta`` and the cost grows at ``gamma``.
+The *table* is the box of indices that laws of the stopping index ``N`` are written on.
+"""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.designs.randomised.sampling_schemes import IndependentSum
-from jaxmlmc.designs.telescope.multi_indices import MultiIndices
+from jaxmlmc.common.types import Array, Shape
+from jaxmlmc.designs.randomised.sampling_schemes import Gathered, IndependentSum
+from jaxmlmc.designs.telescope.multi_indices import fitted_decay
 from jaxmlmc.stats import stopping_index
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.convergence_rates import fit_decay
+from jaxmlmc.stats.estimand import read_exact
 from jaxmlmc.stats.index_sets import Index, below, extend, ordered
 from jaxmlmc.stats.stopping_index import Increments
-from jaxmlmc.stats.stream_names import StreamName
+from jaxmlmc.stats.stream_names import StreamKind, StreamName
 from jaxmlmc.stats.tallies import Tallies
 
-EVERY = ("pilot", "draw", "spare")
-"""The words of the streams: pilots, the draws of the estimate, and coarsest samples that use up a budget."""
-_ENOUGH = 8  # samples from which a term's own moments are better than its predecessors' prediction
-_GAP = 0.25  # the least that beta must exceed gamma by, to be told apart from it
-_FASTEST = 3.0  # beyond the pilots, beta is not believed to exceed gamma by more than this
-_HALVES = 5  # the least depth whose halves are compared: the first levels alone are seldom asymptotic
-_UNSEEN = 1e-3  # indices that a run reaches with a smaller probability are left out of its variance
+PILOT_KINDS: tuple[StreamKind, ...] = ("pilot",)
+"""The streams that choose the law."""
+DRAW_KINDS: tuple[StreamKind, ...] = ("draw", "spare")
+"""The streams of the estimate: the draws, and the samples of the coarsest term that use up a budget."""
+ALL_KINDS = PILOT_KINDS + DRAW_KINDS
+
+ENOUGH_SAMPLES = 8
+"""From so many samples on, a term's own moments are better than the prediction from the terms below it."""
+PLENTY_OF_SAMPLES = 16 * ENOUGH_SAMPLES
+"""From so many samples on, a term's sample variance is reported as it is, without caution."""
+LEAST_GAP = 0.25
+"""The least that ``beta`` must exceed ``gamma`` by, to be told apart from it."""
+LARGEST_GAP = 3.0
+"""Beyond the pilots, ``beta`` is not believed to exceed ``gamma`` by more than this."""
+DEPTH_TO_COMPARE_HALVES = 5
+"""The least depth of an axis whose halves are compared. The first levels alone are seldom asymptotic."""
+NEGLIGIBLE_REACH = 1e-3
+"""Indices that a run reaches with a smaller probability than this are left out of its variance."""
+
+
+class _Tables(NamedTuple):
+    """The moments of every term on the table, each of shape ``(*table, components)``.
+
+    Attributes:
+        size: The sizes of the means, for the bias.
+        mean: The means, for the variance of a draw. Those that have been sampled keep their signs.
+        variance: The variances.
+    """
+
+    size: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
 
 
 class Forecast:
-    """The moments of the streams with the given words.
+    """The moments and the costs of all terms, from the samples of some.
 
     Args:
-        cost: Nominal cost of each term, on the box that laws are written on.
+        terms: The scheme that samples the terms.
+        tallies: The samples so far.
+        kinds: The kinds of the streams to use.
+        cost: What each term on the table adds to the cost of a draw, in nominal units.
         diagonal: Whether all components of ``N`` rise together.
 
     Attributes:
-        estimate: The sum over the indices that have enough samples.
-        fall: Shape ``(ndim, entries)``: the measured ``log`` of the factor by which a step divides ``E D**2``.
-        doubt: Its standard error.
-        growth: For each direction, the ``log`` of the factor by which a step of ``N`` in it multiplies the cost.
+        estimate: The sum of the sample means, over the indices that have enough samples.
+        index_set: Those indices.
+        cost: What each term on the table adds to the cost of a draw, in the units that the run is charged in.
+        mean_decay: How the means fall.
+        depth: The highest index of the set in each direction.
+        gradient: The statistic's gradient with respect to the means, of shape ``(means, components)``.
+        log_refinement: The logarithm of the model's refinement. A log factor divided by it is a rate.
+        log_growth: For each direction, the log of the factor by which a step of ``N`` in it multiplies the cost.
+        log_fall: The log of the factor by which a step divides ``E D**2``, of shape ``(ndim, components)``.
+        log_fall_stderr: Its standard error.
     """
 
     def __init__(
-        self, terms: IndependentSum, tallies: Tallies, words: Collection[str], cost: np.ndarray, *, diagonal: bool
+        self,
+        terms: IndependentSum,
+        tallies: Tallies,
+        kinds: Collection[StreamKind],
+        cost: np.ndarray,
+        *,
+        diagonal: bool,
     ) -> None:
-        found, kept = terms.gather(tallies, words), set[Index]()
-        for index in ordered(found):
-            has_enough = found[index][0].count >= (2 if StreamName("pilot", *index) in tallies else _ENOUGH)
-            if (has_enough or not any(index)) and kept.issuperset(below(index)):
-                kept.add(index)
         self.terms = terms
-        estimate = terms.of_terms({index: found[index] for index in kept}, guarded=True)
-        assert isinstance(estimate.index_set, MultiIndices)
-        self.index_set = index_set = estimate.index_set
-        self.cost = cost * self._seconds(tallies, cost.shape) if terms.model.measured else cost
-        self.estimate = dataclasses.replace(estimate, cost=self.cost_of(index_set.indices))
-        self.decay = index_set.decay(estimate.levels, estimate.variance, estimate.count)
-        self.depth = np.array([len(rows) - 1 for rows in index_set.axes])
-        self.gradient = terms.statistic.combine(sum(moments.mean for moments in estimate.moments))[1][0]
-        self._correlation = terms.correlation(tallies, words, index_set.indices, self.gradient)
+        estimate = terms.of_terms(_with_enough_samples(terms.gather(tallies, kinds), tallies), guarded=True)
+        self.index_set = estimate.index_set
+        self.grid = self.index_set.grid
+        self.cost = cost * self._seconds_per_cost(tallies, cost.shape) if terms.model.measured else cost
+        self.estimate = dataclasses.replace(estimate, cost=self.cost_of(self.index_set.indices))
+        self.mean_decay = fitted_decay(self.index_set, estimate.levels, estimate.variance, estimate.count)
+        self.depth = np.array([len(axis) - 1 for axis in self.index_set.axes])
+        totals = np.asarray(sum(moments.mean for moments in estimate.moments))
+        self.gradient = np.asarray(read_exact(terms.statistic, totals).gradient[0])
+        self._correlation = terms.correlation(tallies, kinds, self.index_set.indices, self.gradient)
 
-        growth = np.array([_last_step(self.cost, i) for i in range(index_set.ndim)])
-        self.growth = np.full_like(growth, growth.sum()) if diagonal else growth
-        self.unit = math.log(index_set.model.refinement)
-        self.fall, self.doubt = np.stack([self._fit(i) for i in range(index_set.ndim)], axis=1)
+        directions = range(self.grid.ndim)
+        log_growth = np.array([_log_growth_at_end(self.cost, direction) for direction in directions])
+        self.log_growth = np.full_like(log_growth, log_growth.sum()) if diagonal else log_growth
+        self.log_refinement = math.log(self.grid.model.refinement)
+        self._fastest_log_fall = self.log_growth + LARGEST_GAP * self.log_refinement
+        self.log_fall, self.log_fall_stderr = np.stack([self._fit_fall(direction) for direction in directions], axis=1)
 
-    def _fit(self, direction: int) -> np.ndarray:
-        """Terms that have vanished, or sunk to rounding, count as falling as fast as any are believed to."""
-        table, rows = self.estimate.levels, self.index_set.axes[direction][1:]
-        fastest = np.full(len(table.value), self.growth[direction] + _FASTEST * self.unit)
-        if len(rows) < 2:
-            return np.array([fastest - (_FASTEST - 1) * self.unit, 0 * fastest])
-        second = np.nan_to_num(table.variance[rows] + table.mean[rows] ** 2)
-        error = np.minimum(np.sqrt(np.maximum(table.kurtosis[rows] - 1, 2) / self.estimate.count[rows, None]), 0.49)
-        decay, precision = fit_decay(second, second * error)
-        gone = (precision == 0) | ~(second[-1] > (4 * table.resolution) ** 2)
-        return np.array([np.where(gone, fastest, decay), np.where(gone, 0, np.sqrt(divide(1.0, precision)))])
+    def _fit_fall(self, direction: int) -> np.ndarray:
+        """Return ``log_fall`` and ``log_fall_stderr`` along one axis, stacked.
 
-    def _seconds(self, tallies: Tallies, shape: tuple[int, ...]) -> np.ndarray:
-        """Seconds per unit of nominal cost. If that was still rising at the end of an axis, it goes on rising."""
-        index_set, pace = self.index_set, list[float]()
+        With too few terms for a fit, ``beta`` is taken to be ``gamma + 1``. Terms that have vanished, or sunk to
+        rounding, count as falling as fast as any are believed to.
+        """
+        levels = self.estimate.levels
+        corrections = self.index_set.axes[direction][1:]
+        fastest = np.full(len(levels.value), self._fastest_log_fall[direction])
+        if len(corrections) < 2:
+            return np.array([fastest - (LARGEST_GAP - 1) * self.log_refinement, 0 * fastest])
+        second_moment = np.nan_to_num(levels.variance[corrections] + levels.mean[corrections] ** 2)
+        count = self.estimate.count[corrections, None]
+        relative_stderr = np.sqrt(np.maximum(levels.kurtosis[corrections] - 1, 2) / count)
+        fit = fit_decay(second_moment, second_moment * np.minimum(relative_stderr, 0.49))
+        has_vanished = (fit.precision == 0) | ~self._is_above_rounding(second_moment[-1])
+        stderr = np.sqrt(divide(1.0, fit.precision))
+        return np.array([np.where(has_vanished, fastest, fit.decay), np.where(has_vanished, 0, stderr)])
+
+    def _is_above_rounding(self, second_moment: Array) -> np.ndarray:
+        return np.asarray(second_moment > (4 * self.estimate.levels.resolution) ** 2)
+
+    def _seconds_per_cost(self, tallies: Tallies, shape: Shape) -> np.ndarray:
+        """Return the seconds that a unit of nominal cost takes at each index of the table, from the pilots' times.
+
+        If that was still rising at the end of an axis, it goes on rising.
+        """
+        index_set = self.index_set
+        seconds: list[float] = []
         for index in index_set.indices:
-            own = [tally for name, tally in tallies.items() if name.kind == "pilot" and name.numbers == index]
-            pace.append(own[0].spent / own[0].drawn / self.terms.cost(index) if own else pace[-1])
-        ratio = np.array([[min(pace[rows[-2:][0]] / pace[rows[-1]], 1)] for rows in index_set.axes])
-        return extend(index_set.indices, np.array(pace)[:, None], ratio, [n - 1 for n in shape])[..., 0]
+            pilot = tallies.get(StreamName("pilot", *index))
+            seconds.append(pilot.spent / pilot.drawn / self.terms.costs.of_term(index) if pilot else seconds[-1])
+        ends_of_axes = (axis[-2:] for axis in index_set.axes)
+        fall = np.array([[min(seconds[end[0]] / seconds[end[-1]], 1)] for end in ends_of_axes])
+        return extend(index_set.indices, np.array(seconds)[:, None], fall, last_index(shape))[..., 0]
 
     def cost_of(self, indices: Iterable[Index]) -> np.ndarray:
+        """Return what each of these terms adds to the cost of a draw."""
         return np.array([self.cost[index] for index in indices])
 
-    def slow(self, asked: np.ndarray, caution: float = 0.0) -> np.ndarray:
-        """The directions in which no law has both finite variance and finite cost, or, with caution, may not have."""
-        margin = self.fall - caution * self.doubt - self.growth[:, None] - _GAP * self.unit
+    def is_slow(self, asked: np.ndarray, caution: float = 0.0) -> np.ndarray:
+        """Return, for each direction, whether no law has both finite variance and finite cost.
+
+        That is so if ``beta``, less ``caution`` standard errors, is not clearly above ``gamma`` for a component that is
+        marked in ``asked``.
+        """
+        cautious_fall = self.log_fall - caution * self.log_fall_stderr
+        margin = cautious_fall - self.log_growth[:, None] - LEAST_GAP * self.log_refinement
         return (margin[:, asked] < 0).any(1)
 
     def seems_slow(self, asked: np.ndarray) -> np.ndarray:
-        """The directions whose finer half holds more variance times cost than the coarser.
+        """Return whether each direction may be slow, or has more variance times cost in its finer half than below.
 
-        Where few samples carry the variance, a fitted rate may be too high by chance. These sums are steadier.
+        Where few samples carry the variance, a fitted rate may be too high by chance. The sums over halves are steadier.
         """
-        found = np.zeros(len(self.depth), bool)
-        for i in np.flatnonzero(self.depth >= _HALVES):
-            rows = self.index_set.axes[i][1:]
-            work = np.nan_to_num(self.estimate.variance[rows]) * np.exp(self.growth[i] * np.arange(len(rows)))[:, None]
-            is_seen = (self.estimate.levels.variance[rows[-4:]] > (4 * self.estimate.levels.resolution) ** 2).any(0)
-            found[i] = ((work[-(half := len(rows) // 2) :].sum(0) > work[:half].sum(0)) & is_seen & asked).any()
-        return found | self.slow(asked, caution=1)
+        is_top_heavy = np.zeros(len(self.depth), bool)
+        for direction in np.flatnonzero(self.depth >= DEPTH_TO_COMPARE_HALVES):
+            corrections = self.index_set.axes[direction][1:]
+            relative_cost = np.exp(self.log_growth[direction] * np.arange(len(corrections)))
+            work = np.nan_to_num(self.estimate.variance[corrections]) * relative_cost[:, None]
+            half = len(corrections) // 2
+            still_varies = self._is_above_rounding(self.estimate.levels.variance[corrections[-4:]]).any(0)
+            is_top_heavy[direction] = ((work[-half:].sum(0) > work[:half].sum(0)) & still_varies & asked).any()
+        return is_top_heavy | self.is_slow(asked, caution=1)
 
     @functools.cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Sizes of the means for the bias, signed means for the variance, and variances."""
-        indices, top = self.index_set.indices, [n - 1 for n in self.cost.shape]
-        fall = np.exp(np.clip(self.fall - self.doubt / 2, 0, (self.growth + _FASTEST * self.unit)[:, None]))
-        size = extend(indices, self.decay.size, self.decay.ratio, top)
-        likely = np.nan_to_num(
-            np.sqrt(self.estimate.levels.mean**2 + self.estimate.levels.variance / self.estimate.count[:, None])
+    def _tables(self) -> _Tables:
+        estimate, levels = self.estimate, self.estimate.levels
+        indices = self.index_set.indices
+        top = last_index(self.cost.shape)
+        variance_fall = np.exp(np.clip(self.log_fall - self.log_fall_stderr / 2, 0, self._fastest_log_fall[:, None]))
+        mean_fall = np.asarray(self.mean_decay.ratio)
+        likely_size = np.nan_to_num(np.sqrt(levels.mean**2 + levels.variance / estimate.count[:, None]))
+        mean = extend(indices, likely_size, np.maximum(mean_fall, np.sqrt(variance_fall)), top)
+        mean[tuple(np.transpose(indices))] = np.nan_to_num(levels.mean)
+        return _Tables(
+            size=extend(indices, np.asarray(self.mean_decay.size), mean_fall, top),
+            mean=mean,
+            variance=extend(indices, np.nan_to_num(estimate.variance), variance_fall, top),
         )
-        signed = extend(indices, likely, np.maximum(self.decay.ratio, np.sqrt(fall)), top)
-        signed[tuple(np.transpose(indices))] = np.nan_to_num(self.estimate.levels.mean)
-        return size, signed, extend(indices, np.nan_to_num(self.estimate.variance), fall, top)
 
-    def increments(self, shape: tuple[int, ...], *, guarded: bool = True) -> Increments:
-        """On a box of this shape. Unguarded, terms with many samples keep their bare sample variance."""
-        within = tuple(map(slice, shape))
+    def increments(self, shape: Shape, *, guarded: bool = True) -> Increments:
+        """Return the moments on a box. Unless ``guarded``, terms with plenty of samples keep their bare variance."""
+        estimate = self.estimate
+        box = corner_of(shape)
         indices = np.array(self.index_set.indices)
-        inside: np.ndarray = np.less(indices, shape).all(1)
-        mean = self._tables[1][within]
-        variance = self._tables[2][within].copy()
-        at = tuple(indices[inside].T)
+        is_in_box = np.asarray(np.less(indices, shape).all(1))
+        sampled = tuple(indices[is_in_box].T)
+        mean = self._tables.mean[box]
+        variance = self._tables.variance[box].copy()
         if not guarded:
-            bare = np.where(
-                self.estimate.count[:, None] >= 16 * _ENOUGH, self.estimate.levels.variance, self.estimate.variance
-            )
-            variance[at] = np.nan_to_num(bare[inside])
+            has_plenty = estimate.count[:, None] >= PLENTY_OF_SAMPLES
+            reported = np.where(has_plenty, estimate.levels.variance, estimate.variance)
+            variance[sampled] = np.nan_to_num(reported[is_in_box])
         if self._correlation is None:
-            return Increments(mean, variance, self.cost[within], indices[:0], np.zeros((0, 0, mean.shape[-1])))
-        spread = np.sqrt(variance[at])
-        apart = 1 - np.eye(inside.sum())[..., None]
-        covariance = self._correlation[inside][:, inside] * apart * spread[:, None] * spread[None]
-        return Increments(mean, variance, self.cost[within], indices[inside], covariance)
+            return Increments(mean, variance, self.cost[box], indices[:0], np.zeros((0, 0, mean.shape[-1])))
+        deviation = np.sqrt(variance[sampled])
+        off_diagonal = 1 - np.eye(is_in_box.sum())[..., None]
+        correlation = self._correlation[is_in_box][:, is_in_box] * off_diagonal
+        covariance = correlation * deviation[:, None] * deviation[None]
+        return Increments(mean, variance, self.cost[box], indices[is_in_box], covariance)
 
-    def objective(self, shape: tuple[int, ...], asked: np.ndarray) -> Increments:
-        """What a law is chosen for: every entry in units of its own variance, and no index taken to be certain."""
-        terms, table = self.increments(shape), self.estimate.levels
-        unseen = np.ones(shape, bool)
-        unseen[tuple(np.transpose([at for at in self.index_set.indices if np.less(at, shape).all()]))] = False
+    def objective(self, shape: Shape, asked: np.ndarray) -> Increments:
+        """Return the moments on a box that a law is chosen for.
+
+        Each component that is ``asked`` for counts in units of its own variance, and no term is taken to be certain.
+        """
+        terms = self.increments(shape)
+        zero = self.grid.zero
+        is_unsampled = np.ones(shape, bool)
+        for index in self.index_set.indices:
+            if is_inside(index, shape):
+                is_unsampled[index] = False
+        variance = np.asarray(terms.variance)
         # Without this, an output with no variance of its own would ask for every draw to go on for ever.
-        terms.variance[(0,) * len(shape)] += (2 * terms.mean[unseen].sum(0)) ** 2
-        scale = np.nan_to_num(self.estimate.variance).sum(0) + terms.variance[(0,) * len(shape)]
-        scale = scale + (np.nan_to_num(table.mean[1:]) ** 2).sum(0)
-        terms = terms.total(divide(1.0, scale * (asked & (scale > (4 * table.resolution) ** 2))))
-        steps = np.indices(shape)
-        floor = np.exp(-np.tensordot(self.growth + _FASTEST * self.unit, steps, 1))
-        terms.variance[..., 0] += 1e-6 * floor
-        return terms._replace(cost=terms.cost / terms.cost.flat[0])
+        variance[zero] += (2 * terms.mean[is_unsampled].sum(0)) ** 2
+
+        scale = np.nan_to_num(self.estimate.variance).sum(0) + variance[zero]
+        scale = scale + (np.nan_to_num(self.estimate.levels.mean[1:]) ** 2).sum(0)
+        matters = asked & self._is_above_rounding(scale)
+        total = terms._replace(variance=variance).total(divide(1.0, scale * matters))
+
+        total_variance = np.asarray(total.variance)
+        total_variance[..., 0] += 1e-6 * np.exp(-np.tensordot(self._fastest_log_fall, np.indices(shape), 1))
+        return total._replace(variance=total_variance, cost=total.cost / total.cost[zero])
 
     def variance(self, masses: np.ndarray, draws: float, *, guarded: bool = True, means: bool = True) -> np.ndarray:
-        """Of one draw, in a run of so many. Without ``means``, the part that dividing by counts would leave."""
+        """Return the variance of one draw from a law, in a run that makes ``draws`` of them.
+
+        Without ``means``, it is the part that would remain if each term were divided by its own count. ``guarded`` is as
+        for :meth:`increments`.
+        """
         terms = self.increments(masses.shape, guarded=guarded)
-        reached = (draws * stopping_index.survival(masses) >= _UNSEEN)[..., None]
-        kept = reached[tuple(terms.linked.T)]
+        is_reached = (draws * stopping_index.survival(masses) >= NEGLIGIBLE_REACH)[..., None]
+        linked_is_reached = is_reached[tuple(terms.linked.T)]
         terms = terms._replace(
-            mean=terms.mean * reached * means,
-            variance=terms.variance * reached,
-            covariance=terms.covariance * kept[:, None] * kept[None],
+            mean=terms.mean * (is_reached & means),
+            variance=terms.variance * is_reached,
+            covariance=terms.covariance * linked_is_reached[:, None] * linked_is_reached[None],
         )
         return np.maximum(stopping_index.variance(masses, terms), 0)
 
-    def uncertainty(self, masses: np.ndarray) -> np.ndarray:
-        """The relative standard error of :meth:`variance`."""
-        error = np.maximum(np.nan_to_num(self.estimate.levels.kurtosis) - 1, 0.5) / self.estimate.count[:, None]
-        return np.sqrt((self._shares(masses) ** 2 * error).sum(0))
+    def relative_error_of_variance(self, masses: np.ndarray) -> np.ndarray:
+        """Return the relative standard error of :meth:`variance`."""
+        kurtosis = np.nan_to_num(self.estimate.levels.kurtosis)
+        squared_error_of_terms = np.maximum(kurtosis - 1, 0.5) / self.estimate.count[:, None]
+        return np.sqrt((self._shares_of_variance(masses) ** 2 * squared_error_of_terms).sum(0))
 
-    def padding(self, masses: np.ndarray) -> np.ndarray:
-        """For each sampled index, the share of :meth:`variance` that is only caution about its few samples."""
-        return self._shares(masses) * (
-            1 - np.nan_to_num(divide(self.estimate.levels.variance, self.estimate.variance, 1.0))
-        )
+    def share_of_caution(self, masses: np.ndarray) -> np.ndarray:
+        """Return, for each sampled term, the share of :meth:`variance` that is only caution about its few samples."""
+        measured_share = np.nan_to_num(divide(self.estimate.levels.variance, self.estimate.variance, 1.0))
+        return self._shares_of_variance(masses) * (1 - measured_share)
 
-    def _shares(self, masses: np.ndarray) -> np.ndarray:
-        reach = stopping_index.survival(masses)
-        own = np.array([reach[at] if np.less(at, reach.shape).all() else 0 for at in self.index_set.indices])
-        part = divide(np.nan_to_num(self.estimate.variance), own[:, None])
-        return divide(part, part.sum(0))
+    def _shares_of_variance(self, masses: np.ndarray) -> np.ndarray:
+        """Return each sampled term's share of the sum of ``Var(D[a]) / P(N >= a)``, of shape ``(terms, components)``."""
+        survival = stopping_index.survival(masses)
+        reached = np.array([survival[at] if is_inside(at, survival.shape) else 0 for at in self.index_set.indices])
+        parts = divide(np.nan_to_num(self.estimate.variance), reached[:, None])
+        return divide(parts, parts.sum(0))
 
-    def left_out(self, summed: np.ndarray, beyond: np.ndarray) -> np.ndarray:
-        """The bias of a sum over the indices marked in ``summed``, to which ``beyond`` adds the directions in which
-        the terms past the end of the table count."""
-        size, missing = self._tables[0], np.ones(self.cost.shape, bool)
-        missing[tuple(map(slice, summed.shape))] = ~summed
-        bias = size[missing].sum(0)
-        for i in np.flatnonzero(beyond):
-            edge = np.take(size, -1, axis=i).reshape(-1, size.shape[-1])
-            bias = bias + edge.sum(0) / (self.decay.ratio[i] - 1)
+    def left_out(self, is_summed: np.ndarray, goes_beyond: np.ndarray) -> np.ndarray:
+        """Return the bias of a sum over some indices.
+
+        Args:
+            is_summed: Marks those indices, on a box within the table.
+            goes_beyond: Marks the directions in which the terms past the end of the table count too.
+        """
+        size = self._tables.size
+        is_left_out = np.ones(self.cost.shape, bool)
+        is_left_out[corner_of(is_summed.shape)] = ~is_summed
+        bias = size[is_left_out].sum(0)
+        for direction in np.flatnonzero(goes_beyond):
+            last_terms = np.take(size, -1, axis=direction).reshape(-1, size.shape[-1])
+            bias = bias + last_terms.sum(0) / (self.mean_decay.ratio[direction] - 1)
         return bias
 
 
-def _last_step(cost: np.ndarray, direction: int) -> float:
-    axis = np.moveaxis(cost, direction, 0).reshape(cost.shape[direction], -1)[:, 0]
-    return max(math.log(axis[-1] / axis[-2]), 0) if len(axis) > 1 else 0.0
+def is_inside(index: Index, shape: Shape) -> bool:
+    """Return whether a box of this shape holds the index."""
+    return bool(np.less(index, shape).all())
+
+
+def last_index(shape: Shape) -> Index:
+    """Return the far corner of a box of this shape."""
+    return tuple(size - 1 for size in shape)
+
+
+def corner_of(shape: Sequence[int]) -> tuple[slice, ...]:
+    """Return the slices that take a box of this shape from the start of a larger one."""
+    return tuple(slice(size) for size in shape)
+
+
+def trimmed(table: np.ndarray) -> np.ndarray:
+    """Return the smallest box from index 0 that holds all of a table's numbers other than 0."""
+    return table[corner_of([positions.max() + 1 for positions in table.nonzero()])]
+
+
+def _with_enough_samples(gathered: Gathered, tallies: Tallies) -> Gathered:
+    """Return the largest downward-closed set of terms that have enough samples. Two are enough for a pilot."""
+    kept: Gathered = {}
+    for index in ordered(gathered):
+        fewest = 2 if StreamName("pilot", *index) in tallies else ENOUGH_SAMPLES
+        has_enough = gathered[index].moments.count >= fewest or not any(index)
+        if has_enough and all(lower in kept for lower in below(index)):
+            kept[index] = gathered[index]
+    return kept
+
+
+def _log_growth_at_end(cost: np.ndarray, direction: int) -> float:
+    """Return the log of the factor by which the cost grows in the last step along an axis of the table, at least 0."""
+    on_axis = np.moveaxis(cost, direction, 0).reshape(cost.shape[direction], -1)[:, 0]
+    return max(math.log(on_axis[-1] / on_axis[-2]), 0) if len(on_axis) > 1 else 0.0
