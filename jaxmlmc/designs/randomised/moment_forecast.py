@@ -162,7 +162,7 @@ class Forecast:
     def seems_slow(self, asked: np.ndarray) -> np.ndarray:
         """Return whether each direction may be slow, or has more variance times cost in its finer half than below.
 
-        Where few samples carry the variance, a fitted rate may be too high by chance. The sums over halves are steadier.
+        Where few samples carry the variance, a fitted rate may be too high by chance. These sums are steadier.
         """
         is_top_heavy = np.zeros(len(self.depth), bool)
         for direction in np.flatnonzero(self.depth >= DEPTH_TO_COMPARE_HALVES):
@@ -238,8 +238,8 @@ class Forecast:
     def variance(self, masses: np.ndarray, draws: float, *, guarded: bool = True, means: bool = True) -> np.ndarray:
         """Return the variance of one draw from a law, in a run that makes ``draws`` of them.
 
-        Without ``means``, it is the part that would remain if each term were divided by its own count. ``guarded`` is as
-        for :meth:`increments`.
+        Without ``means``, it is the part that would remain if each term were divided by its own count. ``guarded`` is
+        as for :meth:`increments`.
         """
         terms = self.increments(masses.shape, guarded=guarded)
         is_reached = (draws * stopping_index.survival(masses) >= NEGLIGIBLE_REACH)[..., None]
@@ -263,7 +263,7 @@ class Forecast:
         return self._shares_of_variance(masses) * (1 - measured_share)
 
     def _shares_of_variance(self, masses: np.ndarray) -> np.ndarray:
-        """Return each sampled term's share of the sum of ``Var(D[a]) / P(N >= a)``, of shape ``(terms, components)``."""
+        """Return each sampled term's share of the sum of ``Var(D[a]) / P(N >= a)``, for each component."""
         survival = stopping_index.survival(masses)
         reached = np.array([survival[at] if is_inside(at, survival.shape) else 0 for at in self.index_set.indices])
         parts = divide(np.nan_to_num(self.estimate.variance), reached[:, None])

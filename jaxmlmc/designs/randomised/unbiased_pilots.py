@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
+from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import ArrayLike, PyTree
 from jaxmlmc.control import constant_outputs, stop_reasons
 from jaxmlmc.control.allocator import PILOT
@@ -86,7 +87,7 @@ class Pilots:
         For a tolerance it is ``variance / (tolerance**2 - bias**2)``, with a ``margin`` of so many standard errors.
         """
         if not self.target.has_tolerance:
-            return np.asarray(self.target.samples, int).item() if self.target.samples else math.inf
+            return math.inf if self.target.samples is None else whole("samples", self.target.samples)
         forecast = law.forecast
         size = np.abs(forecast.estimate.value)
         tolerance = self._tolerance(np.maximum(size - margin * forecast.estimate.stderr, size / 2))
