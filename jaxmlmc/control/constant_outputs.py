@@ -26,7 +26,7 @@ UNSEEN_DEGREES = 3
 def has_not_varied(design: Design, estimate: Estimate) -> np.ndarray:
     """Return which components have no spread in any term. None count if the model provably ignores its outcome."""
     is_flat = (np.nan_to_num(estimate.levels.variance) == 0).all(0) & (np.nan_to_num(estimate.stderr) == 0)
-    is_flat &= design.statistic.may_be_unseen
+    is_flat &= design.statistic.traits.may_be_unseen
     if not is_flat.all():
         return is_flat
     streams = (stream for name in estimate.terms for stream in plain_streams(design.stream(name)))
@@ -46,7 +46,7 @@ def search_size(design: Design, estimate: Estimate, tolerance: np.ndarray) -> fl
     is_searched = is_flat & (np.isfinite(tolerance) | is_undefined)
     if not is_searched.any():
         return 0
-    jump_is_bounded = statistic.name == "mean" or bool(statistic.mixtures) or statistic.is_probability
+    jump_is_bounded = statistic.name == "mean" or statistic.traits.is_pick_and_freeze or statistic.traits.is_probability
     is_unbounded = is_undefined | ((estimate.value == 0) & (not jump_is_bounded))
     least_probability = np.where(is_unbounded, 0, tolerance / _size_of_a_jump(design, estimate))[is_searched].min()
     first = plain_streams(design.stream(estimate.terms[0]))[0]
@@ -76,10 +76,10 @@ def _size_of_a_jump(design: Design, estimate: Estimate) -> np.ndarray:
 def unseen_events(design: Design, estimate: Estimate) -> np.ndarray:
     """Return which components may be the probability of an event that never happened, or always did."""
     statistic = design.statistic
-    is_indicator = statistic.is_probability or all(dtype.kind == "b" for dtype in design.model.layout.dtypes)
+    is_indicator = statistic.traits.is_probability or all(dtype.kind == "b" for dtype in design.model.layout.dtypes)
     is_flat = has_not_varied(design, estimate)
     is_unseen = is_flat & ((estimate.value == 0) | is_indicator) & ~np.isnan(estimate.value)
-    if statistic.mixtures:  # A Sobol' index of exactly 0 is that of an input which the model ignores.
+    if statistic.traits.is_pick_and_freeze:  # A Sobol' index of exactly 0 is that of an input which the model ignores.
         is_unseen &= is_flat.all()
     if statistic.name != "mean" and not is_indicator:  # A constant other than 0 rightly has no variance.
         is_unseen &= estimate.levels.resolution == 0

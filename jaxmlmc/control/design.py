@@ -27,6 +27,7 @@ from jaxmlmc.stats.array_namespace import namespace
 from jaxmlmc.stats.cautious_variances import degrees_of_freedom, welch
 from jaxmlmc.stats.estimand import Estimand
 from jaxmlmc.stats.named_statistics import STATISTICS
+from jaxmlmc.stats.sobol_indices import pick_and_freeze
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import Tallies
 
@@ -103,4 +104,4 @@ class Design(abc.ABC, Generic[OwnEstimate]):
 
 def allowed_error(design: Design, target: Target, value: np.ndarray) -> np.ndarray:
     """Return the RMSE that the target allows each component of the design's result, if that is ``value``."""
-    return target.tolerance(design.layout, value, design.statistic.tolerance)
+    return target.tolerance(design.layout, value, pick_and_freeze(design.statistic).tolerance)

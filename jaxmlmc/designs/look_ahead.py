@@ -18,7 +18,7 @@ from jaxmlmc.control.pilot_samples import RARE_PILOT
 from jaxmlmc.control.run_summary import Findings
 from jaxmlmc.control.running_estimate import OwnEstimate
 from jaxmlmc.kernels.bound_model import BoundModel, Call
-from jaxmlmc.kernels.kernel_choice import WIDEST_SHARED
+from jaxmlmc.kernels.kernel_choice import MAX_SHARED_OPERATIONS
 from jaxmlmc.model import as_index, level_from_index
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Stream
@@ -217,7 +217,7 @@ def _fits_shared_kernel(last: Stream, level: Index) -> bool:
         if is_failure_of_model(error):
             return False
         raise
-    return operations <= WIDEST_SHARED and model.families.has_room(program)
+    return operations <= MAX_SHARED_OPERATIONS and model.families.has_room(program)
 
 
 def _safe_reach(last: Stream, direction: int) -> tuple[int, float]:

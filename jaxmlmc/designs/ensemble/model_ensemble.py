@@ -19,7 +19,7 @@ from jaxmlmc.designs.ensemble.ensemble_members import Members, by_name, group_na
 from jaxmlmc.designs.statistic_choice import resolve
 from jaxmlmc.result import Levels
 from jaxmlmc.sampling.streams import Stream
-from jaxmlmc.statistic import Wanted
+from jaxmlmc.statistic import StatisticLike
 from jaxmlmc.stats import model_groups
 from jaxmlmc.stats.model_groups import GroupCounts
 from jaxmlmc.stats.stream_names import StreamName
@@ -54,7 +54,7 @@ class ModelEnsemble(Design[EnsembleEstimate]):
     allocator: GroupAllocator
 
     def __init__(
-        self, estimator: Estimator, members: Members, target: Target, covariance: PyTree, statistic: Wanted
+        self, estimator: Estimator, members: Members, target: Target, covariance: PyTree, statistic: StatisticLike
     ) -> None:
         super().__init__(members.all[0].model)
         self.method = estimator.method

@@ -124,7 +124,8 @@ class Refiner:
         if name == PILOT_STREAM:
             return Composite([self._outputs(name, level) for level in range(self.pilot_levels)], self._pilot)
         parts = [self._outputs(name, level) for level in range(top_of(name) + 1)]
-        return Composite(parts, functools.partial(self._count_events, name), width=4 + len(self.thresholds) // 2)
+        compose = functools.partial(self._count_events, name)
+        return Composite(parts, compose, numbers_per_sample=4 + len(self.thresholds) // 2)
 
     def check_layout(self) -> None:
         """Raise unless the model returns one real number, or a pair of them if it gives its own bound."""
