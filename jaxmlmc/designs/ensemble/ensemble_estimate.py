@@ -85,10 +85,7 @@ class Combiner:
         kurtosis = np.stack(
             [self._by_component(for_each_value[..., 0] * self._kurtosis(moments[group], group)) for group in moments]
         )
-        observed = np.zeros((len(moments), len(value)))
-        for term, group in enumerate(moments):
-            if group in within_groups:
-                observed[term] = model_groups.spread(weights[group], self._by_component(within_groups[group]))
+        observed = self._observed_variances(list(moments), weights, within_groups)
         predicted = model_groups.predicted(weights, covariance)
         if self.known_covariance is None:
             variance = _cautious_variance(observed, predicted, kurtosis, kept[:, None], weights[self.pilot])
@@ -96,7 +93,7 @@ class Combiner:
         else:
             is_contradicted = _exceeds_prediction(observed, predicted, kurtosis, kept[:, None])
             variance = np.where(is_contradicted, observed, predicted)
-            warnings = self._warnings(is_contradicted.any(0))
+            warnings = self._warnings(is_contradicted)
 
         levels = self.statistics_of_model(best)._replace(
             interpolation_error=self._by_component(reading.interpolation_error + np.zeros_like(reading.value)),
@@ -164,6 +161,16 @@ class Combiner:
         covariance[..., in_pilot[:, None], in_pilot] = of_pilot
         return covariance
 
+    def _observed_variances(
+        self, groups: list[Group], weights: Weights, within_groups: dict[Group, np.ndarray]
+    ) -> np.ndarray:
+        """Return the sample variance of each group's weighted sum, ``(groups, components)``; 0 from a single sample."""
+        observed = np.zeros((len(groups), len(weights[groups[0]])))
+        for term, group in enumerate(groups):
+            if group in within_groups:
+                observed[term] = model_groups.spread(weights[group], self._by_component(within_groups[group]))
+        return observed
+
     def _kurtosis(self, moments: Moments, group: Group) -> np.ndarray:
         """Return, for each column, the largest kurtosis in a group among the features whose squares are followed."""
         members = len(group)
@@ -172,10 +179,10 @@ class Combiner:
         return np.max([model_groups.kurtosis(of_feature, members) for of_feature in of_features], axis=0)
 
     def _warnings(self, is_contradicted: np.ndarray) -> list[str]:
-        """Name the components whose samples contradict the user's covariance, if there are any."""
+        """Name the components whose samples contradict the user's covariance in any group, if there are any."""
         if not is_contradicted.any():
             return []
-        names = self.statistic.layout(self._output_layout).names(is_contradicted)
+        names = self.statistic.layout(self._output_layout).names(is_contradicted.any(0))
         return [
             f"the samples of {names} vary more than covariance says, so the error bar follows the samples; check the "
             "order of its rows, or leave it out"

@@ -1,7 +1,7 @@
 """The law of the stopping index ``N`` for one run, chosen from the pilots or given by the user, with its bias."""
 
 from collections.abc import Callable
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from jaxmlmc.stats.index_sets import box
 from jaxmlmc.stats.stopping_index import LawFamily
 
 FAMILIES: tuple[LawFamily, ...] = get_args(LawFamily)
+SurvivalFunction = Callable[[Any], ArrayLike]
+"""A function of the user's that returns ``P(N >= level)``. It takes a number or a tuple, as the model does."""
 
 GAIN_WORTH_A_NOTE = 3.0
 """A smaller gain than this factor from another family of laws may be noise in the pilots."""
@@ -171,14 +173,15 @@ def open_ended(grid: IndexGrid, shape: Shape) -> np.ndarray:
     return (top > 0) & ~holds_exact_top
 
 
-def given_law(stopping: Callable[[Level], float] | ArrayLike, grid: IndexGrid, shape: Shape) -> np.ndarray:
+def given_law(stopping: SurvivalFunction | ArrayLike, grid: IndexGrid, shape: Shape) -> np.ndarray:
     """Return the masses of the user's law, within a box of this shape. A function gives ``P(N >= level)``."""
     masses = _masses_of_function(stopping, grid, shape) if callable(stopping) else _masses_of_array(stopping, shape)
     return trimmed(masses) / masses.sum()
 
 
-def _masses_of_function(stopping: Callable[[Level], float], grid: IndexGrid, shape: Shape) -> np.ndarray:
-    survival = np.reshape([float(stopping(grid.level(index))) for index in box(last_index(shape))], shape)
+def _masses_of_function(stopping: SurvivalFunction, grid: IndexGrid, shape: Shape) -> np.ndarray:
+    levels = map(grid.level, box(last_index(shape)))
+    survival = np.reshape([float(np.asarray(stopping(level))) for level in levels], shape)
     masses = stopping_index.masses_of(survival)
     if not (abs(survival.flat[0] - 1) < 1e-6 and (masses >= -1e-6 * survival).all()):
         raise ValueError(

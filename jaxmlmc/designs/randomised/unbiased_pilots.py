@@ -18,7 +18,7 @@ from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.moment_forecast import Forecast, last_index
 from jaxmlmc.designs.randomised.pilot_growth import PilotCounts, deeper_pilots, wider_pilots
 from jaxmlmc.designs.randomised.sampling_schemes import IndependentSum
-from jaxmlmc.designs.randomised.stopping_law import FAMILIES, StoppingLaw, given_law
+from jaxmlmc.designs.randomised.stopping_law import FAMILIES, StoppingLaw, SurvivalFunction, given_law
 from jaxmlmc.designs.telescope import finer_levels
 from jaxmlmc.stats.index_sets import Index, ordered, simplex
 from jaxmlmc.stats.level_choices import FIRST_SAMPLES
@@ -43,7 +43,7 @@ class Pilots:
     """
 
     def __init__(
-        self, terms: IndependentSum, target: Target, stopping: LawFamily | Callable[[PyTree], float] | ArrayLike
+        self, terms: IndependentSum, target: Target, stopping: LawFamily | SurvivalFunction | ArrayLike
     ) -> None:
         self.terms = terms
         self.target = target
