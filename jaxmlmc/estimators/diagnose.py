@@ -73,7 +73,7 @@ class Diagnosis:
     warnings: list[str]
     complexity: float
     saving: float
-    samples: tuple[int, ...]
+    samples: tuple[float, ...]
     min_level: int = 0
     _first: int = 0
     """The level of the first row."""

@@ -7,9 +7,9 @@ below, which counts as ``p = PREDICTION_DEGREES`` degrees of freedom, the varian
 
     V = max(S, (d S + p P) / (d + p)) * (1 + sqrt(2 / d) / 2)
 
-It tends to ``S`` as the samples grow. :func:`upper_variance` is this formula, and :func:`upper_variances_by_level` gives it the
-predictions. :func:`trusted_counts` says how many samples make a variance reliable, and :func:`degrees_of_freedom` and
-:func:`welch` serve the confidence interval.
+It tends to ``S`` as the samples grow. :func:`upper_variance` is this formula, and :func:`upper_variances_by_level`
+gives it the predictions. :func:`trusted_counts` says how many samples make a variance reliable, and
+:func:`degrees_of_freedom` and :func:`welch` serve the confidence interval.
 """
 
 import numpy as np

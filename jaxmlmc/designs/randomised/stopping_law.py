@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from jaxmlmc.common.types import ArrayLike, Level, PyTree, Shape
+from jaxmlmc.common.types import ArrayLike, PyTree, Shape
 from jaxmlmc.designs.randomised.moment_forecast import Forecast, corner_of, last_index, trimmed
 from jaxmlmc.designs.randomised.sampling_schemes import DiagonalGrid
 from jaxmlmc.designs.telescope.index_grid import IndexGrid, in_direction

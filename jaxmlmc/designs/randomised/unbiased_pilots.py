@@ -1,12 +1,12 @@
 """The first half of an unbiased run: pilots, until the law of ``N`` and the number of draws are known."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 
 import numpy as np
 
 from jaxmlmc.common.argument_checks import whole
-from jaxmlmc.common.types import ArrayLike, PyTree
+from jaxmlmc.common.types import ArrayLike
 from jaxmlmc.control import constant_outputs, stop_reasons
 from jaxmlmc.control.allocator import PILOT
 from jaxmlmc.control.design import allowed_error
