@@ -1,15 +1,15 @@
 """Plain Monte Carlo on one level."""
 
-from jaxmlmc.common.types import Args, Key, Level, Samples, Tolerance
+from jaxmlmc.common.types import Args, Key, Level, Norm, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistic_choice import resolve
 from jaxmlmc.designs.telescope.level_chain import OneLevel
 from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
-from jaxmlmc.model import ModelLike, as_level, as_model, within_top
+from jaxmlmc.model import ModelLike, as_level, as_model, checked_level
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
-from jaxmlmc.statistic import Wanted
+from jaxmlmc.statistic import StatisticLike
 
 
 def mc(
@@ -20,14 +20,14 @@ def mc(
     rmse: Tolerance = None,
     rtol: Tolerance = None,
     budget: float | None = None,
-    samples: Samples = None,
-    statistic: Wanted = "mean",
-    norm: str = "max",
+    samples: Samples | None = None,
+    statistic: StatisticLike = "mean",
+    norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
     runtime: Runtime | None = None,
 ) -> Result:
-    """Plain Monte Carlo: a statistic of ``fn(key, level)`` on one level.
+    """Estimate a statistic of ``fn(key, level)`` on one level, by plain Monte Carlo.
 
     That level is the target, so ``bias`` is 0 and the error bar says nothing of discretisation. ``samples`` is one
     number, and the other arguments are those of :func:`mlmc`.
@@ -40,7 +40,7 @@ def mc(
     """
     model = as_model(model)
     target = Target(rmse, rtol, budget, samples, norm)
-    level = within_top(model, as_level(model, level))
+    level = checked_level(model, as_level(model, level))
     run = Run(key, args, runtime)
     bound = run.bind(model)
     estimand = resolve(statistic, bound, has_pairs=False)
