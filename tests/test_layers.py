@@ -15,7 +15,7 @@ LAYERS = [
     {"model", "plan", "runtime", "result", "statistic", "storage"},
     {"kernels"},
     {"sampling", "surrogates"},
-    {"wrappers", "models", "plot"},
+    {"wrappers", "models", "plot", "search"},
     {"control"},
     {"designs", "data"},
     {"estimators"},

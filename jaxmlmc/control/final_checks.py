@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmlmc.control import constant_outputs
+from jaxmlmc.control import constant_outputs, stop_reasons
 from jaxmlmc.control.design import Design, allowed_error
 from jaxmlmc.control.guard import Guard
+from jaxmlmc.control.guards.uneven_weights import findings_of_search
 from jaxmlmc.control.result_builder import build_result
 from jaxmlmc.control.run_summary import Findings, Stop, Summary
 from jaxmlmc.control.running_estimate import Estimate
@@ -42,6 +43,12 @@ def reviewed_result(
         findings.append(_findings_of_unseen_events(design, estimate, is_unseen, stop))
     if target.samples is None:
         findings += _findings_of_guards(guards, estimate, state, stop)
+    if state.proposal is not None:
+        findings.append(findings_of_search(state.proposal, estimate, stop.message))
+    elif advice := stop_reasons.advice_on_rare_event(
+        design, estimate, estimate.count[0], has_failed=not stop.converged
+    ):
+        findings.append(Findings(notes=[advice]))
     if state.accelerated:
         findings.append(_findings_of_tf32(design, estimate, stop))
 
@@ -53,6 +60,8 @@ def reviewed_result(
         summary = dataclasses.replace(summary, degrees=degrees)
     if not stop.converged or summary.failed_checks:
         summary = _with_cautious_bias(summary, estimate)
+    if state.proposal is not None:
+        summary = summary.with_details(**state.proposal.details)
     if state.checks:
         summary = summary.with_details(checks_cost=summary.details.get("checks_cost", 0.0) + spent(state.checks))
     summary = _with_dropped_samples(summary, state)

@@ -26,11 +26,13 @@ class Step(NamedTuple):
         counts: The samples that some streams are to have in all. At least one count is new.
         guards_cost: What the round takes from the guards' allowance.
         sample_cost: The true cost of one sample of the design's streams, where that is known.
+        advice: What the user should know if the round takes long.
     """
 
     counts: Counts
     guards_cost: float = 0.0
     sample_cost: Mapping[StreamName, float] = {}
+    advice: str | None = None
 
 
 def next_step(design: Design, guards: Sequence[Guard], target: Target, state: State) -> Step | Stop:
@@ -56,7 +58,10 @@ def next_step(design: Design, guards: Sequence[Guard], target: Target, state: St
     if stop := stop_reasons.too_dear(design, target, so_far.estimate, so_far.spent + so_far.price(counts), counts):
         return stop
     sample_cost = {name: so_far.in_true_costs.sample_cost(name) for name in (*so_far.estimate.terms, *counts)}
-    return Step(_with_companions(design, counts, target, tallies), guards_cost, sample_cost)
+    advice = (
+        None if state.proposal else stop_reasons.advice_on_rare_event(design, so_far.estimate, max(counts.values()))
+    )
+    return Step(_with_companions(design, counts, target, tallies), guards_cost, sample_cost, advice)
 
 
 def remaining_target(target: Target, state: State) -> Target:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -29,10 +29,11 @@ from jaxmlmc.random.sample_keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, as_runtime, local_devices, without_mesh
 from jaxmlmc.sampling import sample_failures
-from jaxmlmc.sampling.checkpoint import Checkpoint, verified_state
+from jaxmlmc.sampling.checkpoint import Checkpoint, saved_state, verified_state
 from jaxmlmc.sampling.progress_display import Progress
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.stats.proposal import Proposal
 from jaxmlmc.stats.stream_names import AHEAD, ORDER, StreamName
 from jaxmlmc.stats.tallies import State, Tally, drawn, spent
 
@@ -46,6 +47,7 @@ class Run:
         root: The two words of the user's key, from which every stream's seed is made.
         args: The user's ``args``.
         runtime: The user's ``runtime``, with its devices filled in.
+        proposal: Where the run samples, once :meth:`learn` has been called.
     """
 
     def __init__(self, key: Key, args: Args, runtime: Runtime | None) -> None:
@@ -59,6 +61,24 @@ class Run:
         self.root = key_words(self._key)
         # The devices are read now, while any mesh of the user's is still set.
         self.runtime = dataclasses.replace(runtime, devices=local_devices(runtime))
+        self.proposal: Proposal | None = None
+
+    def learn(self, search: Callable[[Sampler], Proposal], resume: Result | None) -> Proposal:
+        """Return the proposal for importance sampling: that of a saved run, or else the one that ``search`` finds.
+
+        The search goes far from the usual inputs, so its sampler turns a failed sample into NaN.
+        """
+        saved = _saved_results(Checkpoint(self.runtime), resume)
+        states = {source: saved_state(result, source) for source, result in saved.items()}
+        for source, state in states.items():
+            if state.proposal is None:
+                raise ValueError(f"{source} is from a run without importance sampling")
+        self.proposal = max(states.values(), key=lambda state: state.cost, default=State({})).proposal
+        if self.proposal is None:
+            runtime = dataclasses.replace(self.runtime, on_nonfinite="drop")
+            with without_mesh():
+                self.proposal = search(Sampler(_no_stream, self.root, runtime))
+        return self.proposal
 
     def bind(self, model: Model) -> BoundModel:
         """Return the model together with this call's ``args``."""
@@ -89,6 +109,8 @@ class Run:
         laws = inputs_at(model, model.min_level)
         if laws is not None and (digest := fingerprint(laws)):
             settings["law of the inputs"] = digest
+        if self.proposal is not None:
+            settings["importance"] = True
         return settings
 
 
@@ -105,7 +127,7 @@ class _Loop:
         self.call = call
         self.design = design
         self.target = target
-        self.guards = guards_of(design)
+        self.guards = guards_of(design, call.proposal)
         self.guard_by_kind = {guard.stream_kind: guard for guard in self.guards if guard.stream_kind}
         self.sampler = Sampler(self._stream, call.root, call.runtime)
         self.checkpoint = Checkpoint(call.runtime)
@@ -197,7 +219,7 @@ class _Loop:
         missing = {name: count for name, count in missing.items() if count > 0}
         what = ", ".join(f"{count:,} samples of {name}" for name, count in missing.items())
         duration = sum(count * seconds.get(name, seconds_per_cost * cost[name]) for name, count in missing.items())
-        self.progress.announce(what, duration)
+        self.progress.announce(f"{what}; {step.advice}" if step.advice else what, duration)
 
     def _stream(self, name: StreamName) -> Stream | Composite:
         """Return a stream from whoever owns it: a guard, or the design."""
@@ -206,13 +228,13 @@ class _Loop:
     def _first_state(self, resume: Result | None) -> State:
         """Return the state that has got furthest: that of the checkpoint, that of ``resume``, or a new one."""
         settings = self.call.settings(self.design)
-        saved = {f"checkpoint {self.checkpoint.path}": self.checkpoint.read(), "resume": resume}
         states = [
             verified_state(result, source, settings, self.sampler, self._prepare_streams)
-            for source, result in saved.items()
-            if result is not None
+            for source, result in _saved_results(self.checkpoint, resume).items()
         ]
-        state = max(states, key=lambda state: state.cost, default=State(settings))
+        proposal = self.call.proposal
+        new_state = State(settings, proposal=proposal, discarded_cost=proposal.cost if proposal else 0.0)
+        state = max(states, key=lambda state: state.cost, default=new_state)
         self._prepare_streams(state)
         state.accelerated |= not self.sampler.devices.profile.is_host
         # From here on the state shares these two dicts with those who fill them.
@@ -257,6 +279,17 @@ class _Loop:
         message += "; there is no estimate while a level is waiting for its first samples"
         samples = [tally.drawn for name, tally in tallies.items() if name.kind != ORDER]
         return without_estimate(self.design.method, samples, message, state.cost, state.copy())
+
+
+def _saved_results(checkpoint: Checkpoint, resume: Result | None) -> dict[str, Result]:
+    """Return the results that a run may go on from, under the names that an error gives them."""
+    saved = {f"checkpoint {checkpoint.path}": checkpoint.read(), "resume": resume}
+    return {source: result for source, result in saved.items() if result is not None}
+
+
+def _no_stream(name: StreamName) -> Stream:
+    """Stand in for the streams of a design, in a sampler that is only handed whole streams."""
+    raise KeyError(name)
 
 
 def _draw_terms(design: Design, target: Target, state: State, sampler: Sampler) -> Iterator[None]:

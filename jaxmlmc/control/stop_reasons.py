@@ -17,6 +17,11 @@ SAMPLES_TO_SETTLE = 2**11
 SEARCH_FOR_A_VALUE, SEARCH_IN_A_BLACK_BOX = 2**24, 2**14
 """The samples in which a relative tolerance looks for a value other than 0, in a traced model and in a black box."""
 
+RARE_KURTOSIS = 300
+"""From this kurtosis on, an output is taken for a rare event: one outcome in so many carries it."""
+HUGE_COUNT, HUGE_COUNT_IN_A_BLACK_BOX = 1e7, 3e4
+"""The samples of a rare event from which importance sampling would save nearly all of a run's time."""
+
 _USE_FLOAT64 = 'compute in float64, with jax.config.update("jax_enable_x64", True)'
 
 
@@ -126,6 +131,18 @@ def budget_spent(design: Design, target: Target, estimate: Estimate, tolerance: 
         return REACHED
     where = f"with the error at {excess:.3g} times the tolerance" if excess < np.inf else "before any failure or event"
     return Stop(False, f"budget={target.budget:g} ran out {where}; raise it")
+
+
+def advice_on_rare_event(design: Design, estimate: Estimate, count: float, *, has_failed: bool = False) -> str | None:
+    """Name ``importance=True`` to a run of a rare event that has failed, or that needs a huge ``count``."""
+    if design.method not in ("mc", "mlmc", "failure_probability") or design.statistic.name != "mean":
+        return None
+    is_unseen = (estimate.value == 0).all() and estimate.count[0] >= RARE_KURTOSIS
+    is_rare = is_unseen or (np.nan_to_num(estimate.levels.kurtosis[0]) > RARE_KURTOSIS).any()
+    is_huge = count >= (HUGE_COUNT_IN_A_BLACK_BOX if design.model.simulator else HUGE_COUNT)
+    if is_rare and (is_huge or has_failed):
+        return "few outcomes matter here, so importance=True, which learns where to sample, may cost far less"
+    return None
 
 
 def _is_in_float64(design: Design) -> bool:

@@ -1,5 +1,7 @@
 """Failure probabilities by multilevel Monte Carlo with selective refinement."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Literal, TypeAlias
 
@@ -10,11 +12,14 @@ from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Args, ArrayLike, Key, Norm, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs.importance_sampling import after_search, wants_importance
 from jaxmlmc.designs.selective.outcome_refiner import Refiner
 from jaxmlmc.designs.selective.selective_refinement import SelectiveRefinement
-from jaxmlmc.model import Model, ModelLike, as_model, coarsest, is_exact, single_index
+from jaxmlmc.model import Model, ModelLike, as_model, coarsest, is_exact, on_inputs, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
+from jaxmlmc.search.level_search import learn_proposal
+from jaxmlmc.search.rare_outputs import Failures
 
 ErrorBound: TypeAlias = Callable[[int], float] | Literal["model", "estimate"]
 """A bound on the error of each level's output, or where it is to come from."""
@@ -32,6 +37,7 @@ def failure_probability(
     error_bound: ErrorBound | None = None,
     tail: Literal["lower", "upper"] = "lower",
     selective: bool = True,
+    importance: bool = False,
     norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
@@ -56,6 +62,8 @@ def failure_probability(
             exact level needs none.
         tail: ``"upper"`` gives ``P(X > threshold)``.
         selective: ``False`` solves every outcome on all its levels, for comparison.
+        importance: First learn where failures occur, and then sample there and weight the samples. It is for rare
+            events, and needs a model with ``inputs`` or from ``ml.models.sde``.
         norm: As for :func:`mlmc`.
         args: Passed to the model as its last argument. New values need no new compilation.
         resume: An earlier result for the same model, key, ``args``, threshold and bound. All its samples are kept.
@@ -64,7 +72,9 @@ def failure_probability(
     Returns:
         A result whose ``details`` hold ``"refinement"``, whose element ``[j, l]`` counts the outcomes with top
         level ``l`` that stopped at level ``j``; ``"contradictions"``, the number of refinements that changed a value by
-        more than the bound allows; and, unless the model gives it, ``"error_bound"`` for each level.
+        more than the bound allows; and, unless the model gives it, ``"error_bound"`` for each level. With
+        ``importance``, they hold ``"search_cost"``, and ``"design_points"``: for each way to fail, a dict of its most
+        likely ``"inputs"``, their ``"reliability_index"``, and its ``"share"`` of the probability.
 
     Example:
         >>> import jax, jaxmlmc as ml
@@ -84,10 +94,16 @@ def failure_probability(
         raise TypeError(f"selective must be True or False, got {selective!r}")
     run = Run(key, args, runtime)
     thresholds = _checked_thresholds(threshold)
-    bound = run.bind(model)
+    bound = run.bind(on_inputs(model, "importance=True") if wants_importance(importance) else model)
     bound.require_fn("failure_probability")
-    bound.prepare()
+    bound.prepare(random=not importance)
     refiner = Refiner(bound, thresholds.ravel(), upper, error_bound, bool(selective))
+    if importance:
+        if bound.has_layout:
+            refiner.check_layout()
+        learn = functools.partial(learn_proposal, outputs=Failures(refiner.thresholds, upper))
+        bound, points = after_search(run, bound, learn, target, resume)
+        refiner = dataclasses.replace(refiner, model=bound, points=points)
     return run.solve(SelectiveRefinement(refiner, Layout.of(thresholds)), target, resume)
 
 

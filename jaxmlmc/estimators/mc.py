@@ -3,6 +3,7 @@
 from jaxmlmc.common.types import Args, Key, Level, Norm, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs.importance_sampling import solve_weighted_mean, wants_importance
 from jaxmlmc.designs.statistic_choice import resolve
 from jaxmlmc.designs.telescope.level_chain import OneLevel
 from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
@@ -22,6 +23,7 @@ def mc(
     budget: float | None = None,
     samples: Samples | None = None,
     statistic: StatisticLike = "mean",
+    importance: bool = False,
     norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
@@ -42,6 +44,8 @@ def mc(
     target = Target(rmse, rtol, budget, samples, norm)
     level = checked_level(model, as_level(model, level))
     run = Run(key, args, runtime)
+    if wants_importance(importance):
+        return solve_weighted_mean(run, model, statistic, target, resume, level)
     bound = run.bind(model)
     estimand = resolve(statistic, bound, has_pairs=False)
     return run.solve(TelescopingSum("mc", OneLevel(bound, level), estimand), target, resume)

@@ -6,6 +6,7 @@ from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Args, Key, Norm, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
+from jaxmlmc.designs.importance_sampling import solve_weighted_mean, wants_importance
 from jaxmlmc.designs.statistic_choice import resolve
 from jaxmlmc.designs.telescope.level_chain import Chain
 from jaxmlmc.designs.telescope.sample_reuse import SampleReuse
@@ -30,6 +31,7 @@ def mlmc(
     reuse_from: int | None = None,
     extrapolate: bool = False,
     rate: float | Literal["independent", "type1", "type2"] | None = None,
+    importance: bool = False,
     norm: Norm = "max",
     args: Args = None,
     resume: Result | None = None,
@@ -56,6 +58,8 @@ def mlmc(
         rate: The order of that term: a number, or the estimator to find it with. ``"independent"`` divides the last
             two corrections. With sample reuse, ``"type1"`` (the default) does so on the same outcomes, and
             ``"type2"`` averages their ratio sample by sample.
+        importance: First learn where to sample, and then weight the samples. It is for the mean of an output that is
+            seldom large, and needs a model with ``inputs`` or from ``ml.models.sde``.
         norm: With ``"max"`` the tolerance holds for every output component, and with ``"rms"`` for the root mean square
             over the components of each array.
         args: Passed to the model as its last argument. New values need no new compilation.
@@ -64,7 +68,8 @@ def mlmc(
 
     Returns:
         A result whose ``details`` hold ``"min_level"``, the level that the sum starts at, and ``"checks_cost"``, the
-        part of ``cost`` that went into trying other starts and finer levels.
+        part of ``cost`` that went into trying other starts and finer levels. With ``importance``, they hold
+        ``"design_points"`` and ``"search_cost"`` as for :func:`failure_probability`, and there is no ``plan``.
 
     Example:
         >>> import jax, jaxmlmc as ml
@@ -82,6 +87,10 @@ def mlmc(
         reuse_from = whole("reuse_from", reuse_from)
     checked_rate = rate_option(checked(statistic), reuse_from, extrapolate, rate)
     run = Run(key, args, runtime)
+    if wants_importance(importance):
+        if reuse_from is not None or checked_rate is not None:
+            raise ValueError("importance=True cannot be combined with reuse_from or extrapolate")
+        return solve_weighted_mean(run, model, statistic, target, resume)
     bound = run.bind(model)
     if reuse_from is None and checked_rate is None:
         return run.solve(TelescopingSum("mlmc", Chain(bound), resolve(statistic, bound)), target, resume)

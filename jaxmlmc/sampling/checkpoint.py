@@ -77,6 +77,15 @@ def _read_if_writable(path: Path) -> bytes:
         raise type(error)(f"cannot use {path} as the checkpoint: {error.strerror}") from error
 
 
+def saved_state(previous: object, source: str) -> State:
+    """Return the state that an earlier result holds. ``source`` is what an error calls that result."""
+    if not isinstance(previous, Result):
+        raise TypeError(f"resume must be a Result, got {previous!r}; read a file with ml.load(path)")
+    if previous._state is None:
+        raise ValueError(f"{source} holds no samples: it has been through a JAX transformation, or no sampler made it")
+    return previous._state
+
+
 def verified_state(
     previous: object, source: str, settings: dict[str, PyTree], sampler: Sampler, prepare: Callable[[State], None]
 ) -> State:
@@ -89,11 +98,7 @@ def verified_state(
         sampler: The present run's sampler. It must give each stream the same first samples, its *fingerprint*.
         prepare: A function that readies the sampler's streams for the saved state.
     """
-    if not isinstance(previous, Result):
-        raise TypeError(f"resume must be a Result, got {previous!r}; read a file with ml.load(path)")
-    if previous._state is None:
-        raise ValueError(f"{source} holds no samples: it has been through a JAX transformation, or no sampler made it")
-    state = previous._state.copy()
+    state = saved_state(previous, source).copy()
     _require_same_settings(state.settings, settings, source)
     prepare(state)
     if not sampler.devices.profile.is_host:

@@ -1,4 +1,4 @@
-"""Where the standard numbers of a sample come from: random keys or scrambled Sobol' points, mixed or not.
+"""Where the standard numbers of a sample come from: random keys, scrambled Sobol' points, or a proposal.
 
 The *standard numbers* are the standard normal or uniform numbers that a model's inputs are made from.
 """
@@ -25,7 +25,9 @@ from jaxmlmc.kernels.sample_footprint import measure
 from jaxmlmc.kernels.traced_program import Program
 from jaxmlmc.random.sample_keys import Outcomes
 from jaxmlmc.sampling.sobol_numbers import SobolKernel, traced_sobol_numbers
+from jaxmlmc.sampling.standard_space import GivenPoints, as_standard_numbers, numbers_to_draw, proposed
 from jaxmlmc.stats.array_namespace import namespace
+from jaxmlmc.stats.proposal import Proposal
 
 SameArray = TypeVar("SameArray", np.ndarray, jax.Array)
 """A NumPy or a JAX array, in a function that returns the kind that it is given."""
@@ -42,10 +44,20 @@ class Points:
         replicates: If given, a sample is one point of the Sobol' sequence, in this many scramblings.
         mixtures: The mixtures of pick-and-freeze. A sample has two draws, A and B, and each mixture says which factors
             it takes from B. A factor is a number of the inputs, or a whole law where the inputs grow with the level.
+        proposal: If given, a sample is a weighted draw from it. Each flat output then has one more component at its
+            end, which is the logarithm of the weight.
+        given: If given, the samples are these points of a search.
     """
 
     replicates: int | None = None
     mixtures: tuple[tuple[bool, ...], ...] = ()
+    proposal: Proposal | None = None
+    given: GivenPoints | None = None
+
+    @classmethod
+    def under(cls, proposal: Proposal | None) -> "Points":
+        """Return the points of a run with this proposal. They are ordinary ones unless it has a mixture."""
+        return cls(proposal=None if proposal is None or proposal.mixture is None else proposal)
 
     @property
     def copies(self) -> int:
@@ -55,7 +67,12 @@ class Points:
     @property
     def is_random(self) -> bool:
         """Whether a sample is just a key."""
-        return self.replicates is None and not self.mixtures
+        return self.replicates is None and not self.mixtures and not self.needs_host
+
+    @property
+    def needs_host(self) -> bool:
+        """Whether only :meth:`on_host` can make the numbers. It works in float64, which keeps far tails accurate."""
+        return self.proposal is not None or self.given is not None
 
     def on_device(self, standards: Standards, outcomes: Outcomes) -> list[jax.Array]:
         """Return each law's standard numbers in traced code, of shape ``(*shape of the law, copies * samples)``."""
@@ -72,8 +89,14 @@ class Points:
         """Return a function on the host that gives the numbers of :meth:`on_device`, for about ``samples`` at a time.
 
         It lists the draws by mixture, then by sample, then by replicate; see :meth:`in_usual_order`. Its kernel holds
-        nothing of the model, and so serves any model.
+        nothing of the model, and so serves any model. Under a proposal, the logarithms of the weights follow the laws'
+        numbers.
         """
+        if (given := self.given) is not None:
+            return lambda batch: as_standard_numbers([part[..., batch.indices] for part in given.by_law], standards)
+        if (proposal := self.proposal) is not None:
+            unmoved = _random_kernel(numbers_to_draw(proposal, standards), devices, samples)
+            return lambda batch: proposed(proposal, unmoved(batch)[0], standards)
         unmixed = self._unmixed(standards)
         if self.replicates is not None:
             sobol_kernel = SobolKernel(unmixed, self.replicates, devices)

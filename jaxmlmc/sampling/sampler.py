@@ -122,16 +122,19 @@ class Sampler:
         """Return the model's inputs in the first samples of a stream, with the samples along the first axis."""
         return self._engines.inputs(stream, np.arange(samples))
 
-    def outputs(self, stream: Stream, samples: int) -> tuple[np.ndarray, float]:
-        """Return the first variable of a stream's first samples, of shape ``(m, n)``, and their cost.
+    def values(self, stream: Stream, samples: int) -> tuple[np.ndarray, float]:
+        """Return the first variable of a stream's first samples, of shape ``(m, samples)``, and their cost.
 
-        Samples that are dropped are left out, so ``n`` may be less than ``samples``.
+        A sample that is dropped is NaN.
         """
         self._engines.expect([(stream, samples)])
         evaluate = self._evaluator()
-        first_variable = evaluate(stream, np.arange(samples))[0]
-        is_kept = np.isfinite(first_variable).all(0)
-        return first_variable[:, is_kept], evaluate.cost
+        return evaluate(stream, np.arange(samples))[0], evaluate.cost
+
+    def outputs(self, stream: Stream, samples: int) -> tuple[np.ndarray, float]:
+        """Return what :meth:`values` does, without the samples that are dropped."""
+        values, cost = self.values(stream, samples)
+        return values[:, np.isfinite(values).all(0)], cost
 
     def restart(self) -> None:
         """Forget the streams, whose meaning has changed."""

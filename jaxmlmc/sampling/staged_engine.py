@@ -26,6 +26,8 @@ from jaxmlmc.stats.moments import Moments
 
 NUMBERS_IN_CACHE = 2**18
 """About how many inputs or features are held at a time, so that each stage finds those of the last one in cache."""
+LOG_OF_ZERO = -1e30
+"""The logarithm of a weight of 0, which must be finite since it stands among the outputs."""
 MIN_SLICE = 64
 """The fewest samples whose variables are formed at a time."""
 
@@ -68,7 +70,7 @@ class StagedEngine:
 
     def inputs(self, indices: np.ndarray) -> PyTree:
         """Return the inputs of the first call, with the samples along the first axis. Its role must be ``"inputs"``."""
-        leaves, _ = self._kernels[0](self._kernel_inputs(indices)[0])
+        leaves, _ = self._kernels[0](self._kernel_inputs(indices)[0][0])
         return _inputs_from_leaves(self._stream.calls[0], leaves)
 
     def values(self, indices: np.ndarray) -> tuple[np.ndarray, float]:
@@ -108,25 +110,33 @@ class StagedEngine:
                     variables = [variable[:, is_finite] for variable in variables]
             return Moments.of(variables, self._stream.products, like)
 
-    def _kernel_inputs(self, indices: np.ndarray | range) -> list[Batch]:
-        """Return what each call's kernel is run on: its standard numbers, or the indices if it takes keys."""
+    def _kernel_inputs(self, indices: np.ndarray | range) -> tuple[list[Batch], np.ndarray | None]:
+        """Return what each call's kernel is run on, and the logarithms of the samples' weights if they have any.
+
+        A kernel is run on its standard numbers, or on the indices if it takes keys.
+        """
         numbered = SampleIndices(self._seed, indices)
         drawn = {standards: generate(numbered) for standards, generate in self._generators.items()}
-        return [
+        log_weight = None if self._stream.points.proposal is None else next(iter(drawn.values())).pop()
+        batches: list[Batch] = [
             numbered if inputs is None else leading_part(drawn[inputs.drawn], inputs.taken, call.level)
             for call, inputs in zip(self._stream.calls, self._call_inputs, strict=True)
         ]
+        return batches, log_weight
 
     def _outputs(self, indices: np.ndarray | range) -> tuple[list[Array], float]:
         """Return the flat outputs of all calls, each ``(components, copies * n)``, and the seconds that they took."""
         outputs: list[Array] = []
         total_seconds = 0.0
-        for call, kernel, batch in zip(self._stream.calls, self._kernels, self._kernel_inputs(indices), strict=True):
+        batches, log_weight = self._kernel_inputs(indices)
+        for call, kernel, batch in zip(self._stream.calls, self._kernels, batches, strict=True):
             leaves, seconds = kernel(batch)
             if call.model.simulator is not None:  # The kernel of a black box gives its inputs.
                 leaves, seconds = self._simulate(call, _inputs_from_leaves(call, leaves))
             outputs += map(self._stream.points.in_usual_order, call.outputs(list(leaves)))
             total_seconds += seconds
+        if log_weight is not None:
+            outputs = [np.vstack([output, np.maximum(log_weight, LOG_OF_ZERO)]) for output in outputs]
         return outputs, total_seconds
 
     def _simulate(self, call: Call, inputs: PyTree) -> tuple[list[np.ndarray], float]:

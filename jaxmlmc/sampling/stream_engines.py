@@ -74,7 +74,7 @@ class Engines:
 
     def for_values(self, stream: Stream, samples: int) -> StagedEngine | FusedValues:
         """Return an engine that gives the variables of single samples. It is fused only on an accelerator."""
-        if self._devices.profile.is_host or stream.is_black_box:
+        if self._devices.profile.is_host or stream.is_black_box or stream.points.needs_host:
             return self.staged(stream, samples)
         return self.fused_values(stream, samples)
 
@@ -123,7 +123,7 @@ class Engines:
         """Return whether keeping the stream's samples on the device saves enough time to compile another kernel."""
         profile = self._devices.profile
         expected_numbers = self._expected_samples[stream.seed] * like.shift.size
-        if jit_is_disabled() or expected_numbers < profile.many_numbers:
+        if jit_is_disabled() or stream.points.needs_host or expected_numbers < profile.many_numbers:
             return False
         features = like.gram[0].size
         return not profile.is_host or stream.operations() <= MAX_FUSED_OPERATIONS_PER_FEATURE * features

@@ -44,7 +44,7 @@ def with_new_design_points(event: Event, known: np.ndarray, hits: np.ndarray, rn
 
 
 def _form_a_ridge(event: Event, design_points: np.ndarray) -> bool:
-    """Return whether the boundary is as near between neighbouring design points as at them, so that they have no end."""
+    """Return whether the boundary is as near between neighbouring design points as at them, so they have no end."""
     if len(design_points) < POINTS_ON_A_RIDGE:
         return False
     directions = unit(design_points)

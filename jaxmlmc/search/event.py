@@ -9,8 +9,10 @@ DIFFERENCE_STEP = 0.05
 """The step of a finite difference, in standard deviations. It is long enough to rise above a solver's tolerance."""
 MOST_DIFFERENCES = 128
 """Finite differences are taken in so many leading coordinates at most."""
-CALLS_PER_GRADIENT = 3
-"""The calls that a gradient by automatic differentiation is charged as."""
+
+
+class BudgetSpent(Exception):
+    """Raised in place of calls that would take a search beyond its share of the budget."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,13 +24,13 @@ class Event:
         score: Returns a number for each point that is positive in the event, and rises towards it if the model gives
             any hint. It is minus infinity where the model fails.
         exact_gradient: Returns the gradients of the score, or ``None`` if the model turns out to have none.
-        is_payoff: Whether a point in the event counts in proportion to its score, as for a mean, and not as 1.
+        payoff_at_boundary: If it is given, a point in the event counts as this plus its score, and not as 1.
     """
 
     dimension: int
     score: Callable[[np.ndarray], np.ndarray]
     exact_gradient: Callable[[np.ndarray], np.ndarray | None] = lambda points: None
-    is_payoff: bool = False
+    payoff_at_boundary: float | None = None
 
     def gradient(self, points: np.ndarray, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the direction in which the score rises, at points in the event that have these scores."""
@@ -37,7 +39,8 @@ class Event:
         if not is_flat.all():
             sloped, sloped_scores = points[~is_flat], scores[~is_flat]
             exact = self.exact_gradient(sloped)
-            gradients[~is_flat] = self._differences(sloped, sloped_scores) if exact is None else exact
+            is_usable = exact is not None and np.isfinite(exact).all() and exact.any(1).all()
+            gradients[~is_flat] = exact if is_usable else self._differences(sloped, sloped_scores)
         if is_flat.any():
             gradients[is_flat] = self._towards_hits(points[is_flat], rng)
         return np.where(np.isfinite(gradients), gradients, 0)
@@ -60,4 +63,4 @@ class Event:
 
     def log_value(self, scores: np.ndarray) -> np.ndarray:
         """Return the logarithm of what is averaged, at points in the event."""
-        return np.log(scores) if self.is_payoff else np.zeros(len(scores))
+        return np.zeros(len(scores)) if self.payoff_at_boundary is None else np.log(scores + self.payoff_at_boundary)

@@ -8,6 +8,7 @@
 4. The mixture is fitted to fresh weighted draws from itself, until their weights are even enough.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,16 @@ from scipy.special import ndtri
 
 from jaxmlmc.search import design_points, subset_simulation
 from jaxmlmc.search.design_points import depth, norm, unit
-from jaxmlmc.search.event import Event
+from jaxmlmc.search.event import BudgetSpent, Event
 from jaxmlmc.stats import mixture_fit
-from jaxmlmc.stats.normal_mixture import NormalMixture, SpikedNormal, effective_samples, log_sum_exp
+from jaxmlmc.stats.normal_mixture import NormalMixture, SpikedNormal, effective_samples
 
 WIDE_BATCH = 200
 WIDE_DISTANCE = 1.4
 """The wide law puts the event about this many of its own standard deviations away, where 8% of the draws meet each
 flat boundary. A batch then misses a way to fail that has a hundredth of the probability once in 10,000 runs."""
+FURTHEST_DISTANCE = 6.5
+"""An event whose design points are further out owes its probability to its curvature, as a sphere does."""
 BLIND_SCALES = (1.5, 2, 3, 4, 6)
 """The standard deviations of the wide laws that are tried in turn, if the score gives no hint."""
 FEWEST_WIDE_HITS = 10
@@ -34,6 +37,10 @@ EVEN_ENOUGH = 40
 MOST_ROUNDS = 8
 NORMALS = 16
 """The gradients that are taken within the event if the first round is uneven, as it is at a corner."""
+NEGLIGIBLE = 1e-4
+"""A weight adds nothing that matters if it is this share of the least weight that has mattered."""
+STRETCHES = (1.02, 1.2, 1.5, 2.0)
+"""The factors by which design points are moved out, to find an event that has moved away."""
 SHARES = 0.55, 0.35, 0.1
 """The proposal's shares of the fitted laws, of the same with no standard deviation below 1, and of a wide law about the
 origin. The last two bound the weights where the fit is wrong (Hesterberg, 1995)."""
@@ -56,21 +63,24 @@ class Hits(NamedTuple):
         return np.exp(self.log_terms - self.log_terms.max(initial=-np.inf))
 
 
-class Learned(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Learned:
     """What a search has found.
 
     Attributes:
         mixture: The proposal.
         design_points: The most likely point of each way into the event, the nearest first.
         shares: The share of the estimate that each of those accounts for.
-        log_probability: The logarithm of a rough probability of the event.
+        mean: A rough value of what is averaged: the probability of the event, or the mean payoff in it.
+        least_log_weight: Draws with smaller weights than this add nothing that matters.
         efficiency: The effective samples for each draw in the last round.
     """
 
     mixture: NormalMixture
     design_points: np.ndarray
     shares: np.ndarray
-    log_probability: float
+    mean: float
+    least_log_weight: float
     efficiency: float
 
 
@@ -78,15 +88,49 @@ def search(event: Event, plain: np.ndarray, plain_scores: np.ndarray, rng: np.ra
     """Return a proposal for the event, or ``None`` if it was never reached. ``plain`` are standard normal draws."""
     particles = subset_simulation.towards_event(event, plain, plain_scores, rng)
     known = design_points.with_new_design_points(event, plain[:0], particles.points, rng)
-    if len(particles.points) and particles.probability < 0.1:
-        scales = [max(-ndtri(particles.probability) / WIDE_DISTANCE, BLIND_SCALES[0])]
-    else:
-        scales = list(BLIND_SCALES)
+    is_reached = len(particles.points) > 0
+    scales = [_wide_scale(-ndtri(particles.probability))] if is_reached else list(BLIND_SCALES)
     known = _explore(event, known, scales, rng)
-    if not len(known):
-        return None
     # The particles descend from few ancestors, so only as many are kept as there were chains.
-    return fit(event, known, particles.points[-subset_simulation.CHAINS :], rng)
+    return fit(event, known, particles.points[-subset_simulation.CHAINS :], rng) if len(known) else None
+
+
+def follow(event: Event, similar: Learned, rng: np.random.Generator, hits: np.ndarray | None = None) -> Learned | None:
+    """Return a proposal for an event, starting from that of a similar one, and from any ``hits`` in this one."""
+    starts = padded(similar.design_points, event.dimension)
+    known = starts[:0]
+    for stretch in STRETCHES:
+        is_hit = event.score(stretch * starts) > 0
+        if is_hit.any():
+            known = np.vstack([known, design_points.descend(event, stretch * starts[is_hit], rng)])
+        starts = starts[~is_hit]
+    known = design_points.distinct(known)
+    if hits is not None:
+        known = design_points.with_new_design_points(event, known, hits, rng)
+    if not len(known):
+        known = _explore(event, known, list(BLIND_SCALES), rng)
+    return fit(event, known, known[:0], rng) if len(known) else None
+
+
+def other_ways(event: Event, similar: Learned, rng: np.random.Generator) -> np.ndarray | None:
+    """Return design points of an event that matter, and that a similar event lacks; or ``None`` if there are none."""
+    old = padded(similar.design_points, event.dimension)
+    nearest = norm(old).min()
+    draws = _wide_scale(min(nearest, FURTHEST_DISTANCE)) * rng.standard_normal((WIDE_BATCH, event.dimension))
+    found = design_points.with_new_design_points(event, old, draws[event.score(draws) > 0], rng)
+    is_new = (unit(found) @ unit(old).T).max(1) < design_points.SAME_WAY
+    matters = (nearest**2 - norm(found) ** 2) / 2 > np.log(LEAST_LIKELIHOOD)
+    return found[is_new & matters] if (is_new & matters).any() else None
+
+
+def padded(points: np.ndarray, dimension: int) -> np.ndarray:
+    """Return the points of a coarser level in the space of a finer one."""
+    return np.pad(points, ((0, 0), (0, dimension - points.shape[1])))
+
+
+def _wide_scale(distance: float) -> float:
+    """Return the standard deviation of the wide law, for an event that is as rare as a half-space at this distance."""
+    return max(distance / WIDE_DISTANCE, BLIND_SCALES[0])
 
 
 def _explore(event: Event, known: np.ndarray, scales: list[float], rng: np.random.Generator) -> np.ndarray:
@@ -117,13 +161,20 @@ def fit(event: Event, known: np.ndarray, particles: np.ndarray, rng: np.random.G
     normals = known[:0]
 
     count = 300 + 4 * min(event.dimension, 100) + 10 * len(known)
-    proposals, points, log_values = [], particles[:0], np.zeros(0)
+    proposals: list[NormalMixture] = []
+    points, log_values = known[:0], np.zeros(0)
     for _ in range(MOST_ROUNDS):
-        proposals.append(defensive(mixture, radius))
-        draws = proposals[-1].draw(rng, count, event.dimension)
-        scores = event.score(draws)
+        proposal = defensive(mixture, radius)
+        draws = proposal.draw(rng, count, event.dimension)
+        try:
+            scores = event.score(draws)
+        except BudgetSpent:
+            if not proposals:
+                raise
+            break
+        proposals.append(proposal)
         new_points, new_log_values = draws[scores > 0], event.log_value(scores[scores > 0])
-        latest = Hits(new_points, new_log_values + proposals[-1].log_weight(new_points))
+        latest = Hits(new_points, new_log_values + proposal.log_weight(new_points))
         points, log_values = np.vstack([points, new_points]), np.r_[log_values, new_log_values]
         # Each draw is weighted against all proposals so far (Cornuet, Marin, Mira and Robert, 2012).
         log_weights = NormalMixture.blend((1, each) for each in proposals).log_weight(points)
@@ -140,9 +191,14 @@ def fit(event: Event, known: np.ndarray, particles: np.ndarray, rng: np.random.G
 
     nearest_way = depth(known, points).argmax(0)
     shares = np.bincount(nearest_way, hits.terms, len(known)) / max(hits.terms.sum(), 1e-300)
-    log_probability = log_sum_exp(log_weights) - np.log(count * len(proposals)) if len(points) else -np.inf
-    efficiency = effective_samples(latest.terms) / count
-    return Learned(defensive(mixture, radius), known, shares, float(log_probability), efficiency)
+    return Learned(
+        mixture=defensive(mixture, radius),
+        design_points=known,
+        shares=shares,
+        mean=np.exp(hits.log_terms).sum() / (count * len(proposals)),
+        least_log_weight=log_weights[hits.terms > 0.01].min() + np.log(NEGLIGIBLE) if len(points) else -np.inf,
+        efficiency=effective_samples(latest.terms) / count,
+    )
 
 
 def _first_mixture(known: np.ndarray, particles: np.ndarray, radius: float) -> NormalMixture:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmlmc.search.event import Event
 
 CHAINS, CHAIN_LENGTH = 40, 8
-"""Each stage starts so many chains from its best points. It so reaches an event that is ``CHAIN_LENGTH`` times rarer."""
+"""Each stage starts so many chains from its best points. It reaches an event ``CHAIN_LENGTH`` times as rare."""
 POPULATION = CHAINS * CHAIN_LENGTH
 MOST_STAGES = 24
 """The stages after which the search gives up, at a probability of about 1e-22."""

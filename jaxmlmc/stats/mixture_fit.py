@@ -22,7 +22,7 @@ def fit_normal(points: np.ndarray, weights: np.ndarray, subspaces: Sequence[np.n
     """Return a normal law for weighted points.
 
     The rows of each of the ``subspaces`` span directions that are known to matter. Each is fitted on its own, across
-    the earlier ones, and then the rest of the space is. The fewer dimensions a fit has, the more it can tell from noise.
+    the earlier ones, and then the rest of the space is. A fit in fewer dimensions can tell more from noise.
     """
     count = effective_samples(weights)
     weights = weights / weights.sum()
@@ -77,7 +77,9 @@ def _fit_within(mean: np.ndarray, spread: np.ndarray, dimension: int, count: flo
     return SpikedNormal(along_spikes + kept_share * across_spikes, spikes, deviations, max(np.sqrt(variance), 1e-6))
 
 
-def refit(mixture: NormalMixture, subspaces: Sequence[Sequence[np.ndarray]], points: np.ndarray, weights: np.ndarray) -> NormalMixture:
+def refit(
+    mixture: NormalMixture, subspaces: Sequence[Sequence[np.ndarray]], points: np.ndarray, weights: np.ndarray
+) -> NormalMixture:
     """Return the mixture after one step of expectation maximisation. Each law has its own ``subspaces``."""
     logarithms = mixture.log_ratios(points)
     by_law = np.exp(logarithms - log_sum_exp(logarithms)) * weights

@@ -41,6 +41,13 @@ class Mean(_Total):
         return tuple((0.0, 1.0) if dtype.kind == "b" else (-np.inf, np.inf) for dtype in layout.dtypes)
 
 
+class WeightedMean(Mean):
+    """The mean under importance sampling, where the last component of an output is the logarithm of its weight."""
+
+    def features(self, output: Array, layout: Layout) -> list[Array]:
+        return [output[:-1] * namespace(output).exp(output[-1])]
+
+
 class _RatioChecks(Checks):
     """Checks that the mean of the denominator does not rest on a few large samples."""
 

@@ -13,6 +13,7 @@ StreamKind = Literal[
     "ahead",  # A few outcomes that are solved far past the finest level, to test the bias estimate.
     "order",  # A level's first outcomes, followed over three levels to measure the order.
     "anchor",  # The outputs that place a statistic's knots.
+    "search",  # The calls and the random numbers that learn a proposal for importance sampling.
     "tail",  # Pairs of outcomes, whose distances show the tail index.
     "coarse half",  # The coarse output of a user's pair, beside the level whose law it should have.
     "differences",  # Finite differences that check a pathwise gradient.

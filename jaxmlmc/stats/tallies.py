@@ -9,6 +9,7 @@ import numpy as np
 from jaxmlmc.common.pytrees import fields_of
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.proposal import Proposal
 from jaxmlmc.stats.stream_names import StreamName
 
 _NAMES_IN_FILES = {
@@ -64,6 +65,7 @@ class State:
         tallies: Those of the design's streams.
         wanted: The sample counts that the present round is heading for.
         placement: Where the statistic's knots lie, if it has any.
+        proposal: Where a run with importance sampling samples.
         discarded_cost: The cost of samples that no tally holds, such as those that placed the statistic.
         accelerated: Whether any sample was drawn on an accelerator, which rounds otherwise than a CPU.
         checks: The tallies of the guards' own streams, which no design sees.
@@ -76,6 +78,7 @@ class State:
     tallies: Tallies = dataclasses.field(default_factory=dict)
     wanted: dict[StreamName, int] = dataclasses.field(default_factory=dict)
     placement: np.ndarray | None = None
+    proposal: Proposal | None = None
     discarded_cost: float = 0.0
     accelerated: bool = False
     checks: Tallies = dataclasses.field(default_factory=dict)
@@ -110,6 +113,8 @@ class State:
         """Return the fields that a file holds."""
         fields = fields_of(self)
         del fields["finished"]
+        if (proposal := fields.pop("proposal")) is not None:
+            fields["proposal"] = proposal.to_saved()
         for part in ("tallies", "checks"):
             fields[part] = {name: _saved_tally(tally) for name, tally in fields[part].items()}
         return _with_names_in_files(fields)
@@ -120,6 +125,8 @@ class State:
         fields = _with_names_in_code(saved)
         for part in ("tallies", "checks"):
             fields[part] = {name: _restored_tally(tally) for name, tally in fields.get(part, {}).items()}
+        if "proposal" in fields:
+            fields["proposal"] = Proposal.from_saved(fields["proposal"])
         return cls(**fields)
 
 

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from jaxmlmc.common.types import Array
 from jaxmlmc.control.design import Design
 from jaxmlmc.control.guard import Allowance, Guard, Request
 from jaxmlmc.control.run_summary import Findings
 from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.model import as_index, level_from_index
+from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream, plain_streams
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.proposal import Proposal
 from jaxmlmc.stats.sample_variables import unbounded_variables
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tail_index import BINS, Tail, histogram, judge_tail
@@ -37,8 +40,9 @@ class HeavyTails(Guard):
 
     stream_kind = "tail"
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, proposal: Proposal | None = None) -> None:
         self.design = design
+        self._points = Points.under(proposal)
 
     def is_urgent(self, estimate: Estimate) -> bool:
         """Return whether a few samples carry the variance of the first term."""
@@ -111,7 +115,11 @@ class HeavyTails(Guard):
         model, statistic = self.design.model, self.design.statistic
         level = level_from_index(model.model, name.numbers)
         calls = (model.single(level),)
-        return Stream(name, calls, model.cost(level), lambda y: unbounded_variables(statistic, y[0], model.layout))
+
+        def variables(outputs: list[Array]) -> list[Array]:
+            return unbounded_variables(statistic, outputs[0], model.layout)
+
+        return Stream(name, calls, model.cost(level), variables, points=self._points)
 
     def _judge(self, state: State, name: StreamName) -> Tail:
         """Return the worst verdict on any group of components."""

@@ -14,11 +14,11 @@ import numpy as np
 from jaxmlmc.common.types import Array
 from jaxmlmc.designs import look_ahead
 from jaxmlmc.designs.selective.error_bounds import Codes, ErrorBound, GivenBound
-from jaxmlmc.designs.selective.threshold_crossings import Events
+from jaxmlmc.designs.selective.threshold_crossings import WEIGHT_POWERS, Events
 from jaxmlmc.designs.telescope.index_set import finest_level
 from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.model import as_index
-from jaxmlmc.sampling.sample_points import Points
+from jaxmlmc.sampling.sample_points import Points, SameArray
 from jaxmlmc.sampling.streams import Composite, Evaluate, Stream
 from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.moments import Moments
@@ -54,21 +54,28 @@ def current_terms(tallies: Tallies) -> list[StreamName]:
 
 
 class Solved(NamedTuple):
-    """The numbers of the outcomes that reached one level, in rising order, with their values and error bounds there."""
+    """The numbers of the outcomes that reached one level, in rising order, with their values and error bounds there.
+
+    ``weight`` holds their importance weights, which are 1 for ordinary points.
+    """
 
     indices: np.ndarray
     value: np.ndarray
     bound: np.ndarray
+    weight: np.ndarray
 
     def at(self, positions: np.ndarray) -> "Solved":
         """Return the outcomes that an array of positions or a mask selects."""
-        return Solved(self.indices[positions], self.value[positions], self.bound[positions])
+        return Solved(*(field[positions] for field in self))
 
     def only(self, indices: np.ndarray) -> "Solved":
         """Return the outcomes with these numbers, which must all be here."""
         are_consecutive = len(self.indices) and self.indices[-1] - self.indices[0] < len(self.indices)
-        positions = indices - self.indices[0] if are_consecutive else np.searchsorted(self.indices, indices)
-        return Solved(indices, self.value[positions], self.bound[positions])
+        return self.at(indices - self.indices[0] if are_consecutive else np.searchsorted(self.indices, indices))
+
+    def sums(self, is_counted: np.ndarray, power: int) -> np.ndarray:
+        """Return the sum of a power of the weights over the outcomes that each row of a mask selects."""
+        return np.count_nonzero(is_counted, axis=-1) if power == 0 else is_counted @ self.weight**power
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +88,7 @@ class Refiner:
         upper: Whether an outcome fails above a threshold, and not at or below it.
         error_bound: The bound as the user gave it.
         selective: Whether an outcome is left at the first level that decides it.
+        points: Ordinary random points, or weighted ones.
     """
 
     model: BoundModel
@@ -88,6 +96,7 @@ class Refiner:
     upper: bool
     error_bound: GivenBound
     selective: bool
+    points: Points = dataclasses.field(default_factory=Points)
 
     @functools.cached_property
     def bound(self) -> ErrorBound:
@@ -120,7 +129,7 @@ class Refiner:
     def stream(self, name: StreamName) -> Stream | Composite:
         """Return the stream of a term, of the pilot or of a look ahead."""
         if name.kind == AHEAD:
-            return look_ahead.stream(self.model, name, functools.partial(self._moves, name), (), Points())
+            return look_ahead.stream(self.model, name, functools.partial(self._moves, name), (), self.points)
         if name == PILOT_STREAM:
             return Composite([self._outputs(name, level) for level in range(self.pilot_levels)], self._pilot)
         parts = [self._outputs(name, level) for level in range(top_of(name) + 1)]
@@ -144,23 +153,35 @@ class Refiner:
     @functools.cached_property
     def _outputs(self) -> Callable[[StreamName, int], Stream]:
         """A function that returns the stream of a name's outputs at a level, and always the same object."""
-        return functools.cache(lambda name, level: Stream.of_output(self.model, self.origin + level, name))
+
+        def outputs(name: StreamName, level: int) -> Stream:
+            return dataclasses.replace(Stream.of_output(self.model, self.origin + level, name), points=self.points)
+
+        return functools.cache(outputs)
+
+    def _without_weight(self, output: Array) -> tuple[Array, Array]:
+        """Return the model's own part of a flat output, and the weight of each outcome."""
+        if self.points.proposal is None:
+            return output, np.broadcast_to(np.ones((), output.dtype), output.shape[1:])
+        return output[:-1], np.exp(output[-1])
 
     def _solve(self, evaluate: Evaluate, name: StreamName, level: int, indices: np.ndarray) -> Solved:
         """Solve some outcomes at one level. All streams and all thresholds share one kernel for each level."""
         if not len(indices):
-            return Solved(indices, np.zeros(0), np.zeros(0))
-        (outputs,) = evaluate(self._outputs(name, level), indices)
+            return Solved(indices, np.zeros(0), np.zeros(0), np.zeros(0))
+        (flat,) = evaluate(self._outputs(name, level), indices)
+        outputs, weight = map(np.asarray, self._without_weight(flat))
         self.check_layout()
         if not self.bound.is_from_model:
-            return Solved(indices, outputs[0], np.broadcast_to(self.bound.at(level, codes_of(name)), len(indices)))
+            bound = np.broadcast_to(self.bound.at(level, codes_of(name)), len(indices))
+            return Solved(indices, outputs[0], bound, weight)
         value, error = outputs
         if (error < 0).any():
             raise ValueError(
                 f'with error_bound="model" the error must not be negative, but level {self.origin + level} gave '
                 f"{np.nanmin(error):g}; return (value, abs(error))"
             )
-        return Solved(indices, value, error)
+        return Solved(indices, value, error, weight)
 
     def _refine(self, name: StreamName, evaluate: Evaluate, indices: np.ndarray) -> list[Solved]:
         """Return, for each level up to the top, the outcomes that were solved there.
@@ -179,23 +200,33 @@ class Refiner:
         return solved
 
     def _count_events(self, name: StreamName, evaluate: Evaluate, indices: np.ndarray) -> Moments:
-        """Refine some outcomes, and return the flattened :class:`Events` of those that were finite on all levels."""
+        """Refine some outcomes, and return the flattened :class:`Events` of those that were finite on all levels.
+
+        Weighted outcomes give one set of events for each of the ``WEIGHT_POWERS``.
+        """
         solved = _without_nan(self._refine(name, evaluate, indices))
+        powers = (0,) if self.points.proposal is None else WEIGHT_POWERS
+        sums = [counts.ravel() for power in powers for counts in self._events(solved, power)]
+        return Moments.of_events(len(solved[0].indices), np.concatenate(sums))
+
+    def _events(self, solved: list[Solved], power: int) -> Events:
+        """Return the events of some outcomes, each of which counts as this power of its weight."""
         events = Events.zeros(len(solved), len(self.thresholds))
         events.solved[:] = [len(level.indices) for level in solved]
-        events.up[0] = np.count_nonzero(self._fails(solved[0].value), axis=1)
+        events.up[0] = solved[0].sums(self._fails(solved[0].value), power)
         for i, threshold in enumerate(self.thresholds):
             distance = np.abs(solved[0].value - threshold)
-            events.blurred[i] = np.count_nonzero(distance[distance <= 2 * self.model.layout.eps * abs(threshold)])
+            is_blurred = (distance > 0) & (distance <= 2 * self.model.layout.eps * abs(threshold))
+            events.blurred[i] = solved[0].sums(is_blurred, power)
         for level in range(1, len(solved)):
             fine = solved[level]
             coarse = solved[level - 1].only(fine.indices)
-            self._record_crossings(events, level, coarse, fine, earlier=solved[: level - 1])
-            self._record_overshoots(events, level, coarse, fine)
-        return Moments.of_events(len(solved[0].indices), np.concatenate([counts.ravel() for counts in events]))
+            self._record_crossings(events, level, coarse, fine, solved[: level - 1], power)
+            self._record_overshoots(events, level, coarse, fine, power)
+        return events
 
     def _record_crossings(
-        self, events: Events, level: int, coarse: Solved, fine: Solved, earlier: list[Solved]
+        self, events: Events, level: int, coarse: Solved, fine: Solved, earlier: list[Solved], power: int
     ) -> None:
         """Enter the outcomes that change sides at ``level``, and those that so return to an earlier level's side."""
         before, after = self._fails(coarse.value), self._fails(fine.value)
@@ -203,13 +234,14 @@ class Refiner:
         if not crossing.size:
             return
         before, after = before[:, crossing], after[:, crossing]
-        events.up[level] = (after > before).sum(1)
-        events.down[level] = (after < before).sum(1)
+        fine = fine.at(crossing)
+        events.up[level] = fine.sums(after > before, power)
+        events.down[level] = fine.sums(after < before, power)
         for earlier_level, solved in enumerate(earlier):
-            side = self._fails(solved.only(fine.indices[crossing]).value)
-            events.back[level, earlier_level] = ((after != before) & (after == side)).sum(1)
+            side = self._fails(solved.only(fine.indices).value)
+            events.back[level, earlier_level] = fine.sums((after != before) & (after == side), power)
 
-    def _record_overshoots(self, events: Events, level: int, coarse: Solved, fine: Solved) -> None:
+    def _record_overshoots(self, events: Events, level: int, coarse: Solved, fine: Solved, power: int) -> None:
         """Enter the contradictions and the leak, from the outcomes that change by more than their coarse bound."""
         change = self._change(coarse.value, fine.value)
         overshooting = np.flatnonzero(change > coarse.bound)
@@ -221,7 +253,7 @@ class Refiner:
             overshoot = excess if self.bound.is_estimated else excess - fine.bound
             share_of_band = np.clip(divide(overshoot, 2 * coarse.bound, 1.0), 0, 1)
             is_in_band = np.abs(coarse.value - self.thresholds[:, None]) <= coarse.bound
-            events.leak[level] = is_in_band @ share_of_band
+            events.leak[level] = is_in_band @ (share_of_band * fine.weight**power)
 
     def _pilot(self, evaluate: Evaluate, indices: np.ndarray) -> np.ndarray:
         """Return ``BOUND``, ``CHANGE`` and ``CONTRADICTED`` for some outcomes, of shape ``(levels, 3, outcomes)``."""
@@ -239,15 +271,17 @@ class Refiner:
         the outcome, and 0 elsewhere.
         """
         start, end, *codes = name.numbers
+        weight = self._without_weight(outputs[0])[1]
+        outputs = [self._without_weight(output)[0] for output in outputs]
         fine, coarse = (output[0] for output in outputs)
         move = 1.0 * self._fails(fine) - self._fails(coarse) + 0 * (fine + coarse)  # The last term keeps a NaN.
         decided_move = move
         for (value, *own_bound), level in zip(outputs, (end, start), strict=True):
             bound = own_bound[0] if own_bound else self.bound.at(level - self.origin, tuple(codes))
             decided_move = decided_move * (abs(value - self.thresholds[:, None]) > bound)
-        return [move, decided_move]
+        return [move * weight, decided_move * weight]
 
-    def _fails(self, value: Array) -> Array:
+    def _fails(self, value: SameArray) -> SameArray:
         """Return the indicator of failure, of shape ``(thresholds, outcomes)``."""
         return value > self.thresholds[:, None] if self.upper else value <= self.thresholds[:, None]
 

@@ -44,7 +44,7 @@ class SelectiveCosts(SampleCosts[SelectiveEstimate]):
         finest = (self.refiner.origin + levels - 1,)
         if self.model.model.coupled is not None:  # Its pairs are never run here, so they are not traced for their cost.
             return TrueCost(self.model, finest)
-        return TrueCost.learn(self.model, finest)
+        return TrueCost.learn(self.model, finest, random=self.refiner.points.is_random)
 
     def repriced(self, estimate: SelectiveEstimate, true_cost: TrueCost) -> SelectiveEstimate:
         solve_cost = np.array([true_cost(self.refiner.origin + level) for level in range(len(estimate.solve_cost))])

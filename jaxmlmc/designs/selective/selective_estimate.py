@@ -75,7 +75,7 @@ def estimate_from(refiner: Refiner, tallies: Tallies, crossings: Crossings, erro
         count=crossings.count,
         cost=crossings.share_solved * solve_cost[: len(terms)],
         bias=bias,
-        kurtosis=0 * variance,
+        kurtosis=np.eye(len(terms), 1) * crossings.kurtosis,
         crossings=crossings,
         top_level=refiner.origin + top,
         decay=decay,
@@ -105,8 +105,8 @@ def _bias_in_looks(
         if end > top_level:
             term = start - refiner.origin
             move_past_top = move - crossings.mean[term + 1 :].sum(0)
-            noise = np.sqrt(4 * crossings.cautious_probability(crossings.crossed)[term] / count) + 1 / count
+            noise = np.sqrt(4 * crossings.cautious_second_moment[term] / count) + crossings.unit / count
             observed = np.maximum(observed, look_ahead.unexplained(move_past_top, stderr, noise, 1.5 * expected_bias))
-        leak_noise = np.sqrt(allowed_leak / count)
+        leak_noise = np.sqrt(allowed_leak * crossings.unit / count)
         escaped = np.maximum(escaped, look_ahead.unexplained(decided_move, decided_stderr, leak_noise, allowed_leak))
     return np.where(escaped == 0, observed, 0), escaped if refiner.selective else np.zeros_like(escaped)

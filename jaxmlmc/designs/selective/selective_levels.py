@@ -1,5 +1,7 @@
 """When selective refinement adds a level, and how it looks past the top one."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxmlmc.control.refinement import BiasLimit, Goal, LevelSets, NewSamples, Refinement
@@ -83,7 +85,7 @@ def _is_bias_only_assumed(estimate: SelectiveEstimate, goal: Goal, bias: np.ndar
         return False
     crossings = estimate.crossings
     allowed_bias = USUAL_BIAS_SHARE * goal.unit
-    is_real = crossings.crossed_one_way[-1] >= PLENTY_OF_CROSSINGS
+    is_real = crossings.crossed_one_way[-1] >= PLENTY_OF_CROSSINGS * crossings.unit
     is_real |= crossings.leak > bias / 2
     is_real |= estimate.observed_bias > 0
     if _can_refine(estimate):
@@ -105,7 +107,7 @@ class SelectiveLookAhead(LookAhead[SelectiveEstimate]):
         limit = refiner.origin + refiner.levels - 1
         looks = (ends(name, 1) for name, tally in tallies.items() if name.kind == AHEAD and tally.drawn)
         has_looked = any(start >= top - 1 and end > top for (start,), (end,) in looks)
-        last = Stream.of_output(refiner.model, top, PILOT_STREAM)
+        last = dataclasses.replace(Stream.of_output(refiner.model, top, PILOT_STREAM), points=refiner.points)
         if not refiner.origin < top < limit or not wants_a_look(last, tallies, 0, has_looked=has_looked):
             return []
         frontier = Frontier(

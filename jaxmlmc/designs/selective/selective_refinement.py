@@ -112,7 +112,8 @@ class SelectiveRefinement(Design[SelectiveEstimate]):
         terms = current_terms(tallies)
         if not terms:
             raise NoEstimateYet
-        crossings = Crossings.of([tallies[name] for name in terms], self.layout.size)
+        is_weighted = self.refiner.points.proposal is not None
+        crossings = Crossings.of([tallies[name] for name in terms], self.layout.size, is_weighted=is_weighted)
         if target.has_tolerance:
             final_error = allowed_error(self, target, np.minimum(crossings.value + 2 * crossings.stderr, 1))
         else:

@@ -48,7 +48,8 @@ def summarise(refiner: Refiner, costs: SelectiveCosts, estimate: SelectiveEstima
         samples=crossings.drawn,
         levels=Levels(levels.mean, levels.variance, levels.kurtosis, charged_cost),
         rates=_rates(crossings, details.get("true_cost", charged_cost), refiner.model.model.refinement),
-        degrees=FEWEST_DEGREES + 4 * crossings.count[0] * np.minimum(estimate.value, 1 - estimate.value),
+        degrees=FEWEST_DEGREES
+        + 4 * crossings.count[0] * np.minimum(estimate.value, 1 - estimate.value) / crossings.unit,
         details=details,
         bounds=((0.0, 1.0),),
         labels=labels if refiner.origin else None,
@@ -62,11 +63,11 @@ def summarise(refiner: Refiner, costs: SelectiveCosts, estimate: SelectiveEstima
 
 def _rates(crossings: Crossings, cost: np.ndarray, refinement: float) -> Rates:
     """Fit the rates to the corrections. The variance of a correction is about the probability of a crossing."""
-    crossed = crossings.crossed[1:]
+    crossed = crossings.crossed[1:] / crossings.unit
     count = crossings.count[1:, None]
     stderr = np.sqrt(crossed) / count
     return Rates(
-        alpha=fitted_order(abs(crossings.mean[1:]), stderr, refinement),
+        alpha=fitted_order(abs(crossings.mean[1:]) / crossings.unit, stderr, refinement),
         beta=fitted_order(crossed / count, stderr, refinement),
         gamma=-fitted_order(cost[1:, None], 0 * count, refinement)[0],
     )

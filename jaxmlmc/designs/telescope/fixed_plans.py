@@ -33,7 +33,7 @@ class FixedPlans:
         if max(samples) > self._point_set.rules.max_samples:
             raise ValueError(f"samples must be at most 2**32, the length of the Sobol' sequence; got {max(samples)}")
         statistic = self._streams.statistic
-        if statistic.traits.is_pick_and_freeze:
+        if statistic.traits.is_pick_and_freeze or self._point_set.proposal is not None:
             return None
         given = cast(StatisticLike, statistic.given)  # The layer that holds it cannot name the user's statistics.
         return Plan(tuple(samples), statistic=given, replicates=self._point_set.replicates, **self._levels(index_set))

@@ -14,6 +14,7 @@ from jaxmlmc.stats.accumulators import Covariances, TermEstimate
 from jaxmlmc.stats.array_namespace import divide, namespace
 from jaxmlmc.stats.estimand import Estimand
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.proposal import Proposal
 
 UNSEEN_POINTS = 1.5
 """The standard error is at least that of so many points on the wrong side of a jump. The 95% interval then reaches
@@ -30,10 +31,12 @@ class PointSet:
 
     Attributes:
         replicates: The number of scramblings, or ``None`` for random points.
+        proposal: The law that the points are drawn from and weighted for, if it is not that of the inputs.
         rules: How samples of these points buy accuracy.
     """
 
     replicates: int | None = None
+    proposal: Proposal | None = None
     rules = SamplingRules()
 
     def allocator(self) -> Allocator[OwnEstimate]:
@@ -59,6 +62,13 @@ class PointSet:
     def pilots(self, counts: np.ndarray) -> np.ndarray:
         """Return the first counts of the terms, given those that would suit random points."""
         return counts
+
+
+class WeightedPoints(PointSet):
+    """Independent draws from a proposal, or ordinary random points if there is none."""
+
+    def __init__(self, proposal: Proposal | None) -> None:
+        self.proposal = proposal
 
 
 class ScrambledPoints(PointSet):

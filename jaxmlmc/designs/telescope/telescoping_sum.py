@@ -64,7 +64,7 @@ class TelescopingSum(Design[SumEstimate]):
         self.family = family
         self.point_set = point_set
 
-        points = Points(point_set.replicates, pick_and_freeze(statistic).mixtures)
+        points = Points(point_set.replicates, pick_and_freeze(statistic).mixtures, point_set.proposal)
         self.allocator = point_set.allocator()
         self.costs = self._term_costs(points)
         self.streams = TermStreams(self.costs, statistic, point_set, points)

@@ -1,0 +1,50 @@
+"""Ends a run whose search has failed, and denies one whose importance weights are too uneven to trust."""
+
+import numpy as np
+
+from jaxmlmc.control.design import Design
+from jaxmlmc.control.guard import Guard
+from jaxmlmc.control.run_summary import Findings
+from jaxmlmc.control.running_estimate import Estimate
+from jaxmlmc.stats.array_namespace import divide
+from jaxmlmc.stats.proposal import Proposal
+from jaxmlmc.stats.tallies import State
+
+FEWEST_CARRIERS = 3
+"""The error bar of weighted samples is not trusted if fewer than so many of them carry the variance."""
+HOPELESS, HOPELESS_IN_A_BLACK_BOX = 2**20, 2**16
+"""A run gives up if its weights are still too uneven after so many samples."""
+
+TOO_UNEVEN = (
+    "the importance weights are too uneven to trust: a few samples carry the estimate, so the proposal misses a part "
+    "of the event. Draw more samples, or leave out the inputs that do not matter"
+)
+
+
+def are_too_uneven(estimate: Estimate) -> bool:
+    """Return whether too few samples carry the variance of any component. That number is about count / kurtosis."""
+    carriers = divide(estimate.count[0], np.nan_to_num(estimate.kurtosis[0]), np.inf)
+    return bool((carriers < FEWEST_CARRIERS).any())
+
+
+def findings_of_search(proposal: Proposal, estimate: Estimate, stop_message: str) -> Findings:
+    """Return what the search and the weights add to a result, less what its reason for stopping says already."""
+    failed_checks = [proposal.fault] if proposal.fault else []
+    if proposal.mixture is not None and are_too_uneven(estimate):
+        failed_checks.append(TOO_UNEVEN)
+    return Findings(notes=proposal.notes, failed_checks=[text for text in failed_checks if text != stop_message])
+
+
+class UnevenWeights(Guard):
+    """Stops a run with importance sampling once further samples are of no use."""
+
+    def __init__(self, design: Design, proposal: Proposal) -> None:
+        self.proposal = proposal
+        self.hopeless = HOPELESS_IN_A_BLACK_BOX if design.model.simulator else HOPELESS
+
+    def is_urgent(self, estimate: Estimate) -> bool:
+        is_hopeless = self.proposal.mixture is not None and estimate.count[0] >= self.hopeless
+        return self.proposal.fault is not None or (is_hopeless and are_too_uneven(estimate))
+
+    def fault(self, state: State) -> str:
+        return self.proposal.fault or TOO_UNEVEN
