@@ -77,7 +77,7 @@ class Model:
         16
     """
 
-    fn: Function | None
+    fn: Function | Any  # It may be None. With Any in its place, a type checker lets users call it without a test.
     _: dataclasses.KW_ONLY
     cost: Cost | None = None
     inputs: Laws = None

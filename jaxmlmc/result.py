@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -69,7 +69,7 @@ class Result:
         levels: Mean, variance, kurtosis and cost of each level.
         rates: The fitted ``alpha``, ``beta`` and ``gamma``.
         rate: The rate used to extrapolate, else ``None``.
-        plan: What ``estimate`` needs to repeat the run, or ``None`` for a method that has no fixed form.
+        plan: What ``estimate`` needs to repeat the run, or ``None`` for a method that it cannot repeat.
         method: The name of the estimator.
         details: What only this method reports; see its documentation.
     """
@@ -87,7 +87,7 @@ class Result:
     levels: Levels | None = None
     rates: Rates | None = None
     rate: PyTree = None
-    plan: Plan | None = None
+    plan: Plan | Any = None  # With Any in place of None, a type checker lets users read it without a test.
     details: dict[str, PyTree] = dataclasses.field(default_factory=dict)
     _degrees: PyTree = np.inf
     """The degrees of freedom of ``stderr``: one number, or a pytree like it."""

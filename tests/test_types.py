@@ -141,8 +141,6 @@ def test_a_wrong_call_is_rejected_and_the_right_one_is_not(case, reports):
 
 @pytest.mark.parametrize("page", PAGES_WITH_CODE, ids=lambda page: page.name)
 def test_the_examples_of_a_page_are_accepted(page, reports):
-    if page.name == "architecture.md":
-        pytest.skip("its example is built on private names")
     # mypy takes the values of a dict of mixed options for `object`, which no signature with real types can accept.
     found = [error for error in errors(reports[module_of(page)]) if '"**dict[str, object]"' not in error]
     assert not found, "\n".join(found)

@@ -24,33 +24,34 @@ if TYPE_CHECKING:
     from jaxmlmc.models.sensitivity import growth_ode, ishigami
     from jaxmlmc.models.smoothing import spde_smoothing
     from jaxmlmc.models.threshold import noisy_normal
-
-__getattr__, __dir__ = exports(
-    __name__,
-    {
-        "asian_call": "options",
-        "barrier_call": "options",
-        "darcy": "porous",
-        "digital_call": "options",
-        "elliptic": "diffusion",
-        "european_call": "options",
-        "geometric_asian_call": "options",
-        "growth_ode": "sensitivity",
-        "heston_call": "options",
-        "idealized": "asymptotic",
-        "ishigami": "sensitivity",
-        "kl_field": "asymptotic",
-        "lookback_call": "options",
-        "nested": "nesting",
-        "noisy_normal": "threshold",
-        "polynomial_ensemble": "multifidelity",
-        "reactions": "networks",
-        "sde": "paths",
-        "sobol_g": "multifidelity",
-        "sparse_linear": "multifidelity",
-        "spde_smoothing": "smoothing",
-    },
-)
+else:
+    # A type checker must not see ``__getattr__``, or it would accept any misspelt name.
+    __getattr__, __dir__ = exports(
+        __name__,
+        {
+            "asian_call": "options",
+            "barrier_call": "options",
+            "darcy": "porous",
+            "digital_call": "options",
+            "elliptic": "diffusion",
+            "european_call": "options",
+            "geometric_asian_call": "options",
+            "growth_ode": "sensitivity",
+            "heston_call": "options",
+            "idealized": "asymptotic",
+            "ishigami": "sensitivity",
+            "kl_field": "asymptotic",
+            "lookback_call": "options",
+            "nested": "nesting",
+            "noisy_normal": "threshold",
+            "polynomial_ensemble": "multifidelity",
+            "reactions": "networks",
+            "sde": "paths",
+            "sobol_g": "multifidelity",
+            "sparse_linear": "multifidelity",
+            "spde_smoothing": "smoothing",
+        },
+    )
 
 __all__ = [
     "asian_call",

@@ -9,7 +9,8 @@ from jaxmlmc.random.paths import brownian
 
 if TYPE_CHECKING:
     from jaxmlmc.random.fields import gaussian_field
-
-__getattr__, __dir__ = exports(__name__, {"gaussian_field": "fields"})
+else:
+    # A type checker must not see ``__getattr__``, or it would accept any misspelt name.
+    __getattr__, __dir__ = exports(__name__, {"gaussian_field": "fields"})
 
 __all__ = ["brownian", "gaussian_field", "normal", "poisson", "uniform"]
