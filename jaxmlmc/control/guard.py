@@ -2,7 +2,15 @@
 
 To add one, subclass :class:`Guard` and list it in a design's ``guards()``, or for all designs in
 ``guards/__init__.py``. ``guards/missed_events.py`` asks for more samples of the design's terms, and
-``guards/heavy_tails.py`` has a stream of its own.
+``guards/heavy_tails.py`` has a stream of its own. For such a stream:
+
+1. Add a word to ``StreamKind`` in ``stats/stream_names.py``, and set ``stream_kind`` to it.
+2. Override ``stream``. ``Stream.of_output(design.model, level, name)`` gives the model's own output on new outcomes.
+3. In ``request``, ask for a count under that name until ``state.checks`` has it.
+4. In ``findings``, read ``state.checks[name].moments``. The name is missing if the guard could not afford its samples.
+
+A guard for all designs must not take the first term for plain outputs on level 0. The term follows the statistic, it
+may start on a higher level, and under ``mlqmc`` its variance is that of scrambled points.
 """
 
 from typing import Generic, NamedTuple

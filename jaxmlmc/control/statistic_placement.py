@@ -24,7 +24,7 @@ TOO_LATE = 0.3
 """The share of a budget after which it is too late to start again."""
 MAX_DISCARDED = 16
 """A run stops moving its statistic once it has given up this many times its own cost, since the same few samples could
-move it to and fro for ever. Needed by ``test_an_anchor_that_moves_to_and_fro_comes_to_rest``."""
+move it to and fro for ever. Needed by ``test_a_placement_that_moves_to_and_fro_comes_to_rest``."""
 
 
 def place(design: Design, target: Target, state: State, sampler: Sampler) -> None:

@@ -72,9 +72,10 @@ class SizeSearch:
         return LearningCurve(shares, fitted.T, best_size, relative_error(best_share, best_size, count, z_length))
 
     def _measure_shares(self, surrogate: Surrogate) -> np.ndarray:
-        """Train on the first ``n`` runs for each size, and return the shares ``(sizes, outputs)`` on the next ones.
+        """Train on the first ``n`` runs for each size, and return the unexplained shares of the variance.
 
-        Those are all the other runs if the shares are to be smoothed, and otherwise a quarter as many as ``n``.
+        They have the shape ``(sizes, outputs)``, and are measured on the next runs. Those are all the other runs if the
+        shares are to be smoothed, and otherwise a quarter as many as ``n``.
         """
         outputs, count = self._runs.y.shape
         # There is one fit for each size and output, in that order.

@@ -69,6 +69,10 @@ class ContinuousTable(FromNormal):
         return [self._quantiles[12:-12]]
 
     def _from_normal(self, z: jax.Array) -> jax.Array:
+        """Return the quantiles at the normal scores ``z``, each from the cubic of the piece that it falls into.
+
+        The guide is a uniform grid of scores, which gives the piece at which the search for each starts.
+        """
         z = jnp.clip(z, -MAX_SCORE, MAX_SCORE)
         starts = in_jax_dtype(self._starts)
         cells_per_unit = _GUIDE_CELLS / (2 * _GUIDE_MAX_SCORE)

@@ -45,6 +45,7 @@ class DiscreteTable(FromNormal):
         return [self._values[is_central.any(1)], ends[is_central]]
 
     def _from_normal(self, z: jax.Array) -> jax.Array:
+        """Return the quantiles at the normal scores ``z``. Values that the table skips share their row evenly."""
         can_be_drawn = ((self._edges[:-1] < _MAX_DRAWN_SCORE) & (self._edges[1:] > -_MAX_DRAWN_SCORE)).any(1)
         dtype = exactly_in_jax_dtype("a discrete law from SciPy", self._values[can_be_drawn]).dtype
         values = in_jax_dtype(self._values.astype(float) if dtype.kind == "f" else self._values)

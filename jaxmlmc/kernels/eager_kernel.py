@@ -17,7 +17,7 @@ _ONE_AT_A_TIME = 64
 
 
 class EagerKernel:
-    """Stands in for a :class:`Kernel` of the batch size ``lanes``. It calls ``function`` on the calling thread.
+    """Stands in for a :class:`Kernel` of this ``batch_size``. It calls ``function`` on the calling thread.
 
     ``function`` takes the inputs of one sample, and gives the leaves of its output.
     """

@@ -155,7 +155,7 @@ class Kernel:
         return buffer
 
     def _rolled_input(self, values: np.ndarray) -> RolledInput[Array]:
-        """Copy ``values``, of shape ``(length, ..., samples)``, into a buffer of shape ``(INPUT_ROWS, ..., lanes)``.
+        """Copy ``values``, of shape ``(length, ..., samples)``, into a buffer of shape ``(INPUT_ROWS, ..., batch)``.
 
         Batch ``b`` has the ``length`` rows from ``b * length`` on, and ``first_row`` is that of batch 1.
         """

@@ -46,7 +46,10 @@ def settings() -> int:
 
 @jax.jit
 def _array_of_new_size() -> jax.Array:
-    """Return an array whose size is new in each trace. ``jit`` traces once for each combination of JAX's settings."""
+    """Return an array whose size is new in each trace.
+
+    ``jit`` traces once for each combination of JAX's settings, so the size tells those combinations apart.
+    """
     return jax.numpy.zeros(next(_settings_numbers), bool)
 
 

@@ -123,7 +123,7 @@ def for_each_platform(build: Callable[[Profile], T]) -> T:
 
 
 def options(device: jax.Device, batch_size: int, *, unoptimised: bool = False) -> Options:
-    """Return XLA's options for a kernel of the batch size ``lanes``. With ``quick``, they skip optimisation.
+    """Return XLA's options for a kernel of this ``batch_size``. With ``unoptimised``, they skip optimisation.
 
     They go to one compilation, and change no setting.
     """

@@ -63,7 +63,7 @@ class PurityCheck:
 
 def _require_harmless_draws(trace_again: TraceAgain) -> None:
     """Raise if what a function draws from a global generator changes its constants."""
-    expected = _fingerprint(trace_again(True))
+    expected = _fingerprint(trace_again(True))  # True has the code under jit traced again too.
     for _ in range(_COIN_FLIPS):
         generators = global_generator_states()
         if _differ(expected, _fingerprint(trace_again(True))):

@@ -44,7 +44,7 @@ class PathSampler:
     equation: Equation
 
     def coupling(self, pair: Function) -> Function:
-        """Return ``pair``, with its second form if it averages twins or takes an expectation within a step."""
+        """Return ``pair``, with its ``in_law`` version if it averages twins or takes a mean within a step."""
         is_antithetic = self.equation.scheme == "antithetic"
         if is_antithetic or self.equation.bridge or self.equation.smoothed is not None:
             return Coupling(pair, functools.partial(pair, in_law=True), is_antithetic)

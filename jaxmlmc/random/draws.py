@@ -136,7 +136,10 @@ def _interleaved(pairs: jax.Array, size: int) -> jax.Array:
 
 
 def entries(key: Words, index: Array, positions: Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
-    """Return the numbers at some row-major ``positions`` of a draw, without computing the others."""
+    """Return the numbers at some row-major ``positions`` of a draw, without computing the others.
+
+    ``kind`` names the law of the draw: ``_UNIFORM``, ``_NORMAL`` or ``_PRECISE_NORMAL``.
+    """
     positions = positions.astype(np.uint32)
     if not _is_paired(kind, dtype):
         values = stored(lambda: _generate(key, index, positions, kind, dtype))

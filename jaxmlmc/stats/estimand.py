@@ -15,9 +15,10 @@ To add a statistic:
 4. Override the other members only where their defaults are wrong: ``layout`` if the result is not shaped like the
    output, for example, or ``traits`` if the features are bounded.
 5. Register it. If a string is to name it, add it to ``STATISTICS`` in ``stats/named_statistics.py``, and the command
-   and every estimator that takes ``Quantile`` will take that string. If it has parameters, give users a frozen
-   dataclass in ``statistic.py``, list that wherever ``Quantile`` is listed there and in ``__init__.py`` and ``cli.py``,
-   and add a case for it to ``_estimand`` in ``designs/statistic_choice.py``.
+   and every estimator that takes ``Quantile`` will take that string. Type checkers take it once it is in
+   ``StatisticName`` in ``statistic.py`` too. If it has parameters, give users a frozen dataclass in ``statistic.py``,
+   list that wherever ``Quantile`` is listed there and in ``__init__.py`` and ``cli.py``, and add a case for it to
+   ``_estimand`` in ``designs/statistic_choice.py``.
 
 Example:
     >>> class RootMeanSquare(Estimand):

@@ -230,8 +230,8 @@ def _best_axis_laws(terms: Increments) -> list[np.ndarray]:
             linked=np.zeros((0, 1), int),
             covariance=terms.covariance[:0, :0],
         )
-        mu, cost = shells(on_axis, np.arange(levels))
-        laws.append(best_chain(mu, cost))
+        variance_of_shells, cost_of_shells = shells(on_axis, np.arange(levels))
+        laws.append(best_chain(variance_of_shells, cost_of_shells))
     return laws
 
 

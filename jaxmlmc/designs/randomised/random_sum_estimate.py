@@ -83,7 +83,7 @@ def _errors_of_draws(tallies: Tallies, forecast: Forecast, law: StoppingLaw, dra
     zero = forecast.grid.zero
     variance = forecast.variance(law.masses, draws, guarded=False) / draws
     spare_samples = drawn(tallies, StreamName("spare", *zero))
-    if spare_samples:
+    if spare_samples:  # They add to the coarsest term's count, so its part of the variance shrinks.
         terms = forecast.increments(law.masses.shape, guarded=False)
         from_coarsest_term = terms.variance[zero] + 2 * terms.covariance[:1].sum((0, 1))
         variance = variance - from_coarsest_term * (1 / draws - 1 / (draws + spare_samples))

@@ -195,6 +195,7 @@ class _ForecastCosts(SampleCosts[RandomSumEstimate]):
         self.sizing = sizing
 
     def of_sample(self, estimate: RandomSumEstimate, name: StreamName) -> float:
+        """Return the term's nominal cost, times the ratio of the forecast cost to the tabulated one at its index."""
         index = name.numbers
         nominal_cost = self.sizing.terms.costs.of_term(index)
         return float(nominal_cost * estimate.forecast.cost[index] / self.sizing.cost_table[index])
