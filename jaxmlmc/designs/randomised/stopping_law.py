@@ -1,11 +1,11 @@
 """The law of the stopping index ``N`` for one run, chosen from the pilots or given by the user, with its bias."""
 
-from collections.abc import Callable
-from typing import Any, get_args
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 
-from jaxmlmc.common.types import ArrayLike, Level, PyTree, Shape
+from jaxmlmc.common.types import Array, ArrayLike, PyTree, Shape
 from jaxmlmc.designs.randomised.moment_forecast import Forecast, corner_of, last_index, trimmed
 from jaxmlmc.designs.randomised.sampling_schemes import DiagonalGrid
 from jaxmlmc.designs.telescope.index_grid import IndexGrid, in_direction
@@ -14,7 +14,9 @@ from jaxmlmc.stats.index_sets import box
 from jaxmlmc.stats.stopping_index import LawFamily
 
 FAMILIES: tuple[LawFamily, ...] = get_args(LawFamily)
-SurvivalFunction = Callable[[Any], ArrayLike]
+Masses: TypeAlias = Array | Sequence[float | Array] | Sequence[Sequence[float]] | Sequence[Sequence[Sequence[float]]]
+"""The masses ``P(N == level)`` as the user gives them."""
+SurvivalFunction: TypeAlias = Callable[[Any], ArrayLike]
 """A function of the user's that returns ``P(N >= level)``. It takes a number or a tuple, as the model does."""
 
 GAIN_WORTH_A_NOTE = 3.0
@@ -173,15 +175,15 @@ def open_ended(grid: IndexGrid, shape: Shape) -> np.ndarray:
     return (top > 0) & ~holds_exact_top
 
 
-def given_law(stopping: SurvivalFunction | ArrayLike, grid: IndexGrid, shape: Shape) -> np.ndarray:
+def given_law(stopping: SurvivalFunction | Masses, grid: IndexGrid, shape: Shape) -> np.ndarray:
     """Return the masses of the user's law, within a box of this shape. A function gives ``P(N >= level)``."""
     masses = _masses_of_function(stopping, grid, shape) if callable(stopping) else _masses_of_array(stopping, shape)
     return trimmed(masses) / masses.sum()
 
 
 def _masses_of_function(stopping: SurvivalFunction, grid: IndexGrid, shape: Shape) -> np.ndarray:
-    levels = map(grid.level, box(last_index(shape)))
-    survival = np.reshape([float(np.asarray(stopping(level))) for level in levels], shape)
+    returned: list[Any] = [stopping(grid.level(index)) for index in box(last_index(shape))]
+    survival = np.reshape([float(probability) for probability in returned], shape)
     masses = stopping_index.masses_of(survival)
     if not (abs(survival.flat[0] - 1) < 1e-6 and (masses >= -1e-6 * survival).all()):
         raise ValueError(
@@ -190,7 +192,7 @@ def _masses_of_function(stopping: SurvivalFunction, grid: IndexGrid, shape: Shap
     return np.where(masses > 1e-12 * survival, masses, 0)
 
 
-def _masses_of_array(stopping: ArrayLike, shape: Shape) -> np.ndarray:
+def _masses_of_array(stopping: Masses, shape: Shape) -> np.ndarray:
     """Return the given masses on a box. A single axis is the diagonal, and mass beyond the box moves to its edge."""
     try:
         masses = np.array(stopping, float)

@@ -1,12 +1,11 @@
 """The first half of an unbiased run: pilots, until the law of ``N`` and the number of draws are known."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 
 import numpy as np
 
 from jaxmlmc.common.argument_checks import whole
-from jaxmlmc.common.types import ArrayLike, PyTree
 from jaxmlmc.control import constant_outputs, stop_reasons
 from jaxmlmc.control.allocator import PILOT
 from jaxmlmc.control.design import allowed_error
@@ -18,7 +17,7 @@ from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.moment_forecast import Forecast, last_index
 from jaxmlmc.designs.randomised.pilot_growth import PilotCounts, deeper_pilots, wider_pilots
 from jaxmlmc.designs.randomised.sampling_schemes import IndependentSum
-from jaxmlmc.designs.randomised.stopping_law import FAMILIES, StoppingLaw, SurvivalFunction, given_law
+from jaxmlmc.designs.randomised.stopping_law import Masses, StoppingLaw, SurvivalFunction, given_law
 from jaxmlmc.designs.telescope import finer_levels
 from jaxmlmc.stats.index_sets import Index, ordered, simplex
 from jaxmlmc.stats.level_choices import FIRST_SAMPLES
@@ -42,15 +41,13 @@ class Pilots:
         stopping: The family in which to find the best law, or the masses of the user's own.
     """
 
-    def __init__(
-        self, terms: IndependentSum, target: Target, stopping: LawFamily | SurvivalFunction | ArrayLike
-    ) -> None:
+    def __init__(self, terms: IndependentSum, target: Target, stopping: LawFamily | SurvivalFunction | Masses) -> None:
         self.terms = terms
         self.target = target
         self.cost_table = terms.cost_table()
         self.stopping: LawFamily | np.ndarray
         if isinstance(stopping, str):
-            self.stopping = next(family for family in FAMILIES if family == stopping)
+            self.stopping = stopping
         else:
             self.stopping = given_law(stopping, terms.family.grid, self.cost_table.shape)
         self._first_indices = ordered(simplex(2, last_index(self.cost_table.shape)))
