@@ -182,7 +182,7 @@ class Combiner:
         """Name the components whose samples contradict the user's covariance in any group, if there are any."""
         if not is_contradicted.any():
             return []
-        names = self.statistic.layout(self._output_layout).names(is_contradicted.any(0))
+        names = self.statistic.layout(self._output_layout).names(np.asarray(is_contradicted.any(0)))
         return [
             f"the samples of {names} vary more than covariance says, so the error bar follows the samples; check the "
             "order of its rows, or leave it out"
