@@ -83,9 +83,9 @@ def _followed_inputs(equation: JaxprEqn, param: str, inner: Jaxpr, is_followed: 
     """Return the inputs of the jaxpr in an equation's ``param`` that are given one of the followed operands."""
     if param == "cond_jaxpr":
         # The constants of the loop's step stand between those of its test and the carry.
-        test_end = equation.params["cond_nconsts"]
-        step_end = test_end + equation.params["body_nconsts"]
-        is_followed = is_followed[:test_end] + is_followed[step_end:]
+        condition_end = equation.params["cond_nconsts"]
+        step_end = condition_end + equation.params["body_nconsts"]
+        is_followed = is_followed[:condition_end] + is_followed[step_end:]
     # An inner jaxpr takes the last operands of its equation.
     return {variable for variable, flag in zip(inner.invars[::-1], is_followed[::-1], strict=False) if flag}
 

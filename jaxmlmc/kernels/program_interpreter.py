@@ -219,11 +219,11 @@ def _bind_with_operand_parameter(
 def _while(test: Scope, step: Scope, values: list[Array], is_light: bool) -> list[Array]:
     """Return the last carry of a while loop. ``values`` holds the constants of test and step, and the first carry."""
     carried = len(step.body.outputs)
-    test_end = len(test.body.inputs) - carried
+    condition_end = len(test.body.inputs) - carried
     step_end = len(values) - carried
     return device_loops.while_loop(
-        lambda carry: _run_apart(test, values[:test_end] + carry)[0],
-        lambda carry: _run_apart(step, values[test_end:step_end] + carry),
+        lambda carry: _run_apart(test, values[:condition_end] + carry)[0],
+        lambda carry: _run_apart(step, values[condition_end:step_end] + carry),
         values[step_end:],
         is_light,
     )

@@ -221,10 +221,10 @@ def facts_inside(body: Body, operation: Operation, facts: Sequence[T], unknown: 
     passed = list(facts)
     if operation.name == "while":
         test, step = operation.inner
-        test_end = operation.params["cond_nconsts"]
-        step_end = test_end + operation.params["body_nconsts"]
+        condition_end = operation.params["cond_nconsts"]
+        step_end = condition_end + operation.params["body_nconsts"]
         carry = [unknown] * (len(passed) - step_end)
-        return [(test, passed[:test_end] + carry), (step, passed[test_end:step_end] + carry)]
+        return [(test, passed[:condition_end] + carry), (step, passed[condition_end:step_end] + carry)]
     if operation.name == "scan":
         layout = scan_layout(body, operation)
         passed[layout.shared : layout.shared + layout.carried] = [unknown] * layout.carried
