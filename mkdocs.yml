@@ -62,6 +62,7 @@ nav:
       - Quasi-Monte Carlo: qmc.md
       - reuse.md
       - failure-probabilities.md
+      - rare-events.md
       - multi-index.md
       - unbiased.md
       - Model ensembles: model-ensembles.md

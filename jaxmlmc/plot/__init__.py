@@ -6,6 +6,7 @@ from jaxmlmc.common.lazy_exports import exports
 
 if TYPE_CHECKING:
     from jaxmlmc.plot.distributions import distribution, field
+    from jaxmlmc.plot.failure_modes import design_points
     from jaxmlmc.plot.indices import sobol
     from jaxmlmc.plot.learning import learning_curve
     from jaxmlmc.plot.levels import cost, decay, samples
@@ -17,6 +18,7 @@ else:
         {
             "cost": "levels",
             "decay": "levels",
+            "design_points": "failure_modes",
             "distribution": "distributions",
             "field": "distributions",
             "learning_curve": "learning",
@@ -26,4 +28,4 @@ else:
         },
     )
 
-__all__ = ["cost", "decay", "distribution", "field", "learning_curve", "samples", "sobol", "stopping_law"]
+__all__ = ["cost", "decay", "design_points", "distribution", "field", "learning_curve", "samples", "sobol", "stopping_law"]

@@ -37,8 +37,10 @@ def sobol(result: SobolResult, ax: Axes | None = None, *, confidence: float = 0.
 
 
 def _draw_bars(ax: Axes, indices: Result, confidence: float, offset: float, label: str) -> None:
-    """Draw one bar for each index, ``offset`` from its tick. A symmetric error bar reaches the upper bound."""
-    _, upper_bounds = indices.interval(confidence)
-    values = np.array([value for _, value in labelled(indices.value)])
-    highs = np.array([high for _, high in labelled(upper_bounds)])
-    ax.bar(np.arange(len(values)) + offset, values, BAR_WIDTH, yerr=highs - values, capsize=3, label=label)
+    """Draw one bar for each index, ``offset`` from its tick. Its error bar spans its interval."""
+    values, lows, highs = (
+        np.array([x for _, x in labelled(tree)]) for tree in (indices.value, *indices.interval(confidence))
+    )
+    # An estimate may lie outside the range of an index, to which its interval is cut.
+    errors = np.maximum([values - lows, highs - values], 0)
+    ax.bar(np.arange(len(values)) + offset, values, BAR_WIDTH, yerr=errors, capsize=3, label=label)

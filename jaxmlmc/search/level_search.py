@@ -202,6 +202,7 @@ def _describe(model: StandardModel, learned: Learned) -> list[dict[str, PyTree]]
     return [
         {
             "inputs": jax.tree.map(operator.itemgetter(way), inputs),
+            "standard": model.by_input(points[way]),
             "share": float(learned.shares[way]),
             "reliability_index": float(norm(points[way])),
         }

@@ -13,7 +13,8 @@ import numpy as np
 from jaxmlmc.common.types import Array, Level, PyTree
 from jax.scipy.special import ndtr
 from jaxmlmc.kernels.bound_model import BoundModel
-from jaxmlmc.model import as_index
+from jaxmlmc.model import as_index, inputs_at
+from jaxmlmc.inputs import flatten_laws
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.standard_space import GivenPoints, StandardSpace
@@ -105,6 +106,11 @@ class StandardModel:
         """Return the model's inputs at some points, with the points along the first axis."""
         self._given.by_law = self.space.split(points)
         return self._search.sampler.inputs(self._stream, len(points))
+
+    def by_input(self, point: np.ndarray) -> PyTree:
+        """Return the coordinates of one point, with the structure of the model's ``inputs``."""
+        _, structure = flatten_laws(inputs_at(self._search.model.model, self.level))
+        return structure.unflatten([numbers[..., 0] for numbers in self.space.split(point[None])])
 
     def gradients(self, points: np.ndarray, weights: np.ndarray, *, of_sizes: bool = False) -> np.ndarray | None:
         """Return the gradients ``(n, dimension)`` of a weighted sum of the outputs, or of their absolute values.
