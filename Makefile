@@ -20,7 +20,9 @@ lint: $(VENV)/.with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# otbenchmark asks for NumPy 1, which JAX cannot use, so it cannot be part of the extra. It runs with NumPy 2.
 bench: $(VENV)/.with-bench
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps otbenchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
 calibrate: $(VENV)/.with-bench

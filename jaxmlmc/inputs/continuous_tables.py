@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.inputs.law_base import FromNormal, Parameter, in_jax_dtype
+from jaxmlmc.inputs.law_base import FromNormal, Parameter, ScoreRange, in_jax_dtype, largest_draw
 from jaxmlmc.inputs.law_functions import LawFunctions
-from jaxmlmc.inputs.table_lookup import MAX_SCORE, flat_positions, last_row_where, look_up, made_monotone
+from jaxmlmc.inputs.table_lookup import FAR_SCORE, TAIL_TOLERANCE, MAX_SCORE, flat_positions, last_row_where, look_up, made_monotone
 
 _MAX_PROBABILITY_ERROR = 5e-8
 """The error in probability that a piece may have. It is half a rounding of float32."""
@@ -17,10 +17,10 @@ _FIRST_WIDTH = 0.5
 """The width of the pieces in the normal score, before any is halved."""
 _MAX_PIECES = 2**15
 """Halving stops once so many pieces still need it, since a quantile function that needs more is noise."""
-_GUIDE_CELLS = 1024
-"""The equal cells of the guide table, which leave a smooth law one or two pieces to search among."""
-_GUIDE_MAX_SCORE = 8
-"""The guide table covers the normal scores up to this size."""
+_GUIDE_CELLS_PER_UNIT = 64
+"""The cells of the guide table in a unit of the score, which leave a smooth law one or two pieces to search among."""
+_POINTS_PER_UNIT = 6
+"""The points that the first pieces fit in a unit of the score."""
 _CUBIC_FROM_VALUES = np.linalg.inv(np.vander(np.linspace(0, 1, 4), increasing=True))
 """The matrix that turns the values at 0, 1/3, 2/3 and 1 into the coefficients of their cubic, lowest power first."""
 _SIXTHS = np.array([1, 3, 5])
@@ -44,6 +44,7 @@ class ContinuousTable(FromNormal):
     """A continuous law whose quantile function is read from cubic pieces.
 
     A guide table gives the first piece of each of its equal cells, and a short binary search goes on from there.
+    The table ends at ``MAX_SCORE``, or at ``FAR_SCORE`` if the law's functions have far tails.
 
     Attributes:
         support: The least and the greatest value of each coordinate.
@@ -52,27 +53,43 @@ class ContinuousTable(FromNormal):
     def __init__(self, law: LawFunctions) -> None:
         self.shape = law.shape
         self.support = law.support()
-        starts = np.arange(-MAX_SCORE, MAX_SCORE, _FIRST_WIDTH)
-        self._quantiles = made_monotone(law.quantiles(np.linspace(-MAX_SCORE, MAX_SCORE, 3 * len(starts) + 1)))
+        self._faithful = law.faithful
+        self._reach = reach = MAX_SCORE if law.faithful is None else FAR_SCORE
+        starts = np.arange(-reach, reach, _FIRST_WIDTH)
+        self._quantiles = made_monotone(law.quantiles(np.linspace(-reach, reach, 3 * len(starts) + 1)))
         fitted = self._quantiles[3 * np.arange(len(starts))[:, None] + np.arange(4)]
         pieces = _refined_pieces(law, starts, fitted)
         self._starts = np.array([piece.start for piece in pieces])
         self._inverse_widths = np.array([piece.inverse_width for piece in pieces])
         self._coefficients = np.array([piece.coefficients for piece in pieces])
-        cell_edges = np.linspace(-_GUIDE_MAX_SCORE, _GUIDE_MAX_SCORE, _GUIDE_CELLS + 1)
+        cell_edges = np.linspace(-reach - 1, reach + 1, 2 * (reach + 1) * _GUIDE_CELLS_PER_UNIT + 1)
         guide = np.searchsorted(self._starts, cell_edges, "right") - 1
         self._guide = np.maximum(guide, 0).astype(np.int32)
         self._search_depth = int(np.diff(guide).max()).bit_length()
 
     def _parameters(self) -> list[Parameter]:
         """Return the quantiles at the scores from -5 to 5, in steps of 1/6."""
-        return [self._quantiles[12:-12]]
+        outer_points = (self._reach - 5) * _POINTS_PER_UNIT
+        return [self._quantiles[outer_points:-outer_points]]
+
+    def faithful_range(self) -> ScoreRange:
+        """Return the scores between which a table with far tails is right, at the present precision."""
+        assert self._faithful is not None
+        low, high = self._range_without_overflow()
+        return ScoreRange(max(low, self._faithful.low), min(high, self._faithful.high))
+
+    def _range_without_overflow(self) -> ScoreRange:
+        """Return the scores beyond which the draws stay constant. A far tail ends before it would overflow."""
+        if self._faithful is None:
+            return ScoreRange(-MAX_SCORE, MAX_SCORE)
+        scores = np.linspace(-self._reach, self._reach, len(self._quantiles))
+        held = scores[(abs(self._quantiles) < largest_draw()).all(1)]
+        return ScoreRange(float(held.min(initial=0)), float(held.max(initial=0)))
 
     def _from_normal(self, z: jax.Array) -> jax.Array:
-        z = jnp.clip(z, -MAX_SCORE, MAX_SCORE)
+        z = jnp.clip(z, *self._range_without_overflow())
         starts = in_jax_dtype(self._starts)
-        cells_per_unit = _GUIDE_CELLS / (2 * _GUIDE_MAX_SCORE)
-        cell = jnp.floor(z * cells_per_unit).astype(np.int32) + _GUIDE_CELLS // 2
+        cell = jnp.floor(z * float(_GUIDE_CELLS_PER_UNIT)).astype(np.int32) + len(self._guide) // 2
         first_piece = look_up(self._guide, cell)
         piece = last_row_where(lambda row: look_up(starts, row) <= z, first_piece, self._search_depth, len(starts))
         t = (z - look_up(starts, piece)) * look_up(in_jax_dtype(self._inverse_widths), piece)
@@ -97,6 +114,8 @@ def _refined_pieces(law: LawFunctions, starts: np.ndarray, fitted: np.ndarray) -
         checked = law.quantiles((starts[:, None] + width * _SIXTHS / 6).ravel()).reshape(len(starts), 3, -1)
         checked = np.fmin(np.fmax(checked, fitted[:, :-1]), fitted[:, 1:])
         allowed_error = _allowed_score_error(starts, width)
+        if law.faithful is not None:  # The logarithm of a tail probability changes by about z in a unit of z.
+            allowed_error = np.minimum(allowed_error, TAIL_TOLERANCE / (4 * FAR_SCORE))
         cubics, is_good = _fit_cubics(fitted, checked, allowed_error / width)
 
         is_straight = ~is_good & ((width <= allowed_error) | (len(starts) > _MAX_PIECES))

@@ -72,20 +72,20 @@ def _codec(law: Law) -> _Codec:
             return _truncated_codec(law)
         case DiscreteTable():
             return _Codec(lambda z: z, lambda z: law.from_normal_on_host(_float32_if_exact(z)))
-        case Uniform() if _is_narrow(law.low, law.high - law.low):
+        case Uniform() if is_narrow(law.low, law.high - law.low):
             return _Codec(normal_cdf, lambda u: np.clip(law.low + (law.high - law.low) * u, law.low, law.high))
         case Uniform():
             return _Codec(None, lambda x: np.clip(x, law.low, law.high))
-        case Normal() if type(law) is Normal and _is_narrow(law.loc, law.scale):
+        case Normal() if type(law) is Normal and is_narrow(law.loc, law.scale):
             return _Codec(lambda z: z, lambda z: law.loc + law.scale * z)
-        case LocationScale() if _is_narrow(law.loc, law.scale):
+        case LocationScale() if is_narrow(law.loc, law.scale):
             return _Codec(law.standard, lambda x: np.clip(law.loc + law.scale * x, *law.support))
         case LocationScale() | ContinuousTable():
             return _Codec(None, lambda x: np.clip(x, *law.support))
     return _Codec(None, lambda x: x)
 
 
-def _is_narrow(location: Parameter, spread: Parameter) -> bool:
+def is_narrow(location: Parameter, spread: Parameter) -> bool:
     """Return whether any coordinate's spread is too small beside its location for float32 to resolve."""
     return bool(np.any(spread < _MIN_RELATIVE_SPREAD * np.abs(location)))
 

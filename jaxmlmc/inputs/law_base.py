@@ -8,7 +8,7 @@ import abc
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,13 @@ _MAX_ROOT_ERROR = 1e-6
 
 Needed by ``test_units_do_not_change_a_singular_covariance``.
 """
+
+
+class ScoreRange(NamedTuple):
+    """An interval of normal scores."""
+
+    low: float
+    high: float
 
 
 class FromNormal(abc.ABC):
@@ -81,6 +88,11 @@ def from_normal(law: Law, z: jax.Array) -> PyTree:
         return law._from_normal(z)
     limits = jnp.finfo(z.dtype)
     return law.icdf(jnp.clip(normal_cdf(z), limits.tiny, 1 - limits.epsneg))
+
+
+def largest_draw() -> float:
+    """Return the size at which a far tail is cut off. It leaves room for a scale and a derivative: 7e30 in float32."""
+    return float(jnp.finfo(jnp.result_type(float)).max) ** 0.8
 
 
 def numpy_unless_traced(tree: PyTree) -> ModuleType:

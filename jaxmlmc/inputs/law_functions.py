@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxmlmc.common.types import Shape
+from jaxmlmc.inputs.law_base import ScoreRange
 
 HostFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
 """A function of a law, which runs on the host and broadcasts its argument with the law's parameters."""
@@ -24,6 +25,8 @@ class LawFunctions(NamedTuple):
         pmf: The probability mass function, or ``None`` for a continuous law.
         values: The support of a discrete law that is given by a list, and otherwise ``None``.
         is_summed: Whether ``cdf`` adds up ``pmf``, and so takes as long as its argument is large.
+        pdf: The density, or ``None`` for a discrete law.
+        faithful: The scores between which the functions are known to be right, if they have been given far tails.
     """
 
     shape: Shape
@@ -34,6 +37,8 @@ class LawFunctions(NamedTuple):
     pmf: HostFunction | None = None
     values: np.ndarray | None = None
     is_summed: bool = False
+    pdf: HostFunction | None = None
+    faithful: ScoreRange | None = None
 
     def table(self, function: HostFunction, x: np.ndarray) -> np.ndarray:
         """Return one of the law's functions at the points of the vector ``x``, of shape ``(len(x), coordinates)``."""
@@ -98,6 +103,10 @@ def restricted(law: LawFunctions, low: np.ndarray, high: np.ndarray) -> LawFunct
         is_within = (low <= x) & (x <= high)
         return law.pmf(x) * is_within / mass
 
+    def pdf(x: np.ndarray) -> np.ndarray:
+        assert law.pdf is not None
+        return law.pdf(x) / mass
+
     return law._replace(
         shape=mass.shape,
         ppf=lambda u: quantile(u, 1 - u),
@@ -105,4 +114,5 @@ def restricted(law: LawFunctions, low: np.ndarray, high: np.ndarray) -> LawFunct
         cdf=cdf,
         sf=sf,
         pmf=None if law.pmf is None else pmf,
+        pdf=None if law.pdf is None else pdf,
     )

@@ -1,6 +1,7 @@
 """The normal, log-normal and uniform laws."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from jax import lax
 from jaxmlmc.common.pytrees import is_traced
 from jaxmlmc.common.types import Array, ArrayLike, Shape
 from jaxmlmc.inputs.labelled_parameters import in_one_order
-from jaxmlmc.inputs.law_base import Parameter, normal_scores, numpy_unless_traced
+from jaxmlmc.inputs.law_base import Parameter, largest_draw, normal_scores, numpy_unless_traced
 from jaxmlmc.random.draws import as_shape
 
 # Each class declares its constructor to the type checker, since it accepts more than its fields hold afterwards.
@@ -96,6 +97,13 @@ class LogNormal(Normal):
         finite_logarithm = xp.log(xp.where(is_inside, x, 1))
         infinite_logarithm = xp.where(x > 0, np.inf, -np.inf)
         return super()._score(xp.where(is_inside, finite_logarithm, infinite_logarithm), limit)
+
+
+class FiniteLogNormal(LogNormal):
+    """A log-normal law whose draws stop growing before they overflow, however large the score is."""
+
+    def _from_normal(self, z: jax.Array) -> jax.Array:
+        return jnp.exp(jnp.minimum(Normal._from_normal(self, z), math.log(largest_draw())))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

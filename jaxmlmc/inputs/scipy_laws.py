@@ -18,7 +18,9 @@ import numpy as np
 
 from jaxmlmc.common.types import Array, Law
 from jaxmlmc.inputs.continuous_tables import ContinuousTable
+from jaxmlmc.inputs.continuous_tails import with_continuous_tails
 from jaxmlmc.inputs.discrete_tables import DiscreteTable
+from jaxmlmc.inputs.discrete_tails import with_discrete_tails
 from jaxmlmc.inputs.labelled_parameters import require_one_order
 from jaxmlmc.inputs.law_base import (
     FromNormal,
@@ -104,32 +106,35 @@ def is_scipy(node: object) -> bool:
     return any(base.__module__.startswith("scipy.stats") for base in kind.__mro__)
 
 
-def from_scipy(law: Any, bounds: tuple[np.ndarray, np.ndarray] | None = None) -> Law:
-    """Return SciPy's ``law`` as one of the package's, truncated to ``bounds = (low, high)`` if those are given."""
+def from_scipy(law: Any, bounds: tuple[np.ndarray, np.ndarray] | None = None, *, far: bool = False) -> Law:
+    """Return SciPy's ``law`` as one of the package's, truncated to ``bounds = (low, high)`` if those are given.
+
+    With ``far``, it is right in the far tails too, which takes longer to build.
+    """
     if type(law).__name__ == "multivariate_normal_frozen":
         return _MultivariateNormal(law)
     _require_frozen(law)
     require_one_order([*getattr(law, "args", ()), *getattr(law, "kwds", {}).values()])
     content = _content(law)
     is_known_by_identity = content is None
-    key = (id(law) if is_known_by_identity else content, *map(_array_content, bounds or ()))
+    key = (id(law) if is_known_by_identity else content, far, *map(_array_content, bounds or ()))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # SciPy warns about far tails, which the tables mend.
         if key not in _conversions or (is_known_by_identity and _conversions[key].is_outdated()):
-            _conversions[key] = _convert(law, bounds)
+            _conversions[key] = _convert(law, bounds, far)
     _conversions.move_to_end(key)
     if len(_conversions) > _MAX_CACHED_LAWS:
         _conversions.popitem(last=False)
     return _conversions[key].converted
 
 
-def _convert(law: Any, bounds: tuple[np.ndarray, np.ndarray] | None) -> _Conversion:
+def _convert(law: Any, bounds: tuple[np.ndarray, np.ndarray] | None, far: bool) -> _Conversion:
     """Convert a law that is not in the cache. Raise if its parameters are invalid."""
     functions = _functions_of(law)
     points = functions.quantiles(np.array([-1.0, 0, 1])).reshape(3, *functions.shape)
     if np.isnan(points).any():
         raise ValueError("has invalid parameters: SciPy gives NaN for its quantiles")
-    converted = _untruncated(law, functions) if bounds is None else _tabulated(restricted(functions, *bounds))
+    converted = _untruncated(law, functions, far) if bounds is None else _tabulated(restricted(functions, *bounds), far)
     return _Conversion(law, points, law.cdf(points), converted)
 
 
@@ -181,12 +186,13 @@ def _functions_of(law: Any) -> LawFunctions:
     if hasattr(law, "iccdf"):
         is_discrete = any(base.__name__ == "DiscreteDistribution" for base in type(law).__mro__)
         pmf = law.pmf if is_discrete else None
-        return LawFunctions(np.shape(law.icdf(0.5)), law.icdf, law.iccdf, law.cdf, law.ccdf, pmf)
+        pdf = None if is_discrete else law.pdf
+        return LawFunctions(np.shape(law.icdf(0.5)), law.icdf, law.iccdf, law.cdf, law.ccdf, pmf, pdf=pdf)
     functions = LawFunctions(np.shape(law.ppf(0.5)), law.ppf, law.isf, law.cdf, law.sf)
     family = getattr(law, "dist", law)
     rv_discrete = sys.modules["scipy.stats"].rv_discrete
     if not isinstance(family, rv_discrete):
-        return functions
+        return functions._replace(pdf=law.pdf)
     values = None
     if hasattr(family, "xk"):  # The law was given by a list, whose values keep their type if the shift allows it.
         shift = law.support()[0] - family.a
@@ -194,29 +200,35 @@ def _functions_of(law: Any) -> LawFunctions:
     return functions._replace(pmf=law.pmf, values=values, is_summed=type(family)._cdf is rv_discrete._cdf)
 
 
-def _tabulated(functions: LawFunctions) -> Law:
-    return ContinuousTable(functions) if functions.pmf is None else DiscreteTable(functions)
+def _tabulated(functions: LawFunctions, far: bool) -> Law:
+    if functions.pmf is None:
+        return _continuous_table(functions, far)
+    return DiscreteTable(with_discrete_tails(functions) if far else functions)
 
 
-def _untruncated(law: Any, functions: LawFunctions) -> Law:
+def _continuous_table(functions: LawFunctions, far: bool) -> ContinuousTable:
+    return ContinuousTable(with_continuous_tails(functions) if far else functions)
+
+
+def _untruncated(law: Any, functions: LawFunctions, far: bool) -> Law:
     """Return the whole of SciPy's ``law`` as one of the package's: in closed form if there is one, or else as a table.
 
     A family's location and scale stay outside the table, which then serves arrays of them, and keeps its accuracy.
+    No closed form is used for ``far`` tails, since those and their derivatives overflow there.
     """
     family = _family_name(law)
     if family is None or functions.pmf is not None:
-        return _tabulated(functions)
+        return _tabulated(functions, far)
     parameters = _family_parameters(law)
     if not (np.isfinite(parameters.loc).all() and np.isfinite(parameters.scale).all()):
         raise ValueError("has invalid parameters: its location or scale is not finite")
     if family == "norm":
         return Normal(parameters.loc, parameters.scale)
-    standard: Callable[[jax.Array], jax.Array]
-    if family in _CLOSED_FORMS:
-        standard = functools.partial(_closed_form, family, parameters.shapes)
-    else:
-        standard = ContinuousTable(_functions_of(law.dist(*parameters.shapes)))._from_normal
-    return LocationScale(standard, functions, parameters.loc, parameters.scale)
+    if family in _CLOSED_FORMS and not far:
+        closed_form = functools.partial(_closed_form, family, parameters.shapes)
+        return LocationScale(closed_form, functions, parameters.loc, parameters.scale)
+    table = _continuous_table(_functions_of(law.dist(*parameters.shapes)), far)
+    return LocationScale(table, functions, parameters.loc, parameters.scale)
 
 
 def _closed_form(family: str, shapes: list[np.ndarray], z: jax.Array) -> jax.Array:
@@ -228,14 +240,16 @@ class LocationScale(FromNormal):
     """The law of ``loc + scale * standard(z)``, for a standard normal ``z``.
 
     Attributes:
+        table: The table that ``standard`` reads, unless that is a closed form.
         support: The least and the greatest value of each coordinate.
     """
 
     def __init__(
-        self, standard: Callable[[jax.Array], jax.Array], law: LawFunctions, loc: np.ndarray, scale: np.ndarray
+        self, standard: ContinuousTable | Callable[[jax.Array], jax.Array], law: LawFunctions, loc: np.ndarray, scale: np.ndarray
     ) -> None:
         self.shape = law.shape
-        self.standard = standard
+        self.table = standard if isinstance(standard, ContinuousTable) else None
+        self.standard = standard._from_normal if isinstance(standard, ContinuousTable) else standard
         self.loc = loc
         self.scale = scale
         self._quantiles = law.quantiles(np.arange(-4.0, 5))

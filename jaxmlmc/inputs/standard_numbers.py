@@ -12,7 +12,7 @@ import numpy as np
 from jaxmlmc.common.output_layout import unpack
 from jaxmlmc.common.types import Key, Law, LawLike, Laws, PyTree, Shape, TreeDef
 from jaxmlmc.inputs.law_base import FromNormal, Parameter, draw_template
-from jaxmlmc.inputs.laws import LogNormal, Normal, Uniform
+from jaxmlmc.inputs.laws import FiniteLogNormal, LogNormal, Normal, Uniform
 from jaxmlmc.inputs.scipy_laws import from_scipy, is_scipy
 from jaxmlmc.random.draws import as_shape, normal, uniform
 
@@ -96,7 +96,7 @@ def fingerprint(inputs: Laws) -> str | None:
 
 def is_trusted(law: Law) -> bool:
     """Return whether ``law`` is made of the package's laws alone, whose parameters have been checked."""
-    if type(law) in (Normal, LogNormal, Uniform):
+    if type(law) in (Normal, LogNormal, FiniteLogNormal, Uniform):
         return True
     return isinstance(law, FromNormal) and all(map(is_trusted, law._parts))
 

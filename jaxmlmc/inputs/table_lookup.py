@@ -14,6 +14,10 @@ from jaxmlmc.common.types import Array, Shape
 
 MAX_SCORE = 7
 """The standard deviations that a table covers. Their probability of 1e-12 is beyond any that the generators give."""
+FAR_SCORE = 12
+"""The standard deviations that a table with far tails covers. Their probability of 2e-33 is still a float32."""
+TAIL_TOLERANCE = 1e-3
+"""The relative error that a probability in a far tail may have."""
 
 
 def made_monotone(quantiles: np.ndarray) -> np.ndarray:

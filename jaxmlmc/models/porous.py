@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc.common.argument_checks import positive, whole
+from jaxmlmc.inputs import Normal
 from jaxmlmc.model import Model
 from jaxmlmc.models.fixed_problems import cached
 from jaxmlmc.models.multigrid import SolverOptions, solve
 from jaxmlmc.models.stiffness import Stiffness
-from jaxmlmc.random.fields import gaussian_field
+from jaxmlmc.random.fields import gaussian_field, square_field, square_field_size
 
 _COARSEST_CELLS = 8
 """The number of cells along each axis at level 0."""
@@ -22,6 +23,9 @@ def darcy(*, sigma: float = 1.0, length: float = 0.1) -> Model:
     nothing flows through the top or the bottom. :math:`\kappa` is a Gaussian field with mean 0 and covariance
     :math:`\sigma^2 e^{-r / length}`. Level ``l`` has ``8 * 2**l`` cells a side, each cut into two linear triangles,
     and costs ``4**l``. With the defaults, ``P(flux <= 1.5) = 0.962``.
+
+    The model takes a key. Its ``qmc`` is the same problem on inputs: a vector of standard normal coefficients of the
+    field's Fourier modes, with the lowest frequencies first. With the default ``length`` it has ``256 * 4**l`` of them.
 
     Args:
         sigma: The standard deviation of :math:`\kappa`. ``args={"sigma": ...}`` overrides it, and can be
@@ -43,15 +47,31 @@ def darcy(*, sigma: float = 1.0, length: float = 0.1) -> Model:
 def _darcy_model(sigma: float, length: float) -> Model:
     """Return the model of :func:`darcy`, for arguments that have been checked."""
 
-    def fn(key: jax.Array, level: int, args: dict[str, jax.Array] | None = None) -> jax.Array:
+    def flux_of_field(field: jax.Array, args: dict[str, jax.Array] | None) -> jax.Array:
         if args is not None and not (isinstance(args, dict) and args.keys() <= {"sigma"}):
             raise ValueError(f"args must be a dict with the key sigma; got {args!r}")
-        points = _COARSEST_CELLS * 2 ** whole("level", level) + 1
-        kappa = (args or {}).get("sigma", sigma) * gaussian_field(key, (points, points), length=length)
-        value, _ = flux(kappa)
+        value, _ = flux((args or {}).get("sigma", sigma) * field)
         return value
 
-    return Model(fn, cost=lambda level: 4.0**level)
+    def fn(key: jax.Array, level: int, args: dict[str, jax.Array] | None = None) -> jax.Array:
+        points = _points_at(level)
+        return flux_of_field(gaussian_field(key, (points, points), length=length), args)
+
+    def from_inputs(x: jax.Array, level: int, args: dict[str, jax.Array] | None = None) -> jax.Array:
+        return flux_of_field(square_field(x, _points_at(level), length), args)
+
+    def inputs(level: int) -> Normal:
+        return Normal(shape=square_field_size(_points_at(level), length))
+
+    def cost(level: int) -> float:
+        return 4.0**level
+
+    return Model(fn, cost=cost, qmc=Model(from_inputs, inputs=inputs, cost=cost))
+
+
+def _points_at(level: int) -> int:
+    """Return the number of nodes along each axis."""
+    return _COARSEST_CELLS * 2 ** whole("level", level) + 1
 
 
 @jax.jit

@@ -71,6 +71,28 @@ def _field(key: Key, shape: Shape, lengths: tuple[float, ...], smoothness: float
     return _synthesise(noise * amplitudes.astype(noise.dtype), shape)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def square_field(normals: jax.Array, points: int, length: float) -> jax.Array:
+    """Return a field with the law of ``gaussian_field(key, (points, points), length=length)``, from normal numbers.
+
+    ``normals`` is a vector of ``square_field_size(points, length)`` numbers. Its first ``n**2`` drive the first ``n``
+    modes along both axes, so the lowest frequencies come first, and a coarser grid takes a leading part.
+    """
+    amplitudes = mode_amplitudes((points, points), (length, length), 0.5)
+    if normals.shape != (amplitudes.size,):
+        raise ValueError(f"a field on {points} points a side takes {amplitudes.size} inputs, got {normals.shape}")
+    row, column = np.indices(amplitudes.shape, np.int32)
+    position = np.maximum(row, column) ** 2 + 2 * np.minimum(row, column) + np.where(row > column, 1, 0)
+    noise = jnp.asarray(normals, float).at[position].get(unique_indices=True, mode="promise_in_bounds")
+    return _synthesise(noise * amplitudes.astype(noise.dtype), (points, points))
+
+
+@functools.lru_cache(maxsize=64)
+def square_field_size(points: int, length: float) -> int:
+    """Return the number of normal numbers that :func:`square_field` takes."""
+    return mode_amplitudes((points, points), (length, length), 0.5).size
+
+
 def _mode_noise(key: Key, modes: Shape) -> jax.Array:
     """Return normal numbers of the shape ``modes``. Each depends on its position, and not on how many there are.
 
