@@ -22,6 +22,11 @@ SEEDS, PEER_SEEDS, SAMPLES_PER_STEP = (2, 2, 1000) if QUICK else (10, 20, 10_000
 RARE, COMMON = 1e-4, 1e-2
 BUDGET = 1e6
 """The calls after which one of our runs is stopped. It then counts with the error that it has."""
+RESTATED = {
+    "RP77": "x3 <= 5 ? x1 - x2 - x3 : x3 - x2",
+    "RP110": "min(x0 <= 3.5 ? 0.85 - 0.1 * x0 : 4 - x0, x1 <= 2 ? 2.3 - x1 : 0.5 - 0.1 * x1)",
+}
+"""Two of otbenchmark's formulas, which OpenTURNS 1.28 cannot parse as they are written there."""
 
 
 class Study(NamedTuple):
@@ -46,23 +51,32 @@ def problems():
     import otbenchmark
 
     listed = otbenchmark.ReliabilityBenchmarkProblemList()
+    for problem in listed:
+        if problem.getName() in RESTATED:
+            event = problem.getEvent()
+            function = ot.SymbolicFunction(event.getFunction().getInputDescription(), [RESTATED[problem.getName()]])
+            output = ot.CompositeRandomVector(function, event.getAntecedent())
+            problem.thresholdEvent = ot.ThresholdEvent(output, event.getOperator(), event.getThreshold())
     return listed[::9] if QUICK else listed
 
 
 def as_law(marginal):
-    """The same law as one of ours or of SciPy's."""
-    parameters = list(marginal.getParameter())
-    match marginal.getImplementation().getClassName(), parameters:
-        case "Normal", [mean, deviation]:
+    """The same law as one of ours or of SciPy's. It is matched by its moments, however it was parametrised."""
+    (mean,), (deviation,) = marginal.getMean(), marginal.getStandardDeviation()
+    family = str(marginal).removeprefix("ParametrizedDistribution(parameters = ").partition("(")[0]
+    match family.removesuffix("MuSigma"):
+        case "Normal":
             return ml.Normal(mean, deviation)
-        case "Uniform", [low, high]:
-            return ml.Uniform(low, high)
-        case "LogNormal", [mean_of_log, deviation_of_log, 0]:
-            return ml.LogNormal(mean_of_log, deviation_of_log)
-        case "Gumbel", [scale, mode]:
-            return stats.gumbel_r(mode, scale)
-        case "Exponential", [rate, start]:
-            return stats.expon(start, 1 / rate)
+        case "Uniform":
+            return ml.Uniform(mean - np.sqrt(3) * deviation, mean + np.sqrt(3) * deviation)
+        case "LogNormal":
+            variance_of_log = np.log1p((deviation / mean) ** 2)
+            return ml.LogNormal(np.log(mean) - variance_of_log / 2, np.sqrt(variance_of_log))
+        case "Gumbel":
+            scale = deviation * np.sqrt(6) / np.pi
+            return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
+        case "Exponential":
+            return stats.expon(mean - deviation, deviation)
     raise ValueError(f"no translation of {marginal}")
 
 
