@@ -14,8 +14,9 @@ from jaxmlmc.designs.telescope.index_set import finest_level
 from jaxmlmc.designs.telescope.level_chain import Chain, OneLevel
 from jaxmlmc.designs.telescope.point_sets import WeightedPoints
 from jaxmlmc.designs.telescope.telescoping_sum import TelescopingSum
+from jaxmlmc.inputs import with_far_tails
 from jaxmlmc.kernels.bound_model import BoundModel
-from jaxmlmc.model import Model, as_index, is_exact, level_from_index, on_inputs
+from jaxmlmc.model import Model, as_index, inputs_at, inputs_grow, is_exact, level_from_index, on_inputs
 from jaxmlmc.random.sample_keys import stream_seed
 from jaxmlmc.result import Result
 from jaxmlmc.sampling.sample_points import Points
@@ -40,6 +41,15 @@ def wants_importance(importance: bool) -> bool:
     if not isinstance(importance, bool | np.bool_):
         raise TypeError(f"importance must be True or False, got {importance!r}")
     return bool(importance)
+
+
+def bind_far(run: Run, model: Model, method: str) -> BoundModel:
+    """Return the model's form on inputs, bound to the run, with laws that are right far out in their tails."""
+    model = on_inputs(model, method)
+    if inputs_grow(model):
+        inputs = functools.cache(lambda level: with_far_tails(inputs_at(model, level)))
+        return run.bind(dataclasses.replace(model, inputs=inputs))
+    return run.bind(dataclasses.replace(model, inputs=with_far_tails(model.inputs)))
 
 
 def after_search(
@@ -89,7 +99,7 @@ def solve_weighted_mean(
             f"importance=True serves the mean only, not {statistic!r}. For a probability, use ml.failure_probability, "
             "and for a tail mean, let the model return the excess over a threshold"
         )
-    bound = run.bind(on_inputs(model, "importance=True"))
+    bound = bind_far(run, model, "importance=True")
     learn = functools.partial(learn_proposal, outputs=LargeOutputs())
     bound, points = after_search(run, bound, learn, target, resume, level)
     mean = Mean() if points.proposal is None else WeightedMean()

@@ -12,10 +12,10 @@ from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Args, ArrayLike, Key, Norm, Samples, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.importance_sampling import after_search, wants_importance
+from jaxmlmc.designs.importance_sampling import after_search, bind_far, wants_importance
 from jaxmlmc.designs.selective.outcome_refiner import Refiner
 from jaxmlmc.designs.selective.selective_refinement import SelectiveRefinement
-from jaxmlmc.model import Model, ModelLike, as_model, coarsest, is_exact, on_inputs, single_index
+from jaxmlmc.model import Model, ModelLike, as_model, coarsest, is_exact, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.search.level_search import learn_proposal
@@ -74,7 +74,8 @@ def failure_probability(
         level ``l`` that stopped at level ``j``; ``"contradictions"``, the number of refinements that changed a value by
         more than the bound allows; and, unless the model gives it, ``"error_bound"`` for each level. With
         ``importance``, they hold ``"search_cost"``, and ``"design_points"``: for each way to fail, a dict of its most
-        likely ``"inputs"``, their ``"reliability_index"``, and its ``"share"`` of the probability.
+        likely ``"inputs"``, the ``"standard"`` normal numbers behind them, their
+        ``"reliability_index"``, and its ``"share"`` of the probability.
 
     Example:
         >>> import jax, jaxmlmc as ml
@@ -94,7 +95,7 @@ def failure_probability(
         raise TypeError(f"selective must be True or False, got {selective!r}")
     run = Run(key, args, runtime)
     thresholds = _checked_thresholds(threshold)
-    bound = run.bind(on_inputs(model, "importance=True") if wants_importance(importance) else model)
+    bound = bind_far(run, model, "importance=True") if wants_importance(importance) else run.bind(model)
     bound.require_fn("failure_probability")
     bound.prepare(random=not importance)
     refiner = Refiner(bound, thresholds.ravel(), upper, error_bound, bool(selective))

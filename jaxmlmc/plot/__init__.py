@@ -28,4 +28,14 @@ else:
         },
     )
 
-__all__ = ["cost", "decay", "design_points", "distribution", "field", "learning_curve", "samples", "sobol", "stopping_law"]
+__all__ = [
+    "cost",
+    "decay",
+    "design_points",
+    "distribution",
+    "field",
+    "learning_curve",
+    "samples",
+    "sobol",
+    "stopping_law",
+]

@@ -28,7 +28,9 @@ def design_points(result: Result, ax: Axes | None = None, *, ways: int = 4, inpu
     if not points:
         raise ValueError("this plot needs the result of a run with importance=True that has found a rare event")
     points = points[: whole("ways", ways, 1)]
-    names = [path.replace("['", " ").replace("']", "").strip() or "input" for path, _ in labelled(points[0]["standard"])]
+    names = [
+        path.replace("['", " ").replace("']", "").strip() or "input" for path, _ in labelled(points[0]["standard"])
+    ]
     moves = np.array([[move for _, move in labelled(point["standard"])] for point in points])
     largest = np.abs(moves).max(0)
     shown = np.argsort(-largest, kind="stable")[: whole("inputs", inputs, 1)]

@@ -7,6 +7,8 @@ import numpy as np
 
 DIFFERENCE_STEP = 0.05
 """The step of a finite difference, in standard deviations. It is long enough to rise above a solver's tolerance."""
+FLAT_STEP = 0.25
+"""A score that does not change over this step, away from the origin, is taken to have no slope."""
 MOST_DIFFERENCES = 128
 """Finite differences are taken in so many leading coordinates at most."""
 
@@ -35,7 +37,8 @@ class Event:
     def gradient(self, points: np.ndarray, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the direction in which the score rises, at points in the event that have these scores."""
         gradients = np.zeros(points.shape)
-        is_flat = self.score(1.05 * points) == scores
+        outwards = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-300)
+        is_flat = self.score(points + FLAT_STEP * outwards) == scores
         if not is_flat.all():
             sloped, sloped_scores = points[~is_flat], scores[~is_flat]
             exact = self.exact_gradient(sloped)

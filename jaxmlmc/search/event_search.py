@@ -70,6 +70,7 @@ class Learned:
     Attributes:
         mixture: The proposal.
         design_points: The most likely point of each way into the event, the nearest first.
+        hits: The search's weighted draws in the event.
         shares: The share of the estimate that each of those accounts for.
         mean: A rough value of what is averaged: the probability of the event, or the mean payoff in it.
         least_log_weight: Draws with smaller weights than this add nothing that matters.
@@ -78,6 +79,7 @@ class Learned:
 
     mixture: NormalMixture
     design_points: np.ndarray
+    hits: Hits
     shares: np.ndarray
     mean: float
     least_log_weight: float
@@ -194,6 +196,7 @@ def fit(event: Event, known: np.ndarray, particles: np.ndarray, rng: np.random.G
     return Learned(
         mixture=defensive(mixture, radius),
         design_points=known,
+        hits=hits,
         shares=shares,
         mean=np.exp(hits.log_terms).sum() / (count * len(proposals)),
         least_log_weight=log_weights[hits.terms > 0.01].min() + np.log(NEGLIGIBLE) if len(points) else -np.inf,

@@ -37,6 +37,13 @@ LARGEST_EXCESS = 6
 would have to cancel nearly all of its noise."""
 LEAST_LISTED_SHARE = 1e-3
 """The details list the ways into an event that have at least this share."""
+CUT_OFF_SHARE = 0.05
+"""The share of an event that may lie beyond the range in which the laws are right."""
+
+CUT_OFF = (
+    "the event lies where a law of the inputs is cut off by rounding, as one that takes a uniform number is in "
+    'float32. Use a law from SciPy, or compute in float64, with jax.config.update("jax_enable_x64", True)'
+)
 
 
 class _Events(NamedTuple):
@@ -192,7 +199,14 @@ def _blend(stages: list[_Stage], events: _Events) -> Proposal:
         least_log_weight=min(each.least_log_weight for each in used),
         skipped_levels=stages[start].model.number,
         details={"design_points": _describe(last.model, last.learned[-1])},
+        fault=CUT_OFF if any(_is_cut_off(last.model, each) for each in last.learned) else None,
     )
+
+
+def _is_cut_off(model: StandardModel, learned: Learned) -> bool:
+    """Return whether a part of the event that matters lies where a law of the inputs is no longer right."""
+    points, terms = event_search.padded(learned.hits.points, model.space.dimension), learned.hits.terms
+    return len(points) > 0 and terms[~model.is_faithful(points)].sum() > CUT_OFF_SHARE * terms.sum()
 
 
 def _describe(model: StandardModel, learned: Learned) -> list[dict[str, PyTree]]:

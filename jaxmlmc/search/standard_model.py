@@ -9,12 +9,12 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
 from jaxmlmc.common.types import Array, Level, PyTree
-from jax.scipy.special import ndtr
+from jaxmlmc.inputs import flatten_laws, is_faithful
 from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.model import as_index, inputs_at
-from jaxmlmc.inputs import flatten_laws
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.standard_space import GivenPoints, StandardSpace
@@ -107,6 +107,11 @@ class StandardModel:
         self._given.by_law = self.space.split(points)
         return self._search.sampler.inputs(self._stream, len(points))
 
+    def is_faithful(self, points: np.ndarray) -> np.ndarray:
+        """Return whether each point lies where the laws of the inputs are still right at the present precision."""
+        by_law = [np.moveaxis(numbers, -1, 0) for numbers in self.space.split(points)]
+        return is_faithful(inputs_at(self._search.model.model, self.level), by_law)
+
     def by_input(self, point: np.ndarray) -> PyTree:
         """Return the coordinates of one point, with the structure of the model's ``inputs``."""
         _, structure = flatten_laws(inputs_at(self._search.model.model, self.level))
@@ -143,8 +148,7 @@ class StandardModel:
 
         def weighted_sum(by_law: list[jax.Array], weights: jax.Array, of_sizes: jax.Array) -> jax.Array:
             standard_numbers: list[Array] = [
-                normal if is_normal else ndtr(normal)
-                for normal, is_normal in zip(by_law, takes_normal, strict=True)
+                normal if is_normal else ndtr(normal) for normal, is_normal in zip(by_law, takes_normal, strict=True)
             ]
             (output,) = call.outputs([jnp.asarray(leaf)[..., None] for leaf in leaves_of_output(standard_numbers)])
             return (weights * jnp.where(of_sizes, jnp.abs(output[:, 0]), output[:, 0])).sum()

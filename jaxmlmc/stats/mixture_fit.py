@@ -34,7 +34,7 @@ def fit_normal(points: np.ndarray, weights: np.ndarray, subspaces: Sequence[np.n
     for subspace in subspaces:
         basis = span(subspace - subspace @ directions.T @ directions)
         if len(basis):
-            part = _fit_within(mean @ basis.T, spread @ basis.T, len(basis), count)
+            part = _fit_within(mean @ basis.T, spread @ basis.T, len(basis), weights)
             across_spikes = span(np.eye(len(basis)) - part.directions.T @ part.directions)
             fitted_mean += part.mean @ basis
             directions = np.vstack([directions, part.directions @ basis, across_spikes @ basis])
@@ -42,7 +42,7 @@ def fit_normal(points: np.ndarray, weights: np.ndarray, subspaces: Sequence[np.n
     rest = SpikedNormal.round(np.zeros(len(mean)))
     if len(directions) < len(mean):
         mean_across, spread_across = (x - x @ directions.T @ directions for x in (mean, spread))
-        rest = _fit_within(mean_across, spread_across, len(mean) - len(directions), count)
+        rest = _fit_within(mean_across, spread_across, len(mean) - len(directions), weights)
     deviations = np.r_[deviations, rest.deviations]
     return SpikedNormal(
         mean=fitted_mean + rest.mean,
@@ -52,18 +52,21 @@ def fit_normal(points: np.ndarray, weights: np.ndarray, subspaces: Sequence[np.n
     )
 
 
-def _fit_within(mean: np.ndarray, spread: np.ndarray, dimension: int, count: float) -> SpikedNormal:
-    """Return the law of ``count`` effective points with the covariance ``spread.T @ spread``, less their noise.
+def _fit_within(mean: np.ndarray, spread: np.ndarray, dimension: int, weights: np.ndarray) -> SpikedNormal:
+    """Return the law of weighted points with this ``mean`` and the covariance ``spread.T @ spread``, less noise.
 
     The points lie in a space of this ``dimension``. An eigenvalue is a spike if it is outside the range that noise
-    gives, ``(1 +- sqrt(dimension / count))**2`` (Marchenko and Pastur, 1967). Across the spikes, the mean is shrunk
-    towards 0 (James and Stein, 1961).
+    gives, ``(1 +- sqrt(dimension / count))**2`` for ``count`` effective points (Marchenko and Pastur, 1967). Across
+    the spikes, the mean is shrunk towards 0 (James and Stein, 1961).
     """
+    count = effective_samples(weights)
     _, singular_values, axes = np.linalg.svd(spread, full_matrices=False)
     variances, axes = singular_values[:dimension] ** 2, axes[:dimension]
     average = variances.sum() / dimension
     reach = (np.sqrt(dimension) + 1.5) / np.sqrt(count)
-    is_spike = (variances > average * (1 + reach) ** 2) | (variances < average * max(1 - reach, 0) ** 2)
+    # A point that is heavier than the rest adds an eigenvalue of its own: its weight times its squared length.
+    largest = (1 + reach) ** 2 + (weights.max() - 1 / count) * (np.sqrt(dimension) + 1.5) ** 2
+    is_spike = (variances > average * largest) | (variances < average * max(1 - reach, 0) ** 2)
     spikes, others = axes[is_spike], dimension - is_spike.sum()
     variance = variances[~is_spike].sum() / others if others else 1.0
     if abs(variance - 1) < 2 * np.sqrt(2 / count / max(others, 1)):

@@ -24,7 +24,9 @@ def test_a_field_refuses_the_inputs_of_another_grid():
 
 
 @pytest.mark.parametrize(
-    "model", [ml.models.noisy_normal(), pytest.param(ml.models.darcy(), marks=pytest.mark.slow)], ids=["normal", "darcy"]
+    "model",
+    [ml.models.noisy_normal(), pytest.param(ml.models.darcy(), marks=pytest.mark.slow)],
+    ids=["normal", "darcy"],
 )
 def test_both_forms_have_the_same_moments_and_coupling(model, key):
     def from_inputs(key, level):

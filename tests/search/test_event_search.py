@@ -21,7 +21,11 @@ def over_chi2(degrees, function):
 EVENTS = {
     "a plane in 100 dimensions": (100, lambda z: z.sum(1) / 10 - 6, TAIL(6)),
     "an output that is flat outside": (20, lambda z: 1.0 * (np.abs(z.sum(1)) > 5 * 20**0.5), 2 * TAIL(5)),
-    "a way that the output hides": (20, lambda z: np.maximum(z[:, 0] / 5.3 - 1, 50 * (z[:, 1] - 5)), TAIL(5.3) + TAIL(5)),
+    "a way that the output hides": (
+        20,
+        lambda z: np.maximum(z[:, 0] / 5.3 - 1, 50 * (z[:, 1] - 5)),
+        TAIL(5.3) + TAIL(5),
+    ),
     "thirty ways": (30, lambda z: z.max(1) - 5.5, 30 * TAIL(5.5)),
     "a sphere": (40, lambda z: (z**2).sum(1) - 110, stats.chi2(40).sf(110)),
     "a sphere in a subspace": (40, lambda z: (z[:, :5] ** 2).sum(1) - 42, stats.chi2(5).sf(42)),
