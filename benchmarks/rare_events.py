@@ -128,7 +128,9 @@ def peer_alone():
 
 
 def main():
-    header = "| Problem | Reference | Ours | Error | Not converged | Our calls | Subset sampling's | Ratio | Over plain |"
+    header = (
+        "| Problem | Reference | Ours | Error | Not converged | Our calls | Subset sampling's | Ratio | Over plain |"
+    )
     print(header + "\n" + "|---" * 9 + "|")
     gains, overheads = [], []
     for problem in problems():

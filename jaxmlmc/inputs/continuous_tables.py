@@ -9,7 +9,15 @@ import numpy as np
 
 from jaxmlmc.inputs.law_base import FromNormal, Parameter, ScoreRange, in_jax_dtype, largest_draw
 from jaxmlmc.inputs.law_functions import LawFunctions
-from jaxmlmc.inputs.table_lookup import FAR_SCORE, TAIL_TOLERANCE, MAX_SCORE, flat_positions, last_row_where, look_up, made_monotone
+from jaxmlmc.inputs.table_lookup import (
+    FAR_SCORE,
+    MAX_SCORE,
+    TAIL_TOLERANCE,
+    flat_positions,
+    last_row_where,
+    look_up,
+    made_monotone,
+)
 
 _MAX_PROBABILITY_ERROR = 5e-8
 """The error in probability that a piece may have. It is half a rounding of float32."""

@@ -107,10 +107,7 @@ def _reach(law: LawFunctions, sign: int) -> float:
     x = law.quantiles(sign * scores).reshape(len(scores), *law.shape)
     half_width = np.floor(abs(x - x[0]) / 2000)
     first = x - 2 * sign * half_width
-    if sign > 0:
-        step = law.sf(first - 1) - law.sf(x)
-    else:
-        step = law.cdf(first) - law.cdf(x - 1)
+    step = law.sf(first - 1) - law.sf(x) if sign > 0 else law.cdf(first) - law.cdf(x - 1)
     mass = (2 * half_width + 1) * (law.pmf(first) + 4 * law.pmf(x - sign * half_width) + law.pmf(x)) / 6
     is_right = (abs(step - mass) <= TAIL_TOLERANCE * mass) & (abs(x - x[0]) < 2.0**_MAX_DOUBLINGS)
     is_right_so_far = np.logical_and.accumulate(is_right.reshape(len(scores), -1).all(1))

@@ -69,7 +69,7 @@ def is_faithful(inputs: Laws, scores: Sequence[Array]) -> np.ndarray:
             verdicts += [_is_within(part, correlated[:, i]) for i, part in enumerate(law._parts)]
         else:
             verdicts.append(_is_within(law, np.asarray(z)))
-    return np.all(verdicts, axis=0)
+    return np.logical_and.reduce(verdicts)
 
 
 def _is_within(law: Law, z: np.ndarray) -> np.ndarray:

@@ -245,7 +245,11 @@ class LocationScale(FromNormal):
     """
 
     def __init__(
-        self, standard: ContinuousTable | Callable[[jax.Array], jax.Array], law: LawFunctions, loc: np.ndarray, scale: np.ndarray
+        self,
+        standard: ContinuousTable | Callable[[jax.Array], jax.Array],
+        law: LawFunctions,
+        loc: np.ndarray,
+        scale: np.ndarray,
     ) -> None:
         self.shape = law.shape
         self.table = standard if isinstance(standard, ContinuousTable) else None

@@ -51,10 +51,13 @@ def draws(law, z):
 
 
 def assert_quantiles(found, exact, z):
-    """An error of 1e-3 in a tail probability is one of about 1e-3 / z in the score."""
+    """An error of 1e-3 in a tail probability is one of about 1e-3 / z in the score.
+
+    The value may also be off by its rounding, or by 1e-12 of itself, the accuracy of JAX's `log_ndtr` beyond -20.
+    """
     limits = np.finfo(found.dtype)
     shift = 1e-3 / (1 + abs(z))
-    rounding = 8 * limits.eps * abs(np.asarray(found, float)) + 1e3 * limits.tiny
+    rounding = max(8 * limits.eps, 1e-12) * abs(np.asarray(found, float)) + 1e3 * limits.tiny
     np.testing.assert_array_less(exact(z - shift) - rounding, found)
     np.testing.assert_array_less(found, exact(z + shift) + rounding)
 
@@ -153,6 +156,7 @@ def test_far_tails_leave_the_ordinary_laws_and_their_standard_numbers_alone():
     assert before[1] == pytest.approx(stats.gamma(2.5).isf(special.ndtr(-7)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_range_ends_where_the_law_does(precision):
     uniform_limit = 5.17 if precision == "float32" else 8.13
     assert faithful_ranges(Exponential())[0].high == pytest.approx(uniform_limit, abs=0.01)

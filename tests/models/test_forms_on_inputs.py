@@ -24,7 +24,9 @@ def test_a_field_refuses_the_inputs_of_another_grid():
 
 
 @pytest.mark.parametrize(
-    "model", [ml.models.noisy_normal(), pytest.param(ml.models.darcy(), marks=pytest.mark.slow)], ids=["normal", "darcy"]
+    "model",
+    [ml.models.noisy_normal(), pytest.param(ml.models.darcy(), marks=pytest.mark.slow)],
+    ids=["normal", "darcy"],
 )
 def test_both_forms_have_the_same_moments_and_coupling(model, key):
     def from_inputs(key, level):
@@ -44,4 +46,4 @@ def test_the_gradient_of_the_flux_in_its_inputs(key, float64):
     x, direction = jax.random.normal(key, (2, 256))
     flux = jax.jit(jax.value_and_grad(lambda x: ml.models.darcy().qmc.fn(x, 0)))
     difference = (flux(x + 1e-2 * direction)[0] - flux(x - 1e-2 * direction)[0]) / 2e-2
-    assert flux(x)[1] @ direction == pytest.approx(difference, rel=1e-2)
+    assert float(flux(x)[1] @ direction) == pytest.approx(float(difference), rel=1e-2)
