@@ -95,6 +95,10 @@ class ContinuousTable(FromNormal):
         return ScoreRange(float(held.min(initial=0)), float(held.max(initial=0)))
 
     def _from_normal(self, z: jax.Array) -> jax.Array:
+        """Return the quantiles at the normal scores ``z``, each from the cubic of the piece that it falls into.
+
+        The guide is a uniform grid of scores, which gives the piece at which the search for each starts.
+        """
         z = jnp.clip(z, *self._range_without_overflow())
         starts = in_jax_dtype(self._starts)
         cell = jnp.floor(z * float(_GUIDE_CELLS_PER_UNIT)).astype(np.int32) + len(self._guide) // 2
