@@ -75,7 +75,7 @@ def is_faithful(inputs: Laws, scores: Sequence[Array]) -> np.ndarray:
 def _is_within(law: Law, z: np.ndarray) -> np.ndarray:
     """Return whether all scores of each point, of shape ``(points, *shape)``, are in the faithful range of ``law``."""
     low, high = _faithful_range(law)
-    return ((low <= z) & (z <= high)).all(tuple(range(1, z.ndim)))
+    return np.asarray(((low <= z) & (z <= high)).all(tuple(range(1, z.ndim))))
 
 
 def _far_law(given: LawLike) -> LawLike:
