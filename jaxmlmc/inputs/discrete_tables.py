@@ -63,6 +63,7 @@ class DiscreteTable(FromNormal):
         return in_jax_dtype(self._values.astype(float) if dtype.kind == "f" else self._values)
 
     def _from_normal(self, z: jax.Array) -> jax.Array:
+        """Return the quantiles at the normal scores ``z``. Values that the table skips share their row evenly."""
         values = self._values_on_device()
         row, share_above = self._locate(z)
         if not self._has_gaps:

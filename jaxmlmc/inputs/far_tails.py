@@ -69,13 +69,13 @@ def is_faithful(inputs: Laws, scores: Sequence[Array]) -> np.ndarray:
             verdicts += [_is_within(part, correlated[:, i]) for i, part in enumerate(law._parts)]
         else:
             verdicts.append(_is_within(law, np.asarray(z)))
-    return np.all(verdicts, axis=0)
+    return np.logical_and.reduce(verdicts)
 
 
 def _is_within(law: Law, z: np.ndarray) -> np.ndarray:
     """Return whether all scores of each point, of shape ``(points, *shape)``, are in the faithful range of ``law``."""
     low, high = _faithful_range(law)
-    return ((low <= z) & (z <= high)).all(tuple(range(1, z.ndim)))
+    return np.asarray(((low <= z) & (z <= high)).all(tuple(range(1, z.ndim))))
 
 
 def _far_law(given: LawLike) -> LawLike:

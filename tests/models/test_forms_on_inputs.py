@@ -46,4 +46,4 @@ def test_the_gradient_of_the_flux_in_its_inputs(key, float64):
     x, direction = jax.random.normal(key, (2, 256))
     flux = jax.jit(jax.value_and_grad(lambda x: ml.models.darcy().qmc.fn(x, 0)))
     difference = (flux(x + 1e-2 * direction)[0] - flux(x - 1e-2 * direction)[0]) / 2e-2
-    assert flux(x)[1] @ direction == pytest.approx(difference, rel=1e-2)
+    assert float(flux(x)[1] @ direction) == pytest.approx(float(difference), rel=1e-2)
