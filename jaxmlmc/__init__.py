@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from jaxmlmc import models, random
 from jaxmlmc.common.lazy_exports import exports
-from jaxmlmc.errors import ConvergenceWarning, SampleError
+from jaxmlmc.errors import ConvergenceWarning, Pending, SampleError
 from jaxmlmc.inputs import Choice, Correlated, LogNormal, Normal, Truncated, Uniform
 from jaxmlmc.model import Model
 from jaxmlmc.plan import Plan
@@ -70,6 +70,7 @@ __all__ = [
     "LogNormal",
     "Model",
     "Normal",
+    "Pending",
     "Plan",
     "Quantile",
     "Result",

@@ -1,4 +1,4 @@
-"""The package's warning and its sampling error."""
+"""The package's warning and its errors."""
 
 import sys
 import warnings
@@ -27,6 +27,19 @@ class SampleError(RuntimeError):
     index: int | None = None
     key: Key | None = None
     inputs: Laws = None
+    result: Any = None
+
+
+class Pending(Exception):
+    """A run needs calls of a simulator that the user runs, and has listed them in its record.
+
+    The message gives their number on each level. Make the calls of :meth:`Record.pending`, hand their outputs to
+    :meth:`Record.tell`, and start the same run again.
+
+    Attributes:
+        result: The estimate so far, or ``None`` if there is none yet.
+    """
+
     result: Any = None
 
 

@@ -13,6 +13,7 @@ LAYERS = [
     {"inputs"},
     {"stats"},
     {"model", "plan", "runtime", "result", "statistic", "storage"},
+    {"record"},
     {"kernels"},
     {"sampling", "surrogates"},
     {"wrappers", "models", "plot"},
