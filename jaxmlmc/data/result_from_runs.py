@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.control.constant_outputs import describe
-from jaxmlmc.control.result_builder import announced, report
+from jaxmlmc.control.result_builder import announced, build_result
 from jaxmlmc.control.run_summary import Stop, Summary
 from jaxmlmc.data.existing_runs import ExistingRuns
 from jaxmlmc.result import Levels, Result
@@ -67,7 +67,7 @@ def result_from_runs(
         warnings=warnings,
     )
     stop = Stop(not may_hide_event.all(), f"{headline}; {_compare_with_plain(estimate, runs.z_name)}")
-    return announced(report(method, layout, summary, stop, float(count)))
+    return announced(build_result(method, layout, summary, stop, float(count)))
 
 
 def _bounds(runs: ExistingRuns) -> Bounds | None:
