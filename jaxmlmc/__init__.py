@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from jaxmlmc.estimators.sobol import sobol
     from jaxmlmc.estimators.two_level import two_level
     from jaxmlmc.estimators.unbiased import unbiased
+    from jaxmlmc.record.user_record import Record
     from jaxmlmc.storage import load
     from jaxmlmc.wrappers import blackbox, grad
 else:
@@ -36,6 +37,7 @@ else:
     __getattr__, __dir__ = exports(
         __name__,
         {
+            "Record": "record.user_record",
             "adaptive_mfmc": "estimators.adaptive_mfmc",
             "blackbox": "wrappers",
             "diagnose": "estimators.diagnose",
@@ -73,6 +75,7 @@ __all__ = [
     "Pending",
     "Plan",
     "Quantile",
+    "Record",
     "Result",
     "Runtime",
     "SampleError",

@@ -51,8 +51,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if options.command == "list":
         _list_models()
         return 0
-    _configure(options)
     try:
+        if options.command in ("ask", "tell"):
+            return _ask_or_tell(options)
+        _configure(options)
         return _run(options) if options.command == "run" else _check(options)
     except (ValueError, TypeError, OSError, ImportError, MemoryError, ml.SampleError) as error:
         if options.traceback:
@@ -69,7 +71,7 @@ def _print_error(error: Exception) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    """Return the parser of the commands ``list``, ``run`` and ``check``."""
+    """Return the parser of the commands ``list``, ``run``, ``check``, ``ask`` and ``tell``."""
     shared = argparse.ArgumentParser(add_help=False)
     shared.add_argument("model", help="a name from `jaxmlmc list`, or FILE.py:NAME, or MODULE:NAME")
     shared.add_argument("--args", type=json.loads, metavar="JSON", help="the model's args, such as '{\"spot\": 90}'")
@@ -101,6 +103,14 @@ def _parser() -> argparse.ArgumentParser:
     check = commands.add_parser("check", parents=[shared], help="show whether a model is fit for the method")
     check.add_argument("--levels", type=int, default=5, help="how many levels to sample (default: 5)")
     check.add_argument("--samples", type=float, default=10_000, metavar="N", help="on each level (default: 10000)")
+
+    on_record = argparse.ArgumentParser(add_help=False)
+    on_record.add_argument("record", type=Path, metavar="RECORD", help="the file that a blackbox was given as record=")
+    on_record.add_argument("--traceback", action="store_true", help="show where an error came from")
+    ask = commands.add_parser("ask", parents=[on_record], help="write the calls that a record waits for, as CSV")
+    ask.add_argument("csv", type=Path, nargs="?", metavar="CSV", help="the file to write (default: standard output)")
+    tell = commands.add_parser("tell", parents=[on_record], help="add the outputs in a CSV file to a record")
+    tell.add_argument("csv", type=Path, metavar="CSV", help='a table with the column "call" and the outputs')
     return parser
 
 
@@ -203,6 +213,15 @@ def _check(options: argparse.Namespace) -> int:
         ml.plot.decay(diagnosis, figure.axes[0])
         figure.savefig(options.plot)
     return 1 if diagnosis.warnings else 0
+
+
+def _ask_or_tell(options: argparse.Namespace) -> int:
+    """Carry out ``jaxmlmc ask`` or ``jaxmlmc tell``, and return its exit status."""
+    from jaxmlmc.record import commands
+
+    command = commands.ask if options.command == "ask" else commands.tell
+    command(options.record, options.csv)
+    return 0
 
 
 def _key(seed: int) -> np.ndarray:

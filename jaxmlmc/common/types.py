@@ -65,5 +65,7 @@ class TreeDef(Protocol):
     def unflatten(self, leaves: Iterable[Any], /) -> PyTree:
         """Return a pytree of this structure with the given leaves."""
 
+    def __hash__(self) -> int: ...
+
     def flatten_up_to(self, tree: PyTree, /) -> list[PyTree]:
         """Return the subtrees of ``tree`` that stand where this structure has its leaves."""

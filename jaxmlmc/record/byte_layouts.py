@@ -65,6 +65,13 @@ class ByteLayout:
             for leaf, piece in zip(self.leaves, pieces, strict=True)
         ]
 
+    def with_types_of(self, leaves: Sequence[np.ndarray]) -> "ByteLayout":
+        """Return the same layout with the types of these ``leaves``."""
+        described = json.loads(self.description)
+        for leaf, values in zip(described["leaves"], leaves, strict=True):
+            leaf["dtype"] = _little_endian(values).dtype.str
+        return ByteLayout(json.dumps(described))
+
     def number_in(self, connection: sqlite3.Connection) -> int:
         """Return the layout's number in a record that is being written, and add it if it is new."""
         connection.execute("INSERT OR IGNORE INTO layouts (description) VALUES (?)", [self.description])

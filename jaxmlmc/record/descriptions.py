@@ -121,7 +121,7 @@ def _nested_text(array: np.ndarray) -> str:
     number = array.item()
     if array.dtype == np.float32:
         # The shortest digits that give this float32, so that a message shows 0.1 as 0.1.
-        number = float(np.format_float_scientific(array[()]))
+        number = float(np.format_float_scientific(np.float32(number)))
     return repr(number)
 
 
