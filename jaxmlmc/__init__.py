@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from jaxmlmc import models, random
 from jaxmlmc.common.lazy_exports import exports
 from jaxmlmc.errors import ConvergenceWarning, Pending, SampleError
-from jaxmlmc.inputs import Choice, Correlated, LogNormal, Normal, Truncated, Uniform
+from jaxmlmc.inputs import Choice, Correlated, LogNormal, Normal, Seed, Truncated, Uniform
 from jaxmlmc.model import Model
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Result
@@ -79,6 +79,7 @@ __all__ = [
     "Result",
     "Runtime",
     "SampleError",
+    "Seed",
     "Statistic",
     "Truncated",
     "Uniform",

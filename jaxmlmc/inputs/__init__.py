@@ -3,6 +3,7 @@
 from jaxmlmc.inputs.composite import Choice, Correlated, Truncated
 from jaxmlmc.inputs.float64_draws import decoded, encoded
 from jaxmlmc.inputs.laws import LogNormal, Normal, Uniform
+from jaxmlmc.inputs.seeds import Seed, plain_if_seed
 from jaxmlmc.inputs.standard_numbers import (
     Standards,
     draw,
@@ -21,6 +22,7 @@ __all__ = [
     "Correlated",
     "LogNormal",
     "Normal",
+    "Seed",
     "Standards",
     "Truncated",
     "Uniform",
@@ -34,5 +36,6 @@ __all__ = [
     "is_law",
     "is_trusted",
     "law_shape",
+    "plain_if_seed",
     "transformed",
 ]

@@ -28,6 +28,7 @@ from jaxmlmc.inputs.law_base import (
 )
 from jaxmlmc.inputs.laws import Normal, Uniform
 from jaxmlmc.inputs.scipy_laws import from_scipy, is_scipy
+from jaxmlmc.inputs.seeds import Seed
 from jaxmlmc.inputs.standard_numbers import as_law, is_joint, law_shape, parameters_of
 
 _ROUNDING = 1e-6
@@ -139,6 +140,11 @@ def _as_rising_law(given: LawLike, name: str) -> Law:
     return law._sorted() if isinstance(law, Choice) else law
 
 
+def _refuse_seeds(name: str, laws: Sequence[Law]) -> None:
+    if any(isinstance(law, Seed) for law in laws):
+        raise ValueError(f"{name} cannot take a Seed, whose size means nothing; give the seed as an input of its own")
+
+
 class Truncated(FromNormal):
     """A draw of ``law``, given that it lies between ``low`` and ``high``, ends included.
 
@@ -160,6 +166,7 @@ class Truncated(FromNormal):
             law = law.law
         untruncated = _as_rising_law(law, "Truncated: law")
         is_choice_of_arrays = isinstance(untruncated, Choice) and getattr(untruncated.values, "ndim", 0) != 1
+        _refuse_seeds("Truncated", [untruncated])
         if is_joint(untruncated) or is_choice_of_arrays:
             raise ValueError("Truncated: law must give independent numbers; truncate each law inside Correlated")
         self.shape = np.broadcast_shapes(law_shape(untruncated), self.low.shape, self.high.shape)
@@ -264,6 +271,7 @@ class Correlated(FromNormal):
             raise TypeError(f"Correlated: laws must be a dict or a sequence of laws, got {laws!r}")
         named_laws = laws.items() if isinstance(laws, Mapping) else enumerate(laws)
         self._parts = [_as_rising_law(law, f"Correlated: laws[{name!r}]") for name, law in named_laws]
+        _refuse_seeds("Correlated", self._parts)
         shapes = list(map(law_shape, self._parts))
         if any(shapes):
             raise ValueError(f"Correlated: each of laws must be scalar, but their shapes are {shapes}")

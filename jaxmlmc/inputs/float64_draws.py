@@ -18,6 +18,7 @@ from jaxmlmc.inputs.discrete_tables import DiscreteTable
 from jaxmlmc.inputs.law_base import Parameter, from_normal, normal_cdf
 from jaxmlmc.inputs.laws import Normal, Uniform
 from jaxmlmc.inputs.scipy_laws import LocationScale
+from jaxmlmc.inputs.seeds import HOST_SEED_TYPE, Seed
 from jaxmlmc.inputs.standard_numbers import flatten_laws, from_standard
 
 _MIN_RELATIVE_SPREAD = 1e-3
@@ -70,6 +71,8 @@ def _codec(law: Law) -> _Codec:
             return _copula_codec(law)
         case Truncated():
             return _truncated_codec(law)
+        case Seed():
+            return _Codec(None, lambda seeds: seeds.astype(HOST_SEED_TYPE))
         case DiscreteTable():
             return _Codec(lambda z: z, lambda z: law.from_normal_on_host(_float32_if_exact(z)))
         case Uniform() if _is_narrow(law.low, law.high - law.low):

@@ -14,6 +14,7 @@ from jaxmlmc.common.types import Key, Law, LawLike, Laws, PyTree, Shape, TreeDef
 from jaxmlmc.inputs.law_base import FromNormal, Parameter, draw_template
 from jaxmlmc.inputs.laws import LogNormal, Normal, Uniform
 from jaxmlmc.inputs.scipy_laws import from_scipy, is_scipy
+from jaxmlmc.inputs.seeds import SEED_NUMBERS, Seed
 from jaxmlmc.random.draws import as_shape, normal, uniform
 
 _DEPENDENCE_PROBES = 64
@@ -61,6 +62,8 @@ def law_shape(law: Law) -> Shape:
     """
     if isinstance(law, Normal | Uniform | FromNormal):
         return as_shape(law.shape)
+    if isinstance(law, Seed):
+        return SEED_NUMBERS
     declared = getattr(law, "shape", ())
     probabilities = jax.ShapeDtypeStruct(as_shape(() if callable(declared) else declared), jnp.result_type(float))
     return jax.eval_shape(lambda u: law.icdf(u), probabilities).shape
@@ -96,7 +99,7 @@ def fingerprint(inputs: Laws) -> str | None:
 
 def is_trusted(law: Law) -> bool:
     """Return whether ``law`` is made of the package's laws alone, whose parameters have been checked."""
-    if type(law) in (Normal, LogNormal, Uniform):
+    if type(law) in (Normal, LogNormal, Uniform, Seed):
         return True
     return isinstance(law, FromNormal) and all(map(is_trusted, law._parts))
 
@@ -105,6 +108,8 @@ def is_joint(law: Law) -> bool:
     """Return whether the coordinates of ``law`` depend on each other."""
     if isinstance(law, FromNormal):
         return law._is_joint
+    if isinstance(law, Seed):
+        return True
     shape = law_shape(law)
     if math.prod(shape) == 1 or is_trusted(law):
         return False
@@ -128,6 +133,8 @@ def _shows_dependence(law: Law, shape: Shape) -> bool:
 
 def from_standard(law: Law, standard: jax.Array) -> PyTree:
     """Return a draw of ``law``, from normal numbers if it takes those and from uniform ones otherwise."""
+    if isinstance(law, Seed):
+        return law._from_uniform(standard)
     return law._from_normal(standard) if isinstance(law, Normal | FromNormal) else law.icdf(standard)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmlmc.common.types import Args, Function, Level, PyTree
 from jaxmlmc.errors import SampleError
+from jaxmlmc.inputs import plain_if_seed
 from jaxmlmc.kernels.simulator_outputs import OutputReader
 
 _PIECES = 16
@@ -56,7 +57,7 @@ class Simulator:
         size = len(leaves[0])
 
         def take(samples: int | slice) -> PyTree:
-            return jax.tree.unflatten(structure, [leaf[samples].copy() for leaf in leaves])
+            return jax.tree.unflatten(structure, [plain_if_seed(leaf[samples].copy()) for leaf in leaves])
 
         if not self.vectorised:
             outputs = self._call_all([take(i) for i in range(size)], level, args, finished, read)

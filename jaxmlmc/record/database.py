@@ -21,6 +21,8 @@ LOCK_WAIT_SECONDS = 600.0
 """How long a transaction waits for another process. No transaction of ours comes near it."""
 _LOCK_ATTEMPT_SECONDS = 0.25
 """How long SQLite waits for a lock at a time. Python cannot act on Ctrl-C meanwhile."""
+_CACHE_KIBIBYTES = 2**16
+"""The most memory that a transaction keeps pages in. The index of two million calls fits."""
 _VALUES_PER_QUERY = 900
 """The values that one query is given. SQLite before 3.32 takes at most 999."""
 
@@ -146,6 +148,7 @@ def _lock(connection: sqlite3.Connection, begin: str) -> None:
     while True:
         try:
             connection.execute("PRAGMA synchronous = FULL")
+            connection.execute(f"PRAGMA cache_size = -{_CACHE_KIBIBYTES}")
             connection.execute(begin)
             _pragma(connection, "schema_version")  # A reader gets its lock only when it first reads.
             return

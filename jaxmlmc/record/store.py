@@ -88,8 +88,7 @@ class CallStore:
         query = "SELECT digest, call, output_layout, output, error, seconds, told FROM calls WHERE digest IN"
         with self._database.reading() as connection:
             layouts = layouts_in(connection)
-            # In the order of the index, each of its pages is read once.
-            rows = list(select_among(connection, query, sorted(set(digests))))
+            rows = list(select_among(connection, query, digests))
         found = {}
         finished = collections.defaultdict(list)
         for digest, call, layout, output, error, seconds, told in rows:
@@ -210,7 +209,7 @@ class CallStore:
         layout = packed.layout.number_in(connection)
         # An insertion that is ignored would use up an id, so the calls that are there are left out.
         new = dict(zip(digests, packed.rows, strict=True))
-        for (digest,) in select_among(connection, "SELECT digest FROM calls WHERE digest IN", sorted(new)):
+        for (digest,) in select_among(connection, "SELECT digest FROM calls WHERE digest IN", list(new)):
             del new[digest]
         connection.executemany(
             "INSERT INTO calls (digest, level, input_layout, inputs) VALUES (?, ?, ?, ?)",

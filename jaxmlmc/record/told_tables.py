@@ -153,6 +153,7 @@ def _number(cell: Any) -> float | complex | None:
     try:
         return float(cell)
     except (TypeError, ValueError, OverflowError):
-        with contextlib.suppress(TypeError, ValueError, OverflowError):
-            return complex(cell)
+        if isinstance(cell, str) and "j" in cell:  # Without this test, an accountant's (0.5) would be read as +0.5.
+            with contextlib.suppress(ValueError):
+                return complex(cell)
     return None
