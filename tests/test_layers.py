@@ -16,7 +16,7 @@ LAYERS = [
     {"record"},
     {"kernels"},
     {"sampling", "surrogates"},
-    {"wrappers", "models", "plot"},
+    {"wrappers", "models", "plot", "search"},
     {"control"},
     {"designs", "data"},
     {"estimators"},
