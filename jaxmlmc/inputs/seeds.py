@@ -53,8 +53,8 @@ class Seed:
 
 
 def plain_if_seed(value: np.ndarray | np.generic) -> np.ndarray | np.generic | int:
-    """Return one call's seed as a Python ``int``, since ``random.seed`` takes no other, and any other input as it is."""
-    return int(value) if isinstance(value, HOST_SEED_TYPE) else value
+    """Return one call's seed as a Python ``int``, which ``random.seed`` needs, and any other input as it is."""
+    return int(value) if value.ndim == 0 and value.dtype == HOST_SEED_TYPE else value
 
 
 def _leading_bits(u: jax.Array, count: int) -> jax.Array:

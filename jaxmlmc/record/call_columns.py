@@ -144,8 +144,6 @@ def _joined(parts: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> np.nd
     A row that no part has is NaN. In a column of whole numbers it is ``None``, so that the others stay whole.
     """
     dtype = np.result_type(*(values for _, values in parts))
-    if dtype.kind in "iu" and dtype.itemsize < 8:
-        dtype = np.dtype(np.int64)
     if sum(len(values) for _, values in parts) == count:
         column = np.empty(count, dtype)
     elif dtype.kind in "fc":

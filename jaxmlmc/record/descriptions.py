@@ -7,8 +7,10 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import logging
 import re
-from collections.abc import Mapping
+import types
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -22,8 +24,6 @@ _LONGEST_TEXT = 200
 """The characters of a description that are kept for messages. A hash stands for the rest."""
 _MOST_NUMBERS_SHOWN = 16
 """The size of the largest array that is written out. A larger one is described by a hash."""
-_DEEPEST_NESTING = 8
-"""How far objects inside objects are followed, since they may refer to each other."""
 _PROBABILITIES = (0.01, 0.5, 0.99)
 """Where a law of SciPy's is looked at. Its quantiles do not depend on how its parameters were spelt."""
 
@@ -35,13 +35,13 @@ def describe_laws(inputs: Laws) -> dict[str, str]:
     That confuses no calls, since those are known by their exact inputs.
     """
     laws = jax.tree.leaves_with_path(inputs, is_leaf=is_law)
-    return {f"inputs{jax.tree_util.keystr(path)}": _shortened(_text(law, is_exact=False)) for path, law in laws}
+    return {f"inputs{jax.tree_util.keystr(path)}": _text(law, is_exact=False, seen={}) for path, law in laws}
 
 
 def describe_args(args: Args) -> dict[str, str]:
     """Return a text for each leaf of ``args`` by its path. Numbers count exactly, and a function by its name."""
     leaves = jax.tree.leaves_with_path(args)
-    return {f"args{jax.tree_util.keystr(path)}": _shortened(_text(leaf, is_exact=True)) for path, leaf in leaves}
+    return {f"args{jax.tree_util.keystr(path)}": _text(leaf, is_exact=True, seen={}) for path, leaf in leaves}
 
 
 def first_difference(recorded: Mapping[str, str], present: Mapping[str, str]) -> str | None:
@@ -52,12 +52,14 @@ def first_difference(recorded: Mapping[str, str], present: Mapping[str, str]) ->
     return None
 
 
-def _text(value: Any, is_exact: bool, depth: int = 0) -> str:
-    if depth > _DEEPEST_NESTING:
-        return "..."
-    inner = functools.partial(_text, is_exact=is_exact, depth=depth + 1)
+def _text(value: Any, is_exact: bool, seen: dict[int, str]) -> str:
+    """Return a description of any value. ``seen`` has those of the objects met so far, which may refer to each other."""
+    inner = functools.partial(_text, is_exact=is_exact, seen=seen)
+    if isinstance(value, types.ModuleType | logging.Logger):
+        # Through their attributes these reach much of the process, which differs from one run to the next.
+        return getattr(value, "__name__", "logger")
     if value is None or isinstance(value, str | bytes | int | enum.Enum):
-        return repr(value)
+        return _shortened(repr(value))
     if isinstance(value, Mapping):
         return "{" + ", ".join(sorted(f"{inner(key)}: {inner(item)}" for key, item in value.items())) + "}"
     if isinstance(value, set | frozenset):
@@ -73,6 +75,14 @@ def _text(value: Any, is_exact: bool, depth: int = 0) -> str:
     if isinstance(value, float | complex) or hasattr(value, "__array__"):
         array = np.asarray(value)
         return _numbers_text(array, is_exact) if array.dtype.kind in "biufc" else inner(array.tolist())
+    if id(value) not in seen:
+        seen[id(value)] = "..."
+        seen[id(value)] = _shortened(_object_text(value, is_exact, inner))
+    return seen[id(value)]
+
+
+def _object_text(value: Any, is_exact: bool, inner: Callable[[Any], str]) -> str:
+    """Return an object's class and attributes, each described by ``inner``, or its ``repr`` if it has none."""
     if is_scipy(value) and not is_exact:
         name, attributes = _scipy_attributes(value)
     else:

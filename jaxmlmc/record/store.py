@@ -16,8 +16,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmlmc.common.types import Args, Level, PyTree, TreeDef
-from jaxmlmc.inputs import drawn_structure
+from jaxmlmc.common.types import Args, Law, Laws, Level, PyTree, TreeDef
+from jaxmlmc.inputs import Seed, drawn_structure, is_law
+from jaxmlmc.inputs.seeds import HOST_SEED_TYPE
 from jaxmlmc.model import Model, inputs_at, inputs_grow
 from jaxmlmc.record.byte_layouts import ByteLayout, Packed, layouts_in, level_from_text, level_text, pack
 from jaxmlmc.record.database import Database, select_among
@@ -84,7 +85,7 @@ class CallStore:
 
     def look_up(self, level: Level, inputs: PyTree) -> list[RecordedCall]:
         """Return what is known of each call in a batch, in its order."""
-        digests = _digests(level, pack(inputs))
+        digests = _digests(level, _packed_inputs(inputs))
         query = "SELECT digest, call, output_layout, output, error, seconds, told FROM calls WHERE digest IN"
         with self._database.reading() as connection:
             layouts = layouts_in(connection)
@@ -174,7 +175,7 @@ class CallStore:
             return None
         text, layout, packed = row
         level = level_from_text(text)
-        inputs = drawn_structure(inputs_at(self._model, level)).unflatten(layouts[layout].unpack([packed]))
+        inputs = _as_drawn(inputs_at(self._model, level), layouts[layout].unpack([packed]))
         (call,) = self.look_up(level, inputs)
         return None if call.status is Status.UNKNOWN else (level, inputs, call)
 
@@ -204,7 +205,7 @@ class CallStore:
         if known.fetchone() is None:
             self._require_same_model(connection)  # Another process may have been the first to write.
             connection.execute("INSERT OR IGNORE INTO levels VALUES (?, ?, ?)", described)
-        packed = pack(inputs)
+        packed = _packed_inputs(inputs)
         digests = _digests(level, packed)
         layout = packed.layout.number_in(connection)
         # An insertion that is ignored would use up an id, so the calls that are there are left out.
@@ -240,6 +241,25 @@ class CallStore:
     def _has_level(self, level: Level) -> bool:
         finest = level if self._model.max_level is None else self._model.max_level
         return bool(np.all(np.less_equal(self._model.min_level, level) & np.less_equal(level, finest)))
+
+
+def _packed_inputs(inputs: PyTree) -> Packed:
+    """Return the bytes of a batch of inputs. Integers have 64 bits, so that a seed is the same as an array or an int."""
+
+    def widened(leaf: PyTree) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(np.int64) if array.dtype.kind in "iu" and array.itemsize < 8 else array
+
+    return pack(jax.tree.map(widened, inputs))
+
+
+def _as_drawn(laws: Laws, leaves: Sequence[np.ndarray]) -> PyTree:
+    """Return recorded inputs in the structure of a draw, with their seeds in the type that marks them as seeds."""
+
+    def restored(law: Law, drawn: PyTree) -> PyTree:
+        return drawn.astype(HOST_SEED_TYPE) if isinstance(law, Seed) else drawn
+
+    return jax.tree.map(restored, laws, drawn_structure(laws).unflatten(leaves), is_leaf=is_law)
 
 
 def _digests(level: Level, inputs: Packed) -> list[bytes]:

@@ -55,7 +55,9 @@ def test_a_seed_has_one_sobol_index():
     def simulate(x, level):
         return x["load"] + 2 * np.random.default_rng(x["seed"]).normal()
 
-    result = ml.sobol(ml.blackbox(simulate, inputs={"load": ml.Normal(), "seed": ml.Seed()}, max_level=0), KEY, rmse=0.03)
+    result = ml.sobol(
+        ml.blackbox(simulate, inputs={"load": ml.Normal(), "seed": ml.Seed()}, max_level=0), KEY, rmse=0.03
+    )
     assert np.shape(result.first.value["seed"]) == () and abs(result.first.value["seed"] - 0.8) < 4 * 0.03
 
 

@@ -106,7 +106,9 @@ def test_an_array_is_told_as_one_column_or_as_its_scalars(record, store):
     record.tell(pd.DataFrame({"call": [1, 4], "u": [np.array([1, 2j]), None]}))
     record.tell({"call": [2], "u[1]": [4], "u[0]": [3]})
     record.tell({"call": [3], "u": np.array([[5, 6]])})
-    np.testing.assert_equal([call.output for call in store.look_up(1, INPUTS)[:3]], [{"u": u} for u in ([1, 2j], [3, 4], [5, 6])])
+    np.testing.assert_equal(
+        [call.output for call in store.look_up(1, INPUTS)[:3]], [{"u": u} for u in ([1, 2j], [3, 4], [5, 6])]
+    )
     assert record.done()["u[1]"].tolist() == [2j, 4, 6]
 
 

@@ -108,7 +108,7 @@ def test_a_file_past_the_limits_is_refused(record, capsys, monkeypatch):
 
 
 def test_names_stay_text(record):
-    names = ["=1+1", "@a", "-b", "'c", "2024", 'x"; DROP TABLE calls; --', "E", "e", "σ, max", "two\nlines"]
+    names = ["=1+1", "@a", "-b", "'c", "2024", 'x"; DROP TABLE calls; --', "E", "e", "λ, max", "two\nlines"]
     inputs = {name: np.array([position + 0.5]) for position, name in enumerate(names)}
     CallStore("names.db", ml.Model(MODEL.fn, inputs=ml.Normal(), ndim=2)).ask("run", [((1, 2), inputs)])
     assert cli.main(["ask", "names.db", "asked.csv"]) == 0

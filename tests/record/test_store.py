@@ -2,6 +2,7 @@ import collections
 import concurrent.futures
 import contextlib
 import dataclasses
+import logging
 import sqlite3
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import jaxmlmc as ml
+from jaxmlmc.inputs import plain_if_seed
 from jaxmlmc.record import database
 from jaxmlmc.record.store import CallStore, Status, batch_of_one
 
@@ -176,6 +178,17 @@ def test_the_same_model_in_other_words_is_accepted(path):
     assert CallStore(path, second, {"n": np.asarray(3), "k": np.asarray(2.0)}).look_up(0, batch(1))[0].output == 1
 
 
+def test_args_that_refer_to_themselves_or_to_the_process_are_recognised(path):
+    def args():
+        solver = Solver(None)
+        solver.tolerance = [solver, np, logging.getLogger("solver"), object()]
+        return solver
+
+    CallStore(path, model_of(), args()).finish(0, batch(1), np.ones(1), 1.0)
+    logging.getLogger(str(path))
+    assert CallStore(path, model_of(), args()).look_up(0, batch(1))[0].output == 1
+
+
 @pytest.mark.parametrize("kind", ["text", "database", "newer", "cut"])
 def test_a_file_that_cannot_be_read_is_refused_and_left_as_it_is(path, kind):
     if kind in ("newer", "cut"):
@@ -218,6 +231,7 @@ for x in np.arange(50.0, 1e6):
 """
 
 
+@pytest.mark.slow
 def test_threads_share_a_file_with_a_process_that_is_then_killed(path):
     command = [sys.executable, "-c", WRITER, str(path)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as other:
@@ -235,3 +249,29 @@ def test_threads_share_a_file_with_a_process_that_is_then_killed(path):
     found = store.look_up(0, inputs)
     assert [call.output for call in found] == list(inputs**2)
     assert len({call.id for call in found}) == len(inputs)
+
+
+def test_the_draws_of_every_kind_of_law_are_recorded_as_a_black_box_gets_them(path):
+    laws = {
+        "material": ml.Choice({"grade": [2**40 + 1, 3], "is_cast": [True, False], "impedance": [1j, 0.1]}),
+        "joined": ml.Correlated(Pair(ml.Normal(), ml.Uniform()), np.eye(2)),
+        "pair": scipy.stats.multivariate_normal([0, 1]),
+        "new": scipy.stats.Normal(mu=1, sigma=2),
+        "seed": ml.Seed(),
+    }
+    store = CallStore(path, model_of(laws))
+    given = []
+
+    def simulate(x, level):
+        given.append(x)
+        store.finish(level, batch_of_one(x), np.ones(1), len(given))
+        return x["new"]
+
+    ml.mlmc(ml.blackbox(simulate, inputs=laws, max_level=0), jax.random.key(0), samples=8)
+    _, inputs, call = CallStore(path, model_of(laws)).cheapest()
+    np.testing.assert_equal(inputs, batch_of_one(given[0]))
+    assert call.id == 1 and type(plain_if_seed(inputs["seed"][0])) is int
+    done = ml.Record(path).done()
+    assert done["material.grade"].tolist() == [x["material"]["grade"] for x in given]
+    assert done["seed"].tolist() == [x["seed"] for x in given]
+    ml.Record(path).tell(done)
