@@ -53,7 +53,7 @@ def first_difference(recorded: Mapping[str, str], present: Mapping[str, str]) ->
 
 
 def _text(value: Any, is_exact: bool, seen: dict[int, str]) -> str:
-    """Return a description of any value. ``seen`` has those of the objects met so far, which may refer to each other."""
+    """Return a description of any value. ``seen`` has those of the objects met so far, which may form a cycle."""
     inner = functools.partial(_text, is_exact=is_exact, seen=seen)
     if isinstance(value, types.ModuleType | logging.Logger):
         # Through their attributes these reach much of the process, which differs from one run to the next.

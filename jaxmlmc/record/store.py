@@ -244,7 +244,7 @@ class CallStore:
 
 
 def _packed_inputs(inputs: PyTree) -> Packed:
-    """Return the bytes of a batch of inputs. Integers have 64 bits, so that a seed is the same as an array or an int."""
+    """Return the bytes of a batch of inputs. Integers get 64 bits, as a seed that is a Python int does."""
 
     def widened(leaf: PyTree) -> np.ndarray:
         array = np.asarray(leaf)
