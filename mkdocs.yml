@@ -70,6 +70,7 @@ nav:
   - Running:
       - gpu.md
       - large-runs.md
+      - record-format.md
       - performance.md
       - calibration.md
   - Project:

@@ -4,6 +4,7 @@ from jaxmlmc.inputs.composite import Choice, Correlated, Truncated
 from jaxmlmc.inputs.far_tails import faithful_ranges, is_faithful, with_far_tails
 from jaxmlmc.inputs.float64_draws import decoded, encoded
 from jaxmlmc.inputs.laws import LogNormal, Normal, Uniform
+from jaxmlmc.inputs.seeds import Seed, plain_if_seed
 from jaxmlmc.inputs.standard_numbers import (
     Standards,
     draw,
@@ -22,6 +23,7 @@ __all__ = [
     "Correlated",
     "LogNormal",
     "Normal",
+    "Seed",
     "Standards",
     "Truncated",
     "Uniform",
@@ -37,6 +39,7 @@ __all__ = [
     "is_law",
     "is_trusted",
     "law_shape",
+    "plain_if_seed",
     "transformed",
     "with_far_tails",
 ]
