@@ -32,18 +32,21 @@ FEWEST_WIDE_HITS = 10
 MOST_WIDE_BATCHES = 6
 LEAST_LIKELIHOOD = 1e-4
 """A design point gets no law of its own if its density is a smaller share of that of the nearest one."""
-EVEN_ENOUGH = 40
+EVEN_ENOUGH = 30
 """The effective samples in one round of draws at which the fit is good enough."""
 MOST_ROUNDS = 8
-NORMALS = 16
-"""The gradients that are taken within the event if the first round is uneven, as it is at a corner."""
+NORMALS, FIRST_NORMALS = 16, 4
+"""The gradients that are taken within the event, to find the directions in which it is curved or has corners. If the
+first few are parallel, the boundary is flat."""
 NEGLIGIBLE = 1e-4
 """A weight adds nothing that matters if it is this share of the least weight that has mattered."""
 STRETCHES = (1.02, 1.2, 1.5, 2.0)
 """The factors by which design points are moved out, to find an event that has moved away."""
-SHARES = 0.55, 0.35, 0.1
-"""The proposal's shares of the fitted laws, of the same with no standard deviation below 1, and of a wide law about the
-origin. The last two bound the weights where the fit is wrong (Hesterberg, 1995)."""
+SHARES = 0.4, 0.25, 0.25, 0.1
+"""The proposal's shares of the fitted laws, of the same with no standard deviation below 1, of wider ones still, and of
+a wide law about the origin. The last three bound the weights where the fit is wrong (Hesterberg, 1995)."""
+FEW_WAYS = 6
+"""Up to so many design points, each law is fitted along the directions of all, since a ridge may join them."""
 
 
 class Hits(NamedTuple):
@@ -181,14 +184,14 @@ def fit(event: Event, known: np.ndarray, particles: np.ndarray, rng: np.random.G
         # Each draw is weighted against all proposals so far (Cornuet, Marin, Mira and Robert, 2012).
         log_weights = NormalMixture.blend((1, each) for each in proposals).log_weight(points)
         hits = Hits(points, log_values + log_weights)
-        is_even = effective_samples(latest.terms) >= EVEN_ENOUGH
-        if not is_even and len(proposals) == 1:
-            normals = _normals(event, np.vstack([particles, points]), rng)
+        effective = effective_samples(latest.terms)
+        if len(proposals) == 1:
+            normals = _normals(event, np.vstack([particles, points[hits.terms > 1e-3]]), rng)
         if len(points) >= mixture_fit.FEWEST_POINTS:
             is_missed = proposals[-1].log_weight(particles) > log_weights.max() + np.log(3)
             mixture = _refitted(mixture, known, normals, hits, particles[is_missed])
             mixture = mixture._replace(shares=0.8 * mixture.shares + 0.2 * floor)
-        if is_even:
+        if effective >= EVEN_ENOUGH and len(proposals) > 1:  # The first round only tries the design points.
             break
 
     nearest_way = depth(known, points).argmax(0)
@@ -200,7 +203,7 @@ def fit(event: Event, known: np.ndarray, particles: np.ndarray, rng: np.random.G
         shares=shares,
         mean=np.exp(hits.log_terms).sum() / (count * len(proposals)),
         least_log_weight=log_weights[hits.terms > 0.01].min() + np.log(NEGLIGIBLE) if len(points) else -np.inf,
-        efficiency=effective_samples(latest.terms) / count,
+        efficiency=effective / count,
     )
 
 
@@ -221,8 +224,13 @@ def _first_mixture(known: np.ndarray, particles: np.ndarray, radius: float) -> N
 
 def _normals(event: Event, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return a basis of the directions in which the score changes within the event, if there are few, and else none."""
-    points = rng.permutation(points)[:NORMALS]
-    basis = mixture_fit.span(unit(event.gradient(points, event.score(points), rng))) if len(points) else points
+    gradients = basis = points[:0]
+    for batch in np.split(rng.permutation(points)[:NORMALS], [FIRST_NORMALS]):
+        if len(batch):
+            gradients = np.vstack([gradients, unit(event.gradient(batch, event.score(batch), rng))])
+            basis = mixture_fit.span(gradients)
+        if len(basis) <= 1:
+            break
     return basis if len(basis) <= NORMALS // 2 + 2 else basis[:0]
 
 
@@ -236,7 +244,8 @@ def _refitted(
     weights = np.r_[weights, np.full(len(particles), particle_weight)]
     matters = weights > 1e-4
     of_whole = [normals, unit(known)]
-    subspaces = [*([normals, unit(point)[None]] for point in known), [], of_whole]
+    ways = unit(known) if len(known) <= FEW_WAYS else known[:0]
+    subspaces = [*([normals, unit(point)[None], ways] for point in known), [], of_whole]
     whole = mixture_fit.fit_normal(points[matters], weights[matters], of_whole)
     for _ in range(2):
         mixture = mixture_fit.refit(mixture._replace(laws=[*mixture.laws[:-1], whole]), subspaces, points, weights)
@@ -252,5 +261,6 @@ def defensive(mixture: NormalMixture, radius: float) -> NormalMixture:
     """Return the mixture together with wider laws. ``radius`` is a typical distance of the event from the origin."""
     dimension = len(mixture.laws[0].mean)
     wider = mixture._replace(laws=[law.at_least_standard() for law in mixture.laws])
+    inflated = mixture._replace(laws=[law.inflated() for law in mixture.laws])
     wide = NormalMixture.of(_wide(dimension, radius))
-    return NormalMixture.blend(zip(SHARES, (mixture, wider, wide), strict=True))
+    return NormalMixture.blend(zip(SHARES, (mixture, wider, inflated, wide), strict=True))

@@ -51,6 +51,17 @@ class SpikedNormal(NamedTuple):
         """Return the law with no standard deviation below 1, under which weights have a finite variance."""
         return self._replace(deviations=np.maximum(self.deviations, 1), scale=max(self.scale, 1))
 
+    def inflated(self) -> "SpikedNormal":
+        """Return a wider law, by as much as the number of dimensions allows without losing most of its draws."""
+
+        def factor(dimensions: int) -> float:
+            return min(np.sqrt(1 + 6 / max(dimensions, 1)), 1.8)
+
+        law = self.at_least_standard()
+        return law._replace(
+            deviations=law.deviations * factor(len(law.deviations)), scale=law.scale * factor(len(law.mean))
+        )
+
 
 class NormalMixture(NamedTuple):
     """A mixture of normal laws, whose ``shares`` add up to 1."""

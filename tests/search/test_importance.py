@@ -38,8 +38,8 @@ def test_two_ways_to_fail_with_their_design_points_and_shares(key, precision):
     assert first["inputs"] == pytest.approx({"a": 5, "b": 1}, abs=0.3)
     assert second["inputs"] == pytest.approx({"a": 0, "b": -9.4}, abs=0.3)
     assert second["reliability_index"] == pytest.approx(5.2, abs=0.02)
-    # The share rests on at least 40 effective samples.
-    assert first["share"] == pytest.approx(TAIL(5) / (TAIL(5) + TAIL(5.2)), abs=4 * 0.5 / 40**0.5)
+    # The share rests on at least 30 effective samples.
+    assert first["share"] == pytest.approx(TAIL(5) / (TAIL(5) + TAIL(5.2)), abs=4 * 0.5 / 30**0.5)
     labels = [label.get_text() for label in ml.plot.design_points(result).get_yticklabels()]
     assert labels == ["b", "a"]
 
