@@ -3,6 +3,7 @@
 import concurrent.futures
 import dataclasses
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, Self, Unpack
 
@@ -165,23 +166,33 @@ class _Box:
 
 
 def blackbox(
-    fn: Function,
+    fn: Function | None,
     *,
     inputs: Laws,
     vectorised: bool = False,
     executor: concurrent.futures.Executor | None = None,
+    record: str | os.PathLike[str] | None = None,
+    check_record: bool = True,
+    from_columns: Callable[[dict[str, Any]], PyTree] | None = None,
     **options: Unpack[LevelOptions],
 ) -> Model:
     """Return a model of a simulator that JAX cannot trace: NumPy code, or a wrapper around another program.
 
-    It is never called for padding, and its outputs are kept in float64. If it raises, the
-    :class:`SampleError` gives the level and the inputs, and its ``result`` holds the work done so far.
+    It is never called for padding, and its outputs are kept in float64. A call that raises is tried once more. If it
+    raises again, the :class:`SampleError` gives the level and the inputs, and its ``result`` holds the work done so
+    far. With ``Runtime(on_nonfinite="drop")`` its sample is left out instead.
 
     Args:
         fn: ``fn(x, level)``, where ``x`` is a draw of ``inputs`` as NumPy arrays. All randomness must come from ``x``.
+            With ``None``, you make the calls: a method lists those that it needs in ``record``, and raises
+            :class:`Pending`.
         inputs: As for :class:`Model`.
         vectorised: ``fn`` takes and returns arrays with the samples along an extra first axis.
         executor: Runs the calls side by side. A process pool needs the ``"spawn"`` context, since JAX has threads.
+        record: An SQLite file that keeps every call as soon as it returns. A call that is there is not made again.
+        check_record: Whether a run repeats the record's cheapest call, and refuses the record if the output differs.
+        from_columns: Makes the model's output from the dict of one call's columns that were told. By default the
+            output is that dict.
         **options: ``cost``, ``min_level``, ``max_level``, ``refinement``, ``ndim``, ``exact_top`` and ``order``, as
             for :class:`Model`.
 
@@ -191,11 +202,23 @@ def blackbox(
         >>> print(f"{ml.mlmc(model, jax.random.key(0), rmse=3e-3).value:.1f}")
         0.6
     """
-    if not callable(fn) or inputs is None:
+    if not (fn is None or callable(fn)) or inputs is None:
         raise TypeError(f"blackbox needs a function fn(x, level) and the laws of its inputs, got {fn!r} and {inputs!r}")
+    if record is not None and not isinstance(record, str | os.PathLike):
+        raise TypeError(f"record must be the path of a file, got {record!r}")
+    if fn is None and record is None:
+        raise TypeError(
+            "blackbox needs a function fn(x, level), or else record=path, to list the calls for you to make"
+        )
+    if fn is None and executor is not None:
+        raise TypeError("a black box without a function has nothing for an executor to run")
+    if from_columns is not None and not callable(from_columns):
+        raise TypeError(f"from_columns must be a function of a dict of columns, got {from_columns!r}")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
     unknown = options.keys() - LevelOptions.__optional_keys__
     if unknown:
         raise TypeError(f"blackbox got an unexpected keyword argument {min(unknown)!r}")
-    return Model(Simulator(fn, vectorised, executor), inputs=inputs, **options)
+    # The path is resolved now, since a simulator may change the working directory.
+    path = None if record is None else os.path.realpath(os.path.expanduser(record))
+    return Model(Simulator(fn, vectorised, executor, path, bool(check_record), from_columns), inputs=inputs, **options)

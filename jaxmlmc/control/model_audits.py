@@ -9,23 +9,19 @@ import traceback
 import jax
 import numpy as np
 
-from jaxmlmc.common.types import PyTree
 from jaxmlmc.control.design import Design
 from jaxmlmc.control.target import Target
-from jaxmlmc.errors import SampleError
+from jaxmlmc.errors import Pending, SampleError
 from jaxmlmc.inputs import flatten_laws, is_trusted
 from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.model import inputs_at
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream, plain_streams
 from jaxmlmc.stats.stream_names import ORDER, StreamName
-from jaxmlmc.stats.tallies import Tallies, spent
+from jaxmlmc.stats.tallies import State, Tallies, spent
 
 TRIAL_DRAWS = 1024
 """The draws that try a law of the user's. They find a fault in half a percent of its range."""
-AGREEMENT = 1e-6
-"""Two calls agree if they differ by this share at most. Threads may add in another order, but no simulator's own noise
-is so small."""
 _NOT_THE_USERS = {"jaxmlmc", "jax", "jaxlib", "numpy", *sys.stdlib_module_names}
 
 
@@ -35,6 +31,8 @@ def is_failure_of_model(error: Exception) -> bool:
     A model may raise anything on a level that it does not have. So the error counts if it has passed through the
     model's code, or is one with which the package and JAX refuse a model: a bad output, or too little memory.
     """
+    if isinstance(error, Pending):
+        return False
     if isinstance(error, SampleError | ValueError | MemoryError | jax.errors.JaxRuntimeError):
         return True
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
@@ -58,23 +56,27 @@ def require_finite_inputs(sampler: Sampler, name: StreamName) -> None:
             )
 
 
-def own_noise(design: Design, target: Target, sampler: Sampler, tallies: Tallies) -> str | None:
+def own_noise(design: Design, target: Target, sampler: Sampler, state: State) -> str | None:
     """Repeat the first call of each black box that must repeat itself, and return a warning if its output differs.
 
-    The call is charged to the first tally, and is skipped if the budget cannot pay for it.
+    The call is charged to the first tally, once in a run however often that is interrupted. It is skipped if the budget
+    cannot pay for it, or if the user makes the calls.
     """
+    tallies = state.tallies
+    is_paid_for = state.has_repeated_call
     for model in _models_that_must_repeat(design, target, sampler, tallies):
-        if model.simulator is None or model.first_call is None:
+        level = sampler.calls.first_level(model)
+        if level is None:
             continue
-        level, inputs, before = model.first_call
         name, tally = next(iter(tallies.items()))
         cost = tally.spent / tally.drawn if model.measured else model.cost(level)
-        if spent(tallies) + cost > (target.budget or math.inf):
+        if not is_paid_for and spent(tallies) + cost > (target.budget or math.inf):
             continue
-        again = model.simulator.run(inputs, level, model.args.on_host().trailing, {}, model.output_reader)
-        if not model.measured:
+        repeats_itself = sampler.calls.repeats_itself(model)
+        if not is_paid_for and not model.measured:
             tallies[name] = dataclasses.replace(tally, spent=tally.spent + cost)
-        if not _agree(before, again):
+        state.has_repeated_call = True
+        if not repeats_itself:
             return (
                 f"the simulator gave different outputs for the same inputs at level {level}, so it has "
                 f"randomness of its own, and {design.method} relies on repeating an outcome. Take its noise, or "
@@ -98,11 +100,3 @@ def _models_that_must_repeat(design: Design, target: Target, sampler: Sampler, t
             calls = collections.Counter(call.model for stream in streams for call in stream.calls)
             models += [model for model, count in calls.items() if count >= fewest_calls and model not in models]
     return models
-
-
-def _agree(first: PyTree, second: PyTree) -> bool:
-    """Return whether two outputs are the same, up to a small share of the largest number in each array."""
-    return all(
-        np.allclose(a, b, rtol=0, atol=AGREEMENT * np.abs(np.nan_to_num(a * 1.0)).max(), equal_nan=True)
-        for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
-    )

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import hashlib
+import json
 import logging
 import math
 from collections.abc import Iterator
@@ -9,7 +11,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxmlmc.common.pytrees import is_traced
+from jaxmlmc.common.pytrees import is_traced, plain
 from jaxmlmc.common.types import Args, Key, PyTree
 from jaxmlmc.control import gradient_check, model_audits, statistic_placement
 from jaxmlmc.control.design import Design, NoEstimateYet, allowed_error
@@ -20,7 +22,8 @@ from jaxmlmc.control.result_builder import warnings_of, without_estimate
 from jaxmlmc.control.run_summary import Findings, Stop
 from jaxmlmc.control.running_estimate import has_new_samples
 from jaxmlmc.control.target import Target
-from jaxmlmc.errors import warn
+from jaxmlmc.control.termination import unwinding_on_sigterm
+from jaxmlmc.errors import Pending, warn
 from jaxmlmc.inputs import fingerprint
 from jaxmlmc.kernels.bound_model import BoundModel, under_transformation
 from jaxmlmc.kernels.user_args import Arguments
@@ -32,6 +35,7 @@ from jaxmlmc.sampling import sample_failures
 from jaxmlmc.sampling.checkpoint import Checkpoint, verified_state
 from jaxmlmc.sampling.progress_display import Progress
 from jaxmlmc.sampling.sampler import Sampler
+from jaxmlmc.sampling.slow_calls import naming_slow_calls
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.stream_names import AHEAD, ORDER, StreamName
 from jaxmlmc.stats.tallies import State, Tally, drawn, spent
@@ -46,6 +50,7 @@ class Run:
         root: The two words of the user's key, from which every stream's seed is made.
         args: The user's ``args``.
         runtime: The user's ``runtime``, with its devices filled in.
+        models: The models that have been bound to it.
     """
 
     def __init__(self, key: Key, args: Args, runtime: Runtime | None) -> None:
@@ -57,12 +62,19 @@ class Run:
             raise under_transformation()
         self._key = np.asarray(data)
         self.root = key_words(self._key)
+        self.models: list[BoundModel] = []
         # The devices are read now, while any mesh of the user's is still set.
         self.runtime = dataclasses.replace(runtime, devices=local_devices(runtime))
 
     def bind(self, model: Model) -> BoundModel:
         """Return the model together with this call's ``args``."""
-        return BoundModel(model, self.args)
+        self.models.append(BoundModel(model, self.args, number=len(self.models)))
+        return self.models[-1]
+
+    @property
+    def has_black_box(self) -> bool:
+        """Whether any of its models is a simulator that JAX cannot trace."""
+        return any(model.simulator is not None for model in self.models)
 
     def solve(self, design: Design, target: Target, resume: Result | None = None) -> Result:
         """Take ``design`` to its target, and issue any warnings.
@@ -111,25 +123,58 @@ class _Loop:
         self.checkpoint = Checkpoint(call.runtime)
         self.progress = Progress(call.runtime.progress, design.method)
         self.state = self._first_state(resume)
-        self.gradient_gaps = gradient_check.gaps(design, target, self.state, call.root, call.runtime)
+        self.gradient_gaps: list[gradient_check.Gap] = []
         self.noise_warning: str | None = None
         self.budget_warning: str | None = None
+        self._first_cost = self.state.cost
 
     def run(self) -> Result:
-        """Run to the end, and save on the way. Whatever goes wrong, the samples so far are kept."""
-        try:
-            result = self._result(self._sample_until_stop())
-            if failure := self.checkpoint.save(result):
-                warn(f"the checkpoint is out of date: {failure}. Keep this result with its save method")
-            return result
-        except BaseException as error:
-            if self.state.tallies:
-                error.result = partial = self._partial_result()  # type: ignore[attr-defined]
-                error.add_note("The samples so far are in this exception's .result, which resume= accepts.")
-                self.checkpoint.save(partial)
-            raise
-        finally:
-            self.progress.close()
+        """Run to the end, and save on the way. Whatever goes wrong, the samples and the calls so far are kept."""
+        with contextlib.ExitStack() as stack:
+            stack.callback(self.progress.close)
+            if self.call.has_black_box:
+                self.sampler.calls.on_progress = self._show_and_save
+                stack.enter_context(naming_slow_calls(self.sampler.calls, self.progress.say))
+                if self.checkpoint.path is not None:
+                    stack.enter_context(unwinding_on_sigterm())
+            try:
+                return self._run_and_save()
+            except BaseException as error:
+                self._keep_work(error)
+                raise
+
+    def _run_and_save(self) -> Result:
+        state = self.state
+        self._prepare_streams(state)
+        self.gradient_gaps = gradient_check.gaps(self.design, self.target, state, self.call.root, self.call.runtime)
+        stop = self._sample_until_stop()
+        self.sampler.calls.close_lists()
+        state.uncounted_calls = {}
+        state.chunk_sizes = {}
+        state.has_repeated_call = False
+        result = self._result(stop)
+        if failure := self.checkpoint.save(result):
+            warn(f"the checkpoint is out of date: {failure}. Keep this result with its save method")
+        return result
+
+    def _keep_work(self, error: BaseException) -> None:
+        """Save the work so far, if there is any, and attach it to the exception that ends the run."""
+        if not self.state.tallies and not self.sampler.calls.unrecorded():
+            return
+        partial = self._partial_result()
+        self.checkpoint.save(partial)
+        if isinstance(error, Pending):
+            error.result = self._estimate_so_far()
+        else:
+            error.result = partial  # type: ignore[attr-defined]
+            error.add_note("The samples so far are in this exception's .result, which resume= accepts.")
+
+    def _show_and_save(self) -> None:
+        """Move the progress bar, which also counts calls that no tally holds yet, and save the checkpoint if due."""
+        state = self.state
+        done = max(state.cost, self._first_cost + self.sampler.calls.cost)
+        self.progress.show(done, _cost_after_round(state) + state.other_cost)
+        self.checkpoint.save_if_due(self._partial_result)
 
     def _sample_until_stop(self) -> Stop:
         """Draw one round after another, and return the reason why no more are wanted."""
@@ -137,11 +182,10 @@ class _Loop:
         has_checked_noise = False
         while True:
             for _ in self._draw_wanted():
-                self.progress.show(state.cost, _cost_after_round(state) + state.other_cost)
-                self.checkpoint.save_if_due(self._partial_result)
+                self._show_and_save()
             if state.tallies and not has_checked_noise:
                 target = remaining_target(self.target, state)
-                self.noise_warning = model_audits.own_noise(design, target, self.sampler, state.tallies)
+                self.noise_warning = model_audits.own_noise(design, target, self.sampler, state)
                 has_checked_noise = True
             if self.budget_warning is None and (warning := misleading_budget(design, self.target, state)):
                 self.budget_warning = warning
@@ -206,18 +250,18 @@ class _Loop:
     def _first_state(self, resume: Result | None) -> State:
         """Return the state that has got furthest: that of the checkpoint, that of ``resume``, or a new one."""
         settings = self.call.settings(self.design)
+        self.sampler.calls.run_name = hashlib.sha256(json.dumps(plain(settings), sort_keys=True).encode()).hexdigest()
         saved = {f"checkpoint {self.checkpoint.path}": self.checkpoint.read(), "resume": resume}
         states = [
             verified_state(result, source, settings, self.sampler, self._prepare_streams)
             for source, result in saved.items()
             if result is not None
         ]
-        state = max(states, key=lambda state: state.cost, default=State(settings))
-        self._prepare_streams(state)
+        state = max(states, key=lambda state: (state.cost, len(state.uncounted_calls)), default=State(settings))
         state.accelerated |= not self.sampler.devices.profile.is_host
-        # From here on the state shares these two dicts with those who fill them.
-        self.sampler.finished.update(state.finished)
-        state.finished = self.sampler.finished
+        self.sampler.calls.restore(state.uncounted_calls)
+        self.sampler.chunk_sizes.planned.update(state.chunk_sizes)
+        # From here on the state shares this dict with the model, which fills it.
         self.design.model.call_seconds.update(state.call_seconds)
         state.call_seconds = self.design.model.call_seconds
         return state
@@ -249,14 +293,25 @@ class _Loop:
     def _partial_result(self) -> Result:
         """Return the result of a run that is still going on, which has no value until each term has two samples."""
         state, tallies = self.state, self.state.tallies
+        if self.call.has_black_box:
+            state.uncounted_calls = self.sampler.calls.unrecorded()
+            state.chunk_sizes = dict(self.sampler.chunk_sizes.planned)
         message = "the run has not finished; call it again with resume= or the same checkpoint"
         terms = (name for name in state.wanted if not name.is_optional and name.kind not in self.guard_by_kind)
-        if all(name in tallies and tallies[name].moments.count > 1 for name in terms):
+        if tallies and all(name in tallies and tallies[name].moments.count > 1 for name in terms):
             with contextlib.suppress(NoEstimateYet):
                 return self._result(Stop(False, message))
         message += "; there is no estimate while a level is waiting for its first samples"
         samples = [tally.drawn for name, tally in tallies.items() if name.kind != ORDER]
         return without_estimate(self.design.method, samples, message, state.cost, state.copy())
+
+    def _estimate_so_far(self) -> Result | None:
+        """Return the result of the rounds before the one that waits for the user, if they give an estimate."""
+        tallies = self.state.tallies
+        if tallies and not self.design.pilots(remaining_target(self.target, self.state), tallies):
+            with contextlib.suppress(NoEstimateYet):
+                return self._result(Stop(False, "the run has not finished; it waits for calls that are to be told"))
+        return None
 
 
 def _draw_terms(design: Design, target: Target, state: State, sampler: Sampler) -> Iterator[None]:

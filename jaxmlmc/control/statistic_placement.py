@@ -8,6 +8,7 @@ from jaxmlmc.control.design import Design, allowed_error
 from jaxmlmc.control.pilot_samples import FREE_OPERATIONS
 from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.control.target import Target
+from jaxmlmc.sampling.call_book import NoOutputError
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.estimand import moved_placement
@@ -38,8 +39,16 @@ def place(design: Design, target: Target, state: State, sampler: Sampler) -> Non
         state.placement = np.asarray(knots.first_placement(outputs, design.model.layout))
         state.discarded_cost += cost
     elif knots.pilot_size and not design.model.has_layout:  # A black box shows its layout only when it is called.
-        sampler.outputs(stream, 1)
+        _call_until_an_output(sampler, stream, _pilot_size(knots.pilot_size, stream, target))
     knots.placement = state.placement
+
+
+def _call_until_an_output(sampler: Sampler, stream: Stream, most: int) -> None:
+    """Draw the pilot's first sample again, or ``most`` of its samples if that one was dropped."""
+    try:
+        sampler.outputs(stream, 1)
+    except NoOutputError:
+        sampler.outputs(stream, most)
 
 
 def _pilot_size(wanted: int, stream: Stream, target: Target) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from jaxmlmc.common.level_pairs import Coupling
 from jaxmlmc.designs.custom_statistic import Custom
+from jaxmlmc.kernels import told_columns
 from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.statistic import CDF, CVaR, Density, Quantile, Statistic, StatisticLike, checked, described
 from jaxmlmc.stats.centred_moments import Centred
@@ -62,6 +63,8 @@ def _estimand(given: StatisticLike, model: BoundModel, *, of_means: bool) -> Est
     match given:
         case str():
             statistic = STATISTICS[given]
+            if isinstance(statistic, Ratio):
+                model.needed_pair = told_columns.NUMERATOR_AND_DENOMINATOR
             if of_means and isinstance(statistic, Variance | Covariance):
                 return Centred(statistic)
             return copy.copy(statistic)

@@ -12,6 +12,7 @@ from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.selective.outcome_refiner import Refiner
 from jaxmlmc.designs.selective.selective_refinement import SelectiveRefinement
+from jaxmlmc.kernels import told_columns
 from jaxmlmc.model import Model, ModelLike, as_model, coarsest, is_exact, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
@@ -87,6 +88,8 @@ def failure_probability(
     bound = run.bind(model)
     bound.require_fn("failure_probability")
     bound.prepare()
+    if error_bound == "model":
+        bound.needed_pair = told_columns.VALUE_AND_ERROR
     refiner = Refiner(bound, thresholds.ravel(), upper, error_bound, bool(selective))
     return run.solve(SelectiveRefinement(refiner, Layout.of(thresholds)), target, resume)
 

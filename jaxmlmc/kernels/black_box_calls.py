@@ -1,145 +1,101 @@
-"""Runs a simulator that JAX cannot trace."""
+"""A simulator that JAX cannot trace, and one call of it as the worker makes it.
+
+``sampling/call_queue.py`` decides which calls are made, and when.
+"""
 
 import concurrent.futures
-import contextlib
 import dataclasses
-import functools
-import itertools
-from collections.abc import Callable, Hashable
+import pickle
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxmlmc.common.types import Args, Function, Level, PyTree
 from jaxmlmc.errors import SampleError
-from jaxmlmc.kernels.simulator_outputs import OutputReader
 
-_PIECES = 16
-"""The most pieces that a batch is cut into, where a vectorised simulator has an executor."""
-_UNREADABLE = (ValueError, TypeError, RuntimeError)
-"""What :class:`OutputReader`, NumPy or another array library raises for an output that cannot be made into arrays."""
+RETRY_PAUSE = 0.02
+"""The seconds that a worker waits before it tries a call again. Ctrl-C also ends the programs that a simulator has
+started, and the run needs a moment to tell its workers that those are not to be started again."""
 
 
 class SimulatorError(SampleError):
-    """The simulator raised. ``position`` is the share of its batch that came before the call that failed."""
-
-    position = 0.0
-
-
-Finished = dict[Hashable, PyTree]
-"""The outputs of calls whose samples have not been counted yet, so that a failure beside them does not lose them."""
+    """A call of the simulator failed."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulator:
-    """A NumPy function ``fn(x, level)``, with the way to call it on many inputs."""
+    """A function ``fn(x, level)``, or ``None`` if the user makes the calls, with the options of :func:`blackbox`."""
 
-    fn: Function
+    fn: Function | None
     vectorised: bool
     executor: concurrent.futures.Executor | None
+    record: str | None = None
+    check_record: bool = True
+    from_columns: Callable[[dict[str, Any]], PyTree] | None = None
 
     def __call__(self, x: PyTree, level: Level, *args: Args) -> PyTree:
+        if self.fn is None:
+            raise TypeError("this black box has no function, so its calls can only be asked for and told")
         return self.fn(x, level, *args)
 
-    def run(
-        self, batch: PyTree, level: Level, args: tuple[Args, ...], finished: Finished, read: OutputReader
-    ) -> PyTree:
-        """Return the outputs for a batch of inputs, with the samples along the last axis of each leaf.
+    @property
+    def takes_whole_rounds(self) -> bool:
+        """Whether all calls of a round should be handed over together: to an executor, or to the user."""
+        return self.fn is None or self.executor is not None
 
-        Args:
-            batch: The inputs, with the samples along the first axis of each leaf.
-            args: What to append to each call.
-            finished: Calls that are in it are not repeated, and new ones are added to it.
-            read: Turns what the simulator returns into arrays.
-        """
-        leaves, structure = jax.tree.flatten(batch)
-        size = len(leaves[0])
 
-        def take(samples: int | slice) -> PyTree:
-            return jax.tree.unflatten(structure, [leaf[samples].copy() for leaf in leaves])
+class Reply(NamedTuple):
+    """What a worker gives back: the output of a call or the error that it raised, and the seconds that it took."""
 
-        if not self.vectorised:
-            outputs = self._call_all([take(i) for i in range(size)], level, args, finished, read)
-            return _joined(np.stack, outputs)
-        count = min(size, 1 if self.executor is None else _PIECES)
-        edges = [size * i // count for i in range(count + 1)]
-        pieces = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
-        outputs = self._call_all([take(piece) for piece in pieces], level, args, finished, read)
-        outputs = [_samples_last(each, piece.stop - piece.start) for each, piece in zip(outputs, pieces, strict=True)]
-        return _joined(np.concatenate, outputs)
+    output: PyTree
+    seconds: float
+    error: Exception | None = None
 
-    def _call_all(
-        self, inputs: list[PyTree], level: Level, args: tuple[Args, ...], finished: Finished, read: OutputReader
-    ) -> list[PyTree]:
-        """Return the output of one call for each of ``inputs``.
+    def __reduce__(self) -> tuple[type["Reply"], tuple[PyTree, float, Exception | None]]:
+        return Reply, (self.output, self.seconds, None if self.error is None else _for_another_process(self.error))
 
-        Raise a :class:`SimulatorError` for the first call that fails. Those that succeeded stay in ``finished``.
-        """
-        names: list[Hashable] = [((id(self.fn), level), *map(_leaf_key, jax.tree.leaves(x))) for x in inputs]
-        missing = {name: x for name, x in zip(names, inputs, strict=True) if name not in finished}
-        futures: dict[Hashable, concurrent.futures.Future[PyTree]] = {}
-        jobs: dict[Hashable, Callable[[], PyTree]]
-        if self.executor is None:
-            jobs = {name: functools.partial(self.fn, x, level, *args) for name, x in missing.items()}
-        else:
-            futures = {name: self.executor.submit(self.fn, x, level, *args) for name, x in missing.items()}
-            jobs = {name: future.result for name, future in futures.items()}
 
-        def failure(name: Hashable, cause: Exception) -> SimulatorError:
-            error = SimulatorError(f"the simulator raised {cause!r} at level {level}, inputs {missing[name]!r}")
-            error.level = level
-            error.inputs = missing[name]
-            # The offset keeps the position from being rounded down to that of the call before.
-            error.position = (names.index(name) + 1e-6) / len(names)
-            return error
+@dataclasses.dataclass(frozen=True)
+class TimedCall:
+    """Calls ``fn`` and times it, in whichever thread or process it is sent to.
 
+    Attributes:
+        fn: The user's function.
+        attempts: How often it is called at most, if it raises.
+        is_abandoned: Is set once the run no longer waits for its workers. It does not reach other processes.
+    """
+
+    fn: Function
+    attempts: int
+    is_abandoned: threading.Event | None = None
+
+    def __call__(self, x: PyTree, level: Level, *args: Args) -> Reply:
+        start = time.perf_counter()
         try:
-            for name, job in jobs.items():
-                try:
-                    output = job()
-                except Exception as cause:  # Only the user's simulator and executor have run here.
-                    raise failure(name, cause) from cause
-                try:
-                    finished[name] = read(output)
-                except _UNREADABLE as cause:
-                    raise failure(name, cause) from cause
-        except BaseException as error:
-            # After an interrupt, which is no Exception, the user should not have to wait for the running calls.
-            _keep_outputs(futures, finished, read, wait=isinstance(error, Exception))
-            raise
-        return [finished[name] for name in names]
+            # The simulator may change its inputs, and a second attempt needs them as they were.
+            output = self.fn(jax.tree.map(lambda leaf: leaf.copy(), x), level, *args)
+        except Exception as error:  # Only the user's simulator has run here.
+            reply = Reply(None, time.perf_counter() - start, error)
+        else:
+            return Reply(output, time.perf_counter() - start)
+        if self.attempts == 1 or (self.is_abandoned is not None and self.is_abandoned.wait(RETRY_PAUSE)):
+            return reply
+        return dataclasses.replace(self, attempts=self.attempts - 1)(x, level, *args)
+
+    def __reduce__(self) -> tuple[type["TimedCall"], tuple[Function, int]]:
+        return TimedCall, (self.fn, self.attempts)
 
 
-def _keep_outputs(
-    futures: dict[Hashable, concurrent.futures.Future[PyTree]], finished: Finished, read: OutputReader, *, wait: bool
-) -> None:
-    """Cancel the calls that have not started, and add the outputs of those that succeed to ``finished``."""
-    started = {name: future for name, future in futures.items() if not future.cancel()}
-    for name, future in started.items():
-        if (wait or future.done()) and future.exception() is None:
-            with contextlib.suppress(ValueError):
-                finished[name] = read(future.result())
-
-
-def _leaf_key(leaf: object) -> Hashable:
-    """Return a key for the value of one leaf of the inputs."""
-    return leaf.tobytes() if isinstance(leaf, np.ndarray | np.generic) else repr(leaf)
-
-
-def _samples_last(output: PyTree, samples: int) -> PyTree:
-    """Move the first axis of each leaf to the end, and raise if that axis does not have one row for each sample."""
-    for leaf in jax.tree.leaves(output):
-        if leaf.shape[:1] != (samples,):
-            raise ValueError(
-                f"a vectorised simulator must return one row per sample: {samples} samples gave "
-                f"an output of shape {leaf.shape}"
-            )
-    return jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), output)
-
-
-def _joined(join: Callable[..., np.ndarray], outputs: list[PyTree]) -> PyTree:
-    """Join the outputs leaf by leaf along the last axis, with ``np.stack`` or ``np.concatenate``."""
+def _for_another_process(error: Exception) -> Exception:
+    """Return the error, or a stand-in if it cannot be unpickled, with its traceback as a note."""
     try:
-        return jax.tree.map(lambda *parts: join(parts, axis=-1), *outputs)
-    except ValueError as error:
-        raise ValueError(f"the simulator's output changes shape from one sample to the next: {error}") from None
+        copy: Exception = pickle.loads(pickle.dumps(error))
+    except Exception:  # The error is of the user's own class, whose methods may raise anything.
+        copy = RuntimeError(repr(error))
+    if error.__traceback__ is not None:
+        copy.add_note("In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)).rstrip())
+    return copy

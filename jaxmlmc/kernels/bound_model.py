@@ -20,7 +20,7 @@ from jaxmlmc.kernels.kernel_log import LogOnce
 from jaxmlmc.kernels.model_calls import call_coupled, call_model
 from jaxmlmc.kernels.program_families import Families
 from jaxmlmc.kernels.sample_footprint import Footprint
-from jaxmlmc.kernels.simulator_outputs import OutputReader
+from jaxmlmc.kernels.told_columns import Pair
 from jaxmlmc.kernels.traced_program import Program, int32
 from jaxmlmc.kernels.user_args import Arguments
 from jaxmlmc.model import Model, coarsest, corners, inputs_at, inputs_grow, is_measured, nominal_cost
@@ -68,21 +68,23 @@ class BoundModel:
     Attributes:
         families: The programs so far, grouped by the kernel template that they share.
         simulator: The model's function if that is a black box, and otherwise ``None``.
-        output_reader: Turns the outputs of a black box into arrays.
+        number: Its position among the models of its run.
         call_seconds: The time of a black box's quickest call at each level. The run's state shares it, and saves it.
         pair_in_law: Takes the place of a builder's ``coupled`` where the statistic needs the laws of both halves.
-        first_call: The level, the inputs and the output of the first sample of a black box.
+        needed_pair: The pair that columns which were told must make, if the method needs one.
+        needs_number: Whether a single column that was told must be a bare number, to match another model.
     """
 
-    def __init__(self, model: Model, args: Arguments, *, derivatives: bool = False) -> None:
+    def __init__(self, model: Model, args: Arguments, *, derivatives: bool = False, number: int = 0) -> None:
         self.model = model
+        self.number = number
         self.args = args
         self.families = Families(derivatives=derivatives)
         self.simulator = model.fn if isinstance(model.fn, Simulator) else None
-        self.output_reader = OutputReader()
         self.call_seconds: dict[tuple[int, ...], float] = {}
         self.pair_in_law: Function | None = None
-        self.first_call: tuple[Level, PyTree, PyTree] | None = None
+        self.needed_pair: Pair | None = None
+        self.needs_number = False
         self.log_once = LogOnce()
         self._derivatives = derivatives
         self._tracing = Tracing()

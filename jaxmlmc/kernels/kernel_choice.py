@@ -116,6 +116,12 @@ class _Request:
         """Whether the user has turned rewriting off."""
         return not self.devices.runtime.rewrite or jit_is_disabled()
 
+    @property
+    def is_recorded(self) -> bool:
+        """Whether the program gives the inputs of a black box with a record, which must not depend on the request."""
+        simulator = self.call.model.simulator
+        return simulator is not None and simulator.record is not None
+
     def program_and_family(self) -> tuple[Program, Family]:
         """Return the program with the family that it can join, or alone if one of the rules here sets it apart."""
         model = self.call.model
@@ -130,6 +136,8 @@ class _Request:
         if self.asks_for_plain_path:
             setting = "jax_disable_jit is set" if jit_is_disabled() else "Runtime(rewrite=False)"
             return program, Family.plain(program, setting)
+        if self.is_recorded:
+            return program, Family.plain(program, "a record knows its calls by the last bit of their inputs")
         # A callback is a new object in every trace, so a plain program with one would be compiled in every call.
         if self.work > _LONG_RUN * profile.much_work and not loops_in_blocks and not program.callbacks:
             return program, Family.plain(program, "it has enough work to pay for code that knows its constants")
@@ -170,7 +178,7 @@ class _Request:
         """Return whether the level has too little work to pay for optimising its kernel."""
         model = self.call.model
         # The first level to be traced, and any that share, will get most of the samples sooner or later.
-        if self.is_shared(family) or model.families.is_first(program):
+        if self.is_shared(family) or model.families.is_first(program) or self.is_recorded:
             return False
         has_little_work = self.work < self.devices.profile.little_work
         return has_little_work and self.staged and not model.measured and not self.asks_for_plain_path

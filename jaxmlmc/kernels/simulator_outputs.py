@@ -16,17 +16,12 @@ class OutputReader:
         self._first_labels: list[Hashable] = []
 
     def __call__(self, output: PyTree) -> PyTree:
-        """Return an output as a pytree of NumPy arrays.
-
-        Raise a ``ValueError`` if the first output is missing, or if the labels of a later one differ from its labels.
-        """
+        """Return an output as a pytree of NumPy arrays. Raise ``ValueError`` if its labels differ from the first's."""
         if self._first_output is None:
-            if _is_missing(output):
-                raise ValueError(f"it returned {output!r}, a missing value, before any output with numbers")
             self._first_output = jax.tree.map(_as_array, output)
             self._first_labels = list(map(_labels, jax.tree.leaves(output)))
         try:
-            output = jax.tree.map(_nan_if_missing, output, self._first_output, is_leaf=_is_missing)
+            output = jax.tree.map(_nan_if_missing, output, self._first_output, is_leaf=is_missing)
         except ValueError:  # It has another structure, which is reported later with both shapes.
             return jax.tree.map(_as_array, output)
         for leaf, expected in zip(jax.tree.leaves(output), self._first_labels, strict=False):
@@ -39,14 +34,14 @@ class OutputReader:
         return jax.tree.map(_as_array, output)
 
 
-def _is_missing(value: object) -> bool:
+def is_missing(value: object) -> bool:
     """Return whether a value is ``None`` or pandas' ``NA``."""
     return value is None or type(value).__name__ == "NAType"
 
 
 def _nan_if_missing(value: PyTree, like: PyTree) -> PyTree:
     """Return ``value``, or if it is missing, NaN in the shapes of ``like``."""
-    return jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), like) if _is_missing(value) else value
+    return jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), like) if is_missing(value) else value
 
 
 def _labels(leaf: object) -> Hashable:
@@ -59,5 +54,5 @@ def _as_array(leaf: PyTree) -> np.ndarray:
     """Return a copy of a leaf as a NumPy array, with NaN for its missing and masked entries."""
     array = np.array(np.ma.getdata(leaf) if isinstance(leaf, np.ma.MaskedArray) else leaf)
     if array.dtype == object:
-        array = np.reshape([np.nan if _is_missing(x) else x for x in array.ravel()], array.shape)
+        array = np.reshape([np.nan if is_missing(x) else x for x in array.ravel()], array.shape)
     return np.where(np.ma.getmaskarray(leaf), np.nan, array) if np.ma.is_masked(leaf) else array

@@ -95,10 +95,11 @@ def verified_state(
         raise ValueError(f"{source} holds no samples: it has been through a JAX transformation, or no sampler made it")
     state = previous._state.copy()
     _require_same_settings(state.settings, settings, source)
-    prepare(state)
     if not sampler.devices.profile.is_host:
         state.accelerated = True
-    _require_same_fingerprints(state, sampler, source)
+    if state.tallies:
+        prepare(state)
+        _require_same_fingerprints(state, sampler, source)
     return state
 
 

@@ -44,9 +44,12 @@ class Progress:
 
     def announce(self, what: str, seconds: float) -> None:
         """Say what is about to run and how long it should take, if that is long."""
-        if seconds < LONG_ROUND:
-            return
-        message = f"{self._title}: about to run {what}, which should take about {_duration(seconds)}"
+        if seconds >= LONG_ROUND:
+            self.say(f"about to run {what}, which should take about {duration(seconds)}")
+
+    def say(self, text: str) -> None:
+        """Log a line, and write it above the bar if that is shown."""
+        message = f"{self._title}: {text}"
         logging.getLogger("jaxmlmc").info(message)
         if self._is_shown:
             from tqdm.auto import tqdm
@@ -64,7 +67,7 @@ def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     """Write a time in the largest unit of which it has two or more."""
     for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:

@@ -12,13 +12,16 @@ import numpy as np
 
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.errors import SampleError
-from jaxmlmc.kernels.black_box_calls import Finished, SimulatorError
+from jaxmlmc.kernels.black_box_calls import SimulatorError
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.random.sample_keys import Words
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.sampling import device_accumulation, sample_failures
-from jaxmlmc.sampling.chunk_sizes import ChunkSizes
+from jaxmlmc.sampling.call_book import NoOutputError
+from jaxmlmc.sampling.call_queue import CallQueue
+from jaxmlmc.sampling.chunk_sizes import ChunkSizes, simulators_of
 from jaxmlmc.sampling.resident_outputs import moments_of_finite
+from jaxmlmc.sampling.round_rehearsal import RoundRehearsal
 from jaxmlmc.sampling.sample_evaluation import Evaluator
 from jaxmlmc.sampling.stream_engines import Engines
 from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
@@ -68,25 +71,27 @@ class Sampler:
 
     Attributes:
         stream: The function that returns the stream of a name. It remembers them until :meth:`restart`.
-        finished: The outputs of a black box's calls whose samples have not been counted yet.
+        calls: The calls of the run's black boxes.
+        chunk_sizes: How the streams that are put together on the host are cut.
         devices: The devices that the run uses.
         seconds_per_sample: The time that each stream's latest samples took, without compilation.
     """
 
     def __init__(self, streams: Callable[[StreamName], Stream | Composite], root: Words, runtime: Runtime) -> None:
         self.stream = functools.cache(streams)
-        self.finished: Finished = {}
+        self.calls = CallQueue(runtime)
         self.devices = Devices(runtime)
         self.seconds_per_sample: dict[StreamName, float] = {}
-        self._engines = Engines(root, self.devices, self.finished)
+        self._engines = Engines(root, self.devices, self.calls)
         self._workers = Workers(self.devices)
-        self._chunk_sizes = ChunkSizes(runtime.batch_size)
+        self._drops = runtime.on_nonfinite == "drop"
+        self.chunk_sizes = ChunkSizes(runtime.batch_size)
 
     def extend(self, tallies: Tallies, wanted: dict[StreamName, int]) -> Iterator[None]:
         """Bring each stream up to its wanted count, yielding whenever ``tallies`` has grown.
 
         New streams first give a few samples each, so that they compile side by side and fail early. A stream that
-        another includes waits for that one.
+        another includes waits for that one. The calls of black boxes may all be made first; see ``RoundRehearsal``.
         """
 
         def missing(names: list[StreamName]) -> list[Piece]:
@@ -94,28 +99,43 @@ class Sampler:
             return [piece for piece in pieces if piece.size > 0]
 
         def draw_and_add(names: list[StreamName], *, first_only: bool) -> Iterator[None]:
-            for samples in self._draw(missing(names), first_only=first_only):
+            for samples in self._draw(missing(names), rehearsal, first_only=first_only):
                 add_to_tallies(tallies, self.stream(samples.piece.name), samples)
+                self.calls.close_reading(are_counted=True)
                 yield
 
         pieces = missing(list(wanted))
         self._expect(pieces)
+        rehearsal = self._rehearsal(pieces)
         names = [piece.name for piece in pieces]
         included = {stream.seed for stream in map(self.stream, names) if isinstance(stream, Stream) and stream.includes}
         sooner = [name for name in names if name not in included]
         later = [name for name in names if name in included]
+        try:
+            rehearsal.begin()
+        except SimulatorError:
+            # New streams still get one sample each, since a resumed run recognises its model by those.
+            new = [name for name in sooner if name not in tallies and _has_small_start(self.stream(name))]
+            with contextlib.suppress(SampleError):
+                yield from draw_and_add([] if self._drops else new, first_only=True)
+            raise
         for group in (sooner, later):
             yield from draw_and_add([name for name in group if name not in tallies], first_only=True)
             yield from draw_and_add([name for name in group if name in tallies], first_only=False)
+        if pieces:
+            self.calls.forget(only_counted=False)
 
     def replay(self, counts: dict[StreamName, int]) -> dict[StreamName, Moments]:
         """Return the moments of the first ``counts`` samples of some streams, drawn again and charged to nothing."""
         pieces = [Piece(name, 0, count) for name, count in counts.items()]
         self._expect(pieces)
         totals: dict[StreamName, Moments] = {}
-        for samples in self._draw(pieces, first_only=False):
+        rehearsal = self._rehearsal(pieces)
+        rehearsal.begin()
+        for samples in self._draw(pieces, rehearsal, first_only=False):
             name = samples.piece.name
             totals[name] = totals[name].merge(samples.moments) if name in totals else samples.moments
+        self.calls.forget(only_counted=False)
         return totals
 
     def inputs(self, stream: Stream, samples: int) -> PyTree:
@@ -141,6 +161,12 @@ class Sampler:
         """Return an evaluator that has spent nothing yet."""
         return Evaluator(self._engines, self._workers, self.devices, composed)
 
+    def _rehearsal(self, pieces: list[Piece]) -> RoundRehearsal:
+        """Return the rehearsal of a round of these pieces, which has not begun."""
+        self.calls.withdraw()  # An error that the run has survived may have left requests behind.
+        samples = {piece.name: range(piece.start, piece.stop) for piece in pieces}
+        return RoundRehearsal(samples, self.stream, self.calls, self._evaluator())
+
     def _expect(self, pieces: list[Piece]) -> None:
         """Tell the engines how many samples are about to be drawn, so that they can choose kernels for that work."""
         requests: list[tuple[Stream, int]] = []
@@ -152,7 +178,7 @@ class Sampler:
                 requests += [(part, 0) for part in stream.parts]
         self._engines.expect(requests)
 
-    def _draw(self, pieces: list[Piece], *, first_only: bool) -> Iterator[Drawn]:
+    def _draw(self, pieces: list[Piece], rehearsal: RoundRehearsal, *, first_only: bool) -> Iterator[Drawn]:
         """Draw the pieces, and yield them part by part. With ``first_only``, draw only the first part of each."""
         compiled: list[tuple[Stream, Piece]] = []
         on_host: list[Piece] = []
@@ -164,7 +190,7 @@ class Sampler:
                 on_host.append(piece)
         yield from self._draw_compiled(compiled, first_only)
         for piece in on_host:
-            yield from self._draw_on_host(piece, first_only)
+            yield from self._draw_on_host(piece, rehearsal, first_only)
 
     def _draw_compiled(self, pieces: list[tuple[Stream, Piece]], first_only: bool) -> Iterator[Drawn]:
         """Draw pieces of streams that JAX can trace, as tasks that run side by side."""
@@ -220,44 +246,42 @@ class Sampler:
         indices = range(part.start, part.stop)
         return sample_failures.recoverable_job(self._engines, stream, indices, engine.batch_size, run, remake)
 
-    def _draw_on_host(self, piece: Piece, first_only: bool) -> Iterator[Drawn]:
-        """Draw a piece of a black box's stream or of a composite one, and yield it chunk by chunk.
-
-        If a simulator raises, the samples before the failed one are still yielded, since their calls have finished.
-        """
+    def _draw_on_host(self, piece: Piece, rehearsal: RoundRehearsal, first_only: bool) -> Iterator[Drawn]:
+        """Draw a piece of a black box's stream or of a composite one, and yield it chunk by chunk."""
         stream = self.stream(piece.name)
         start = piece.start
         while start < piece.stop:
-            stop = min(start + self._chunk_sizes.next_size(piece.name, stream), piece.stop)
-            try:
-                yield self._draw_chunk(Piece(piece.name, start, stop))
-            except SimulatorError as error:
-                if isinstance(stream, Stream) and jax.process_count() == 1:
-                    failed = start + int(error.position * (stop - start))
-                    error.index = failed if stream.points.is_random else None
-                    if failed > start:
-                        with contextlib.suppress(SampleError):  # The first failure is the one to report.
-                            yield self._draw_chunk(Piece(piece.name, start, failed))
-                raise
+            stop = min(start + self.chunk_sizes.next_size(piece.name, stream), piece.stop)
+            rehearsal.before_chunk(piece.name, start, stop)
+            samples = self._draw_first_outputs(Piece(piece.name, start, stop), piece.stop)
+            yield samples
             if first_only:
                 return
-            start = stop
+            start = samples.piece.stop
+
+    def _draw_first_outputs(self, chunk: Piece, limit: int) -> Drawn:
+        """Draw a chunk. If failed samples are dropped, lengthen it up to ``limit`` until a call shows an output."""
+        may_lengthen = self._drops and jax.process_count() == 1
+        while True:
+            try:
+                return self._draw_chunk(chunk)
+            except NoOutputError:
+                if not may_lengthen or chunk.stop == limit:
+                    raise
+            chunk = chunk._replace(stop=min(chunk.stop + chunk.size, limit))
 
     def _draw_chunk(self, chunk: Piece) -> Drawn:
         """Draw one chunk on the host, and choose the size of the stream's next one from it."""
         stream = self.stream(chunk.name)
-        earlier_calls = len(self.finished)
         evaluate = self._evaluator(range(chunk.start, chunk.stop) if isinstance(stream, Composite) else None)
         moments = _moments_on_host(stream, np.arange(chunk.start, chunk.stop), evaluate)
-        # The samples of this chunk are counted now, so the outputs of their calls need not be kept.
-        for call in list(self.finished)[earlier_calls:]:
-            del self.finished[call]
-
         numbers_per_sample = moments.shift.size
         if isinstance(stream, Composite) and stream.numbers_per_sample:
             numbers_per_sample = stream.numbers_per_sample
-        self._chunk_sizes.record(chunk.name, stream, chunk.size, numbers_per_sample, evaluate.seconds)
+        self.chunk_sizes.record(chunk.name, stream, chunk.size, numbers_per_sample, evaluate.seconds)
         self.seconds_per_sample[chunk.name] = evaluate.seconds / chunk.size
+        if any(simulator.record for simulator in simulators_of(stream)):  # Those seconds are the calls' own.
+            self.seconds_per_sample[chunk.name] *= self.calls.wait_per_second
         return Drawn(chunk, moments, evaluate.cost)
 
 
@@ -266,6 +290,11 @@ def _missing_piece(tallies: Tallies, name: StreamName, count: int) -> Piece:
     if name not in tallies:
         return Piece(name, 0, count)
     return Piece(name, tallies[name].drawn, count, tallies[name].moments)
+
+
+def _has_small_start(stream: Stream | Composite) -> bool:
+    """Return whether a stream's first chunk is one sample, and needs no call from the user."""
+    return isinstance(stream, Stream) and all(simulator.fn is not None for simulator in simulators_of(stream))
 
 
 def _moments_on_host(stream: Stream | Composite, indices: np.ndarray, evaluate: Evaluator) -> Moments:

@@ -4,22 +4,20 @@ No kernel then depends on the method or the statistic, and a level is compiled o
 """
 
 import math
-import time
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
-from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.inputs import decoded, drawn_structure
-from jaxmlmc.kernels.black_box_calls import Finished
 from jaxmlmc.kernels.bound_model import Call
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.eager_kernel import EagerKernel
 from jaxmlmc.kernels.kernel import Batch, Kernel, SampleIndices
-from jaxmlmc.model import as_index, inputs_at
+from jaxmlmc.model import inputs_at
 from jaxmlmc.random.sample_keys import Words
+from jaxmlmc.sampling.call_book import CallBatch
+from jaxmlmc.sampling.call_queue import CallQueue
 from jaxmlmc.sampling.sample_points import leading_part
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.moments import Moments
@@ -43,13 +41,13 @@ class StagedEngine:
         seed: Words,
         kernels: Sequence[Kernel | EagerKernel],
         devices: Devices,
-        finished: Finished,
+        calls: CallQueue,
     ) -> None:
         self.batch_size = max(kernel.batch_size for kernel in kernels)
         self._stream = stream
         self._seed = seed
         self._kernels = kernels
-        self._finished = finished
+        self._calls = calls
         self._drop = devices.runtime.on_nonfinite == "drop"
         self._call_inputs = [stream.inputs_of(call) for call in stream.calls]
         drawn = {inputs.drawn for inputs in self._call_inputs if inputs is not None}
@@ -119,37 +117,36 @@ class StagedEngine:
 
     def _outputs(self, indices: np.ndarray | range) -> tuple[list[Array], float]:
         """Return the flat outputs of all calls, each ``(components, copies * n)``, and the seconds that they took."""
+        batches = self._kernel_inputs(indices)
+        requested = self._request(batches, indices)
+        if not all(map(self._calls.is_finished, requested.values())):
+            self._calls.complete()
         outputs: list[Array] = []
         total_seconds = 0.0
-        for call, kernel, batch in zip(self._stream.calls, self._kernels, self._kernel_inputs(indices), strict=True):
-            leaves, seconds = kernel(batch)
-            if call.model.simulator is not None:  # The kernel of a black box gives its inputs.
-                leaves, seconds = self._simulate(call, _inputs_from_leaves(call, leaves))
+        for position, call in enumerate(self._stream.calls):
+            if position in requested:
+                leaves, seconds = self._calls.outputs(requested[position])
+                leaves = list(map(_floats_as_float64, leaves))
+            else:
+                leaves, seconds = self._kernels[position](batches[position])
             outputs += map(self._stream.points.in_usual_order, call.outputs(list(leaves)))
             total_seconds += seconds
         return outputs, total_seconds
 
-    def _simulate(self, call: Call, inputs: PyTree) -> tuple[list[np.ndarray], float]:
-        """Run a black box. Return the leaves of its output, with the samples last, and the seconds that it took."""
-        model = call.model
-        assert model.simulator is not None
-        start = time.perf_counter()
-        finished_before = len(self._finished)
-        output = model.simulator.run(
-            inputs, call.level, model.args.on_host().trailing, self._finished, model.output_reader
-        )
-        seconds = time.perf_counter() - start
+    def request(self, indices: np.ndarray) -> bool:
+        """Request the calls of black boxes that these samples need, and return whether all have finished already."""
+        requested = self._request(self._kernel_inputs(indices), indices)
+        return all(map(self._calls.is_finished, requested.values()))
 
-        new_calls = len(self._finished) - finished_before
-        if new_calls:
-            # An executor runs the calls side by side, so each may have taken the whole time.
-            _record_quickest_call(call, seconds / new_calls if model.simulator.executor is None else seconds)
-        if model.first_call is None:
-            first_inputs = jax.tree.map(lambda leaf: leaf[:1].copy(), inputs)
-            first_output = jax.tree.map(lambda leaf: leaf[..., :1].copy(), output)
-            model.first_call = call.level, first_inputs, first_output
-        model.require_layout(Layout.of(jax.tree.map(lambda leaf: leaf[..., 0], output)), call.level)
-        return [_floats_as_float64(leaf) for leaf in jax.tree.leaves(output)], seconds
+    def _request(self, batches: list[Batch], indices: np.ndarray | range) -> dict[int, CallBatch]:
+        """Request the calls of black boxes, whose kernels give their inputs. Return them by position in the stream."""
+        requested = {}
+        for position, call in enumerate(self._stream.calls):
+            if call.model.simulator is not None:
+                leaves, _ = self._kernels[position](batches[position])
+                samples = indices if self._stream.points.copies == 1 else None
+                requested[position] = self._calls.request(call, _inputs_from_leaves(call, leaves), samples)
+        return requested
 
 
 def _slice_size(like: Moments | None) -> int:
@@ -167,13 +164,6 @@ def _select_samples(output: Array, count: int, chosen: slice) -> Array:
     """Return all copies of the ``chosen`` samples, from a flat output of shape ``(components, copies * count)``."""
     by_copy = output.reshape(len(output), -1, count)
     return by_copy[..., chosen].reshape(len(output), -1)
-
-
-def _record_quickest_call(call: Call, seconds: float) -> None:
-    """Keep ``seconds`` as the time of a black box's call at this level, unless a quicker one is known."""
-    quickest = call.model.call_seconds
-    index = as_index(call.level)
-    quickest[index] = max(min(seconds, quickest.get(index, seconds)), 1e-9)
 
 
 def _inputs_from_leaves(call: Call, leaves: list[np.ndarray]) -> PyTree:

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxmlmc.common.types import PyTree
 from jaxmlmc.kernels import plain_path
-from jaxmlmc.kernels.black_box_calls import Finished
 from jaxmlmc.kernels.bound_model import Call
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.eager_kernel import EagerKernel
@@ -21,6 +20,7 @@ from jaxmlmc.kernels.sample_footprint import Footprint
 from jaxmlmc.kernels.traced_program import Program
 from jaxmlmc.random.sample_keys import Words, stream_seed
 from jaxmlmc.runtime import jit_is_disabled
+from jaxmlmc.sampling.call_queue import CallQueue
 from jaxmlmc.sampling.fused_engine import FusedEngine, FusedMoments, FusedValues
 from jaxmlmc.sampling.staged_engine import StagedEngine
 from jaxmlmc.sampling.streams import Stream
@@ -42,10 +42,10 @@ class Engines:
         seed: The function that returns the 64 bits of a stream's seed, given the name in its ``Stream.seed``.
     """
 
-    def __init__(self, root: Words, devices: Devices, finished: Finished) -> None:
+    def __init__(self, root: Words, devices: Devices, calls: CallQueue) -> None:
         self.seed = functools.cache(functools.partial(stream_seed, root))
         self._devices = devices
-        self._finished = finished
+        self._calls = calls
         self._expected_evaluations = collections.Counter[Program]()
         self._expected_samples = collections.Counter[StreamName]()
         self._batch_size_limits: dict[Program, int] = {}
@@ -97,7 +97,7 @@ class Engines:
 
         def build() -> StagedEngine:
             kernels = list(map(kernel, stream.calls, choices))
-            return StagedEngine(stream, self.seed(stream.seed), kernels, self._devices, self._finished)
+            return StagedEngine(stream, self.seed(stream.seed), kernels, self._devices, self._calls)
 
         return self._cached_engine((stream, *choices), build)
 

@@ -142,12 +142,14 @@ class Composite:
             It may give their moments instead, where it has a quicker way to those.
         products: The products of variables that the moments follow.
         numbers_per_sample: The numbers per sample that ``compose`` holds in memory, if not those of its variables.
+        evaluates_all_parts: Whether each sample evaluates every part, so that their calls can go out together.
     """
 
     parts: Sequence[Stream]
     compose: Callable[[Evaluate, np.ndarray], Sequence[np.ndarray] | np.ndarray | Moments]
     products: Products = ()
     numbers_per_sample: int | None = None
+    evaluates_all_parts: bool = False
 
 
 def plain_streams(stream: Stream | Composite) -> Sequence[Stream]:

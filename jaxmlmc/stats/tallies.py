@@ -1,13 +1,14 @@
 """All that a run remembers. Every method decides its next step from this alone, so any run can be resumed."""
 
 import dataclasses
-from collections.abc import Hashable
 from typing import Self
 
 import numpy as np
 
 from jaxmlmc.common.pytrees import fields_of
 from jaxmlmc.common.types import PyTree
+from jaxmlmc.stats import finished_calls
+from jaxmlmc.stats.finished_calls import FinishedCalls
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.stream_names import StreamName
 
@@ -69,7 +70,9 @@ class State:
         checks: The tallies of the guards' own streams, which no design sees.
         guards_cost: What the guards have used of their allowance.
         call_seconds: The time of a black box's quickest call at each level.
-        finished: Calls of a black box that were made for samples that are not counted yet. They are not saved.
+        uncounted_calls: The finished calls of a black box that no tally and no record holds yet.
+        chunk_sizes: The size of the next chunk of each of a black box's streams, while the run is unfinished.
+        has_repeated_call: Whether an unfinished run has paid for the call that tests a black box for noise.
     """
 
     settings: dict[str, PyTree]
@@ -81,14 +84,17 @@ class State:
     checks: Tallies = dataclasses.field(default_factory=dict)
     guards_cost: float = 0.0
     call_seconds: dict[tuple[int, ...], float] = dataclasses.field(default_factory=dict)
-    finished: dict[Hashable, PyTree] = dataclasses.field(default_factory=dict)
+    uncounted_calls: FinishedCalls = dataclasses.field(default_factory=dict)
+    chunk_sizes: dict[StreamName, int] = dataclasses.field(default_factory=dict)
+    has_repeated_call: bool = False
 
     def __post_init__(self) -> None:
         """Give streams their typed names, which a file holds as plain tuples."""
-        for part in ("tallies", "checks", "wanted"):
+        for part in ("tallies", "checks", "wanted", "chunk_sizes"):
             setattr(self, part, {StreamName(*name): value for name, value in getattr(self, part).items()})
 
     def __setstate__(self, fields: dict[str, PyTree]) -> None:
+        fields.pop("finished", None)  # An older pickle has uncounted calls in a form that only its own process knew.
         self.__dict__.update(vars(State(**_with_names_in_code(fields))))
 
     def copy(self) -> "State":
@@ -109,7 +115,10 @@ class State:
     def to_saved(self) -> dict[str, PyTree]:
         """Return the fields that a file holds."""
         fields = fields_of(self)
-        del fields["finished"]
+        fields["uncounted_calls"] = finished_calls.to_saved(self.uncounted_calls)
+        for name in ("uncounted_calls", "chunk_sizes", "has_repeated_call"):
+            if not fields[name]:  # Only an unfinished run of a black box has these.
+                del fields[name]
         for part in ("tallies", "checks"):
             fields[part] = {name: _saved_tally(tally) for name, tally in fields[part].items()}
         return _with_names_in_files(fields)
@@ -120,6 +129,7 @@ class State:
         fields = _with_names_in_code(saved)
         for part in ("tallies", "checks"):
             fields[part] = {name: _restored_tally(tally) for name, tally in fields.get(part, {}).items()}
+        fields["uncounted_calls"] = finished_calls.from_saved(fields.get("uncounted_calls", []))
         return cls(**fields)
 
 

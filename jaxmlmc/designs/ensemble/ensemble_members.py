@@ -63,6 +63,9 @@ class Members:
         self.all = [Member(bound[model], level) for model, level in listed]
         for member in self.all:
             member.model.prepare(member.level)
+        traced = [model.layout.structure for model in bound.values() if model.has_layout]
+        for black_box in bound.values():
+            black_box.needs_number = any(map(jax.tree_util.treedef_is_leaf, traced))
         self._check_layouts()
 
     def __len__(self) -> int:
@@ -76,6 +79,8 @@ class Members:
         """Return the stream that runs the models ``name.numbers`` on common outcomes."""
         group = name.numbers
         members = [self.all[number] for number in group]
+        for member in members:
+            member.model.needed_pair = self.all[0].model.needed_pair  # The statistic has been shown only the first.
 
         def variables(outputs: Sequence[Array]) -> Sequence[Array]:
             self._check_layouts()  # That of a black box is known only once it has run.

@@ -122,10 +122,12 @@ class Refiner:
         if name.kind == AHEAD:
             return look_ahead.stream(self.model, name, functools.partial(self._moves, name), (), Points())
         if name == PILOT_STREAM:
-            return Composite([self._outputs(name, level) for level in range(self.pilot_levels)], self._pilot)
+            parts = [self._outputs(name, level) for level in range(self.pilot_levels)]
+            return Composite(parts, self._pilot, evaluates_all_parts=True)
         parts = [self._outputs(name, level) for level in range(top_of(name) + 1)]
         compose = functools.partial(self._count_events, name)
-        return Composite(parts, compose, numbers_per_sample=4 + len(self.thresholds) // 2)
+        numbers_per_sample = 4 + len(self.thresholds) // 2
+        return Composite(parts, compose, numbers_per_sample=numbers_per_sample, evaluates_all_parts=not self.selective)
 
     def check_layout(self) -> None:
         """Raise unless the model returns one real number, or a pair of them if it gives its own bound."""
