@@ -175,7 +175,7 @@ class CallBook:
                     f"a vectorised simulator must return one row per sample: {len(rows)} samples gave "
                     f"an output of shape {leaf.shape}"
                 )
-        if structure != self.structure:
+        if self.structure is None or structure != self.structure:
             self._note_structure(structure, leaves, batch.level)
         return leaves
 
@@ -265,7 +265,7 @@ def describe_failure(cause: BaseException) -> str:
 def _stacked(calls: list[FinishedCall]) -> list[np.ndarray]:
     """Return the leaves of these calls' outputs, with the calls along a new first axis."""
     try:
-        structures = {call.structure for call in calls} - {None}
+        structures = {call.structure for call in calls if call.structure is not None}
         if len(structures) > 1:
             raise ValueError(" and ".join(sorted(map(str, structures))))
         return [np.array(leaf) for leaf in zip(*(call.leaves for call in calls), strict=True)]
