@@ -4,6 +4,7 @@
 """
 
 import concurrent.futures
+import copy
 import dataclasses
 import pickle
 import threading
@@ -12,14 +13,17 @@ import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-
 from jaxmlmc.common.types import Args, Function, Level, PyTree
 from jaxmlmc.errors import SampleError
 
+ATTEMPTS = 2
+"""How often a call that raises is made, since a node or a licence may fail for a moment."""
 RETRY_PAUSE = 0.02
 """The seconds that a worker waits before it tries a call again. Ctrl-C also ends the programs that a simulator has
 started, and the run needs a moment to tell its workers that those are not to be started again."""
+
+ReplyFields = tuple[PyTree, float, Exception | None]
+"""The fields of a :class:`Reply`."""
 
 
 class SimulatorError(SampleError):
@@ -42,6 +46,21 @@ class Simulator:
             raise TypeError("this black box has no function, so its calls can only be asked for and told")
         return self.fn(x, level, *args)
 
+    def call_here(self, attempts: int, x: PyTree, level: Level, *args: Args) -> "Reply":
+        """Make a call on this thread, up to ``attempts`` times."""
+        assert self.fn is not None
+        return Reply(*timed(self.fn, attempts)(x, level, *args))
+
+    def submit(
+        self, attempts: int, is_abandoned: threading.Event | None, x: PyTree, level: Level, *args: Args
+    ) -> concurrent.futures.Future[ReplyFields]:
+        """Give a call to the executor. It is timed, and tried again, in the worker."""
+        assert self.fn is not None and self.executor is not None
+        if type(self.executor).__module__.partition(".")[0] == "distributed":
+            # Dask sends an inner function by value, so its workers need neither this package nor JAX.
+            return self.executor.submit(timed(self.fn, attempts), x, level, *args)
+        return self.executor.submit(_PicklableCall(self.fn, attempts, is_abandoned), x, level, *args)
+
     @property
     def takes_whole_rounds(self) -> bool:
         """Whether all calls of a round should be handed over together: to an executor, or to the user."""
@@ -55,47 +74,53 @@ class Reply(NamedTuple):
     seconds: float
     error: Exception | None = None
 
-    def __reduce__(self) -> tuple[type["Reply"], tuple[PyTree, float, Exception | None]]:
+    def __reduce__(self) -> tuple[type["Reply"], ReplyFields]:
         return Reply, (self.output, self.seconds, None if self.error is None else _for_another_process(self.error))
 
 
 @dataclasses.dataclass(frozen=True)
-class TimedCall:
-    """Calls ``fn`` and times it, in whichever thread or process it is sent to.
-
-    Attributes:
-        fn: The user's function.
-        attempts: How often it is called at most, if it raises.
-        is_abandoned: Is set once the run no longer waits for its workers. It does not reach other processes.
-    """
+class _PicklableCall:
+    """The function that :func:`timed` makes, in a form that ``pickle`` can send to another process."""
 
     fn: Function
     attempts: int
     is_abandoned: threading.Event | None = None
 
     def __call__(self, x: PyTree, level: Level, *args: Args) -> Reply:
-        start = time.perf_counter()
-        try:
-            # The simulator may change its inputs, and a second attempt needs them as they were.
-            output = self.fn(jax.tree.map(lambda leaf: leaf.copy(), x), level, *args)
-        except Exception as error:  # Only the user's simulator has run here.
-            reply = Reply(None, time.perf_counter() - start, error)
-        else:
-            return Reply(output, time.perf_counter() - start)
-        if self.attempts == 1 or (self.is_abandoned is not None and self.is_abandoned.wait(RETRY_PAUSE)):
-            return reply
-        return dataclasses.replace(self, attempts=self.attempts - 1)(x, level, *args)
+        return Reply(*timed(self.fn, self.attempts, self.is_abandoned)(x, level, *args))
 
-    def __reduce__(self) -> tuple[type["TimedCall"], tuple[Function, int]]:
-        return TimedCall, (self.fn, self.attempts)
+    def __reduce__(self) -> tuple[type["_PicklableCall"], tuple[Function, int]]:
+        return _PicklableCall, (self.fn, self.attempts)
+
+
+def timed(fn: Function, attempts: int, is_abandoned: threading.Event | None = None) -> Callable[..., ReplyFields]:
+    """Return a function that calls ``fn`` up to ``attempts`` times while it raises, and gives the fields of a reply.
+
+    It makes no further attempt once ``is_abandoned`` is set, which says that the run no longer waits for it.
+    """
+
+    def call(x: PyTree, level: Level, *args: Args) -> ReplyFields:
+        attempts_left = attempts
+        while True:
+            own_inputs = copy.deepcopy(x)  # The simulator may change them.
+            start = time.perf_counter()
+            try:
+                return fn(own_inputs, level, *args), time.perf_counter() - start, None
+            except Exception as error:  # Only the user's simulator has run here.
+                seconds = time.perf_counter() - start
+                attempts_left -= 1
+                if not attempts_left or (is_abandoned is not None and is_abandoned.wait(RETRY_PAUSE)):
+                    return None, seconds, error
+
+    return call
 
 
 def _for_another_process(error: Exception) -> Exception:
     """Return the error, or a stand-in if it cannot be unpickled, with its traceback as a note."""
     try:
-        copy: Exception = pickle.loads(pickle.dumps(error))
+        sendable: Exception = pickle.loads(pickle.dumps(error))
     except Exception:  # The error is of the user's own class, whose methods may raise anything.
-        copy = RuntimeError(repr(error))
+        sendable = RuntimeError(repr(error))
     if error.__traceback__ is not None:
-        copy.add_note("In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)).rstrip())
-    return copy
+        sendable.add_note("In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)).rstrip())
+    return sendable

@@ -1,5 +1,6 @@
 """What a run knows of one black box's calls: those that it holds in memory, and those in the record."""
 
+import copy
 import dataclasses
 import hashlib
 import math
@@ -85,7 +86,7 @@ class CallBatch:
 
     def error(self, row: int, problem: str, advice: str, kind: type[SimulatorError] = SimulatorError) -> SimulatorError:
         """Return the error that says "``problem`` at level ..., inputs ...", and then gives ``advice``."""
-        inputs = jax.tree.map(lambda leaf: leaf.copy(), self.argument([row]))
+        inputs = copy.deepcopy(self.argument([row]))
         error = kind(f"{problem} at level {self.level}, inputs {inputs!r}. {advice}".strip())
         error.level = self.level
         error.inputs = inputs

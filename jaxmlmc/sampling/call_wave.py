@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxmlmc.common.types import Level
-from jaxmlmc.kernels.black_box_calls import Reply, TimedCall
+from jaxmlmc.kernels.black_box_calls import ATTEMPTS, Reply, ReplyFields
 from jaxmlmc.model import as_index
 from jaxmlmc.sampling.call_book import CallBatch, CallBook, Rows, describe_failure
 from jaxmlmc.sampling.chunk_sizes import MAX_CHUNK_SECONDS, MAX_GROWTH
@@ -22,6 +22,8 @@ VECTORISED_PIECES = 16
 """An executor gets a batch of a vectorised simulator in at least this many pieces."""
 POLL_SECONDS = 0.25
 """The longest wait for a reply, after which the run shows its progress and saves its checkpoint if that is due."""
+
+_Future = concurrent.futures.Future[ReplyFields]
 
 
 class Piece(NamedTuple):
@@ -78,13 +80,13 @@ class Wave:
         on_reply: Callable[[Piece, Reply], None],
         on_progress: Callable[[], None],
     ) -> None:
-        self.running: dict[concurrent.futures.Future[Reply] | None, Piece] = {}
+        self.running: dict[_Future | None, Piece] = {}
         self._waiting = collections.deque(sorted(pieces, key=_urgency))
         self._paces = paces
         self._batch_size = batch_size
         self._on_reply = on_reply
         self._on_progress = on_progress
-        self._replies: queue.SimpleQueue[tuple[concurrent.futures.Future[Reply], Reply | BaseException]]
+        self._replies: queue.SimpleQueue[tuple[_Future, Reply | BaseException]]
         self._replies = queue.SimpleQueue()
         self._is_abandoned = threading.Event()
 
@@ -137,24 +139,23 @@ class Wave:
         """Submit a piece to its executor, or else make its call here."""
         batch, rows = piece
         simulator = batch.book.simulator
-        assert simulator.fn is not None
-        attempts = 2 if len(rows) == 1 else 1  # A larger piece is tried again in halves.
+        attempts = ATTEMPTS if len(rows) == 1 else 1  # A larger piece is tried again in halves.
         arguments = (batch.argument(rows), batch.level, *batch.book.args)
         if simulator.executor is not None:
-            future = simulator.executor.submit(TimedCall(simulator.fn, attempts, self._is_abandoned), *arguments)
+            future = simulator.submit(attempts, self._is_abandoned, *arguments)
             self.running[future] = piece
             future.add_done_callback(functools.partial(self._when_done, piece))
             return
         self.running[None] = piece
         try:
-            reply = TimedCall(simulator.fn, attempts)(*arguments)
+            reply = simulator.call_here(attempts, *arguments)
         finally:
             del self.running[None]
         _enter(piece, reply)
         self._follow_up(piece, reply)
         self._on_progress()
 
-    def _when_done(self, piece: Piece, future: concurrent.futures.Future[Reply]) -> None:
+    def _when_done(self, piece: Piece, future: _Future) -> None:
         """Enter a reply, on whichever thread the executor gives it, and pass it on to the run's own thread."""
         if future.cancelled() and future not in self.running:
             return
@@ -202,10 +203,10 @@ def _urgency(piece: Piece) -> tuple[bool, float, int, int]:
     return book.simulator.executor is None, -book.model.cost(level), book.model.number, -sum(as_index(level))
 
 
-def _reply_of(piece: Piece, future: concurrent.futures.Future[Reply]) -> Reply:
+def _reply_of(piece: Piece, future: _Future) -> Reply:
     """Return a worker's reply. A call that the executor has lost has failed, unless the executor itself is broken."""
     try:
-        return future.result()
+        return Reply(*future.result())
     except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as cause:
         advice = "The executor takes no more calls. Start the run again with a new one."
         raise piece.batch.error(piece.rows[0], describe_failure(cause), advice) from cause

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxmlmc.kernels.black_box_calls import Reply, TimedCall
+from jaxmlmc.kernels.black_box_calls import ATTEMPTS, Reply
 from jaxmlmc.record.store import batch_of_one
 from jaxmlmc.sampling.call_book import CallBatch, CallBook, describe_failure
 
@@ -65,10 +65,10 @@ def check_saved_call(batch: CallBatch, row: int, saved: Sequence[np.ndarray]) ->
 def _call_again(batch: CallBatch, row: int) -> Reply:
     """Make one call where the simulator's calls run, and enter it nowhere."""
     simulator = batch.book.simulator
-    assert simulator.fn is not None
-    call = TimedCall(simulator.fn, attempts=2)
     arguments = (batch.argument([row]), batch.level, *batch.book.args)
-    return call(*arguments) if simulator.executor is None else simulator.executor.submit(call, *arguments).result()
+    if simulator.executor is None:
+        return simulator.call_here(ATTEMPTS, *arguments)
+    return Reply(*simulator.submit(ATTEMPTS, None, *arguments).result())
 
 
 def _agree(first: Sequence[np.ndarray], second: Sequence[np.ndarray], tolerance: float) -> bool:
