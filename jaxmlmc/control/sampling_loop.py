@@ -6,14 +6,14 @@ import hashlib
 import json
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
 from jaxmlmc.common.pytrees import is_traced, plain
 from jaxmlmc.common.types import Args, Key, PyTree
-from jaxmlmc.control import gradient_check, model_audits, statistic_placement
+from jaxmlmc.control import gradient_check, kept_calls, model_audits, statistic_placement
 from jaxmlmc.control.design import Design, NoEstimateYet, allowed_error
 from jaxmlmc.control.final_checks import misleading_budget, reviewed_result
 from jaxmlmc.control.guards import guards_of
@@ -32,11 +32,12 @@ from jaxmlmc.random.sample_keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, as_runtime, local_devices, without_mesh
 from jaxmlmc.sampling import sample_failures
-from jaxmlmc.sampling.checkpoint import Checkpoint, verified_state
+from jaxmlmc.sampling.checkpoint import Checkpoint, saved_state, verified_state
 from jaxmlmc.sampling.progress_display import Progress
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.slow_calls import naming_slow_calls
 from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.stats.proposal import Proposal
 from jaxmlmc.stats.stream_names import AHEAD, ORDER, StreamName
 from jaxmlmc.stats.tallies import State, Tally, drawn, spent
 
@@ -51,6 +52,7 @@ class Run:
         args: The user's ``args``.
         runtime: The user's ``runtime``, with its devices filled in.
         models: The models that have been bound to it.
+        proposal: Where the run samples, once :meth:`learn` has been called.
     """
 
     def __init__(self, key: Key, args: Args, runtime: Runtime | None) -> None:
@@ -65,6 +67,27 @@ class Run:
         self.models: list[BoundModel] = []
         # The devices are read now, while any mesh of the user's is still set.
         self.runtime = dataclasses.replace(runtime, devices=local_devices(runtime))
+        self.proposal: Proposal | None = None
+
+    def learn(self, search: Callable[[Sampler], Proposal], resume: Result | None) -> Proposal:
+        """Return the proposal for importance sampling: that of a saved run, or else the one that ``search`` finds.
+
+        The search goes far from the usual inputs, so its sampler turns a failed sample into NaN.
+        """
+        saved = _saved_results(Checkpoint(self.runtime), resume)
+        states = {source: saved_state(result, source) for source, result in saved.items()}
+        for source, state in states.items():
+            if state.proposal is None and not kept_calls.is_of_search(state):
+                raise ValueError(f"{source} is from a run without importance sampling")
+        learned = [state for state in states.values() if state.proposal is not None]
+        self.proposal = max(learned, key=lambda state: state.cost, default=State({})).proposal
+        if self.proposal is None:
+            runtime = dataclasses.replace(self.runtime, on_nonfinite="drop")
+            sampler = Sampler(_no_stream, self.root, runtime)
+            keeping = kept_calls.during_search(sampler.calls, runtime, self._own_settings(), states.items())
+            with without_mesh(), keeping if self.has_black_box else contextlib.nullcontext():
+                self.proposal = search(sampler)
+        return self.proposal
 
     def bind(self, model: Model) -> BoundModel:
         """Return the model together with this call's ``args``."""
@@ -96,12 +119,17 @@ class Run:
 
     def settings(self, design: Design) -> dict[str, PyTree]:
         """Return all that a saved run must share with this one to be resumed."""
-        settings = design.settings | {"key": self._key.tolist(), "args": self.args.digest()}
+        settings = design.settings | self._own_settings()
         model = design.model.model
         laws = inputs_at(model, model.min_level)
         if laws is not None and (digest := fingerprint(laws)):
             settings["law of the inputs"] = digest
+        if self.proposal is not None:
+            settings["importance"] = True
         return settings
+
+    def _own_settings(self) -> dict[str, PyTree]:
+        return {"key": self._key.tolist(), "args": self.args.digest()}
 
 
 class _Loop:
@@ -117,7 +145,7 @@ class _Loop:
         self.call = call
         self.design = design
         self.target = target
-        self.guards = guards_of(design)
+        self.guards = guards_of(design, call.proposal)
         self.guard_by_kind = {guard.stream_kind: guard for guard in self.guards if guard.stream_kind}
         self.sampler = Sampler(self._stream, call.root, call.runtime)
         self.checkpoint = Checkpoint(call.runtime)
@@ -130,18 +158,15 @@ class _Loop:
 
     def run(self) -> Result:
         """Run to the end, and save on the way. Whatever goes wrong, the samples and the calls so far are kept."""
-        with contextlib.ExitStack() as stack:
-            stack.callback(self.progress.close)
-            if self.call.has_black_box:
-                self.sampler.calls.on_progress = self._show_and_save
-                stack.enter_context(naming_slow_calls(self.sampler.calls, self.progress.say))
-                if self.checkpoint.path is not None:
-                    stack.enter_context(unwinding_on_sigterm())
+        watching = kept_calls.watching(self.sampler.calls, self.checkpoint, self.progress, self._show_and_save)
+        with watching if self.call.has_black_box else contextlib.nullcontext():
             try:
                 return self._run_and_save()
             except BaseException as error:
                 self._keep_work(error)
                 raise
+            finally:
+                self.progress.close()
 
     def _run_and_save(self) -> Result:
         state = self.state
@@ -241,7 +266,7 @@ class _Loop:
         missing = {name: count for name, count in missing.items() if count > 0}
         what = ", ".join(f"{count:,} samples of {name}" for name, count in missing.items())
         duration = sum(count * seconds.get(name, seconds_per_cost * cost[name]) for name, count in missing.items())
-        self.progress.announce(what, duration)
+        self.progress.announce(f"{what}; {step.advice}" if step.advice else what, duration)
 
     def _stream(self, name: StreamName) -> Stream | Composite:
         """Return a stream from whoever owns it: a guard, or the design."""
@@ -250,14 +275,15 @@ class _Loop:
     def _first_state(self, resume: Result | None) -> State:
         """Return the state that has got furthest: that of the checkpoint, that of ``resume``, or a new one."""
         settings = self.call.settings(self.design)
-        self.sampler.calls.run_name = hashlib.sha256(json.dumps(plain(settings), sort_keys=True).encode()).hexdigest()
-        saved = {f"checkpoint {self.checkpoint.path}": self.checkpoint.read(), "resume": resume}
+        self.sampler.calls.run_name = kept_calls.run_name(settings)
         states = [
             verified_state(result, source, settings, self.sampler, self._prepare_streams)
-            for source, result in saved.items()
-            if result is not None
+            for source, result in _saved_results(self.checkpoint, resume).items()
+            if self.call.proposal is None or not kept_calls.is_of_search(result._state)
         ]
-        state = max(states, key=lambda state: (state.cost, len(state.uncounted_calls)), default=State(settings))
+        proposal = self.call.proposal
+        new_state = State(settings, proposal=proposal, discarded_cost=proposal.cost if proposal else 0.0)
+        state = max(states, key=lambda state: (state.cost, len(state.uncounted_calls)), default=new_state)
         state.accelerated |= not self.sampler.devices.profile.is_host
         self.sampler.calls.restore(state.uncounted_calls)
         self.sampler.chunk_sizes.planned.update(state.chunk_sizes)
@@ -312,6 +338,17 @@ class _Loop:
             with contextlib.suppress(NoEstimateYet):
                 return self._result(Stop(False, "the run has not finished; it waits for calls that are to be told"))
         return None
+
+
+def _saved_results(checkpoint: Checkpoint, resume: Result | None) -> dict[str, Result]:
+    """Return the results that a run may go on from, under the names that an error gives them."""
+    saved = {f"checkpoint {checkpoint.path}": checkpoint.read(), "resume": resume}
+    return {source: result for source, result in saved.items() if result is not None}
+
+
+def _no_stream(name: StreamName) -> Stream:
+    """Stand in for the streams of a design, in a sampler that is only handed whole streams."""
+    raise KeyError(name)
 
 
 def _draw_terms(design: Design, target: Target, state: State, sampler: Sampler) -> Iterator[None]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Level, PyTree, TreeDef
+from jaxmlmc.inputs import plain_if_seed
 from jaxmlmc.kernels import told_columns
 from jaxmlmc.kernels.black_box_calls import Reply, Simulator, SimulatorError
 from jaxmlmc.kernels.bound_model import BoundModel
@@ -82,7 +83,7 @@ class CallBatch:
         """Return what the simulator is called with: a batch if it is vectorised, and else the inputs of one row."""
         if self.book.simulator.vectorised:
             return self.select(rows)
-        return self._structure.unflatten([leaf[rows[0]] for leaf in self._leaves])
+        return self._structure.unflatten([plain_if_seed(leaf[rows[0]]) for leaf in self._leaves])
 
     def error(self, row: int, problem: str, advice: str, kind: type[SimulatorError] = SimulatorError) -> SimulatorError:
         """Return the error that says "``problem`` at level ..., inputs ...", and then gives ``advice``."""

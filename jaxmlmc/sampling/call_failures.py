@@ -19,9 +19,13 @@ class Failures:
 
     A *block* is a stretch of one level's calls in the order in which they were needed. The order of their replies
     would mislead, since a call that fails is often quicker than one that does not.
+
+    Attributes:
+        judges_later_blocks: Whether any block can end the run, and not only the first of each level.
     """
 
     def __init__(self, *, drop: bool) -> None:
+        self.judges_later_blocks = True
         self._drop = drop
         self._needed = collections.Counter[tuple[CallBook, Level]]()
         self._position: dict[CallKey, int] = {}
@@ -49,7 +53,7 @@ class Failures:
         size = FIRST_BLOCK if position < FIRST_BLOCK else LATER_BLOCK
         block = (batch.book, batch.level, (position - FIRST_BLOCK) // LATER_BLOCK)
         self._failed[block] += 1
-        if self._failed[block] >= NEARLY_ALL * size:
+        if self._failed[block] >= NEARLY_ALL * size and (position < FIRST_BLOCK or self.judges_later_blocks):
             problem = f"nearly all calls fail, {self._failed[block]} of {size} in a row: {describe_failure(cause)}"
             raise batch.error(row, problem, _way_on(batch.book, cause, may_drop=False)) from cause
 

@@ -32,6 +32,7 @@ class CallQueue:
         on_progress: Is called now and then while calls are being made.
         cost: What the calls that this run has made would be charged.
         paces: The times of those calls, for each black box and level.
+        failures: What decides whether a failed call ends the run.
     """
 
     def __init__(self, runtime: Runtime) -> None:
@@ -41,7 +42,7 @@ class CallQueue:
         self.paces: Paces = collections.defaultdict(Pace)
         self._batch_size = runtime.batch_size
         self._drop = runtime.on_nonfinite == "drop"
-        self._failures = Failures(drop=self._drop)
+        self.failures = Failures(drop=self._drop)
         self._books: dict[BoundModel, CallBook] = {}
         self._finished: FinishedCalls = {}
         self._requested: list[Piece] = []
@@ -66,7 +67,7 @@ class CallQueue:
         first_rows = {key: row for row, key in reversed(list(enumerate(batch.keys)))}
         new_keys = first_rows.keys() - self._finished.keys() if self._finished else set(first_rows)
         new = sorted(first_rows[key] for key in new_keys if key not in self._requested_keys)
-        self._failures.line_up(batch, range(batch.size) if is_one_call and new else new)
+        self.failures.line_up(batch, range(batch.size) if is_one_call and new else new)
         book.look_up(batch, new)
         self._check_saved_calls(batch)
 
@@ -74,7 +75,7 @@ class CallQueue:
         for row in new if self._drop else range(len(batch.keys)):
             known = self._finished.get(batch.keys[row])
             if known is not None and known.error is not None:
-                self._failures.judge(batch, row, known.error)
+                self.failures.judge(batch, row, known.error)
         missing = [row for row in new if batch.keys[row] not in self._finished]
         if missing:
             self._requested.append(Piece(batch, range(batch.size) if is_one_call else missing))
@@ -137,7 +138,7 @@ class CallQueue:
         keys = self._counted if only_counted else set(self._finished)
         for key in keys:
             self._finished.pop(key, None)
-        self._failures.forget(keys)
+        self.failures.forget(keys)
         self._counted = set()
 
     def unrecorded(self) -> FinishedCalls:
@@ -207,7 +208,7 @@ class CallQueue:
         if not model.measured:
             self.cost += len(rows) * model.cost(batch.level)
         if reply.error is not None:
-            self._failures.judge(batch, rows[0], reply.error)
+            self.failures.judge(batch, rows[0], reply.error)
 
     def _list_for_user(self, pieces: list[Piece]) -> list[str]:
         """List the calls that the user is to make in their records, and return what to say of each record."""

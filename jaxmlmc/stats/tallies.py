@@ -10,6 +10,7 @@ from jaxmlmc.common.types import PyTree
 from jaxmlmc.stats import finished_calls
 from jaxmlmc.stats.finished_calls import FinishedCalls
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.proposal import Proposal
 from jaxmlmc.stats.stream_names import StreamName
 
 _NAMES_IN_FILES = {
@@ -65,6 +66,7 @@ class State:
         tallies: Those of the design's streams.
         wanted: The sample counts that the present round is heading for.
         placement: Where the statistic's knots lie, if it has any.
+        proposal: Where a run with importance sampling samples.
         discarded_cost: The cost of samples that no tally holds, such as those that placed the statistic.
         accelerated: Whether any sample was drawn on an accelerator, which rounds otherwise than a CPU.
         checks: The tallies of the guards' own streams, which no design sees.
@@ -79,6 +81,7 @@ class State:
     tallies: Tallies = dataclasses.field(default_factory=dict)
     wanted: dict[StreamName, int] = dataclasses.field(default_factory=dict)
     placement: np.ndarray | None = None
+    proposal: Proposal | None = None
     discarded_cost: float = 0.0
     accelerated: bool = False
     checks: Tallies = dataclasses.field(default_factory=dict)
@@ -119,6 +122,8 @@ class State:
         for name in ("uncounted_calls", "chunk_sizes", "has_repeated_call"):
             if not fields[name]:  # Only an unfinished run of a black box has these.
                 del fields[name]
+        if (proposal := fields.pop("proposal")) is not None:
+            fields["proposal"] = proposal.to_saved()
         for part in ("tallies", "checks"):
             fields[part] = {name: _saved_tally(tally) for name, tally in fields[part].items()}
         return _with_names_in_files(fields)
@@ -130,6 +135,8 @@ class State:
         for part in ("tallies", "checks"):
             fields[part] = {name: _restored_tally(tally) for name, tally in fields.get(part, {}).items()}
         fields["uncounted_calls"] = finished_calls.from_saved(fields.get("uncounted_calls", []))
+        if "proposal" in fields:
+            fields["proposal"] = Proposal.from_saved(fields["proposal"])
         return cls(**fields)
 
 

@@ -413,6 +413,26 @@ def test_saved_calls_of_another_simulator_are_refused(pool, tmp_path):
     assert len(set(mended.calls) & set(simulator.calls[:9])) == 1
 
 
+@pytest.mark.filterwarnings("ignore::jaxmlmc.ConvergenceWarning")
+def test_the_search_for_a_proposal_keeps_its_calls_and_can_ask_for_them(path, tmp_path):
+    def method(fn, runtime=None, **options):
+        model = box(fn, max_level=0, **options)
+        return ml.failure_probability(model, KEY, threshold=0.1, samples=[50], importance=True, runtime=runtime)
+
+    def interrupted(x, level):
+        if len(simulator.calls) == 6:
+            raise KeyboardInterrupt
+        return simulator(x, level)
+
+    unbroken, simulator, saving = Logged(), Logged(), ml.Runtime(checkpoint=tmp_path / "run")
+    expected = method(unbroken).value
+    with pytest.raises(KeyboardInterrupt):
+        method(interrupted, saving)
+    assert len(ml.load(tmp_path / "run")._state.uncounted_calls) == 6
+    assert method(simulator, saving).value == expected and len(simulator.calls) == len(unbroken.calls) + 1
+    assert by_hand(lambda: method(None, record=path), path)[0].value == pytest.approx(expected, rel=1e-5)
+
+
 def test_a_handler_for_sigterm_is_there_only_while_it_is_needed(tmp_path):
     handlers = []
 
