@@ -121,11 +121,15 @@ class LookAhead(Guard[OwnEstimate]):
     """Solves a few outcomes several levels past the finest. The design's estimate of the bias then takes them in."""
 
     @abc.abstractmethod
-    def frontiers(self, estimate: OwnEstimate, tallies: Tallies) -> list[Frontier]:
-        """Return the directions in which there are finer levels that the run may still look at."""
+    def frontiers(self, estimate: OwnEstimate, tallies: Tallies, coming: Sequence[StreamName] = ()) -> list[Frontier]:
+        """Return the directions in which there are finer levels that the run may still look at.
+
+        ``coming`` are the streams that get their first samples in the same round as the look, which starts past them.
+        """
 
     def request(self, estimate: OwnEstimate, state: State, allowance: Allowance) -> Request | None:
-        for frontier in self.frontiers(estimate, state.tallies):
+        coming = [name for name in state.wanted if name not in state.tallies]
+        for frontier in self.frontiers(estimate, state.tallies, coming):
             if look := _next_look(frontier, allowance, state.tallies):
                 return look
         return None
@@ -143,7 +147,7 @@ def wants_a_look(last: Stream, tallies: Tallies, direction: int, *, has_looked: 
     """Return whether to look past ``last``. A black box of unknown cost is looked at in steps, so it may want more."""
     if not has_looked:
         return True
-    return is_timed(last.model) and _steps_looked(last, direction, tallies) < MAX_STEPS_OF_BLACK_BOX
+    return is_timed(last.model) and not last.model.rounds_are_dear and _steps_looked(last, direction, tallies) < MAX_STEPS_OF_BLACK_BOX
 
 
 def _steps_looked(last: Stream, direction: int, tallies: Tallies) -> int:
@@ -172,7 +176,7 @@ def _affordable_looks(frontier: Frontier, allowance: Allowance, tallies: Tallies
     start = as_index(last.level)
     max_steps, growth_of_work = _safe_reach(last, direction)
     min_steps = 1
-    if is_timed(model):  # Only the next level's cost can be foreseen.
+    if is_timed(model) and not model.rounds_are_dear:  # Only the next level's cost can be foreseen.
         min_steps = _steps_looked(last, direction, tallies) + 1
         max_steps = min(max_steps, min_steps)
     max_steps = min(max_steps, frontier.limit - start[direction])

@@ -118,6 +118,14 @@ class Line:
         return bool(2 * self.change[-1] > np.nanmin(self.spread) > 0) and not self.has_settled
 
     @property
+    def has_large_correction(self) -> bool:
+        """Whether some correction has over half of the output's least variance.
+
+        If none has, and the output's spread is steady, a later start is seldom ``WORTHWHILE``.
+        """
+        return bool(2 * self.change[1:].max() ** 2 > np.nanmin(self.spread) ** 2)
+
+    @property
     def has_settled(self) -> bool:
         """Whether the output's spread has been about the same on ``SETTLED_LEVELS`` levels in a row of those tried."""
         return self._settled_from is not None

@@ -1,8 +1,10 @@
 """Runs the loop's decisions on hierarchies that are NumPy formulas. Nothing is traced or compiled."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from jaxmlmc.kernels.user_args import Arguments
 from jaxmlmc.sampling.sampler import Drawn, Piece, add_to_tallies
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.named_statistics import STATISTICS
+from jaxmlmc.stats.sobol_indices import SobolIndices
 from jaxmlmc.stats.tallies import State, drawn
 
 MOST_DRAWN = 4096
@@ -79,50 +82,78 @@ def with_bias(bias, gamma):
 
 
 class FinishedRun(NamedTuple):
+    """A result, the number of calls on each level in each round, and the true cost of all those calls."""
+
     result: ml.Result
-    rounds: int
+    calls: list[collections.Counter]
+    work: float
+
+    @property
+    def rounds(self):
+        return len(self.calls)
 
 
-def run(hierarchy, seed, *, order=None, **goal):
-    """Do what `mlmc` does on a black box with a stated cost. The keywords `goal` are those of a `Target`."""
-    model = ml.blackbox(hierarchy.output, inputs=ml.Normal(shape=4), cost=hierarchy.cost, order=order)
+def run(hierarchy, seed, *, order=None, sobol=False, states_cost=True, dear_rounds=False, **goal):
+    """Do what `mlmc` or `sobol` does on a black box. The keywords `goal` are those of a `Target`.
+
+    If the black box does not state its cost, a call is timed at one second for each unit of it.
+    """
+    cost = hierarchy.cost if states_cost else None
+    executor = Executor() if dear_rounds else None  # It is given no calls.
+    model = ml.blackbox(hierarchy.output, inputs=ml.Normal(shape=4), cost=cost, order=order, executor=executor)
     bound = BoundModel(model, Arguments.of(None))
     bound.require_layout(Layout.of(np.float64(0)), 0)
-    design = TelescopingSum("mlmc", Chain(bound), STATISTICS["mean"])
+    if sobol:
+        design = TelescopingSum("sobol", Chain(bound), SobolIndices(np.arange(4), [1] * 4, None))
+    else:
+        design = TelescopingSum("mlmc", Chain(bound), STATISTICS["mean"])
     guards = design.guards()
     target = Target(**goal)
     state = State({})
-    rounds = 0
+    calls = []
     step = next_step(design, guards, target, state)
     while not isinstance(step, Stop):
-        rounds += 1
         state.guards_cost += step.guards_cost
-        _draw(hierarchy, design, seed, step.counts, state.tallies)
+        calls.append(_draw(hierarchy, design, seed, step.counts, state.tallies))
+        bound.call_seconds.update({(level,): hierarchy.cost(level) for level in calls[-1]})
         step = next_step(design, guards, target, state)
     estimate = design.assess(state.tallies, target)
-    return FinishedRun(reviewed_result(design, guards, target, state, estimate, step, Findings()), rounds)
+    work = sum(count * hierarchy.cost(level) for of_round in calls for level, count in of_round.items())
+    return FinishedRun(reviewed_result(design, guards, target, state, estimate, step, Findings()), calls, work)
 
 
 def _draw(hierarchy, design, seed, counts, tallies):
-    """Raise the tallies to `counts`. A stream that includes another goes first, since it draws that one too."""
-    for name in sorted(counts, key=lambda name: design.stream(name).includes is None):
+    """Raise the tallies to `counts`, and return the number of calls on each level.
+
+    A stream that another includes goes last, since that one draws it too.
+    """
+    calls = collections.Counter()
+    included = {stream.seed for stream in map(design.stream, counts) if stream.includes}
+    for name in sorted(counts, key=lambda name: name in included):
         start = drawn(tallies, name)
         stop = int(counts[name])
         if start < stop:
             stream = design.stream(name)
             moments = _moments(hierarchy, stream, seed, start, stop)
             add_to_tallies(tallies, stream, Drawn(Piece(name, start, stop), moments, (stop - start) * stream.cost))
+            calls.update({call.level: (stop - start) * stream.points.copies for call in stream.calls})
+    return calls
 
 
 def _moments(hierarchy, stream, seed, start, stop):
     """Return the moments of samples `start` to `stop`.
 
-    Of a long run of samples, a few thousand give the shape, and their mean is moved in to the right distance from the
-    exact one.
+    Of a long run of a mean's samples, a few thousand give the shape, and their mean is moved in to the right distance
+    from the exact one.
     """
     wanted = stop - start
-    count = min(wanted, MOST_DRAWN)
-    z = np.random.default_rng([seed, len(stream.seed.kind), *stream.seed.numbers, start]).normal(size=(4, count))
+    mixtures = stream.points.mixtures
+    count = wanted if mixtures else min(wanted, MOST_DRAWN)
+    rng = np.random.default_rng([seed, len(stream.seed.kind), *stream.seed.numbers, start])
+    z = rng.normal(size=(4, count))
+    if mixtures:
+        takes_second_draw = np.transpose(mixtures)[..., None]
+        z = np.where(takes_second_draw, rng.normal(size=(4, 1, count)), z[:, None]).reshape(4, -1)
     variables = np.array(stream.variables([hierarchy.output(z, call.level)[None] for call in stream.calls]))
     moments = Moments.of(variables, stream.products)
     if count == wanted:

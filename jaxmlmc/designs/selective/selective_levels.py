@@ -1,5 +1,7 @@
 """When selective refinement adds a level, and how it looks past the top one."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxmlmc.control.refinement import BiasLimit, Goal, LevelSets, NewSamples, Refinement
@@ -99,9 +101,9 @@ class SelectiveLookAhead(LookAhead[SelectiveEstimate]):
         self.refiner = refiner
         self.costs = costs
 
-    def frontiers(self, estimate: SelectiveEstimate, tallies: Tallies) -> list[Frontier]:
+    def frontiers(self, estimate: SelectiveEstimate, tallies: Tallies, coming: Sequence[StreamName] = ()) -> list[Frontier]:
         refiner = self.refiner
-        top = estimate.top_level
+        top = estimate.top_level + sum(name.kind == "level" for name in coming)
         limit = refiner.origin + refiner.levels - 1
         looks = (ends(name, 1) for name, tally in tallies.items() if name.kind == AHEAD and tally.drawn)
         has_looked = any(start >= top - 1 and end > top for (start,), (end,) in looks)

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmlmc.designs import look_ahead
+from jaxmlmc.designs.telescope.index_grid import TERM_KINDS
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate, Tabulator
 from jaxmlmc.sampling.streams import Stream
@@ -91,8 +92,10 @@ class FinerLevels(look_ahead.LookAhead[SumEstimate]):
         self._difference = difference
         self._true_cost = true_cost
 
-    def frontiers(self, estimate: SumEstimate, tallies: Tallies) -> list[look_ahead.Frontier]:
+    def frontiers(self, estimate: SumEstimate, tallies: Tallies, coming: Sequence[StreamName] = ()) -> list[look_ahead.Frontier]:
         index_set = estimate.index_set
+        if any(name.kind in TERM_KINDS for name in coming):
+            index_set = index_set.within([*index_set.names, *coming])
         grid = index_set.grid
         true_cost = self._true_cost(tallies)
         checked = {look.direction for look in _looks(index_set, tallies) if len(look.terms) <= LEVELS_BEFORE_NEW_LOOK}
@@ -101,13 +104,14 @@ class FinerLevels(look_ahead.LookAhead[SumEstimate]):
         for direction, axis in enumerate(index_set.axes):
             if not 1 < len(axis) <= index_set.limit[direction]:
                 continue
-            finest = axis[-1]
-            stream = self._difference(estimate.terms[finest])
+            stream = self._difference(index_set.names[axis[-1]])
             if not look_ahead.wants_a_look(stream, tallies, direction, has_looked=direction in checked):
                 continue
             unit = 1.0
             if stream.model.measured:
-                unit = estimate.cost[finest] / (stream.points.copies * grid.cost(index_set.indices[finest], true_cost))
+                timed = estimate.index_set.axes[direction][-1]
+                cost_of_timed = grid.cost(estimate.index_set.indices[timed], true_cost)
+                unit = estimate.cost[timed] / (stream.points.copies * cost_of_timed)
             limit = grid.origin[direction] + index_set.limit[direction]
             frontiers.append(look_ahead.Frontier(stream, direction, limit, true_cost, unit, rounding))
         return frontiers

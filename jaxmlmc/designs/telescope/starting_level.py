@@ -57,11 +57,14 @@ def chosen(family: IndexFamily, trials: Trials) -> IndexSet:
 
 
 def wanted(family: IndexFamily, trials: Trials) -> list[StreamName]:
-    """Return the streams that it takes to find the best start. The first direction is settled before the second."""
+    """Return the streams that it takes to find the best start. The first direction is settled before the second.
+
+    Trials take rounds of their own. Where those are dear, it takes a large correction to call for any.
+    """
     floor = family.smallest
     for direction in range(floor.grid.ndim):
         line = _line(floor, direction, trials)
-        if line is None:
+        if line is None or (family.grid.bound.rounds_are_dear and not line.has_large_correction):
             continue
         latest = _latest_start(family, floor, direction, line)
         promising = [start for start in np.flatnonzero(line.promising()).tolist() if start <= latest]
