@@ -22,7 +22,7 @@ ABSENT = {
     "stats.paired_corrections.HIGHEST_UNCONFIRMED_ORDER": 8.0,
     "stats.paired_corrections.PREDICTION_DEGREES": 0.0,
     "stats.convergence_rates.POOLED_LEVELS": 1,
-    "control.adaptive_algorithm.VARIANCE_MARGIN": 1.0,
+    "control.few_rounds.VARIANCE_MARGIN": 1.0,
     "control.adaptive_algorithm.EARLY_SHARE": 0.0,
     "control.adaptive_algorithm.SHARE_FOR_A_CLEARER_BIAS": 0.0,
     "control.adaptive_algorithm.LEVELS_AT_STAKE": 1,

@@ -2,23 +2,22 @@
 
 It is Algorithm 1 of Giles (2015), *Multilevel Monte Carlo methods*, with three changes. Accuracy is raised in stages,
 the split of the tolerance between bias and variance is left to the costs, and guards are asked before it stops.
+Where rounds are dear, ``few_rounds.py`` gives the counts.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmlmc.control import stop_reasons
+from jaxmlmc.control import few_rounds, stop_reasons
 from jaxmlmc.control.refinement import Goal, LevelSets, NewSamples
 from jaxmlmc.control.run_so_far import Decision, RunSoFar
 from jaxmlmc.control.run_summary import Stop
-from jaxmlmc.control.running_estimate import Counts
+from jaxmlmc.control.running_estimate import Counts, at_least_both
 from jaxmlmc.stats import level_choices
 from jaxmlmc.stats.level_choices import MAX_BIAS_SHARE, USUAL_BIAS_SHARE
 
-VARIANCE_MARGIN = 0.95
-"""A round aims at this share of the allowed variance, so that it is seldom followed by a tiny one. Needed by
-``test_a_run_takes_few_rounds``."""
 EARLY_SHARE = 0.125
 """A round that adds levels also draws the next stage, if that keeps the run within this share of its expected cost.
 Needed by ``test_a_run_takes_few_rounds``."""
@@ -35,7 +34,7 @@ def towards_tolerance(so_far: RunSoFar) -> Decision:
     if stop := stop_reasons.out_of_reach(so_far.design, so_far.target, so_far.estimate, so_far.spent):
         return stop
     if new_levels := choose_levels(so_far):
-        return new_levels if isinstance(new_levels, Stop) else with_next_stage(so_far, new_levels)
+        return new_levels
     if is_too_biased(so_far):
         return stop_reasons.biased(so_far.design, so_far.estimate, so_far.tolerance)
     if more_samples := allocate_samples(so_far):
@@ -53,7 +52,10 @@ def choose_levels(so_far: RunSoFar) -> Counts | Stop:
     has_large_bias = ((bias.size > USUAL_BIAS_SHARE * tolerance) | bias.stalled).any()
     if so_far.is_accurate and not has_large_bias:
         return {}
-    goal = Goal(tolerance, is_early=so_far.is_early, is_budget=False, expected_cost=so_far.expected_cost)
+    if few_rounds.waits_for_samples(so_far) and not is_too_biased(so_far):
+        return {}
+    is_early = so_far.is_early and not few_rounds.is_near(so_far)
+    goal = Goal(tolerance, is_early=is_early, is_budget=False, expected_cost=so_far.expected_cost)
     sets = so_far.design.refinement.level_sets(so_far.estimate, goal)
     if sets is None:
         return {}
@@ -62,7 +64,12 @@ def choose_levels(so_far: RunSoFar) -> Counts | Stop:
     best = level_choices.cheapest_set(total_cost, bias_share, needs_compiling=sets.needs_compiling)
     if best == 0:
         return {}
-    return samples_before_levels(so_far, sets, best) or sets.stop or pilots_of(so_far, sets.towards(best))
+    if clearer_bias := samples_before_levels(so_far, sets, best):
+        return with_next_stage(so_far, clearer_bias, np.zeros_like(bias.size))
+    if sets.stop:
+        return sets.stop
+    additions = sets.towards(best)
+    return with_next_stage(so_far, pilots_of(so_far, additions), sets.bias[best], additions)
 
 
 def is_too_biased(so_far: RunSoFar) -> bool:
@@ -83,6 +90,10 @@ def allocate_samples(so_far: RunSoFar) -> Counts:
     smaller by a limited factor. After that, the variance gets what the bias leaves, ``tolerance**2 - bias**2``.
     """
     estimate = so_far.estimate
+    if so_far.is_early and so_far.rounds_are_dear:
+        counts = few_rounds.next_counts(so_far, np.asarray(estimate.bias.size))
+        if so_far.is_new(counts):
+            return counts
     if so_far.is_early:
         max_gain = so_far.design.allocator.rules.max_gain
         stderr = level_choices.next_stderr(estimate.stderr, so_far.tolerance, so_far.hopeful_tolerance, max_gain)
@@ -103,29 +114,39 @@ def samples_before_levels(so_far: RunSoFar, sets: LevelSets, best: int) -> Count
     hoped_for_bias = np.array([bias.least] + [bias.least / bias.ratio] * (len(sets.bias) - 1))
     cost = _total_cost(so_far, sets, hoped_for_bias)
     levels_needed = np.log(np.maximum(bias.size / (USUAL_BIAS_SHARE * tolerance), 1)) / np.log(bias.ratio)
-    growth_of_cost = (cost[best] / cost[0]) ** np.clip(levels_needed.max(), 1, LEVELS_AT_STAKE)
+    # Where rounds are dear, the best set has all the levels that are at stake already.
+    levels_at_stake = 1 if so_far.rounds_are_dear else np.clip(levels_needed.max(), 1, LEVELS_AT_STAKE)
+    growth_of_cost = (cost[best] / cost[0]) ** levels_at_stake
     cost_at_stake = cost[0] * (growth_of_cost - 1)
     cost_per_stream = SHARE_FOR_A_CLEARER_BIAS * cost_at_stake / len(sets.unclear)
 
+    max_growth = few_rounds.MAX_GROWTH if so_far.rounds_are_dear else 4
     counts = {}
     for name in sets.unclear:
         affordable_growth = cost_per_stream / so_far.sample_cost(name) / so_far.drawn(name)
-        # Counts double or quadruple, so that the doubt is settled in few rounds, and stay powers of 2 if they were.
-        doublings = min(int(math.log2(max(affordable_growth, 1))), 2)
+        # Counts at least double, so that the doubt is settled in few rounds, and stay powers of 2 if they were.
+        doublings = int(math.log2(np.clip(affordable_growth, 1, max_growth)))
         if doublings:
             counts[name] = so_far.drawn(name) * 2**doublings
     return counts
 
 
-def with_next_stage(so_far: RunSoFar, new_levels: Counts) -> Counts:
-    """Add the next stage of the present levels to a round that adds new ones, while it is a small part of the run."""
+def with_next_stage(so_far: RunSoFar, counts: Counts, bias: np.ndarray, additions: Sequence[NewSamples] = ()) -> Counts:
+    """Add the next stage of the present levels to a step towards finer ones, which makes these ``additions``.
+
+    Where rounds are dear, the stage is sized for the ``bias`` that the step is expected to leave. Elsewhere it is only
+    drawn while it is a small part of the run.
+    """
     may_move_start = len(so_far.estimate.terms) == 1
-    if not so_far.is_early or may_move_start or so_far.estimate.bias.stalled.any():
-        return new_levels
+    if not counts or may_move_start or so_far.estimate.bias.stalled.any():
+        return counts
+    if so_far.rounds_are_dear:
+        return at_least_both(few_rounds.next_counts(so_far, bias, additions), counts)
+    if not so_far.is_early:
+        return counts
     stage = allocate_samples(so_far)
-    if so_far.spent + so_far.price(stage) >= EARLY_SHARE * so_far.least_cost:
-        return new_levels
-    return {**stage, **{name: max(count, stage.get(name, 0)) for name, count in new_levels.items()}}
+    is_small = so_far.spent + so_far.price(stage) < EARLY_SHARE * so_far.least_cost
+    return at_least_both(stage, counts) if is_small else counts
 
 
 def pilots_of(so_far: RunSoFar, additions: list[NewSamples], allowance: float = math.inf) -> Counts:
@@ -156,7 +177,7 @@ def _counts_for(so_far: RunSoFar, variance: np.ndarray, least: np.ndarray) -> Co
     If rounding leaves none of them new, every term grows by a twentieth, so that the run always moves on.
     """
     allocator, estimate = so_far.design.allocator, so_far.estimate
-    counts = allocator.counts(estimate, VARIANCE_MARGIN * variance, np.maximum(least, estimate.count), None)
+    counts = allocator.counts(estimate, few_rounds.margin(so_far) * variance, np.maximum(least, estimate.count), None)
     if so_far.is_new(counts):
         return counts
     return allocator.counts(estimate, variance, np.ceil(1.05 * estimate.count), None)

@@ -55,7 +55,8 @@ class Guard(Generic[OwnEstimate]):
     """A check that runs before a run says that it has converged. It keeps no state: all that it knows is in tallies.
 
     Once the tolerance is met, the loop calls :meth:`request` on each guard in turn and draws the first samples that
-    are asked for. When no guard wants more, it puts what :meth:`findings` says into the result. Runs with fixed
+    are asked for. Where rounds are dear, all are also asked for the round that may be the last, which is then in
+    ``State.wanted``. When no guard wants more, it puts what :meth:`findings` says into the result. Runs with fixed
     ``samples`` have no guards.
 
     Attributes:

@@ -12,7 +12,7 @@ from jaxmlmc.control.design import Design
 from jaxmlmc.control.guard import Guard, Request
 from jaxmlmc.control.run_so_far import Decision, RunSoFar
 from jaxmlmc.control.run_summary import Stop
-from jaxmlmc.control.running_estimate import Counts, has_new_samples
+from jaxmlmc.control.running_estimate import Counts, at_least_both, has_new_samples
 from jaxmlmc.control.target import Target
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.stream_names import StreamName
@@ -61,7 +61,11 @@ def next_step(design: Design, guards: Sequence[Guard], target: Target, state: St
     advice = (
         None if state.proposal else stop_reasons.advice_on_rare_event(design, so_far.estimate, max(counts.values()))
     )
-    return Step(_with_companions(design, counts, target, tallies), guards_cost, sample_cost, advice)
+    checks = Request({}, 0.0) if isinstance(decision, Request) else _checks_beside(so_far, counts)
+    if target.budget is not None:
+        target = dataclasses.replace(target, budget=target.budget - checks.cost)
+    counts = at_least_both(_with_companions(design, counts, target, tallies), checks.counts)
+    return Step(counts, guards_cost + checks.cost, sample_cost, advice)
 
 
 def remaining_target(target: Target, state: State) -> Target:
@@ -72,14 +76,26 @@ def remaining_target(target: Target, state: State) -> Target:
 
 
 def _urgent_checks(so_far: RunSoFar) -> Request | Stop | None:
-    """Return the request of an urgent guard, or stop the run if such a guard has found a fault."""
+    """Return the request of an urgent guard, or stop the run if such a guard has found a fault.
+
+    Where rounds are dear, its request waits for the next samples of the terms.
+    """
     urgent = [guard for guard in so_far.guards if guard.is_urgent(so_far.estimate)]
-    if request := so_far.ask_guards(urgent):
+    if not so_far.rounds_are_dear and (request := so_far.ask_guards(urgent)):
         return request
     for guard in urgent:
         if fault := guard.fault(so_far.state):
             return Stop(False, fault)
     return None
+
+
+def _checks_beside(so_far: RunSoFar, counts: Counts) -> Request:
+    """Return the guards' samples that share a dear round: those of all if it may be the last, else the urgent ones."""
+    if not so_far.rounds_are_dear:
+        return Request({}, 0.0)
+    may_be_last = so_far.target.has_tolerance and so_far.reaches_tolerance(counts)
+    guards = [guard for guard in so_far.guards if may_be_last or guard.is_urgent(so_far.estimate)]
+    return so_far.ask_guards_beside(counts, guards)
 
 
 def _decide(so_far: RunSoFar) -> Decision:

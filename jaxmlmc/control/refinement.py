@@ -34,11 +34,15 @@ class Goal(NamedTuple):
 
 
 class NewSamples(NamedTuple):
-    """A request for new samples of a stream. Their number is that of a pilot, kept between ``least`` and ``most``."""
+    """A request for new samples of a stream. Their number is that of a pilot, kept between ``least`` and ``most``.
+
+    A new term may come with a forecast of the ``variance`` of one sample. A dear round then allocates it at once.
+    """
 
     name: StreamName
     least: float = 0
     most: float = math.inf
+    variance: np.ndarray | None = None
 
 
 class LevelSets(NamedTuple):

@@ -12,7 +12,7 @@ from jaxmlmc.control.design import Design, allowed_error
 from jaxmlmc.control.guard import Allowance, Guard, Request
 from jaxmlmc.control.pilot_samples import FREE_OPERATIONS
 from jaxmlmc.control.run_summary import Stop
-from jaxmlmc.control.running_estimate import NEGLIGIBLE_BIAS, Counts, Estimate, has_new_samples
+from jaxmlmc.control.running_estimate import NEGLIGIBLE_BIAS, Counts, Estimate, at_least_both, has_new_samples
 from jaxmlmc.control.target import Target
 from jaxmlmc.sampling.streams import plain_streams
 from jaxmlmc.stats.cautious_variances import trusted_counts
@@ -48,6 +48,7 @@ class RunSoFar:
         spent: The cost so far, in the units of ``estimate``.
         left: What the next round may take from the budget, in the units that the run is charged in.
         slack: The part of the budget that is not worth another round.
+        rounds_are_dear: Whether each round ends in a wait, so that the run should take few.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class RunSoFar:
         self.guards = guards
         self.target = target
         self.state = state
+        self.rounds_are_dear = design.model.rounds_are_dear
         self._unpooled_estimate = estimate
 
         self.spent = spent(state.tallies)
@@ -145,24 +147,42 @@ class RunSoFar:
         """Return the request of the first guard that wants samples and can afford them. By default all are asked."""
         for guard in self.guards if guards is None else guards:
             priced = self.in_true_costs
-            if request := guard.request(priced.estimate, self.state, priced.allowance):
+            if request := guard.request(priced.estimate, self.state, priced._allowance(priced.spent, self.left)):
                 return request
         return None
 
-    @functools.cached_property
-    def allowance(self) -> Allowance:
-        """What the guards may still spend.
+    def ask_guards_beside(self, counts: Counts, guards: Sequence[Guard]) -> Request:
+        """Return all that these guards would like in one round with ``counts``, whose cost adds to their allowance."""
+        priced = self.in_true_costs
+        state = dataclasses.replace(self.state, wanted={name: int(count) for name, count in counts.items()})
+        spent_after = priced.spent + priced.price(counts)
+        left_after = self.left - self.price(counts)
+        together = Request({}, 0.0)
+        for guard in guards:
+            allowance = priced._allowance(spent_after, left_after, taken=together.cost)
+            if request := guard.request(priced.estimate, state, allowance):
+                together = Request(at_least_both(together.counts, request.counts), together.cost + request.cost)
+        return together
+
+    def reaches_tolerance(self, counts: Counts) -> bool:
+        """Return whether these counts would bring the standard error of the present terms within the tolerance."""
+        estimate = self.estimate
+        after = np.maximum([counts.get(name, 0) for name in estimate.terms], estimate.count)
+        return not ((1 / after) @ estimate.variance > self.tolerance**2).any()
+
+    def _allowance(self, run_cost: float, budget_left: float, taken: float = 0.0) -> Allowance:
+        """Return what the guards may still spend in a run that has cost so much, if this round has ``taken`` some.
 
         Where levels are cheap, even a short run gets twice what its pilots cost or more, and work too slight to be
         felt is free. Where they are dear, the guards get their share and no more.
         """
         is_dear = self.design.costs.learned(self.state.tallies).is_dear
-        total = GUARDS_SHARE * self.spent
+        total = GUARDS_SHARE * run_cost
         if not is_dear:
             total = max(total, 2 * self._cost_of_pilots(), LEAST_ALLOWANCE * self.sample_cost(self.estimate.terms[0]))
         # A budget that is being spent for the least error keeps most of what is left for that.
-        limit = self.left if self.target.has_tolerance else self.left / 4
-        left = min(total - self.state.guards_cost, limit)
+        limit = (budget_left if self.target.has_tolerance else budget_left / 4) - taken
+        left = min(total - self.state.guards_cost - taken, limit)
         return Allowance(
             left=left,
             usual=min(total / USUAL_CHECKS, left),

@@ -28,6 +28,11 @@ def has_new_samples(counts: Counts, tallies: Tallies) -> bool:
     return any(int(count) > drawn(tallies, name) for name, count in counts.items())
 
 
+def at_least_both(first: Counts, second: Counts) -> Counts:
+    """Return the larger count of each stream that either names."""
+    return {**first, **{name: max(count, first.get(name, 0)) for name, count in second.items()}}
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Estimate:
     """An estimate with its errors. Arrays have an axis for the terms, if any, and then one for the components.

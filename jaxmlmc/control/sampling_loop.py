@@ -20,7 +20,7 @@ from jaxmlmc.control.result_builder import warnings_of, without_estimate
 from jaxmlmc.control.run_summary import Findings, Stop
 from jaxmlmc.control.running_estimate import has_new_samples
 from jaxmlmc.control.target import Target
-from jaxmlmc.errors import warn
+from jaxmlmc.errors import SampleError, warn
 from jaxmlmc.inputs import fingerprint
 from jaxmlmc.kernels.bound_model import BoundModel, under_transformation
 from jaxmlmc.kernels.user_args import Arguments
@@ -32,7 +32,7 @@ from jaxmlmc.sampling import sample_failures
 from jaxmlmc.sampling.checkpoint import Checkpoint, saved_state, verified_state
 from jaxmlmc.sampling.progress_display import Progress
 from jaxmlmc.sampling.sampler import Sampler
-from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
 from jaxmlmc.stats.proposal import Proposal
 from jaxmlmc.stats.stream_names import AHEAD, ORDER, StreamName
 from jaxmlmc.stats.tallies import State, Tally, drawn, spent
@@ -184,27 +184,53 @@ class _Loop:
         state = self.state
         if state.wanted and not state.tallies:
             model_audits.require_finite_inputs(self.sampler, next(iter(state.wanted)))
-        if any(name.kind in self.guard_by_kind for name in state.wanted):
-            yield from self.sampler.extend(state.checks, state.wanted)
-        elif state.wanted and all(name.kind == AHEAD for name in state.wanted):
-            self._try_finer_levels()
+        looks = {name: count for name, count in state.wanted.items() if name.kind == AHEAD}
+        if looks and len(looks) == len(state.wanted):
+            self._try_finer_levels(looks)
             yield
+        elif looks:
+            yield from self._draw_beside_looks(looks)
+        elif any(name.kind in self.guard_by_kind for name in state.wanted):
+            yield from self._draw_together(state.wanted)
         else:
             yield from _draw_terms(self.design, remaining_target(self.target, state), state, self.sampler)
         for name, tally in state.tallies.items():
             if tally.moments.count < min(2, tally.drawn) and not name.is_optional:
                 raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {name} are not finite")
 
-    def _try_finer_levels(self) -> None:
+    def _draw_together(self, wanted: dict[StreamName, int]) -> Iterator[None]:
+        """Draw streams of the design and of the guards in one round, and give each tally to its owner."""
+        state = self.state
+        tallies = state.tallies | state.checks
+        for _ in self.sampler.extend(tallies, wanted):
+            for name, tally in tallies.items():
+                owner = state.checks if name.kind in self.guard_by_kind else state.tallies
+                owner[name] = tally
+            yield
+
+    def _draw_beside_looks(self, looks: dict[StreamName, int]) -> Iterator[None]:
+        """Draw a round of which ``looks`` are a part. Only they may fail, so after a failure they are drawn apart."""
+        wanted = self.state.wanted
+        try:
+            yield from self._draw_together(wanted)
+            return
+        except SampleError as error:
+            if not any(error.level == plain_streams(self._stream(name))[0].level for name in looks):
+                raise
+        yield from self._draw_together({name: count for name, count in wanted.items() if name not in looks})
+        self._try_finer_levels(looks)
+        yield
+
+    def _try_finer_levels(self, looks: dict[StreamName, int]) -> None:
         """Look past the finest level. A model that cannot run so fine still gets its answer."""
         try:
             with sample_failures.quietly():
-                list(self.sampler.extend(self.state.tallies, self.state.wanted))
+                list(self.sampler.extend(self.state.tallies, looks))
         except Exception as error:
             if not model_audits.is_failure_of_model(error):
                 raise
             logger.info("could not look past the finest level", exc_info=True)
-            for name in self.state.wanted:
+            for name in looks:
                 self.state.tallies.setdefault(name, Tally.empty())
 
     def _announce(self, step: Step) -> None:

@@ -22,7 +22,7 @@ from jaxmlmc.kernels.kernel_choice import MAX_SHARED_OPERATIONS
 from jaxmlmc.model import as_index, level_from_index
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.streams import Stream
-from jaxmlmc.sampling.true_costs import TrueCost, is_timed
+from jaxmlmc.sampling.true_costs import TrueCost, is_timed, is_unknown
 from jaxmlmc.stats.index_sets import Index, moved
 from jaxmlmc.stats.moments import Products
 from jaxmlmc.stats.stream_names import AHEAD, StreamName
@@ -35,7 +35,7 @@ MAX_STEPS = 6
 MAX_STEPS_IF_ARRAYS_GROW = 4
 """The most levels for a model whose arrays grow with the level, and take memory."""
 MAX_STEPS_OF_BLACK_BOX = 3
-"""The most levels for a black box, whose memory may grow unseen."""
+"""The most levels for a black box, whose memory may grow unseen. If nothing is known of its cost, a look goes one."""
 UNNOTICED_OPERATIONS = 1e8
 """A look may always take this much work, which nobody waits for."""
 STEPS_AT_LEVEL_0 = 16
@@ -144,10 +144,15 @@ class LookAhead(Guard[OwnEstimate]):
 
 
 def wants_a_look(last: Stream, tallies: Tallies, direction: int, *, has_looked: bool) -> bool:
-    """Return whether to look past ``last``. A black box of unknown cost is looked at in steps, so it may want more."""
+    """Return whether to look past ``last``. A model that is looked at in steps may want more."""
     if not has_looked:
         return True
-    return is_timed(last.model) and not last.model.rounds_are_dear and _steps_looked(last, direction, tallies) < MAX_STEPS_OF_BLACK_BOX
+    return _is_looked_at_in_steps(last.model) and _steps_looked(last, direction, tallies) < MAX_STEPS_OF_BLACK_BOX
+
+
+def _is_looked_at_in_steps(model: BoundModel) -> bool:
+    """Return whether rounds are free, and each look goes one level further since only its time can be foreseen."""
+    return is_timed(model) and not model.rounds_are_dear
 
 
 def _steps_looked(last: Stream, direction: int, tallies: Tallies) -> int:
@@ -176,7 +181,7 @@ def _affordable_looks(frontier: Frontier, allowance: Allowance, tallies: Tallies
     start = as_index(last.level)
     max_steps, growth_of_work = _safe_reach(last, direction)
     min_steps = 1
-    if is_timed(model) and not model.rounds_are_dear:  # Only the next level's cost can be foreseen.
+    if _is_looked_at_in_steps(model):
         min_steps = _steps_looked(last, direction, tallies) + 1
         max_steps = min(max_steps, min_steps)
     max_steps = min(max_steps, frontier.limit - start[direction])
@@ -227,7 +232,7 @@ def _fits_shared_kernel(last: Stream, level: Index) -> bool:
 def _safe_reach(last: Stream, direction: int) -> tuple[int, float]:
     """Return how many levels past ``last`` it is safe to go, and the factor by which the work grows with each."""
     if last.is_black_box:
-        return MAX_STEPS_OF_BLACK_BOX, 1
+        return 1 if is_unknown(last.model) else MAX_STEPS_OF_BLACK_BOX, 1
     model = last.model
     fine_call = last.calls[0]
     coarser = moved(as_index(fine_call.level), direction, -1)

@@ -111,6 +111,11 @@ class BoundModel:
         return is_measured(self.model)
 
     @property
+    def rounds_are_dear(self) -> bool:
+        """Whether each round ends in a wait: for the user to tell the outputs, or for an executor's last worker."""
+        return self.simulator is not None and (self.simulator.fn is None or self.simulator.executor is not None)
+
+    @property
     def draws_for_itself(self) -> bool:
         """Whether its programs take a key where the points are random. Otherwise one kernel draws for all levels."""
         return self.model.inputs is None or inputs_grow(self.model) or self.simulator is not None

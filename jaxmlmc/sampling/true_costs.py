@@ -110,6 +110,11 @@ def is_timed(model: BoundModel) -> bool:
     return model.simulator is not None and not callable(model.model.cost) and jax.process_count() == 1
 
 
+def is_unknown(model: BoundModel) -> bool:
+    """Return whether the model's cost is neither stated nor timed yet, and a round is too dear to go and time it."""
+    return is_timed(model) and model.rounds_are_dear and not model.call_seconds
+
+
 def _rounded_excess(factor: float) -> float:
     """Return the nearest power of 2 that is at least 1. Rounding lets noisy times give the same counts."""
     return 2.0 ** round(math.log2(max(factor, 1)))

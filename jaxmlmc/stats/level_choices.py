@@ -37,6 +37,9 @@ cost this many times as much. Needed by ``test_a_level_that_costs_little_is_pref
 MIN_SAVING_FOR_NEW_LEVEL = 0.06
 """A new level may need a compilation, so it is added only if it cuts the total cost by this share. Needed by
 ``test_a_level_is_not_compiled_for_a_slight_saving``."""
+VARIANCE_MARGIN = 0.95
+"""A round aims at this share of the allowed variance, so that it is seldom followed by a tiny one. Needed by
+``test_a_run_takes_few_rounds``."""
 SIMILAR_BIAS = 1.1
 """Where no set reaches the tolerance, a bias within this factor of the largest set's counts as just as good."""
 FIRST_SAMPLES = 64

@@ -93,14 +93,14 @@ class FinishedRun(NamedTuple):
         return len(self.calls)
 
 
-def run(hierarchy, seed, *, order=None, sobol=False, states_cost=True, dear_rounds=False, **goal):
+def run(hierarchy, seed, *, order=None, sobol=False, cost="stated", dear_rounds=False, **goal):
     """Do what `mlmc` or `sobol` does on a black box. The keywords `goal` are those of a `Target`.
 
-    If the black box does not state its cost, a call is timed at one second for each unit of it.
+    Its `cost` is "stated", "timed" at one second for each unit, or "unknown", as when the user tells no seconds.
     """
-    cost = hierarchy.cost if states_cost else None
+    stated = hierarchy.cost if cost == "stated" else None
     executor = Executor() if dear_rounds else None  # It is given no calls.
-    model = ml.blackbox(hierarchy.output, inputs=ml.Normal(shape=4), cost=cost, order=order, executor=executor)
+    model = ml.blackbox(hierarchy.output, inputs=ml.Normal(shape=4), cost=stated, order=order, executor=executor)
     bound = BoundModel(model, Arguments.of(None))
     bound.require_layout(Layout.of(np.float64(0)), 0)
     if sobol:
@@ -115,7 +115,8 @@ def run(hierarchy, seed, *, order=None, sobol=False, states_cost=True, dear_roun
     while not isinstance(step, Stop):
         state.guards_cost += step.guards_cost
         calls.append(_draw(hierarchy, design, seed, step.counts, state.tallies))
-        bound.call_seconds.update({(level,): hierarchy.cost(level) for level in calls[-1]})
+        if cost == "timed":
+            bound.call_seconds.update({(level,): hierarchy.cost(level) for level in calls[-1]})
         step = next_step(design, guards, target, state)
     estimate = design.assess(state.tallies, target)
     work = sum(count * hierarchy.cost(level) for of_round in calls for level, count in of_round.items())

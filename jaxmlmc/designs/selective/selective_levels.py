@@ -1,7 +1,7 @@
 """When selective refinement adds a level, and how it looks past the top one."""
 
-from collections.abc import Sequence
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxmlmc.designs.selective.selective_costs import FIRST_OUTCOMES, SelectiveC
 from jaxmlmc.designs.selective.selective_estimate import SelectiveEstimate
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.level_choices import USUAL_BIAS_SHARE
-from jaxmlmc.stats.stream_names import AHEAD
+from jaxmlmc.stats.stream_names import AHEAD, StreamName
 from jaxmlmc.stats.tallies import Tallies
 
 PLENTY_OF_CROSSINGS = 16
@@ -102,7 +102,9 @@ class SelectiveLookAhead(LookAhead[SelectiveEstimate]):
         self.refiner = refiner
         self.costs = costs
 
-    def frontiers(self, estimate: SelectiveEstimate, tallies: Tallies, coming: Sequence[StreamName] = ()) -> list[Frontier]:
+    def frontiers(
+        self, estimate: SelectiveEstimate, tallies: Tallies, coming: Sequence[StreamName] = ()
+    ) -> list[Frontier]:
         refiner = self.refiner
         top = estimate.top_level + sum(name.kind == "level" for name in coming)
         limit = refiner.origin + refiner.levels - 1

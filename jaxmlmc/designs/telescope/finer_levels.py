@@ -92,7 +92,9 @@ class FinerLevels(look_ahead.LookAhead[SumEstimate]):
         self._difference = difference
         self._true_cost = true_cost
 
-    def frontiers(self, estimate: SumEstimate, tallies: Tallies, coming: Sequence[StreamName] = ()) -> list[look_ahead.Frontier]:
+    def frontiers(
+        self, estimate: SumEstimate, tallies: Tallies, coming: Sequence[StreamName] = ()
+    ) -> list[look_ahead.Frontier]:
         index_set = estimate.index_set
         if any(name.kind in TERM_KINDS for name in coming):
             index_set = index_set.within([*index_set.names, *coming])

@@ -15,7 +15,7 @@ from jaxmlmc.designs.telescope.index_family import IndexFamily
 from jaxmlmc.designs.telescope.index_set import IndexSet
 from jaxmlmc.designs.telescope.term_costs import TermCosts
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate, Tabulator
-from jaxmlmc.sampling.true_costs import is_timed
+from jaxmlmc.sampling.true_costs import is_timed, is_unknown
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import Tallies, drawn, spent
 
@@ -24,6 +24,9 @@ SAMPLES_PER_KURTOSIS = 8
 ``test_a_start_is_not_won_by_missing_a_rare_outcome``."""
 FEWEST_TRIAL = 32
 """The fewest samples that try a start. Up to a kurtosis of 10, they tell its spread to a quarter."""
+FEWEST_FOR_INDICES = 8
+"""The smallest pilot of Sobol' indices where rounds are dear. A long stride from fewer samples often goes astray.
+Needed by ``test_sobol_takes_seven_rounds``."""
 LARGEST_TRIAL = 256
 """The most samples that try a start. Up to a kurtosis of 10, they tell its spread to a tenth."""
 USUAL_TRIAL_SHARE = 0.01
@@ -97,10 +100,13 @@ class Opening:
         return starting_level.Trials(tallies, spreads, self._costs.learned(tallies), self._points)
 
     def _first_counts(self, target: Target, tallies: Tallies) -> Counts:
-        """Return the first pilots, if any are missing. A black box of unknown cost is first timed on two samples."""
+        """Return the first pilots, if any are missing.
+
+        A black box of unknown cost is first timed on two samples, unless rounds are dear.
+        """
         model = self._design.model
         has_budget_in_seconds = model.measured and target.budget is not None
-        is_timed_first = is_timed(model) and not has_budget_in_seconds
+        is_timed_first = is_timed(model) and not has_budget_in_seconds and not model.rounds_are_dear
         if tallies and (not is_timed_first or 4 * spent(tallies) >= _budget(target)):
             return {}
 
@@ -108,9 +114,13 @@ class Opening:
         learned = self._costs.learned(tallies)
         charged = np.array([self._costs.of_stream(name) for name in names])
         true_cost = np.array([self._costs.of_stream(name, learned) for name in names])
+        if is_unknown(model):  # Until the pilots have been timed, the cost may well grow twice as fast as by default.
+            true_cost = charged**2 / charged[0]
         free = np.array([0 if learned.is_dear else rare_pilot(self._design.stream(name)) for name in names])
+        is_sobol = self._design.statistic.traits.is_pick_and_freeze
+        fewest = FEWEST_FOR_INDICES if is_sobol and model.rounds_are_dear else 2
         # This raises if the budget is too small, which it should do before a black box is timed.
-        counts = first_counts(charged, free, target, measured=model.measured, true_cost=true_cost)
+        counts = first_counts(charged, free, target, measured=model.measured, fewest=fewest, true_cost=true_cost)
         if is_timed_first and not tallies:
             return dict.fromkeys(names, 2)
         counts = np.where(counts == free, free, self._tabulator.point_set.pilots(counts))

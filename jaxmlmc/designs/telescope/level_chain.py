@@ -8,18 +8,18 @@ from jaxmlmc.control.design import Design
 from jaxmlmc.control.refinement import Goal, LevelSets, NewSamples
 from jaxmlmc.control.run_summary import Stop
 from jaxmlmc.control.running_estimate import NEGLIGIBLE_BIAS
-from jaxmlmc.designs.telescope import correction_decay
+from jaxmlmc.designs.telescope import correction_decay, level_forecast
 from jaxmlmc.designs.telescope.index_family import IndexFamily, divergence
 from jaxmlmc.designs.telescope.index_grid import IndexGrid, SingleLevelGrid
 from jaxmlmc.designs.telescope.index_set import IndexSet, known_ratio
 from jaxmlmc.designs.telescope.term_statistics import SumEstimate
 from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.plan import as_counts
-from jaxmlmc.stats.array_namespace import divide, namespace
+from jaxmlmc.stats.array_namespace import namespace
 from jaxmlmc.stats.convergence_rates import Bias, estimate_bias
 from jaxmlmc.stats.estimand import LevelStatistics
 from jaxmlmc.stats.index_sets import Index, box
-from jaxmlmc.stats.level_choices import MAX_BIAS_SHARE, PILOT_SHARE
+from jaxmlmc.stats.level_choices import PILOT_SHARE
 
 LEVELS_AT_ONCE = 3
 """The most levels that one round may add. Needed by ``test_a_run_takes_few_rounds``."""
@@ -62,7 +62,10 @@ class Chain(IndexFamily):
         return estimate_bias(corrections, stderr[1:], grid.model.refinement, known_ratio(index_set, 0))
 
     def level_sets(self, design: Design[SumEstimate], estimate: SumEstimate, goal: Goal) -> LevelSets | None:
-        """Offer one more level, unless there is none, or a budget would be spent on nothing but rounding errors."""
+        """Offer one more level, unless there is none, or a budget would be spent on nothing but rounding errors.
+
+        Where rounds are dear, and the corrections are seen to fall, several levels are offered.
+        """
         index_set = estimate.index_set
         grid = index_set.grid
         evidence = estimate.evidence or estimate
@@ -77,7 +80,7 @@ class Chain(IndexFamily):
 
         cost = design.costs.of_sample(estimate, grid.name((next_level,)))
         worst_component = int(np.argmax(estimate.bias.size / goal.unit))
-        return LevelSets(
+        sets = LevelSets(
             bias=_bias_now_and_next(estimate, goal),
             sum_sqrt_variance_cost=_sum_sqrt_variance_cost_now_and_next(estimate, cost),
             added_cost=np.array([0, cost]),
@@ -86,6 +89,9 @@ class Chain(IndexFamily):
             needs_compiling=not grid.bound.is_shared(grid.calls(index_set.indices[-1])[0]),
             unclear=correction_decay.unclear_corrections(evidence, worst_component),
         )
+        if design.model.rounds_are_dear and next_level > 1 and not estimate.bias.stalled.any():
+            return level_forecast.with_further_levels(sets, design, estimate, goal)
+        return sets
 
     def _stop(
         self, design: Design[SumEstimate], estimate: SumEstimate, goal: Goal, is_rounding: np.ndarray
@@ -119,13 +125,9 @@ def _bias_now_and_next(estimate: SumEstimate, goal: Goal) -> np.ndarray:
 
 def _sum_sqrt_variance_cost_now_and_next(estimate: SumEstimate, next_cost: float) -> np.ndarray:
     """Return ``sum sqrt(V C)`` now and with one more level, whose variance falls as the last one's did."""
-    terms = len(estimate.terms)
-    evidence = estimate.evidence or estimate
-    last_two = np.abs(estimate.variance if terms > 2 else evidence.levels.variance)[-2:]
-    next_variance = last_two[-1] * np.minimum(divide(last_two[-1], last_two[0], 1.0), 1)
     present = estimate.sum_sqrt_variance_cost
-    finer = present + np.sqrt(next_variance * next_cost)
-    if terms == 1:  # The sum may move its start up instead.
+    finer = present + np.sqrt(level_forecast.next_variance(estimate) * next_cost)
+    if len(estimate.terms) == 1:  # The sum may move its start up instead.
         finer = np.minimum(finer, present * np.sqrt(max(next_cost / estimate.cost[0] - 1, 1)))
     return np.array([present, finer])
 
@@ -137,12 +139,9 @@ def _next_levels(design: Design[SumEstimate], estimate: SumEstimate, goal: Goal)
     if goal.is_budget or estimate.bias.stalled.any():
         return additions
 
-    last_two = np.abs(estimate.levels.mean)[-2:]
-    fast_ratio = np.maximum(divide(last_two[0], last_two[-1]), index_set.grid.model.refinement) ** 1.25
     next_level = len(index_set.indices)
     for level in range(next_level + 1, min(next_level + LEVELS_AT_ONCE, index_set.limit[0] + 1)):
-        least_bias = estimate.bias.least / fast_ratio ** (level - next_level)
-        if not (least_bias > MAX_BIAS_SHARE * goal.unit).any():
+        if not level_forecast.is_surely_too_coarse(estimate, goal, level - next_level):
             break
         name = index_set.grid.name((level,))
         pilot_cost = design.allocator.rules.pilot * design.costs.of_sample(estimate, name)
