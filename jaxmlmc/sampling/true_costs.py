@@ -87,8 +87,11 @@ class TrueCost:
         """Whether the finest level in some direction costs much more than the one below it.
 
         That is so from a rate of ``DEAR_GAMMA``, or from a factor of ``DEAR_GROWTH``. A level more is then a large
-        part of the whole cost, and cannot be bought just to be on the safe side.
+        part of the whole cost, and cannot be bought just to be on the safe side. Levels of which nothing is known
+        may well be dear, and count as that.
         """
+        if is_unknown(self.model):
+            return True
         model = self.model.model
         coarsest = as_index(model.min_level)
         dear_growth = min(model.refinement**DEAR_GAMMA, DEAR_GROWTH)
