@@ -87,8 +87,11 @@ class TrueCost:
         """Whether the finest level in some direction costs much more than the one below it.
 
         That is so from a rate of ``DEAR_GAMMA``, or from a factor of ``DEAR_GROWTH``. A level more is then a large
-        part of the whole cost, and cannot be bought just to be on the safe side.
+        part of the whole cost, and cannot be bought just to be on the safe side. Levels of which nothing is known
+        may well be dear, and count as that.
         """
+        if is_unknown(self.model):
+            return True
         model = self.model.model
         coarsest = as_index(model.min_level)
         dear_growth = min(model.refinement**DEAR_GAMMA, DEAR_GROWTH)
@@ -108,6 +111,11 @@ def is_timed(model: BoundModel) -> bool:
     Several processes would each read other times, and must all take the same decisions.
     """
     return model.simulator is not None and not callable(model.model.cost) and jax.process_count() == 1
+
+
+def is_unknown(model: BoundModel) -> bool:
+    """Return whether the model's cost is neither stated nor timed yet, and a round is too dear to go and time it."""
+    return is_timed(model) and model.rounds_are_dear and not model.call_seconds
 
 
 def _rounded_excess(factor: float) -> float:
