@@ -69,6 +69,7 @@ nav:
   - Running:
       - gpu.md
       - large-runs.md
+      - external-solvers.md
       - record-format.md
       - performance.md
       - calibration.md
