@@ -6,11 +6,9 @@ The idle share is that of the workers' time from the start of the first call to 
 moment at which no call runs, since the run needs all replies before it can go on.
 """
 
-import tempfile
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 import numpy as np

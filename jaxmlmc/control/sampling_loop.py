@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import hashlib
-import json
 import logging
 import math
 from collections.abc import Callable, Iterator
@@ -11,7 +9,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from jaxmlmc.common.pytrees import is_traced, plain
+from jaxmlmc.common.pytrees import is_traced
 from jaxmlmc.common.types import Args, Key, PyTree
 from jaxmlmc.control import gradient_check, kept_calls, model_audits, statistic_placement
 from jaxmlmc.control.design import Design, NoEstimateYet, allowed_error
