@@ -81,12 +81,40 @@ def with_bias(bias, gamma):
     return Hierarchy(lambda z, level: 1 + 0.2 * z[0] + bias(level) * (1 + 0.25 * z[1]), gamma)
 
 
+def path_like(bias, order_of_noise):
+    """Return cheap levels with any `bias(level)`, whose noise is new on each and far larger, as for an SDE."""
+
+    def output(z, level):
+        return 1 + z[0] + bias(level) + 0.4 * 2.0 ** (-order_of_noise * level) * z[1 + level % 3]
+
+    return Hierarchy(output, 1)
+
+
+FIRST_INDICES = np.array([1, 0.49, 0, 0.04]) / 1.78
+"""The first-order Sobol' indices of `with_interaction`."""
+
+
+def with_interaction(alpha, gamma):
+    """Return levels for Sobol' indices, whose limit is `z0 + 0.7 z1 + 0.5 z0 z2 + 0.2 z3 + 1`."""
+
+    def output(z, level):
+        limit = 1 + z[0] + 0.7 * z[1] + 0.5 * z[0] * z[2] + 0.2 * z[3]
+        return limit + 2.0 ** (-alpha * level) * (0.25 * z[0] * z[2] + 0.2 * z[1] ** 2 - 0.3 * z[0])
+
+    return Hierarchy(output, gamma)
+
+
 class FinishedRun(NamedTuple):
     """A result, the number of calls on each level in each round, and the true cost of all those calls."""
 
     result: ml.Result
     calls: list[collections.Counter]
     work: float
+
+    @classmethod
+    def of(cls, hierarchy, result, calls):
+        work = sum(count * hierarchy.cost(level) for of_round in calls for level, count in of_round.items())
+        return cls(result, calls, work)
 
     @property
     def rounds(self):
@@ -119,8 +147,7 @@ def run(hierarchy, seed, *, order=None, sobol=False, cost="stated", dear_rounds=
             bound.call_seconds.update({(level,): hierarchy.cost(level) for level in calls[-1]})
         step = next_step(design, guards, target, state)
     estimate = design.assess(state.tallies, target)
-    work = sum(count * hierarchy.cost(level) for of_round in calls for level, count in of_round.items())
-    return FinishedRun(reviewed_result(design, guards, target, state, estimate, step, Findings()), calls, work)
+    return FinishedRun.of(hierarchy, reviewed_result(design, guards, target, state, estimate, step, Findings()), calls)
 
 
 def _draw(hierarchy, design, seed, counts, tallies):
