@@ -69,6 +69,8 @@ nav:
   - Running:
       - gpu.md
       - large-runs.md
+      - external-solvers.md
+      - record-format.md
       - performance.md
       - calibration.md
   - Project:

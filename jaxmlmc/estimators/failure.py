@@ -15,6 +15,7 @@ from jaxmlmc.control.target import Target
 from jaxmlmc.designs.importance_sampling import after_search, wants_importance
 from jaxmlmc.designs.selective.outcome_refiner import Refiner
 from jaxmlmc.designs.selective.selective_refinement import SelectiveRefinement
+from jaxmlmc.kernels import told_columns
 from jaxmlmc.model import Model, ModelLike, as_model, coarsest, is_exact, on_inputs, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
@@ -97,6 +98,8 @@ def failure_probability(
     bound = run.bind(on_inputs(model, "importance=True") if wants_importance(importance) else model)
     bound.require_fn("failure_probability")
     bound.prepare(random=not importance)
+    if error_bound == "model":
+        bound.needed_pair = told_columns.VALUE_AND_ERROR
     refiner = Refiner(bound, thresholds.ravel(), upper, error_bound, bool(selective))
     if importance:
         if bound.has_layout:

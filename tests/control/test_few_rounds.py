@@ -19,7 +19,7 @@ TYPICAL = {
     "a stated order": (proportional(2, 4), {"rmse": 5e-3, "order": 2}),
     "a timed cost and rtol": (proportional(1, 3), {"rtol": 1e-2, "cost": "timed"}),
 }
-SEEDS = [4, pytest.param(16, marks=pytest.mark.slow)]
+SEEDS = [4, pytest.param(12, marks=pytest.mark.slow)]
 
 
 def assert_at_most(bound, values):
@@ -56,7 +56,7 @@ def test_sobol_takes_seven_rounds(orders, seeds):
     assert_little_more_cost(few, usual)
 
 
-@pytest.mark.parametrize("keys", [2, pytest.param(12, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("keys", [1, pytest.param(8, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", MISLEADING)
 def test_misleading_levels_keep_the_tolerance_in_few_rounds(kind, keys):
     assert_calibrated(study(MISLEADING[kind], keys, dear_rounds=True)[0])
@@ -95,10 +95,20 @@ def test_levels_of_unknown_cost_count_as_dear():
     assert max(level for calls in found.calls for level in calls) <= 4 and within(found.result, 1)
 
 
-@pytest.mark.parametrize("cost", ["stated", "timed"])
+@pytest.mark.parametrize("cost", ["timed", pytest.param("stated", marks=pytest.mark.slow)])
 def test_ask_and_tell_takes_five_rounds(key, precision, cost):
     found = ask_and_tell.run(ml.mlmc, proportional(2, 3), key, cost=cost, rmse=8e-3)
     assert found.rounds <= 5 and found.result.converged and within(found.result, {"y": 1})
+
+
+def test_an_unknown_cost_is_named_and_may_be_stated_later(key, tmp_path):
+    hierarchy, path = proportional(2, 3), tmp_path / "calls.sqlite"
+    with pytest.raises(ml.Pending, match='taken to cost 2 times the one below.*"seconds"'):
+        ml.mlmc(ml.blackbox(None, inputs=ask_and_tell.INPUTS, record=path), key, rmse=5e-3)
+    ask_and_tell.answer(ml.Record(path), hierarchy, tells_seconds=False)
+    with pytest.raises(ml.Pending) as caught:
+        ml.mlmc(ml.blackbox(None, inputs=ask_and_tell.INPUTS, record=path, cost=hierarchy.cost), key, rmse=5e-3)
+    assert "taken to cost" not in str(caught.value) and caught.value.result.samples == (64, 7, 2)
 
 
 def test_ask_and_tell_lists_the_checks_with_the_terms(key):

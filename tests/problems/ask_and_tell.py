@@ -22,12 +22,12 @@ def run(estimator, hierarchy, key, *, cost="stated", runtime=None, **options):
             try:
                 result = estimator(model, key, runtime=runtime, **options)
             except ml.Pending:
-                calls.append(_answer(ml.Record(path), hierarchy, tells_seconds=cost == "timed"))
+                calls.append(answer(ml.Record(path), hierarchy, tells_seconds=cost == "timed"))
             else:
                 return FinishedRun.of(hierarchy, result, calls)
 
 
-def _answer(record, hierarchy, *, tells_seconds):
+def answer(record, hierarchy, *, tells_seconds):
     """Tell the outputs of all pending calls, and return their number on each level."""
     pending = record.pending()
     levels = np.asarray(pending["level"])
