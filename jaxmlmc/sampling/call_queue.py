@@ -21,6 +21,7 @@ from jaxmlmc.sampling import repeated_calls
 from jaxmlmc.sampling.call_book import CallBatch, CallBook, Rows
 from jaxmlmc.sampling.call_failures import Failures
 from jaxmlmc.sampling.call_wave import Pace, Paces, Piece, Wave
+from jaxmlmc.sampling.true_costs import is_unknown
 from jaxmlmc.stats.finished_calls import CallKey, FinishedCalls
 
 
@@ -231,9 +232,15 @@ def _what_to_do(book: CallBook, counts: dict[Level, int]) -> str:
     columns = "the outputs" if pair is None else f"the outputs {pair.describe()}"
     if book.model.measured:
         columns += ', and "seconds"'
+    advice = ""
+    if len(counts) > 1 and is_unknown(book.model) and not book.model.measured:
+        advice = (
+            f" Each level is taken to cost {book.model.model.refinement:g} times the one below. If yours grow faster, "
+            'add a column "seconds" or state cost=, or the run may ask for far more work than it needs.'
+        )
     return (
         f"the run needs {total} more {'call' if total == 1 else 'calls'} of the simulator: {by_level}. Get the list "
         f"with `jaxmlmc ask {shlex.quote(record)} calls.csv` or ml.Record(path).pending(). Hand back a table with the "
         f'column "call" and {columns}, with `jaxmlmc tell {shlex.quote(record)} outputs.csv` or '
-        "ml.Record(path).tell(table). Then start the same run again."
+        f"ml.Record(path).tell(table). Then start the same run again.{advice}"
     )
