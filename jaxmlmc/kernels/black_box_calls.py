@@ -13,6 +13,9 @@ import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
 from jaxmlmc.common.types import Args, Function, Level, PyTree
 from jaxmlmc.errors import SampleError
 
@@ -49,7 +52,7 @@ class Simulator:
     def call_here(self, attempts: int, x: PyTree, level: Level, *args: Args) -> "Reply":
         """Make a call on this thread, up to ``attempts`` times."""
         assert self.fn is not None
-        return Reply(*timed(self.fn, attempts)(x, level, *args))
+        return Reply(*timed(self.fn, attempts, _copied)(x, level, *args))
 
     def submit(
         self, attempts: int, is_abandoned: threading.Event | None, x: PyTree, level: Level, *args: Args
@@ -58,7 +61,7 @@ class Simulator:
         assert self.fn is not None and self.executor is not None
         if type(self.executor).__module__.partition(".")[0] == "distributed":
             # Dask sends an inner function by value, so its workers need neither this package nor JAX.
-            return self.executor.submit(timed(self.fn, attempts), x, level, *args)
+            return self.executor.submit(timed(self.fn, attempts, copy.deepcopy), x, level, *args)
         return self.executor.submit(_PicklableCall(self.fn, attempts, is_abandoned), x, level, *args)
 
     @property
@@ -87,22 +90,23 @@ class _PicklableCall:
     is_abandoned: threading.Event | None = None
 
     def __call__(self, x: PyTree, level: Level, *args: Args) -> Reply:
-        return Reply(*timed(self.fn, self.attempts, self.is_abandoned)(x, level, *args))
+        return Reply(*timed(self.fn, self.attempts, _copied, self.is_abandoned)(x, level, *args))
 
     def __reduce__(self) -> tuple[type["_PicklableCall"], tuple[Function, int]]:
         return _PicklableCall, (self.fn, self.attempts)
 
 
-def timed(fn: Function, attempts: int, is_abandoned: threading.Event | None = None) -> Callable[..., ReplyFields]:
+def timed(fn: Function, attempts: int, copied: Callable[[PyTree], PyTree], is_abandoned: threading.Event | None = None) -> Callable[..., ReplyFields]:
     """Return a function that calls ``fn`` up to ``attempts`` times while it raises, and gives the fields of a reply.
 
-    It makes no further attempt once ``is_abandoned`` is set, which says that the run no longer waits for it.
+    Each attempt gets its own inputs from ``copied``, since the simulator may change them. No further attempt is made
+    once ``is_abandoned`` is set, which says that the run no longer waits.
     """
 
     def call(x: PyTree, level: Level, *args: Args) -> ReplyFields:
         attempts_left = attempts
         while True:
-            own_inputs = copy.deepcopy(x)  # The simulator may change them.
+            own_inputs = copied(x)
             start = time.perf_counter()
             try:
                 return fn(own_inputs, level, *args), time.perf_counter() - start, None
@@ -113,6 +117,12 @@ def timed(fn: Function, attempts: int, is_abandoned: threading.Event | None = No
                     return None, seconds, error
 
     return call
+
+
+def _copied(inputs: PyTree) -> PyTree:
+    """Return the inputs with copies of their arrays. This is several times quicker than ``copy.deepcopy``."""
+    leaves, structure = jax.tree.flatten(inputs)
+    return jax.tree.unflatten(structure, [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves])
 
 
 def _for_another_process(error: Exception) -> Exception:

@@ -20,6 +20,8 @@ class OutputReader:
         if self._first_output is None:
             self._first_output = jax.tree.map(_as_array, output)
             self._first_labels = list(map(_labels, jax.tree.leaves(output)))
+        if isinstance(output, float | np.number):  # For the quickest simulators, what follows costs more than a call.
+            return np.array(output)
         try:
             output = jax.tree.map(_nan_if_missing, output, self._first_output, is_leaf=is_missing)
         except ValueError:  # It has another structure, which is reported later with both shapes.

@@ -156,6 +156,8 @@ class CallBook:
         self._commit(batch, rows, leaves, seconds)
         if batch.is_one_call:
             self._finished[batch.keys[0]] = FinishedCall(leaves, self.structure, reply.seconds)
+        elif len(rows) == 1:
+            self._finished[batch.keys[rows[0]]] = FinishedCall([leaf[0] for leaf in leaves], self.structure, seconds)
         else:
             for row, *of_row in zip(rows, *leaves, strict=True):
                 self._finished[batch.keys[row]] = FinishedCall(of_row, self.structure, seconds)

@@ -7,6 +7,7 @@ import functools
 import math
 import queue
 import threading
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ VECTORISED_PIECES = 16
 """An executor gets a batch of a vectorised simulator in at least this many pieces."""
 POLL_SECONDS = 0.25
 """The longest wait for a reply, after which the run shows its progress and saves its checkpoint if that is due."""
+REPORT_SECONDS = 0.01
+"""The least time between two such reports, which would otherwise cost a quick simulator more than its calls."""
 
 _Future = concurrent.futures.Future[ReplyFields]
 
@@ -46,9 +49,11 @@ class Pace:
         self.piece_size: int | None = None
         self._shortest = math.inf
 
-    def note(self, rows: int, seconds: float) -> None:
+    def note(self, rows: int, seconds: float, *, is_vectorised: bool) -> None:
         """Take in the time of a call. Pieces grow while they are quick, or take little longer than the shortest."""
         self.longest = max(self.longest, seconds)
+        if not is_vectorised:
+            return
         self._shortest = min(self._shortest, seconds)
         allowed_seconds = max(MAX_CHUNK_SECONDS, 4 * self._shortest)
         most = MAX_GROWTH * max(rows, (self.piece_size or 0) // MAX_GROWTH)
@@ -66,7 +71,7 @@ class Wave:
         paces: The times of earlier calls, to which this wave adds.
         batch_size: The user's size of a piece for a vectorised simulator.
         on_reply: Is told of each piece that has been entered, and may raise to end the wave.
-        on_progress: Is called after each reply, and now and then while none comes.
+        on_progress: Is called now and then, whether or not replies come.
 
     Attributes:
         running: The pieces that have been started and have had no reply, the earliest first.
@@ -86,6 +91,7 @@ class Wave:
         self._batch_size = batch_size
         self._on_reply = on_reply
         self._on_progress = on_progress
+        self._next_report = 0.0
         self._replies: queue.SimpleQueue[tuple[_Future, Reply | BaseException]]
         self._replies = queue.SimpleQueue()
         self._is_abandoned = threading.Event()
@@ -153,7 +159,13 @@ class Wave:
             del self.running[None]
         _enter(piece, reply)
         self._follow_up(piece, reply)
-        self._on_progress()
+        self._report_progress()
+
+    def _report_progress(self) -> None:
+        now = time.monotonic()
+        if now >= self._next_report:
+            self._next_report = now + REPORT_SECONDS
+            self._on_progress()
 
     def _when_done(self, piece: Piece, future: _Future) -> None:
         """Enter a reply, on whichever thread the executor gives it, and pass it on to the run's own thread."""
@@ -169,7 +181,7 @@ class Wave:
 
     def _next_reply(self) -> tuple[Piece, Reply | BaseException] | None:
         """Wait a moment for a reply from an executor, and return it with its piece."""
-        self._on_progress()
+        self._report_progress()
         with contextlib.suppress(queue.Empty):
             future, reply = self._replies.get(timeout=POLL_SECONDS)
             if future in self.running:
@@ -186,7 +198,7 @@ class Wave:
             self._waiting.extendleft([Piece(batch, rows[middle:]), Piece(batch, rows[:middle])])
             return
         if reply.error is None:
-            self._paces[batch.book, batch.level].note(len(rows), reply.seconds)
+            self._paces[batch.book, batch.level].note(len(rows), reply.seconds, is_vectorised=batch.book.simulator.vectorised)
         self._on_reply(piece, reply)
 
     def _cancel(self) -> None:

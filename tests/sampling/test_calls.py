@@ -413,6 +413,7 @@ def test_saved_calls_of_another_simulator_are_refused(pool, tmp_path):
     assert len(set(mended.calls) & set(simulator.calls[:9])) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmlmc.ConvergenceWarning")
 def test_the_search_for_a_proposal_keeps_its_calls_and_can_ask_for_them(path, tmp_path):
     def method(fn, runtime=None, **options):
