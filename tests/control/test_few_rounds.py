@@ -103,7 +103,7 @@ def test_ask_and_tell_takes_five_rounds(key, precision, cost):
 
 def test_an_unknown_cost_is_named_and_may_be_stated_later(key, tmp_path):
     hierarchy, path = proportional(2, 3), tmp_path / "calls.sqlite"
-    with pytest.raises(ml.Pending, match='taken to cost 2 times the one below.*"seconds"'):
+    with pytest.raises(ml.Pending, match=r'taken to cost 2 times the one below.*"seconds"'):
         ml.mlmc(ml.blackbox(None, inputs=ask_and_tell.INPUTS, record=path), key, rmse=5e-3)
     ask_and_tell.answer(ml.Record(path), hierarchy, tells_seconds=False)
     with pytest.raises(ml.Pending) as caught:
