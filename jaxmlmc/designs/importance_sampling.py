@@ -78,7 +78,9 @@ def after_search(
     start = min(proposal.skipped_levels, latest_start)
     if start <= 0 or target.samples is not None:
         return Weighted(model, points)
-    return Weighted(run.bind(dataclasses.replace(model.model, min_level=levels[start])), points)
+    from_start = run.bind(dataclasses.replace(model.model, min_level=levels[start]))
+    from_start.needed_pair = model.needed_pair
+    return Weighted(from_start, points)
 
 
 def _levels(model: Model, target: Target) -> Sequence[Level]:

@@ -15,6 +15,7 @@ from jaxmlmc.control.target import Target
 from jaxmlmc.designs.importance_sampling import after_search, bind_far, wants_importance
 from jaxmlmc.designs.selective.outcome_refiner import Refiner
 from jaxmlmc.designs.selective.selective_refinement import SelectiveRefinement
+from jaxmlmc.kernels import told_columns
 from jaxmlmc.model import Model, ModelLike, as_model, coarsest, is_exact, single_index
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
@@ -98,6 +99,8 @@ def failure_probability(
     bound = bind_far(run, model, "importance=True") if wants_importance(importance) else run.bind(model)
     bound.require_fn("failure_probability")
     bound.prepare(random=not importance)
+    if error_bound == "model":
+        bound.needed_pair = told_columns.VALUE_AND_ERROR
     refiner = Refiner(bound, thresholds.ravel(), upper, error_bound, bool(selective))
     if importance:
         if bound.has_layout:

@@ -99,15 +99,16 @@ def verified_state(
         prepare: A function that readies the sampler's streams for the saved state.
     """
     state = saved_state(previous, source).copy()
-    _require_same_settings(state.settings, settings, source)
-    prepare(state)
+    require_same_settings(state.settings, settings, source)
     if not sampler.devices.profile.is_host:
         state.accelerated = True
-    _require_same_fingerprints(state, sampler, source)
+    if state.tallies:
+        prepare(state)
+        _require_same_fingerprints(state, sampler, source)
     return state
 
 
-def _require_same_settings(saved: dict[str, PyTree], present: dict[str, PyTree], source: str) -> None:
+def require_same_settings(saved: dict[str, PyTree], present: dict[str, PyTree], source: str) -> None:
     """Raise ``ValueError`` for the first setting in which the saved run differs from the present one."""
     for name in present | saved:
         if saved.get(name) != present.get(name):
