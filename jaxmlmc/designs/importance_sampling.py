@@ -46,10 +46,10 @@ def wants_importance(importance: bool) -> bool:
 def bind_far(run: Run, model: Model, method: str) -> BoundModel:
     """Return the model's form on inputs, bound to the run, with laws that are right far out in their tails."""
     model = on_inputs(model, method)
-    if inputs_grow(model):
-        inputs = functools.cache(lambda level: with_far_tails(inputs_at(model, level)))
-        return run.bind(dataclasses.replace(model, inputs=inputs))
-    return run.bind(dataclasses.replace(model, inputs=with_far_tails(model.inputs)))
+    far_inputs = functools.cache(lambda level: with_far_tails(inputs_at(model, level)))
+    bound = run.bind(dataclasses.replace(model, inputs=far_inputs if inputs_grow(model) else far_inputs(0)))
+    bound.given_model = model
+    return bound
 
 
 def after_search(
@@ -79,6 +79,7 @@ def after_search(
     if start <= 0 or target.samples is not None:
         return Weighted(model, points)
     from_start = run.bind(dataclasses.replace(model.model, min_level=levels[start]))
+    from_start.given_model = model.given_model
     from_start.needed_pair = model.needed_pair
     return Weighted(from_start, points)
 

@@ -68,6 +68,8 @@ class BoundModel:
     Attributes:
         families: The programs so far, grouped by the kernel template that they share.
         simulator: The model's function if that is a black box, and otherwise ``None``.
+        given_model: The model as the user gave it, which a record describes. ``model`` may have its laws in
+            another form.
         number: Its position among the models of its run.
         call_seconds: The time of a black box's quickest call at each level. The run's state shares it, and saves it.
         pair_in_law: Takes the place of a builder's ``coupled`` where the statistic needs the laws of both halves.
@@ -77,6 +79,7 @@ class BoundModel:
 
     def __init__(self, model: Model, args: Arguments, *, derivatives: bool = False, number: int = 0) -> None:
         self.model = model
+        self.given_model = model
         self.number = number
         self.args = args
         self.families = Families(derivatives=derivatives)

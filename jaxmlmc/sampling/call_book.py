@@ -112,7 +112,7 @@ class CallBook:
         self.model = model
         self.simulator = simulator
         self.args = model.args.on_host().trailing
-        self.store = None if simulator.record is None else CallStore(simulator.record, model.model, *self.args)
+        self.store = None if simulator.record is None else CallStore(simulator.record, model.given_model, *self.args)
         self.structure: TreeDef | None = None
         self.first_call: tuple[CallBatch, Sequence[np.ndarray]] | None = None
         self._finished = finished

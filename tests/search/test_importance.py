@@ -152,6 +152,30 @@ def test_a_saved_run_keeps_its_proposal(key, tmp_path):
         ml.failure_probability(model, key, threshold=-5, samples=600, resume=plain, **UPPER)
 
 
+def test_a_record_serves_runs_with_and_without_it(key, tmp_path):
+    calls, laws = [], {"a": stats.expon(), "b": ml.LogNormal()}
+    model = box(lambda x, level: x["a"], calls, laws, max_level=0, record=tmp_path / "calls.sqlite")
+    ml.mc(model, key, level=0, samples=10)
+    first = ml.failure_probability(model, key, threshold=12, rtol=0.1, **UPPER)
+    calls.clear()
+    again = ml.failure_probability(model, key, threshold=12, rtol=0.1, **UPPER)
+    assert within(first, np.exp(-12)) and again.value == first.value and sum(count for _, count in calls) <= 2
+
+
+@pytest.mark.slow
+def test_by_ask_and_tell(key, tmp_path):
+    model = ml.blackbox(None, inputs=PAIR, max_level=0, record=tmp_path / "calls.sqlite")
+    for _ in range(150):  # The search takes many small batches.
+        try:
+            result = ml.failure_probability(model, key, threshold=3.5, rtol=0.1, **UPPER)
+            break
+        except ml.Pending:
+            record = ml.Record(tmp_path / "calls.sqlite")
+            calls = record.pending()
+            record.tell({"call": calls["call"], "y": calls["a"]})
+    assert result.converged and within(result, TAIL(3.5))
+
+
 def test_the_mean_of_an_excess_beside_a_common_output_and_a_zero(key):
     def fn(x, level):
         return {"excess": np.maximum(x["a"] - 5 + 0.1 * 4.0**-level, 0), "usual": x["b"], "zero": 0 * x["a"]}
