@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxmlmc.estimators.mlblue import mlblue
     from jaxmlmc.estimators.mlmc import mlmc
     from jaxmlmc.estimators.mlqmc import mlqmc
+    from jaxmlmc.estimators.posterior import posterior
     from jaxmlmc.estimators.sobol import sobol
     from jaxmlmc.estimators.two_level import two_level
     from jaxmlmc.estimators.unbiased import unbiased
@@ -51,6 +52,7 @@ else:
             "mlmc": "estimators.mlmc",
             "mlqmc": "estimators.mlqmc",
             "plot": "plot",
+            "posterior": "estimators.posterior",
             "sobol": "estimators.sobol",
             "surrogates": "surrogates",
             "two_level": "estimators.two_level",
@@ -94,6 +96,7 @@ __all__ = [
     "mlqmc",
     "models",
     "plot",
+    "posterior",
     "random",
     "sobol",
     "surrogates",

@@ -1,5 +1,6 @@
 """Places a statistic whose features depend on where the distribution lies, and moves it if it was placed badly."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxmlmc.control.design import Design, allowed_error
 from jaxmlmc.control.pilot_samples import FREE_OPERATIONS
 from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.control.target import Target
+from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.sampler import Sampler
 from jaxmlmc.sampling.streams import Stream
 from jaxmlmc.stats.estimand import moved_placement
@@ -33,6 +35,7 @@ def place(design: Design, target: Target, state: State, sampler: Sampler) -> Non
     if knots is None:
         return
     stream = Stream.of_output(design.model, design.typical_level(target), StreamName("anchor"))
+    stream = dataclasses.replace(stream, points=Points.under(state.proposal))
     if state.placement is None and knots.pilot_size:
         outputs, cost = sampler.outputs(stream, _pilot_size(knots.pilot_size, stream, target))
         state.placement = np.asarray(knots.first_placement(outputs, design.model.layout))

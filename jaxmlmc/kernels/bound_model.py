@@ -17,6 +17,7 @@ from jaxmlmc.kernels.black_box_calls import Simulator
 from jaxmlmc.kernels.fresh_tracing import Tracing
 from jaxmlmc.kernels.hidden_nans import compares_nan
 from jaxmlmc.kernels.kernel_log import LogOnce
+from jaxmlmc.kernels.likelihood_outputs import Likelihood, layout_of_quantity
 from jaxmlmc.kernels.model_calls import call_coupled, call_model
 from jaxmlmc.kernels.program_families import Families
 from jaxmlmc.kernels.sample_footprint import Footprint
@@ -42,9 +43,11 @@ class Call(NamedTuple):
 
         Each leaf has the samples along its last axis, and each output has the shape ``(components, samples)``.
         """
-        layout = self.model.layout
+        layout = self.model.whole_layout
         count = len(layout.shapes)
-        return [layout.ravel(leaves[start : start + count]) for start in range(0, len(leaves), count)]
+        outputs = [layout.ravel(leaves[start : start + count]) for start in range(0, len(leaves), count)]
+        likelihood = self.model.likelihood
+        return outputs if likelihood is None else [likelihood.read(output, self.level) for output in outputs]
 
 
 class _ProgramName(NamedTuple):
@@ -70,6 +73,7 @@ class BoundModel:
         simulator: The model's function if that is a black box, and otherwise ``None``.
         output_reader: Turns the outputs of a black box into arrays.
         call_seconds: The time of a black box's quickest call at each level. The run's state shares it, and saves it.
+        likelihood: How to read the log-likelihood that ends each output, if a posterior is wanted.
         pair_in_law: Takes the place of a builder's ``coupled`` where the statistic needs the laws of both halves.
         first_call: The level, the inputs and the output of the first sample of a black box.
     """
@@ -81,6 +85,7 @@ class BoundModel:
         self.simulator = model.fn if isinstance(model.fn, Simulator) else None
         self.output_reader = OutputReader()
         self.call_seconds: dict[tuple[int, ...], float] = {}
+        self.likelihood: Likelihood | None = None
         self.pair_in_law: Function | None = None
         self.first_call: tuple[Level, PyTree, PyTree] | None = None
         self.log_once = LogOnce()
@@ -94,8 +99,13 @@ class BoundModel:
         self._standards: dict[Level | None, laws.Standards] = {}
         self._costs: dict[Level, float] = {}
 
-    @property
+    @functools.cached_property
     def layout(self) -> Layout:
+        """The layout of what statistics are taken of: the whole output, or all but its log-likelihood."""
+        return self.whole_layout if self.likelihood is None else layout_of_quantity(self.whole_layout)
+
+    @property
+    def whole_layout(self) -> Layout:
         """The layout of one output. It is known once a level has been traced, or a black box has been called."""
         assert self._layout is not None
         return self._layout
@@ -213,6 +223,8 @@ class BoundModel:
     def require_layout(self, layout: Layout, level: Level | str) -> None:
         """Note the layout of the first output, and raise if a later one differs. ``level`` is for the message."""
         if self._layout is None:
+            if self.likelihood is not None:
+                layout_of_quantity(layout)  # This raises if the output has no log-likelihood.
             self._layout = layout
             self._level_of_layout = level
         if not self._layout.matches(layout):

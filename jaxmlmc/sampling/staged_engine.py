@@ -18,6 +18,7 @@ from jaxmlmc.kernels.bound_model import Call
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.eager_kernel import EagerKernel
 from jaxmlmc.kernels.kernel import Batch, Kernel, SampleIndices
+from jaxmlmc.kernels.likelihood_outputs import LOG_OF_ZERO
 from jaxmlmc.model import as_index, inputs_at
 from jaxmlmc.random.sample_keys import Words
 from jaxmlmc.sampling.sample_points import leading_part
@@ -26,8 +27,6 @@ from jaxmlmc.stats.moments import Moments
 
 NUMBERS_IN_CACHE = 2**18
 """About how many inputs or features are held at a time, so that each stage finds those of the last one in cache."""
-LOG_OF_ZERO = -1e30
-"""The logarithm of a weight of 0, which must be finite since it stands among the outputs."""
 MIN_SLICE = 64
 """The fewest samples whose variables are formed at a time."""
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
 from jaxmlmc.common.types import Array, Level, PyTree
-from jax.scipy.special import ndtr
 from jaxmlmc.kernels.bound_model import BoundModel
 from jaxmlmc.model import as_index
 from jaxmlmc.sampling.sample_points import Points
@@ -137,8 +137,7 @@ class StandardModel:
 
         def weighted_sum(by_law: list[jax.Array], weights: jax.Array, of_sizes: jax.Array) -> jax.Array:
             standard_numbers: list[Array] = [
-                normal if is_normal else ndtr(normal)
-                for normal, is_normal in zip(by_law, takes_normal, strict=True)
+                normal if is_normal else ndtr(normal) for normal, is_normal in zip(by_law, takes_normal, strict=True)
             ]
             (output,) = call.outputs([jnp.asarray(leaf)[..., None] for leaf in leaves_of_output(standard_numbers)])
             return (weights * jnp.where(of_sizes, jnp.abs(output[:, 0]), output[:, 0])).sum()

@@ -103,5 +103,15 @@ def effective_samples(weights: np.ndarray) -> float:
     return float((weights / largest).sum() ** 2 / ((weights / largest) ** 2).sum()) if largest > 0 else 0.0
 
 
+def thinned(log_weights: np.ndarray) -> np.ndarray:
+    """Return the positions of some weighted points that roughly stand for all of them without weights.
+
+    None comes twice, since copies would look like an atom. They are about as many as the effective samples.
+    """
+    weights = np.exp(log_weights - log_weights.max())
+    chances = np.minimum(weights * weights.sum() / (weights**2).sum(), 1)
+    return np.flatnonzero(np.diff(np.floor(0.5 + chances.cumsum()), prepend=0))
+
+
 def _squared_norm(points: np.ndarray) -> np.ndarray:
     return np.einsum("nd,nd->n", points, points)

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Self
 
+import numpy as np
+
 from jaxmlmc.common.pytrees import fields_of
 from jaxmlmc.common.types import PyTree, Shape
 from jaxmlmc.stats.normal_mixture import NormalMixture, SpikedNormal
@@ -20,6 +22,8 @@ class Proposal:
         least_log_weight: A draw with a smaller weight could add nothing that matters, and may be far outside the range
             in which the model works. It gets the weight 0, and the model is called at the origin in its place.
         skipped_levels: The number of levels, from the model's ``min_level`` up, that the estimate leaves out.
+        log_evidences: For a posterior, a rough logarithm of the evidence on each level from ``min_level`` up.
+        typical_output: For a posterior, a flat quantity in its bulk.
         cost: The cost of the search.
         details: What the search adds to the result's details.
         notes: What it adds to the result's message.
@@ -30,6 +34,8 @@ class Proposal:
     shapes: Sequence[Sequence[Shape]] = ()
     least_log_weight: float = -float("inf")
     skipped_levels: int = 0
+    log_evidences: Sequence[float] = ()
+    typical_output: np.ndarray | None = None
     cost: float = 0.0
     details: dict[str, PyTree] = dataclasses.field(default_factory=dict)
     notes: Sequence[str] = ()

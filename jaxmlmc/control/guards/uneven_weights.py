@@ -17,7 +17,7 @@ HOPELESS, HOPELESS_IN_A_BLACK_BOX = 2**20, 2**16
 
 TOO_UNEVEN = (
     "the importance weights are too uneven to trust: a few samples carry the estimate, so the proposal misses a part "
-    "of the event. Draw more samples, or leave out the inputs that do not matter"
+    "of what matters. Draw more samples, or leave out the inputs that do not matter"
 )
 
 
