@@ -42,8 +42,6 @@ class PosteriorSum(TelescopingSum):
     def __init__(self, model: BoundModel, statistic: StatisticLike, proposal: Proposal, likelihood: Likelihood) -> None:
         model.likelihood = self._likelihood = likelihood
         reweighted = Reweighted(resolve(statistic, model, of_means=True), proposal.typical_output)
-        # With knots, the order would be measured on outputs under the prior, which say little about the posterior's.
-        self.measures_order = reweighted.knots is None
         self._has_failed = proposal.fault is not None
         super().__init__("posterior", Chain(model), reweighted, WeightedPoints(proposal))
 
@@ -82,7 +80,8 @@ class PosteriorSum(TelescopingSum):
 
         stderr = np.sqrt(variances[:, 0] / counts)
         rest = _rest_of_series(steps[1:, 0], stderr[1:]) if bias else 0.0
-        return _Evidence(float(log_evidences[-1] + np.clip(rest, -bias, bias)), np.sqrt(variance + bias**2), normaliser)
+        log_value = log_evidences[-1] + np.clip(rest, -bias, bias)
+        return _Evidence(float(log_value), float(np.sqrt(variance + bias**2)), normaliser)
 
 
 def _rest_of_series(steps: np.ndarray, stderr: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""Learns the proposal for a posterior: on the coarsest level, and then on finer ones for as long as the posterior moves.
+"""Learns the proposal for a posterior: on the coarsest level, and then on finer ones while the posterior moves.
 
 A few draws of the posterior, the *probes*, are solved on one level after another. The spread of the changes in their
 log-likelihoods is about the distance that the posterior has moved, in its own standard deviations, and their mean gives
@@ -43,7 +43,7 @@ COARSEST_ROUNDING = 0.2
 
 
 class _Probes(NamedTuple):
-    """Draws of the posterior of a fit, with their log-likelihoods on its level and on the last level that was solved."""
+    """Draws of the posterior of a fit, with their log-likelihoods on its level and on the last one solved."""
 
     points: np.ndarray
     fitted: np.ndarray
@@ -120,8 +120,8 @@ class _Ascent:
 
         if self._fits >= MOST_FITS:
             raise SearchFailed(
-                f"the posterior still moves by {distance:.2g} standard deviations on level {likelihood.model.level}, so "
-                "the model does not seem to converge"
+                f"the posterior still moves by {distance:.2g} standard deviations on level {likelihood.model.level}, "
+                "so the model does not seem to converge"
             )
         if distance < FAR and change_of_modes < NEAR:
             fit = posterior_fit.refit(likelihood, self.fit.proposal, self.modes, self._batch(likelihood), rng)
@@ -224,12 +224,13 @@ def _fault_of_fit(fit: Fit, modes: Modes | None, dtype: np.dtype) -> str | None:
     """Say why the samples of a fit cannot be trusted, if they cannot. ``dtype`` is that of the log-likelihood."""
     if dtype.kind == "f" and abs(fit.log_evidence) * np.finfo(dtype).eps > COARSEST_ROUNDING:
         return (
-            f"the log-likelihood is about {fit.log_evidence:.2g}, where {dtype} cannot tell one likelihood from another. "
-            'Leave out its constant part, or compute in float64, with jax.config.update("jax_enable_x64", True)'
+            f"the log-likelihood is about {fit.log_evidence:.2g}, where {dtype} cannot tell one likelihood from "
+            'another. Leave out its constant part, or compute in float64, with '
+            'jax.config.update("jax_enable_x64", True)'
         )
     if fit.efficiency < LEAST_EFFICIENCY:
         return (
-            f"the best proposal gave {fit.efficiency * len(fit.points):.2g} effective samples out of {len(fit.points)}, "
+            f"the best proposal gave {fit.efficiency * len(fit.points):.2g} effective samples of {len(fit.points)}, "
             "too few to trust. The posterior is too far from a mixture of normal laws in a few dozen directions; a "
             "Markov chain suits it better"
         )

@@ -1,7 +1,7 @@
 """Fits a mixture of normal laws to weighted points of a posterior, within the subspace that the data inform.
 
-A cluster is cut in two for as long as the Bayesian information criterion says so. That separates modes, and lays a chain
-of laws along a curved ridge. Across the subspace every law is standard normal.
+A cluster is cut in two for as long as the Bayesian information criterion says so. That separates modes, and lays a
+chain of laws along a curved ridge. Across the subspace every law is standard normal.
 """
 
 from typing import NamedTuple

@@ -23,6 +23,7 @@ from jaxmlmc.stats.estimand import Estimand
 from jaxmlmc.stats.index_sets import moved
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.paired_corrections import Pairs
+from jaxmlmc.stats.reweighted import Reweighted
 from jaxmlmc.stats.stream_names import ORDER, StreamName
 from jaxmlmc.stats.tallies import Tallies, drawn
 
@@ -34,8 +35,11 @@ OWN_OUTCOMES = 4
 
 
 def follows_outputs(statistic: Estimand) -> bool:
-    """Return whether the order is measured on the outputs, and not on the statistic's corrections."""
-    return statistic.knots is not None
+    """Return whether the order is measured on the outputs, and not on the statistic's corrections.
+
+    Under a posterior the weights change from level to level, so no outcome's correction is zero.
+    """
+    return statistic.knots is not None and not isinstance(statistic, Reweighted)
 
 
 def wanted(grid: IndexGrid, statistic: Estimand, counts: Counts, tallies: Tallies) -> Counts:
