@@ -1,10 +1,13 @@
 """The telescoping sum of a posterior statistic, with the evidence that its normaliser gives."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmlmc.control.guards.uneven_weights import are_too_uneven
 from jaxmlmc.control.run_summary import Findings, Summary
+from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistic_choice import resolve
 from jaxmlmc.designs.telescope.level_chain import Chain
 from jaxmlmc.designs.telescope.point_sets import WeightedPoints
@@ -44,6 +47,13 @@ class PosteriorSum(TelescopingSum):
         reweighted = Reweighted(resolve(statistic, model, of_means=True), proposal.typical_output)
         self._has_failed = proposal.fault is not None
         super().__init__("posterior", Chain(model), reweighted, WeightedPoints(proposal))
+
+    def assess(self, tallies: Tallies, target: Target) -> SumEstimate:
+        """Ask for twice the samples while a few large weights carry the variance, as one may by chance."""
+        estimate = super().assess(tallies, target)
+        if not are_too_uneven(estimate):
+            return estimate
+        return dataclasses.replace(estimate, needed_samples=max(estimate.needed_samples, 2 * estimate.count[0]))
 
     def summarise(self, estimate: SumEstimate, tallies: Tallies) -> Summary:
         evidence = self._evidence(estimate, tallies)

@@ -92,11 +92,12 @@ class Points:
         nothing of the model, and so serves any model. Under a proposal, the logarithms of the weights follow the laws'
         numbers.
         """
+        dtype = jax.dtypes.canonicalize_dtype(float)  # A worker thread does not see the caller's setting.
         if (given := self.given) is not None:
-            return lambda batch: as_standard_numbers([part[..., batch.indices] for part in given.by_law], standards)
+            return lambda batch: as_standard_numbers([part[..., batch.indices] for part in given.by_law], standards, dtype)
         if (proposal := self.proposal) is not None:
             unmoved = _random_kernel(numbers_to_draw(proposal, standards), devices, samples)
-            return lambda batch: proposed(proposal, unmoved(batch)[0], standards)
+            return lambda batch: proposed(proposal, unmoved(batch)[0], standards, dtype)
         unmixed = self._unmixed(standards)
         if self.replicates is not None:
             sobol_kernel = SobolKernel(unmixed, self.replicates, devices)

@@ -10,7 +10,6 @@ import functools
 import math
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from jaxmlmc.common.types import Shape
@@ -68,7 +67,7 @@ def numbers_to_draw(proposal: Proposal, standards: Standards) -> Standards:
     return Standards((True,) * len(shapes) + (False,), (*shapes, ()), standards.nested)
 
 
-def proposed(proposal: Proposal, drawn: Sequence[np.ndarray], standards: Standards) -> list[np.ndarray]:
+def proposed(proposal: Proposal, drawn: Sequence[np.ndarray], standards: Standards, dtype: np.dtype) -> list[np.ndarray]:
     """Return each law's standard numbers under the proposal, and last the logarithms of their weights, in float64."""
     assert proposal.mixture is not None
     space = _space_of(proposal)
@@ -81,14 +80,14 @@ def proposed(proposal: Proposal, drawn: Sequence[np.ndarray], standards: Standar
     for numbers, moved in zip(by_law, space.split(points), strict=True):
         numbers[_leading(moved.shape)] = moved
     own_parts = [numbers[_leading(shape)] for numbers, shape in zip(by_law, standards.shapes, strict=True)]
-    return [*as_standard_numbers(own_parts, standards), log_weight]
+    return [*as_standard_numbers(own_parts, standards, dtype), log_weight]
 
 
-def as_standard_numbers(by_law: Sequence[np.ndarray], standards: Standards) -> list[np.ndarray]:
-    """Return normal numbers as each law takes them: in JAX's precision, and as uniform numbers if it takes those."""
+def as_standard_numbers(by_law: Sequence[np.ndarray], standards: Standards, dtype: np.dtype) -> list[np.ndarray]:
+    """Return normal numbers as each law takes them: in this ``dtype``, and as uniform numbers if it takes those."""
     from scipy.special import ndtr
 
-    precision = np.finfo(jax.dtypes.canonicalize_dtype(float))
+    precision = np.finfo(dtype)
     numbers = (
         normal if is_normal else np.clip(ndtr(normal), precision.tiny, 1 - precision.epsneg)
         for normal, is_normal in zip(by_law, standards.normal, strict=True)

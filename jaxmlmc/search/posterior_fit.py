@@ -12,14 +12,14 @@ import numpy as np
 from jaxmlmc.search import tempering
 from jaxmlmc.search.likelihood import FEW_DIMENSIONS, LogLikelihood
 from jaxmlmc.search.posterior_modes import Modes, find_modes
-from jaxmlmc.stats.cluster_fit import fit_clusters, widened
+from jaxmlmc.stats.cluster_fit import HEAVY_TAILS, LIGHT_TAILS, fit_clusters, widened
 from jaxmlmc.stats.normal_mixture import NormalMixture, SpikedNormal, effective_samples, log_sum_exp
 
 PRIOR = NormalMixture.of(SpikedNormal.round(np.zeros(0)))
 PRIOR_SHARE = 0.03
 """The share of a proposal that is the prior itself. It bounds the weights, and lets a run meet a mode that was lost."""
-MODES_SHARE = 0.15
-"""The share of a proposal that stays with the Laplace approximations, where there are several modes."""
+RESERVE_SHARE = 0.15
+"""The share of a proposal that stays with the modes' Laplace approximations, and with the fit before any refit."""
 LEAST_MODE_SHARE = 1e-7
 """A mode with a smaller share of the evidence is left out of the proposal, but is still followed to finer levels."""
 PRIOR_BATCHES = (1, 3, 12, 48)
@@ -31,9 +31,15 @@ POINTS_PER_START = 16
 SPREAD_OF_STARTS = 2.0
 """Half of the climbs start from the prior widened by this factor, to reach modes in its tails."""
 EVEN_WEIGHTS = 0.6
-"""A fit with this share of effective samples is not worth improving. The widened tails alone cost up to a fifth."""
+"""The Laplace approximations need no tempering if this share of their draws is effective. At best it is about 0.75."""
+GOOD_ENOUGH = 0.45
+"""A fit with heavy tails is not worth improving if this share of its draws is effective."""
 MOST_REFITS = 6
 """The most times that a proposal is fitted again to its own draws."""
+LEAST_IMPROVEMENT = 1.3
+"""A change of the efficiency by less than this factor may be noise, and ends the refits."""
+MOST_BATCHES_FOR_A_REFIT = 6
+"""The most draws that one refit takes, in batches."""
 POINTS_PER_DIRECTION, LARGEST_BATCH = 40, 8192
 """A batch grows to so many points for each direction that is fitted, up to this size."""
 
@@ -46,13 +52,15 @@ class Fit(NamedTuple):
     """A proposal for one level, with the fresh draws on which it was tried.
 
     Attributes:
-        proposal: The law to sample from.
+        mixture: The normal laws that were fitted.
+        proposal: The law to sample from, which has heavier tails.
         points: The draws, of shape ``(n, dimension)``.
         values: Their log-likelihoods.
         quantities: Their flat quantities, of shape ``(components, n)``.
         log_weights: The logarithms of their likelihoods times their importance weights.
     """
 
+    mixture: NormalMixture
     proposal: NormalMixture
     points: np.ndarray
     values: np.ndarray
@@ -86,11 +94,13 @@ def fit_afresh(
     if not np.isfinite(values).any():
         return None
     count = batch // POINTS_PER_START // (2 if likelihood.has_exact_gradient else 4)
-    likeliest = points[np.argsort(-values)[:count]]
+    peaks = _likeliest_of_their_neighbourhoods(points, values, count)
     far_out = rng.standard_normal((count, likelihood.dimension)) * np.linspace(1, SPREAD_OF_STARTS, count)[:, None]
-    modes = find_modes(likelihood, np.vstack([likeliest, far_out, summits_of(known, likelihood.dimension)]), rng)
+    modes = find_modes(likelihood, np.vstack([peaks, far_out, summits_of(known, likelihood.dimension)]), rng)
     if modes is not None and not len(modes.summits):
-        fit = _tried(likelihood, _defended(modes.mixture(LEAST_MODE_SHARE), None), batch, rng)
+        laplace = modes.mixture(LEAST_MODE_SHARE)
+        proposal = NormalMixture.blend([(1, widened(laplace, LIGHT_TAILS)), (PRIOR_SHARE, PRIOR)])
+        fit = _drawn(likelihood, laplace, proposal, batch, rng)
         if fit.efficiency >= EVEN_WEIGHTS * _ceiling(modes) and _covers(fit, points, values):
             return fit, modes
 
@@ -107,33 +117,40 @@ def fit_afresh(
             f"tempering did not reach the posterior in {tempering.MOST_STAGES} stages. The data may inform too many "
             "directions, or lie far outside what the prior can give"
         )
-    return refit(likelihood, _defended(mixture, modes), modes, batch, rng), modes
+    return refit(likelihood, mixture, modes, batch, rng), modes
 
 
 def refit(
-    likelihood: LogLikelihood, proposal: NormalMixture, modes: Modes | None, batch: int, rng: np.random.Generator
+    likelihood: LogLikelihood, mixture: NormalMixture, modes: Modes | None, batch: int, rng: np.random.Generator
 ) -> Fit:
-    """Try a proposal, and fit it again to its own weighted draws for as long as that helps.
+    """Try a mixture, and fit it again to its own weighted draws for as long as that helps.
 
-    Weights that are too uneven to fit are raised to a power below 1, which moves the proposal part of the way.
+    A fit needs effective draws in proportion to its parameters, or its noise outweighs what it learns. So more are
+    drawn if need be. If those are still too few, the weights are raised to a power below 1, which moves the mixture
+    part of the way.
     """
-    batch = _batch_for(max(len(law.deviations) for law in proposal.laws), batch)
-    fit = _tried(likelihood, proposal, batch, rng)
+    directions = max(len(law.deviations) for law in mixture.laws)
+    batch = _batch_for(directions, batch)
+    wanted = max((directions + 1) * (directions + 2), batch / 5)
+    reserves = [] if modes is None else [_evened(modes)]
+    fit = _tried(likelihood, mixture, reserves, batch, rng)
     for _ in range(MOST_REFITS):
-        if not 0 < fit.efficiency < EVEN_WEIGHTS:
+        if not 0 < fit.efficiency < GOOD_ENOUGH:
             break
+        count = int(np.clip(wanted / fit.efficiency, batch, MOST_BATCHES_FOR_A_REFIT * batch))
+        if count > 1.5 * len(fit.points):
+            fit = _with_more_draws(likelihood, fit, count - len(fit.points), rng)
         is_possible = np.isfinite(fit.log_weights)
         points = fit.points[is_possible]
         log_weights = fit.log_weights[is_possible]
-        power = tempering.largest_power(log_weights, len(points) / 5)
+        power = tempering.largest_power(log_weights, min(wanted, len(points) / 3))
         weights = np.exp(power * (log_weights - log_weights.max()))
-        mixture = fit_clusters(points, weights, likelihood.informed_subspace(points, weights, 1.0, rng))
-        # The last proposal keeps a share, since a few draws can miss a part of the posterior that it covered.
-        blend = NormalMixture.blend([(0.85, _defended(mixture, modes)), (0.15, proposal)])
+        refitted = fit_clusters(points, weights, likelihood.informed_subspace(points, weights, 1.0, rng))
         earlier = fit
-        fit = _tried(likelihood, blend, batch, rng)
-        if fit.efficiency < 1.25 * earlier.efficiency and power > 0.7:
-            break
+        # The first mixture keeps a share, since a few draws can miss a part of the posterior that it covered.
+        fit = _tried(likelihood, refitted, [*reserves, mixture], len(earlier.points), rng)
+        if fit.efficiency < LEAST_IMPROVEMENT * earlier.efficiency and power > 0.5:
+            return fit if fit.efficiency > earlier.efficiency / LEAST_IMPROVEMENT else earlier
     return fit
 
 
@@ -141,9 +158,7 @@ def with_modes(fit: Fit, modes: Modes | None) -> NormalMixture:
     """Return the proposal of a fit with a share for the modes of a finer level, if there are several."""
     if modes is None or (modes.log_shares >= np.log(LEAST_MODE_SHARE)).sum() < 2:
         return fit.proposal
-    return NormalMixture.blend(
-        [(1 - MODES_SHARE, fit.proposal), (MODES_SHARE, widened(modes.mixture(LEAST_MODE_SHARE)))]
-    )
+    return NormalMixture.blend([(1, fit.proposal), (RESERVE_SHARE, _evened(modes))])
 
 
 def summits_of(modes: Modes | None, dimension: int) -> np.ndarray:
@@ -184,15 +199,49 @@ def _prior_draws(likelihood: LogLikelihood, batch: int, rng: np.random.Generator
     return np.vstack(points), np.concatenate(values)
 
 
-def _defended(mixture: NormalMixture, modes: Modes | None) -> NormalMixture:
-    """Return the proposal for a fitted mixture: with wider tails, and with shares for any modes and for the prior."""
-    parts = [(1.0, widened(mixture)), (PRIOR_SHARE, PRIOR)]
-    if modes is not None:
-        parts.append((MODES_SHARE, widened(modes.mixture(LEAST_MODE_SHARE))))
-    return NormalMixture.blend(parts)
+def _likeliest_of_their_neighbourhoods(points: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Return the ``count`` draws that are furthest from any likelier one, so that each hill gets a climb.
+
+    The likeliest draws would all lie on the widest hill. Needed by ``test_posteriors_that_are_far_from_normal``.
+    """
+    ranked = points[np.argsort(-values)[: np.isfinite(values).sum()]]
+    squared_norms = (ranked**2).sum(1)
+    squared_distances = squared_norms[:, None] + squared_norms - 2 * ranked @ ranked.T
+    to_likelier = np.where(np.tri(len(ranked), k=-1), squared_distances, np.inf).min(1)
+    return ranked[np.argsort(-to_likelier)[:count]]
 
 
-def _tried(likelihood: LogLikelihood, proposal: NormalMixture, count: int, rng: np.random.Generator) -> Fit:
+def _evened(modes: Modes) -> NormalMixture:
+    """Return the mixture of the modes that count, in the square roots of their shares."""
+    mixture = modes.mixture(LEAST_MODE_SHARE)
+    return NormalMixture.blend(zip(np.sqrt(mixture.shares), map(NormalMixture.of, mixture.laws), strict=True))
+
+
+def _tried(
+    likelihood: LogLikelihood,
+    mixture: NormalMixture,
+    reserves: list[NormalMixture],
+    count: int,
+    rng: np.random.Generator,
+) -> Fit:
+    """Make a proposal of a mixture, with wider tails and with shares for some others and for the prior, and try it."""
+    parts = [(1.0, widened(mixture, HEAVY_TAILS)), *((RESERVE_SHARE, reserve) for reserve in reserves), (PRIOR_SHARE, PRIOR)]
+    return _drawn(likelihood, mixture, NormalMixture.blend(parts), count, rng)
+
+
+def _drawn(
+    likelihood: LogLikelihood, mixture: NormalMixture, proposal: NormalMixture, count: int, rng: np.random.Generator
+) -> Fit:
     points = rng.permutation(proposal.draw(rng, count, likelihood.dimension))
     values, quantities = likelihood.with_quantities(points)
-    return Fit(proposal, points, values, quantities, values + proposal.log_weight(points))
+    return Fit(mixture, proposal, points, values, quantities, values + proposal.log_weight(points))
+
+
+def _with_more_draws(likelihood: LogLikelihood, fit: Fit, count: int, rng: np.random.Generator) -> Fit:
+    more = _drawn(likelihood, fit.mixture, fit.proposal, count, rng)
+    return fit._replace(
+        points=np.vstack([fit.points, more.points]),
+        values=np.concatenate([fit.values, more.values]),
+        quantities=np.hstack([fit.quantities, more.quantities]),
+        log_weights=np.concatenate([fit.log_weights, more.log_weights]),
+    )

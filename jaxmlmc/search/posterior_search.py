@@ -34,8 +34,8 @@ AT_REST = 0.3
 """The levels are at rest once one changes the posterior, and the logarithm of the evidence, by less than this."""
 MOST_FITS = 10
 """The search gives up if the posterior has moved away from so many fits."""
-LEAST_EFFICIENCY = 0.01
-"""With a smaller share of effective samples, a batch cannot tell how uneven the weights really are."""
+FEWEST_EFFECTIVE = 20
+"""With fewer effective samples than this, the draws of a fit cannot tell how uneven its weights really are."""
 UNCOVERED = np.log(1e3)
 """A summit lies outside the proposal if the logarithm of its weight is this far above that of the mean weight."""
 COARSEST_ROUNDING = 0.2
@@ -124,7 +124,7 @@ class _Ascent:
                 "so the model does not seem to converge"
             )
         if distance < FAR and change_of_modes < NEAR:
-            fit = posterior_fit.refit(likelihood, self.fit.proposal, self.modes, self._batch(likelihood), rng)
+            fit = posterior_fit.refit(likelihood, self.fit.mixture, self.modes, self._batch(likelihood), rng)
             if fit.efficiency > self.fit.efficiency / 2:
                 self._keep(likelihood, fit)
                 return _Probes.of(fit), False
@@ -228,9 +228,10 @@ def _fault_of_fit(fit: Fit, modes: Modes | None, dtype: np.dtype) -> str | None:
             'another. Leave out its constant part, or compute in float64, with '
             'jax.config.update("jax_enable_x64", True)'
         )
-    if fit.efficiency < LEAST_EFFICIENCY:
+    effective = fit.efficiency * len(fit.points)
+    if effective < FEWEST_EFFECTIVE:
         return (
-            f"the best proposal gave {fit.efficiency * len(fit.points):.2g} effective samples of {len(fit.points)}, "
+            f"the best proposal gave {effective:.2g} effective samples of {len(fit.points)}, "
             "too few to trust. The posterior is too far from a mixture of normal laws in a few dozen directions; a "
             "Markov chain suits it better"
         )

@@ -7,7 +7,7 @@ proposal, so their correlation does not reach the estimate. Each sweep over them
 import numpy as np
 
 from jaxmlmc.search.likelihood import LogLikelihood
-from jaxmlmc.stats.cluster_fit import fit_clusters, widened
+from jaxmlmc.stats.cluster_fit import LIGHT_TAILS, fit_clusters, widened
 from jaxmlmc.stats.normal_mixture import NormalMixture, effective_samples, log_sum_exp
 
 KEPT_SHARE = 0.5
@@ -44,7 +44,7 @@ def temper(
         chosen = np.minimum(chosen, len(points) - 1)
         points = points[chosen]
         values = values[chosen]
-        step = _move(likelihood, points, values, power, widened(mixture), step, rng)
+        step = _move(likelihood, points, values, power, widened(mixture, LIGHT_TAILS), step, rng)
         if is_last:
             weights = np.ones(count)
             return fit_clusters(points, weights, likelihood.informed_subspace(points, weights, 1.0, rng))

@@ -18,9 +18,13 @@ FEWEST_POINTS = 4
 """The fewest effective points that make a cluster."""
 LEAST_VARIANCE = 1e-14
 """The least variance of a law in any direction, which is about the square of float32's spacing."""
-WIDENINGS = ((0.65, 0.15), (0.25, 1.0), (0.1, 3.0))
-"""The share of each widened copy of a law, and how much wider it is times the root of its number of directions. A
-posterior's tails are often heavier than those of its fit."""
+
+Tails = tuple[tuple[float, float], ...]
+"""The share of each widened copy of a law, and how much wider it is times the root of its number of directions."""
+LIGHT_TAILS: Tails = ((0.65, 0.15), (0.25, 1.0), (0.1, 3.0))
+"""The tails for a posterior that is close to its fit. They cost about a quarter of the effective samples."""
+HEAVY_TAILS: Tails = ((0.5, 0.35), (0.3, 1.25), (0.2, 3.2))
+"""The tails for a skewed or curved posterior, whose largest weights would otherwise decide the variance."""
 
 
 class _Cluster(NamedTuple):
@@ -132,7 +136,7 @@ def _improved(clusters: list[_Cluster], points: np.ndarray, weights: np.ndarray)
     return clusters
 
 
-def widened(mixture: NormalMixture) -> NormalMixture:
+def widened(mixture: NormalMixture, tails: Tails) -> NormalMixture:
     """Return the mixture with heavier tails, and with more draws for its small parts.
 
     No law becomes wider than the prior, unless it is already. A small mode that lies far off decides the variance of a
@@ -140,7 +144,7 @@ def widened(mixture: NormalMixture) -> NormalMixture:
     """
     parts = []
     for share, law in zip(np.sqrt(mixture.shares), mixture.laws, strict=True):
-        for share_of_copy, widening in WIDENINGS:
+        for share_of_copy, widening in tails:
             wider = law.deviations * (1 + widening / np.sqrt(max(len(law.deviations), 1)))
             copy = law._replace(deviations=np.minimum(wider, np.maximum(law.deviations, 1)))
             parts.append((share * share_of_copy, NormalMixture.of(copy)))

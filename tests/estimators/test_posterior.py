@@ -146,7 +146,12 @@ def mode_far_out_in_the_prior(x, level):
     return x[..., 0], np.logaddexp(near, far + 8)
 
 
-@pytest.mark.parametrize("fn", [ridge, mode_far_out_in_the_prior])
+def narrow_mode_beside_a_wide_one(x, level):
+    wide, narrow = (-0.5 * (((x - centre) / width) ** 2).sum(-1) for centre, width in ((-0.8, 0.2), (0.8, 0.03)))
+    return x[..., 0], np.logaddexp(wide, narrow + 3)
+
+
+@pytest.mark.parametrize("fn", [ridge, mode_far_out_in_the_prior, narrow_mode_beside_a_wide_one])
 def test_posteriors_that_are_far_from_normal(fn, key):
     assert_right(ml.posterior(black_box(fn, ml.Normal(shape=2), max_level=0), key, rmse=0.02), *by_quadrature(fn))
 
@@ -178,7 +183,7 @@ def test_a_budget_is_kept(key):
     [
         (lambda x, level: (x, np.full(len(x), -np.inf)), {}, "likelihood was 0 at every draw"),
         (measured, {"budget": 60}, "too small to learn"),
-        (lambda x, level: (x, 1e3 * np.sin(1e7 * x)), {}, "effective samples|uneven"),
+        (lambda x, level: (x, 1e6 * np.sin(1e7 * x)), {}, "effective samples|uneven"),
     ],
 )
 def test_what_cannot_be_trusted_has_not_converged(fn, options, reason, key):

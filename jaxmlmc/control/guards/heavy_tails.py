@@ -133,6 +133,12 @@ class HeavyTails(Guard):
         return tail.verdict in ("finite", "infinite") or is_about_high_enough
 
     def _describe(self, tail: Tail) -> str:
+        if self.design.model.likelihood is not None:
+            return (
+                f"the weighted samples have a heavy tail, with an index of about {tail.exponent:.1f}, so no error bar "
+                "can be trusted. Either the proposal misses a part of the posterior, which a Markov chain may then "
+                "suit better, or the quantity has no finite variance under it"
+            )
         missing = "variance" if self._needed_moment == 2 else "fourth moment"
         return (
             f"the output has a heavy tail, with an index of about {tail.exponent:.1f}, so it seems to have no finite "
