@@ -62,6 +62,7 @@ nav:
       - Quasi-Monte Carlo: qmc.md
       - reuse.md
       - failure-probabilities.md
+      - rare-events.md
       - multi-index.md
       - unbiased.md
       - Model ensembles: model-ensembles.md
@@ -69,6 +70,7 @@ nav:
   - Running:
       - gpu.md
       - large-runs.md
+      - record-format.md
       - performance.md
       - calibration.md
   - Project:

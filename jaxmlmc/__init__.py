@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from jaxmlmc import models, random
 from jaxmlmc.common.lazy_exports import exports
-from jaxmlmc.errors import ConvergenceWarning, SampleError
-from jaxmlmc.inputs import Choice, Correlated, LogNormal, Normal, Truncated, Uniform
+from jaxmlmc.errors import ConvergenceWarning, Pending, SampleError
+from jaxmlmc.inputs import Choice, Correlated, LogNormal, Normal, Seed, Truncated, Uniform
 from jaxmlmc.model import Model
 from jaxmlmc.plan import Plan
 from jaxmlmc.result import Result
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxmlmc.estimators.sobol import sobol
     from jaxmlmc.estimators.two_level import two_level
     from jaxmlmc.estimators.unbiased import unbiased
+    from jaxmlmc.record.user_record import Record
     from jaxmlmc.storage import load
     from jaxmlmc.wrappers import blackbox, grad
 else:
@@ -37,6 +38,7 @@ else:
     __getattr__, __dir__ = exports(
         __name__,
         {
+            "Record": "record.user_record",
             "adaptive_mfmc": "estimators.adaptive_mfmc",
             "blackbox": "wrappers",
             "diagnose": "estimators.diagnose",
@@ -72,11 +74,14 @@ __all__ = [
     "LogNormal",
     "Model",
     "Normal",
+    "Pending",
     "Plan",
     "Quantile",
+    "Record",
     "Result",
     "Runtime",
     "SampleError",
+    "Seed",
     "Statistic",
     "Truncated",
     "Uniform",
