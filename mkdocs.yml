@@ -63,6 +63,7 @@ nav:
       - reuse.md
       - failure-probabilities.md
       - rare-events.md
+      - posteriors.md
       - multi-index.md
       - unbiased.md
       - Model ensembles: model-ensembles.md

@@ -17,6 +17,7 @@ from benchmarks.common import QUICK, ROW, apart
 
 SPEED = ["first_call", "step", "qmcpy_peer", "salib_peer", "startup", "scaling", "gradient", "darcy", "lasso", "laws"]
 SPEED += ["risk", "training", "builders", "gradient_check", "plain_jax", "dear_levels", "finite_elements"]
+SPEED += ["posterior"]
 SPEED += ["record"]
 
 

@@ -49,6 +49,7 @@ def field_and_fit(z, level, data):
 
 rng = np.random.default_rng(0)
 truth = rng.normal(size=(WAVES, WAVES))
+truth[1, 0], truth[1, 2] = -1.5, 1.5  # These waves give the ground some large features.
 data = readings(truth, 3) + NOISE * rng.normal(size=(3, 3))
 model = ml.Model(field_and_fit, inputs=ml.Normal(shape=(WAVES, WAVES)), cost=lambda level: 5**level, max_level=3)
 
@@ -59,7 +60,7 @@ if __name__ == "__main__":
 
     waves = np.eye(WAVES**2).reshape(-1, WAVES, WAVES)
     prior_deviation = np.linalg.norm([log_permeability(z, CELLS) for z in waves], axis=0)
-    signed, positive = {"cmap": "RdBu_r", "vmin": -1.5, "vmax": 1.5}, {"cmap": "viridis", "vmin": 0, "vmax": 1.5}
+    signed, positive = {"cmap": "RdBu_r", "vmin": -2, "vmax": 2}, {"cmap": "viridis", "vmin": 0, "vmax": 1.5}
     panels = {
         "true log-permeability": (log_permeability(truth, CELLS), signed),
         "posterior mean (the prior's is 0)": (result.value["mean"], signed),

@@ -117,6 +117,15 @@ def test_the_aquifer_is_lowest_at_its_wells(elsewhere):
     assert not result.value[0].any() and np.sqrt(np.mean(result.rmse**2)) <= 4e-3
 
 
+@pytest.mark.slow
+def test_the_wells_narrow_the_permeability_about_the_truth(elsewhere):
+    found = run("permeability")
+    mean, deviation = found["result"].value["mean"], np.sqrt(found["result"].value["variance"])
+    truth = found["log_permeability"](found["truth"], found["CELLS"])
+    assert (np.abs(mean - truth) < 4 * deviation).all() and (deviation < found["prior_deviation"]).all()
+    assert (elsewhere / "permeability.png").exists()
+
+
 def test_the_gene_makes_the_mean_of_its_rate_equations(elsewhere):
     result = run("gene_expression")["result"]
     mean = linalg.expm(2 * np.array([[0, 0, 0], [3, -1, 0], [0, 8, -0.2]]))[2, 0]

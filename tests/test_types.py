@@ -46,6 +46,8 @@ CALLS = [
     ("ml.failure_probability(model, key, threshold=1, rmse=0.1, tail={})", '"upper"', '"up"'),
     ("ml.failure_probability(model, key, threshold=[1, 2], rmse=0.1, error_bound={})", '"estimate"', '"estimated"'),
     ("ml.failure_probability(model, key, threshold=1, rmse=0.1, error_bound={})", "cost", "0.5"),
+    ("ml.posterior(model, key, rmse=0.1, statistic={})", "ml.Quantile(0.9)", '"median"'),
+    ("ml.posterior(model, key, {}=100)", "budget", "samples"),
     ("ml.unbiased(model, key, rmse=0.1, scheme={})", '"coupled"', '"couple"'),
     ("ml.unbiased(model, key, rmse=0.1, stopping={})", "[0.5, 0.5]", '"diagnal"'),
     ("ml.unbiased(model, key, rmse=0.1, statistic={})", '"ratio"', '"variance"'),
