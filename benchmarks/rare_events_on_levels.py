@@ -16,7 +16,9 @@ def darcy():
     model, options = ml.models.darcy(), {"threshold": 3.0, "tail": "upper", "rtol": 0.1, "importance": True}
     ours = [ml.failure_probability(model, key, error_bound="estimate", **options) for key in KEYS]
     finest = int(np.median([result.details["min_level"] + len(result.samples) - 1 for result in ours]))
-    alone = ml.failure_probability(model.replace(min_level=finest, max_level=finest, exact_top=True), KEYS[0], **options)
+    alone = ml.failure_probability(
+        model.replace(min_level=finest, max_level=finest, exact_top=True), KEYS[0], **options
+    )
     note = f"{np.mean([result.value for result in ours]):.2g} on levels up to {finest}, and {alone.value:.2g} on that alone"
     saving = alone.cost / np.mean([result.cost for result in ours])
     row("A rare Darcy flux to 10%: cost on the finest level alone over that on all", saving, at_least=5, note=note)

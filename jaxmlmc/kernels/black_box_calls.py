@@ -96,7 +96,9 @@ class _PicklableCall:
         return _PicklableCall, (self.fn, self.attempts)
 
 
-def timed(fn: Function, attempts: int, copied: Callable[[PyTree], PyTree], is_abandoned: threading.Event | None = None) -> Callable[..., ReplyFields]:
+def timed(
+    fn: Function, attempts: int, copied: Callable[[PyTree], PyTree], is_abandoned: threading.Event | None = None
+) -> Callable[..., ReplyFields]:
     """Return a function that calls ``fn`` up to ``attempts`` times while it raises, and gives the fields of a reply.
 
     Each attempt gets its own inputs from ``copied``, since the simulator may change them. No further attempt is made

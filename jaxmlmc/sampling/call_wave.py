@@ -198,7 +198,9 @@ class Wave:
             self._waiting.extendleft([Piece(batch, rows[middle:]), Piece(batch, rows[:middle])])
             return
         if reply.error is None:
-            self._paces[batch.book, batch.level].note(len(rows), reply.seconds, is_vectorised=batch.book.simulator.vectorised)
+            self._paces[batch.book, batch.level].note(
+                len(rows), reply.seconds, is_vectorised=batch.book.simulator.vectorised
+            )
         self._on_reply(piece, reply)
 
     def _cancel(self) -> None:

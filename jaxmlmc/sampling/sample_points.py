@@ -94,7 +94,9 @@ class Points:
         """
         dtype = jax.dtypes.canonicalize_dtype(float)  # A worker thread does not see the caller's setting.
         if (given := self.given) is not None:
-            return lambda batch: as_standard_numbers([part[..., batch.indices] for part in given.by_law], standards, dtype)
+            return lambda batch: as_standard_numbers(
+                [part[..., batch.indices] for part in given.by_law], standards, dtype
+            )
         if (proposal := self.proposal) is not None:
             unmoved = _random_kernel(numbers_to_draw(proposal, standards), devices, samples)
             return lambda batch: proposed(proposal, unmoved(batch)[0], standards, dtype)

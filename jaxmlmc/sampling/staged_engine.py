@@ -15,7 +15,7 @@ from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.eager_kernel import EagerKernel
 from jaxmlmc.kernels.kernel import Batch, Kernel, SampleIndices
 from jaxmlmc.kernels.likelihood_outputs import LOG_OF_ZERO
-from jaxmlmc.model import as_index, inputs_at
+from jaxmlmc.model import inputs_at
 from jaxmlmc.random.sample_keys import Words
 from jaxmlmc.sampling.call_book import CallBatch
 from jaxmlmc.sampling.call_queue import CallQueue

@@ -67,7 +67,9 @@ def numbers_to_draw(proposal: Proposal, standards: Standards) -> Standards:
     return Standards((True,) * len(shapes) + (False,), (*shapes, ()), standards.nested)
 
 
-def proposed(proposal: Proposal, drawn: Sequence[np.ndarray], standards: Standards, dtype: np.dtype) -> list[np.ndarray]:
+def proposed(
+    proposal: Proposal, drawn: Sequence[np.ndarray], standards: Standards, dtype: np.dtype
+) -> list[np.ndarray]:
     """Return each law's standard numbers under the proposal, and last the logarithms of their weights, in float64."""
     assert proposal.mixture is not None
     space = _space_of(proposal)

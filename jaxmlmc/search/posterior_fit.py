@@ -225,7 +225,11 @@ def _tried(
     rng: np.random.Generator,
 ) -> Fit:
     """Make a proposal of a mixture, with wider tails and with shares for some others and for the prior, and try it."""
-    parts = [(1.0, widened(mixture, HEAVY_TAILS)), *((RESERVE_SHARE, reserve) for reserve in reserves), (PRIOR_SHARE, PRIOR)]
+    parts = [
+        (1.0, widened(mixture, HEAVY_TAILS)),
+        *((RESERVE_SHARE, reserve) for reserve in reserves),
+        (PRIOR_SHARE, PRIOR),
+    ]
     return _drawn(likelihood, mixture, NormalMixture.blend(parts), count, rng)
 
 

@@ -225,7 +225,7 @@ def _fault_of_fit(fit: Fit, modes: Modes | None, dtype: np.dtype) -> str | None:
     if dtype.kind == "f" and abs(fit.log_evidence) * np.finfo(dtype).eps > COARSEST_ROUNDING:
         return (
             f"the log-likelihood is about {fit.log_evidence:.2g}, where {dtype} cannot tell one likelihood from "
-            'another. Leave out its constant part, or compute in float64, with '
+            "another. Leave out its constant part, or compute in float64, with "
             'jax.config.update("jax_enable_x64", True)'
         )
     effective = fit.efficiency * len(fit.points)
