@@ -19,7 +19,8 @@ def darcy():
     alone = ml.failure_probability(
         model.replace(min_level=finest, max_level=finest, exact_top=True), KEYS[0], **options
     )
-    note = f"{np.mean([result.value for result in ours]):.2g} on levels up to {finest}, and {alone.value:.2g} on that alone"
+    value = np.mean([result.value for result in ours])
+    note = f"{value:.2g} on levels up to {finest}, and {alone.value:.2g} on that alone"
     saving = alone.cost / np.mean([result.cost for result in ours])
     row("A rare Darcy flux to 10%: cost on the finest level alone over that on all", saving, at_least=5, note=note)
 

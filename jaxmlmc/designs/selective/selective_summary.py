@@ -10,6 +10,7 @@ from jaxmlmc.designs.selective.selective_costs import SelectiveCosts
 from jaxmlmc.designs.selective.selective_estimate import SelectiveEstimate
 from jaxmlmc.designs.selective.threshold_crossings import Crossings
 from jaxmlmc.result import Levels, Rates
+from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.convergence_rates import fitted_order
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.tallies import Tallies
@@ -48,8 +49,7 @@ def summarise(refiner: Refiner, costs: SelectiveCosts, estimate: SelectiveEstima
         samples=crossings.drawn,
         levels=Levels(levels.mean, levels.variance, levels.kurtosis, charged_cost),
         rates=_rates(crossings, details.get("true_cost", charged_cost), refiner.model.model.refinement),
-        degrees=FEWEST_DEGREES
-        + 4 * crossings.count[0] * np.minimum(estimate.value, 1 - estimate.value) / crossings.unit,
+        degrees=_degrees(crossings),
         details=details,
         bounds=((0.0, 1.0),),
         labels=labels if refiner.origin else None,
@@ -59,6 +59,13 @@ def summarise(refiner: Refiner, costs: SelectiveCosts, estimate: SelectiveEstima
         .with_findings(_findings_on_bound(refiner, estimate, pilot))
         .with_findings(_unmendable_errors(estimate, rmse=np.hypot(estimate.stderr, bias)))
     )
+
+
+def _degrees(crossings: Crossings) -> np.ndarray:
+    """Return the degrees of freedom of the standard error, from the events, or from the weights that carry it."""
+    if crossings.is_weighted:
+        return FEWEST_DEGREES + 2 * crossings.count[0] * divide(1.0, crossings.kurtosis)
+    return FEWEST_DEGREES + 4 * crossings.count[0] * np.minimum(crossings.value, 1 - crossings.value)
 
 
 def _rates(crossings: Crossings, cost: np.ndarray, refinement: float) -> Rates:

@@ -193,7 +193,10 @@ class Crossings:
             least_disagreement = crossed[k] / count[k] / 2
             variance_from[k] = np.maximum(added_disagreement.sum(0), least_disagreement) + margin[k:].sum(0)
         p = (count[0] * self.value + PRIOR_EVENTS * self.unit) / (count[0] + 2 * PRIOR_EVENTS)
-        variance_from[0] = np.minimum(p * np.maximum(self.unit - p, self.is_weighted * p / 2) + margin[1:].sum(0), 0.25)
+        of_top_level = p * (1 - p)
+        if self.is_weighted:  # Weights are skewed, so their second moment is raised by its own standard error.
+            of_top_level = p * np.maximum(self.unit - p, p / 2) * (1 + np.sqrt(np.minimum(self.kurtosis / count[0], 1)))
+        variance_from[0] = np.minimum(of_top_level + margin[1:].sum(0), 0.25)
         return -np.diff(variance_from, axis=0)
 
     @property
