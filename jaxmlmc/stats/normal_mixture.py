@@ -51,6 +51,17 @@ class SpikedNormal(NamedTuple):
         """Return the law with no standard deviation below 1, under which weights have a finite variance."""
         return self._replace(deviations=np.maximum(self.deviations, 1), scale=max(self.scale, 1))
 
+    def inflated(self) -> "SpikedNormal":
+        """Return a wider law, by as much as the number of dimensions allows without losing most of its draws."""
+
+        def factor(dimensions: int) -> float:
+            return min(np.sqrt(1 + 6 / max(dimensions, 1)), 1.8)
+
+        law = self.at_least_standard()
+        return law._replace(
+            deviations=law.deviations * factor(len(law.deviations)), scale=law.scale * factor(len(law.mean))
+        )
+
 
 class NormalMixture(NamedTuple):
     """A mixture of normal laws, whose ``shares`` add up to 1."""
@@ -101,6 +112,16 @@ def effective_samples(weights: np.ndarray) -> float:
     """Return Kish's effective sample size, ``sum(w)**2 / sum(w**2)``, which is 0 if all weights are."""
     largest = weights.max(initial=0)
     return float((weights / largest).sum() ** 2 / ((weights / largest) ** 2).sum()) if largest > 0 else 0.0
+
+
+def thinned(log_weights: np.ndarray) -> np.ndarray:
+    """Return the positions of some weighted points that roughly stand for all of them without weights.
+
+    None comes twice, since copies would look like an atom. They are about as many as the effective samples.
+    """
+    weights = np.exp(log_weights - log_weights.max())
+    chances = np.minimum(weights * weights.sum() / (weights**2).sum(), 1)
+    return np.flatnonzero(np.diff(np.floor(0.5 + chances.cumsum()), prepend=0))
 
 
 def _squared_norm(points: np.ndarray) -> np.ndarray:
