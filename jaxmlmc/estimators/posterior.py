@@ -5,6 +5,7 @@ from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.importance_sampling import after_search
 from jaxmlmc.designs.posterior_sum import PosteriorSum
+from jaxmlmc.kernels import told_columns
 from jaxmlmc.kernels.likelihood_outputs import Likelihood
 from jaxmlmc.model import ModelLike, as_index, as_model, on_inputs, single_index
 from jaxmlmc.result import Result
@@ -72,6 +73,7 @@ def posterior(
     # A pair from ``coupled`` need only have the right means, which does not give a likelihood the right one.
     bound = run.bind(model.replace(coupled=None, traced_level=False, qmc=None))
     bound.likelihood = Likelihood()
+    bound.needed_pair = told_columns.QUANTITY_AND_LOG_LIKELIHOOD
     bound, points = after_search(run, bound, learn_posterior, target, resume)
     assert points.proposal is not None
     log_evidences = list(points.proposal.log_evidences) or [0.0]

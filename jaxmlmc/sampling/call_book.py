@@ -256,7 +256,7 @@ class CallBook:
             problem = describe_failure(first.error) if first.error else "the simulator returned a missing value"
             advice = "That was before any output with numbers."
             raise batch.error(0, problem, advice, NoOutputError) from first.error
-        layout = self.model.layout
+        layout = self.model.whole_layout
         kinds = [complex if is_complex else float for is_complex in layout.is_complex]
         return [np.full((*shape, batch.size), np.nan, kind) for shape, kind in zip(layout.shapes, kinds, strict=True)]
 

@@ -434,6 +434,14 @@ def test_the_search_for_a_proposal_keeps_its_calls_and_can_ask_for_them(path, tm
     assert by_hand(lambda: method(None, record=path), path)[0].value == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
+def test_a_posterior_is_found_from_told_columns(path):
+    """With a standard normal prior, one observation of 1 with unit noise gives the posterior mean 1/2."""
+    outputs = lambda x, level: {"u": x[0], "log_likelihood": -0.5 * (x[0] - 1) ** 2}  # noqa: E731
+    method = lambda: ml.posterior(box(None, record=path, max_level=0), KEY, rmse=0.1)  # noqa: E731
+    assert within(by_hand(method, path, outputs=outputs)[0], 0.5)
+
+
 def test_a_handler_for_sigterm_is_there_only_while_it_is_needed(tmp_path):
     handlers = []
 
