@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, get_args, overload
+from typing import TYPE_CHECKING, Any, get_args, overload
 
 import jax
 import numpy as np
@@ -11,11 +11,9 @@ from jaxmlmc.common.argument_checks import one_of, positive, whole
 from jaxmlmc.common.types import Level, Samples
 from jaxmlmc.statistic import StatisticLike, checked
 from jaxmlmc.stats.allocation import allocate
-from jaxmlmc.stats.extrapolation import a_priori_variances
+from jaxmlmc.stats.extrapolation import RateEstimator, a_priori_variances
 from jaxmlmc.stats.named_statistics import STATISTICS
 
-RateEstimator = Literal["independent", "type1", "type2"]
-"""A way to estimate the rate of an extrapolation from the samples. ``mlmc`` describes each."""
 Rate = float | RateEstimator
 """The rate to extrapolate with, or the way to estimate it."""
 

@@ -193,7 +193,7 @@ def _affordable_looks(frontier: Frontier, allowance: Allowance, tallies: Tallies
         end = moved(start, direction, steps)
         sample_cost = frontier.unit * last.points.copies * cost(model, start, end, frontier.true_cost)
         work = 0 if last.is_black_box else last.operations() * growth_of_work**steps
-        is_blurred = steps > 2 and rounded(model, end, frontier.rounding) > 1
+        is_blurred = steps > 2 and rounding_error(model, end, frontier.rounding) > 1
         if fewest * sample_cost > allowance.left or fewest * work > allowed_work or is_blurred:
             break
         usual_count = min(allowance.usual / sample_cost, allowed_work / max(work, 1) / 8, RARE_PILOT)
@@ -250,12 +250,12 @@ def _safe_reach(last: Stream, direction: int) -> tuple[int, float]:
     return max_steps, max(growth_of_work, 1)
 
 
-def rounded(model: BoundModel, level: Index, resolution: np.ndarray | float) -> np.ndarray | float:
+def rounding_error(model: BoundModel, level: Index, resolution: np.ndarray | float) -> np.ndarray | float:
     """Return how far rounding alone may move an output at a fine level, if one rounding moves it by ``resolution``."""
     return resolution * STEPS_AT_LEVEL_0 * model.model.refinement ** max(level)
 
 
-def unexplained(move: Array, stderr: Array, noise: Array, expected: Array) -> np.ndarray:
+def unexplained_bias(move: Array, stderr: Array, noise: Array, expected: Array) -> np.ndarray:
     """Return the bias that a mean ``move`` shows, where it is clearly above the ``expected`` one, and 0 elsewhere.
 
     ``stderr`` is the move's own, and ``noise`` is what that would be if the levels went on as they have begun. The

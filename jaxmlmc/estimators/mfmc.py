@@ -6,7 +6,7 @@ from jaxmlmc.common.types import Args, Key, Laws, Norm, PyTree, Samples, Toleran
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.ensemble.ensemble_members import Members, Models
-from jaxmlmc.designs.ensemble.model_ensemble import Estimator, ModelEnsemble
+from jaxmlmc.designs.ensemble.model_ensemble import EnsembleMethod, ModelEnsemble
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.statistic import StatisticLike
@@ -63,5 +63,5 @@ def mfmc(
     target = Target(rmse, rtol, budget, samples, norm)
     run = Run(key, args, runtime)
     members = Members(run, models, costs, inputs)
-    estimator = Estimator("mfmc", control_variate_chain.weights, control_variate_chain.plan)
+    estimator = EnsembleMethod("mfmc", control_variate_chain.weights, control_variate_chain.plan)
     return run.solve(ModelEnsemble(estimator, members, target, covariance, statistic), target, resume)

@@ -6,7 +6,7 @@ from jaxmlmc.common.types import Args, Key, Laws, Norm, PyTree, Samples, Toleran
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.ensemble.ensemble_members import Members, Models
-from jaxmlmc.designs.ensemble.model_ensemble import Estimator, ModelEnsemble
+from jaxmlmc.designs.ensemble.model_ensemble import EnsembleMethod, ModelEnsemble
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime
 from jaxmlmc.statistic import StatisticLike
@@ -52,5 +52,5 @@ def mlblue(
     target = Target(rmse, rtol, budget, samples, norm)
     run = Run(key, args, runtime)
     members = Members(run, models, costs, inputs)
-    estimator = Estimator("mlblue", best_linear_estimator.weights, best_linear_estimator.plan)
+    estimator = EnsembleMethod("mlblue", best_linear_estimator.weights, best_linear_estimator.plan)
     return run.solve(ModelEnsemble(estimator, members, target, covariance, statistic), target, resume)

@@ -1,18 +1,18 @@
 """Unbiased multilevel and multi-index Monte Carlo."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from jaxmlmc.common.argument_checks import one_of, whole
-from jaxmlmc.common.types import Args, Array, ArrayLike, Key, Norm, Tolerance
+from jaxmlmc.common.types import Args, ArrayLike, Key, Norm, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.randomised.randomly_stopped_sum import RandomlyStoppedSum, Running
+from jaxmlmc.designs.randomised.randomly_stopped_sum import RandomlyStoppedSum, RunningSum
 from jaxmlmc.designs.randomised.sampling_schemes import CoupledSum, Diagonal, IndependentSum
-from jaxmlmc.designs.randomised.stopping_law import FAMILIES
-from jaxmlmc.designs.randomised.unbiased_pilots import Pilots
+from jaxmlmc.designs.randomised.stopping_law import FAMILIES, Masses
+from jaxmlmc.designs.randomised.unbiased_pilots import UnbiasedPilots
 from jaxmlmc.designs.telescope.multi_indices import MultiIndices
 from jaxmlmc.model import ModelLike, as_model
 from jaxmlmc.random.sample_keys import stream_seed
@@ -22,8 +22,6 @@ from jaxmlmc.statistic import StatisticLike, checked
 from jaxmlmc.stats.named_statistics import STATISTICS
 from jaxmlmc.stats.stream_names import StreamName
 
-Masses: TypeAlias = Array | Sequence[float | Array] | Sequence[Sequence[float]] | Sequence[Sequence[Sequence[float]]]
-"""The masses ``P(N == level)``. ``ArrayLike`` would not do, since it admits any string, and so a misspelt family."""
 Stopping: TypeAlias = Literal["diagonal", "product", "general"] | Callable[[Any], ArrayLike] | Masses
 """A family of laws of ``N``, or one law. A function gets an int, or a tuple if the model has ``ndim``."""
 
@@ -94,8 +92,8 @@ def unbiased(
         index_set = Diagonal(bound) if _is_diagonal(stopping) else MultiIndices(bound)
         terms = CoupledSum("unbiased", index_set, STATISTICS[statistic])
     seed = [int(word) for word in stream_seed(run.root, StreamName("stopping"))]
-    design_class = Running if running else RandomlyStoppedSum
-    return run.solve(design_class(Pilots(terms, target, stopping), seed), target, resume)
+    design_class = RunningSum if running else RandomlyStoppedSum
+    return run.solve(design_class(UnbiasedPilots(terms, target, stopping), seed), target, resume)
 
 
 def _require_unbiased_statistic(statistic: StatisticLike) -> None:

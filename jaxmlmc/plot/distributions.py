@@ -82,7 +82,7 @@ def field(result: Result, ax: Axes | None = None) -> Axes:
     if value.ndim == 1:
         (line,) = ax.plot(value)
         draw_band(ax, line, np.arange(len(value)), low, high)
-        ax.set(xlabel="entry", ylabel="value")
+        ax.set(xlabel="component", ylabel="value")
     else:
         _draw_image(ax, value, rmse)
     return ax

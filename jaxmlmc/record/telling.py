@@ -54,7 +54,8 @@ def tell(connection: sqlite3.Connection, table: ToldTable) -> Told:
     not_outputs = {*OWN_COLUMNS, *record.input_names}
     outputs = {name: table.numbers(name) for name in table.columns if name not in not_outputs}
     layout, columns = _output_columns(outputs, record)
-    is_answered = np.all([np.isfinite(column) for column in columns.values()], axis=0)
+    # Minus infinity is an answer, since a log-likelihood may be that.
+    is_answered = np.all([np.isfinite(column) | (column == -np.inf) for column in columns.values()], axis=0)
     rows = _one_row_per_call(table, calls, columns, is_answered)
     repeated = [row for row in rows if calls[row].output is not None]
     _require_same_answers(table, calls, repeated, columns, record)

@@ -44,7 +44,7 @@ class Record:
     def tell(self, table: TableLike) -> None:
         """Keep the outputs of some or all of the pending calls.
 
-        A call whose output is empty, NaN or infinite has failed, and may be told again. Telling the same answer twice
+        A call whose output is empty, NaN or ``+inf`` has failed, and may be told again. Telling the same answer twice
         does no harm.
 
         Args:

@@ -32,7 +32,7 @@ SPARE_PILOT_SAMPLES = 3
 """The pilot's samples beyond one for each model, without which the fitted weights have no finite variance."""
 
 
-class Estimator(NamedTuple):
+class EnsembleMethod(NamedTuple):
     """What sets one ensemble method apart: see ``stats/control_variate_chain.py`` and ``best_linear_estimator.py``."""
 
     method: Literal["mfmc", "mlblue"]
@@ -54,7 +54,7 @@ class ModelEnsemble(Design[EnsembleEstimate]):
     allocator: GroupAllocator
 
     def __init__(
-        self, estimator: Estimator, members: Members, target: Target, covariance: PyTree, statistic: StatisticLike
+        self, estimator: EnsembleMethod, members: Members, target: Target, covariance: PyTree, statistic: StatisticLike
     ) -> None:
         super().__init__(members.all[0].model)
         self.method = estimator.method

@@ -18,7 +18,7 @@ from jaxmlmc.control.target import Target
 from jaxmlmc.designs.randomised.moment_forecast import ALL_KINDS, PILOT_KINDS
 from jaxmlmc.designs.randomised.random_sum_estimate import RandomSumEstimate, estimate_from, summarise
 from jaxmlmc.designs.randomised.stopping_draws import ALL_BUT_ROUNDING, StoppingDraws
-from jaxmlmc.designs.randomised.unbiased_pilots import Pilots, is_pilot_or_look, spent_on_pilots
+from jaxmlmc.designs.randomised.unbiased_pilots import UnbiasedPilots, is_pilot_or_look, spent_on_pilots
 from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.stream_names import StreamName
 from jaxmlmc.stats.tallies import Tallies, drawn, spent
@@ -44,7 +44,7 @@ class RandomlyStoppedSum(Design[RandomSumEstimate]):
     method = "unbiased"
     is_running = False
 
-    def __init__(self, pilots: Pilots, seed: list[int]) -> None:
+    def __init__(self, pilots: UnbiasedPilots, seed: list[int]) -> None:
         super().__init__(pilots.terms.model)
         self.sizing = pilots
         self.terms = pilots.terms
@@ -118,7 +118,7 @@ class RandomlyStoppedSum(Design[RandomSumEstimate]):
         return summarise(estimate, tallies, pilot_cost=0.0 if self.is_running else spent_on_pilots(tallies))
 
 
-class Running(RandomlyStoppedSum):
+class RunningSum(RandomlyStoppedSum):
     """The running form of Crisan, Houssineau and Jasra (2017), section 4.1.
 
     The law follows the samples, and each term is divided by its own count. That trades a small bias for having no
@@ -127,7 +127,7 @@ class Running(RandomlyStoppedSum):
 
     is_running = True
 
-    def __init__(self, pilots: Pilots, seed: list[int]) -> None:
+    def __init__(self, pilots: UnbiasedPilots, seed: list[int]) -> None:
         super().__init__(pilots, seed)
         self.allocator = _RunningAllocator(pilots, self.draws)
 
@@ -149,7 +149,7 @@ class _DrawAllocator(Allocator[RandomSumEstimate]):
 
     rules = SamplingRules(max_gain=math.inf, slack=0.03)
 
-    def __init__(self, sizing: Pilots, draws: StoppingDraws) -> None:
+    def __init__(self, sizing: UnbiasedPilots, draws: StoppingDraws) -> None:
         self.sizing = sizing
         self.draws = draws
 
@@ -190,7 +190,7 @@ class _RunningAllocator(_DrawAllocator):
 class _ForecastCosts(SampleCosts[RandomSumEstimate]):
     """Prices a sample of any index, in the units of the forecast, which may be seconds."""
 
-    def __init__(self, sizing: Pilots) -> None:
+    def __init__(self, sizing: UnbiasedPilots) -> None:
         super().__init__(sizing.terms.model)
         self.sizing = sizing
 

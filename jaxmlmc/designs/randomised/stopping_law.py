@@ -15,7 +15,7 @@ from jaxmlmc.stats.stopping_index import LawFamily
 
 FAMILIES: tuple[LawFamily, ...] = get_args(LawFamily)
 Masses: TypeAlias = Array | Sequence[float | Array] | Sequence[Sequence[float]] | Sequence[Sequence[Sequence[float]]]
-"""The masses ``P(N == level)`` as the user gives them."""
+"""The masses ``P(N == level)``. ``ArrayLike`` would not do, since it admits any string, and so a misspelt family."""
 SurvivalFunction: TypeAlias = Callable[[Any], ArrayLike]
 """A function of the user's that returns ``P(N >= level)``. It takes a number or a tuple, as the model does."""
 

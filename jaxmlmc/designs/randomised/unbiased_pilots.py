@@ -31,7 +31,7 @@ MARGIN = 2.0
 """The number of draws allows for so many standard errors of what the pilots have measured."""
 
 
-class Pilots:
+class UnbiasedPilots:
     """Decides which pilots to draw, and what law and how many draws they ask for.
 
     Attributes:

@@ -106,7 +106,11 @@ def _bias_in_looks(
             term = start - refiner.origin
             move_past_top = move - crossings.mean[term + 1 :].sum(0)
             noise = np.sqrt(4 * crossings.cautious_second_moment[term] / count) + crossings.unit / count
-            observed = np.maximum(observed, look_ahead.unexplained(move_past_top, stderr, noise, 1.5 * expected_bias))
+            observed = np.maximum(
+                observed, look_ahead.unexplained_bias(move_past_top, stderr, noise, 1.5 * expected_bias)
+            )
         leak_noise = np.sqrt(allowed_leak * crossings.unit / count)
-        escaped = np.maximum(escaped, look_ahead.unexplained(decided_move, decided_stderr, leak_noise, allowed_leak))
+        escaped = np.maximum(
+            escaped, look_ahead.unexplained_bias(decided_move, decided_stderr, leak_noise, allowed_leak)
+        )
     return np.where(escaped == 0, observed, 0), escaped if refiner.selective else np.zeros_like(escaped)

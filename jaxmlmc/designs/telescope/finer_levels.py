@@ -76,8 +76,8 @@ def _unexplained_move(tabulator: Tabulator, estimate: SumEstimate, look: _Look, 
     extrapolated = np.abs(estimate.value - estimate.levels.value)
     _, end = look_ahead.ends(look.name, estimate.index_set.grid.ndim)
     expected = 1.5 * estimate.bias.size + extrapolated
-    expected += look_ahead.rounded(tabulator.model, end, np.asarray(estimate.levels.resolution))
-    return look_ahead.unexplained(move, np.sqrt(own_variance / moments.count), noise, expected)
+    expected += look_ahead.rounding_error(tabulator.model, end, np.asarray(estimate.levels.resolution))
+    return look_ahead.unexplained_bias(move, np.sqrt(own_variance / moments.count), noise, expected)
 
 
 class FinerLevels(look_ahead.LookAhead[SumEstimate]):
