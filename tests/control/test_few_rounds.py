@@ -76,6 +76,14 @@ def test_the_look_ahead_shares_a_round_and_finds_a_late_error():
     assert first_look[0] > 100 and 4 not in first_look
 
 
+def test_a_look_is_repeated_past_a_level_that_was_added_after_it():
+    """From level 2, the noise hides a late error from four outcomes about every second time, but not from level 3."""
+    late = Hierarchy(lambda z, level: 1 + z[0] - 0.5 * (level < 4) + 0.3 * 2.0**-level * z[1 + level % 3], 1)
+    results = [run(late, seed, dear_rounds=True, rmse=0.06).result for seed in range(8)]
+    assert all(within(result, 1) for result in results if finest(result) > 2)
+    assert sum(finest(result) > 2 for result in results) >= 4
+
+
 def test_unstable_levels_are_still_left_out():
     spreads = [6, 12, 4, 0]
     stiff = Hierarchy(lambda z, level: 1 + z[0] + 0.3 * 2.0**-level + spreads[min(level, 3)] * z[1 + level % 3], 1)

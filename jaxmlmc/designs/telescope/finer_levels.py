@@ -100,7 +100,9 @@ class FinerLevels(look_ahead.LookAhead[SumEstimate]):
             index_set = index_set.within([*index_set.names, *coming])
         grid = index_set.grid
         true_cost = self._true_cost(tallies)
-        checked = {look.direction for look in _looks(index_set, tallies) if len(look.terms) <= LEVELS_BEFORE_NEW_LOOK}
+        # Where rounds are dear, looks come earlier and so see less. A new one shares its round with the new level.
+        patience = 1 if grid.bound.rounds_are_dear else LEVELS_BEFORE_NEW_LOOK
+        checked = {look.direction for look in _looks(index_set, tallies) if len(look.terms) <= patience}
         rounding = float(divide(estimate.levels.resolution, estimate.rmse).max())
         frontiers = []
         for direction, axis in enumerate(index_set.axes):

@@ -47,16 +47,15 @@ def with_further_levels(sets: LevelSets, design: Design[SumEstimate], estimate: 
         cost = design.costs.of_sample(estimate, name)
         variance = _likely_variance(estimate, steps)
         longer_sum = sums[-1] + np.sqrt(variance * cost)
-        is_cheap = _adds_little(sums[-1], longer_sum) and FEWEST_SAMPLES * cost <= CHEAP_LEVEL * goal.expected_cost
         is_needed = not goal.is_budget and is_surely_too_coarse(estimate, goal, steps - 1)
-        if steps > 1 and not is_cheap and not is_needed:
+        if steps > 1 and not is_needed and not _is_cheap(sums[-1], longer_sum, cost, goal):
             break
         additions.append(NewSamples(name, variance=variance))
         added_cost.append(added_cost[-1] + cost)
         sums.append(longer_sum)
 
     # A cheap level is added rather than spend a round on finding out whether it is needed.
-    is_next_cheap = _adds_little(sums[0], sums[1]) and FEWEST_SAMPLES * added_cost[1] <= goal.expected_cost
+    is_next_cheap = _is_cheap(sums[0], sums[1], added_cost[1], goal)
     return sets._replace(
         bias=_likely_biases(estimate, goal, len(additions)),
         sum_sqrt_variance_cost=np.array(sums),
@@ -66,8 +65,10 @@ def with_further_levels(sets: LevelSets, design: Design[SumEstimate], estimate: 
     )
 
 
-def _adds_little(shorter_sum: np.ndarray, longer_sum: np.ndarray) -> bool:
-    return not (longer_sum > (1 + CHEAP_LEVEL) * shorter_sum).any()
+def _is_cheap(shorter_sum: np.ndarray, longer_sum: np.ndarray, sample_cost: float, goal: Goal) -> bool:
+    """Return whether a level is cheap, given ``sum sqrt(V C)`` without and with it."""
+    adds_much = (longer_sum > (1 + CHEAP_LEVEL) * shorter_sum).any()
+    return not adds_much and FEWEST_SAMPLES * sample_cost <= CHEAP_LEVEL * goal.expected_cost
 
 
 def _likely_variance(estimate: SumEstimate, steps: int) -> np.ndarray:
