@@ -112,7 +112,7 @@ class CallBook:
         self.model = model
         self.simulator = simulator
         self.args = model.args.on_host().trailing
-        self.store = None if simulator.record is None else CallStore(simulator.record, model.model, *self.args)
+        self.store = None if simulator.record is None else CallStore(simulator.record, model.given_model, *self.args)
         self.structure: TreeDef | None = None
         self.first_call: tuple[CallBatch, Sequence[np.ndarray]] | None = None
         self._finished = finished
@@ -256,7 +256,7 @@ class CallBook:
             problem = describe_failure(first.error) if first.error else "the simulator returned a missing value"
             advice = "That was before any output with numbers."
             raise batch.error(0, problem, advice, NoOutputError) from first.error
-        layout = self.model.layout
+        layout = self.model.whole_layout
         kinds = [complex if is_complex else float for is_complex in layout.is_complex]
         return [np.full((*shape, batch.size), np.nan, kind) for shape, kind in zip(layout.shapes, kinds, strict=True)]
 

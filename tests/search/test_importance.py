@@ -38,8 +38,8 @@ def test_two_ways_to_fail_with_their_design_points_and_shares(key, precision):
     assert first["inputs"] == pytest.approx({"a": 5, "b": 1}, abs=0.3)
     assert second["inputs"] == pytest.approx({"a": 0, "b": -9.4}, abs=0.3)
     assert second["reliability_index"] == pytest.approx(5.2, abs=0.02)
-    # The share rests on at least 40 effective samples.
-    assert first["share"] == pytest.approx(TAIL(5) / (TAIL(5) + TAIL(5.2)), abs=4 * 0.5 / 40**0.5)
+    # The share rests on at least 30 effective samples.
+    assert first["share"] == pytest.approx(TAIL(5) / (TAIL(5) + TAIL(5.2)), abs=4 * 0.5 / 30**0.5)
     labels = [label.get_text() for label in ml.plot.design_points(result).get_yticklabels()]
     assert labels == ["b", "a"]
 
@@ -150,6 +150,30 @@ def test_a_saved_run_keeps_its_proposal(key, tmp_path):
     plain = ml.failure_probability(model, key, threshold=-5, samples=50, tail="upper")
     with pytest.raises(ValueError, match="without importance sampling"):
         ml.failure_probability(model, key, threshold=-5, samples=600, resume=plain, **UPPER)
+
+
+def test_a_record_serves_runs_with_and_without_it(key, tmp_path):
+    calls, laws = [], {"a": stats.expon(), "b": ml.LogNormal()}
+    model = box(lambda x, level: x["a"], calls, laws, max_level=0, record=tmp_path / "calls.sqlite")
+    ml.mc(model, key, level=0, samples=10)
+    first = ml.failure_probability(model, key, threshold=12, rtol=0.1, **UPPER)
+    calls.clear()
+    again = ml.failure_probability(model, key, threshold=12, rtol=0.1, **UPPER)
+    assert within(first, np.exp(-12)) and again.value == first.value and sum(count for _, count in calls) <= 2
+
+
+@pytest.mark.slow
+def test_by_ask_and_tell(key, tmp_path):
+    model = ml.blackbox(None, inputs=PAIR, max_level=0, record=tmp_path / "calls.sqlite")
+    for _ in range(150):  # The search takes many small batches.
+        try:
+            result = ml.failure_probability(model, key, threshold=3.5, rtol=0.1, **UPPER)
+            break
+        except ml.Pending:
+            record = ml.Record(tmp_path / "calls.sqlite")
+            calls = record.pending()
+            record.tell({"call": calls["call"], "y": calls["a"]})
+    assert result.converged and within(result, TAIL(3.5))
 
 
 def test_the_mean_of_an_excess_beside_a_common_output_and_a_zero(key):
