@@ -54,7 +54,7 @@ def tell(connection: sqlite3.Connection, table: ToldTable) -> Told:
     not_outputs = {*OWN_COLUMNS, *record.input_names}
     outputs = {name: table.numbers(name) for name in table.columns if name not in not_outputs}
     layout, columns = _output_columns(outputs, record)
-    is_answered = np.all([np.isfinite(column) for column in columns.values()], axis=0)
+    is_answered = _is_answered(columns)
     rows = _one_row_per_call(table, calls, columns, is_answered)
     repeated = [row for row in rows if calls[row].output is not None]
     _require_same_answers(table, calls, repeated, columns, record)
@@ -196,6 +196,13 @@ def _output_columns(outputs: Mapping[str, np.ndarray], record: RecordColumns) ->
     if set(expected) != set(columns):
         raise ValueError(f"the record's outputs are {_listed(expected)}, but the table's are {_listed(columns)}")
     return recorded, columns
+
+
+def _is_answered(columns: Columns) -> np.ndarray:
+    """Return which rows have an answer: finite outputs, or a log-likelihood of minus infinity and any others."""
+    is_finite = np.all([np.isfinite(column) for column in columns.values()], axis=0)
+    is_impossible = [column == -np.inf for name, column in columns.items() if "lik" in name.lower()]
+    return np.any([is_finite, *is_impossible], axis=0)
 
 
 def _one_row_per_call(table: ToldTable, calls: Sequence[_Call], columns: Columns, is_answered: np.ndarray) -> list[int]:
