@@ -71,6 +71,7 @@ nav:
   - Running:
       - gpu.md
       - large-runs.md
+      - external-solvers.md
       - record-format.md
       - performance.md
       - calibration.md

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmlmc.common.pytrees import is_traced
 from jaxmlmc.common.types import Args, Key, PyTree
-from jaxmlmc.control import gradient_check, model_audits, statistic_placement
+from jaxmlmc.control import gradient_check, kept_calls, model_audits, statistic_placement
 from jaxmlmc.control.design import Design, NoEstimateYet, allowed_error
 from jaxmlmc.control.final_checks import misleading_budget, reviewed_result
 from jaxmlmc.control.guards import guards_of
@@ -20,7 +20,7 @@ from jaxmlmc.control.result_builder import warnings_of, without_estimate
 from jaxmlmc.control.run_summary import Findings, Stop
 from jaxmlmc.control.running_estimate import has_new_samples
 from jaxmlmc.control.target import Target
-from jaxmlmc.errors import warn
+from jaxmlmc.errors import Pending, SampleError, warn
 from jaxmlmc.inputs import fingerprint
 from jaxmlmc.kernels.bound_model import BoundModel, under_transformation
 from jaxmlmc.kernels.user_args import Arguments
@@ -32,7 +32,7 @@ from jaxmlmc.sampling import sample_failures
 from jaxmlmc.sampling.checkpoint import Checkpoint, saved_state, verified_state
 from jaxmlmc.sampling.progress_display import Progress
 from jaxmlmc.sampling.sampler import Sampler
-from jaxmlmc.sampling.streams import Composite, Stream
+from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
 from jaxmlmc.stats.proposal import Proposal
 from jaxmlmc.stats.stream_names import AHEAD, ORDER, StreamName
 from jaxmlmc.stats.tallies import State, Tally, drawn, spent
@@ -47,6 +47,7 @@ class Run:
         root: The two words of the user's key, from which every stream's seed is made.
         args: The user's ``args``.
         runtime: The user's ``runtime``, with its devices filled in.
+        models: The models that have been bound to it.
         proposal: Where the run samples, once :meth:`learn` has been called.
     """
 
@@ -59,6 +60,7 @@ class Run:
             raise under_transformation()
         self._key = np.asarray(data)
         self.root = key_words(self._key)
+        self.models: list[BoundModel] = []
         # The devices are read now, while any mesh of the user's is still set.
         self.runtime = dataclasses.replace(runtime, devices=local_devices(runtime))
         self.proposal: Proposal | None = None
@@ -71,18 +73,27 @@ class Run:
         saved = _saved_results(Checkpoint(self.runtime), resume)
         states = {source: saved_state(result, source) for source, result in saved.items()}
         for source, state in states.items():
-            if state.proposal is None:
+            if state.proposal is None and not kept_calls.is_of_search(state):
                 raise ValueError(f"{source} is from a run without importance sampling")
-        self.proposal = max(states.values(), key=lambda state: state.cost, default=State({})).proposal
+        learned = [state for state in states.values() if state.proposal is not None]
+        self.proposal = max(learned, key=lambda state: state.cost, default=State({})).proposal
         if self.proposal is None:
             runtime = dataclasses.replace(self.runtime, on_nonfinite="drop")
-            with without_mesh():
-                self.proposal = search(Sampler(_no_stream, self.root, runtime))
+            sampler = Sampler(_no_stream, self.root, runtime)
+            keeping = kept_calls.during_search(sampler.calls, runtime, self._own_settings(), states.items())
+            with without_mesh(), keeping if self.has_black_box else contextlib.nullcontext():
+                self.proposal = search(sampler)
         return self.proposal
 
     def bind(self, model: Model) -> BoundModel:
         """Return the model together with this call's ``args``."""
-        return BoundModel(model, self.args)
+        self.models.append(BoundModel(model, self.args, number=len(self.models)))
+        return self.models[-1]
+
+    @property
+    def has_black_box(self) -> bool:
+        """Whether any of its models is a simulator that JAX cannot trace."""
+        return any(model.simulator is not None for model in self.models)
 
     def solve(self, design: Design, target: Target, resume: Result | None = None) -> Result:
         """Take ``design`` to its target, and issue any warnings.
@@ -104,7 +115,7 @@ class Run:
 
     def settings(self, design: Design) -> dict[str, PyTree]:
         """Return all that a saved run must share with this one to be resumed."""
-        settings = design.settings | {"key": self._key.tolist(), "args": self.args.digest()}
+        settings = design.settings | self._own_settings()
         model = design.model.model
         laws = inputs_at(model, model.min_level)
         if laws is not None and (digest := fingerprint(laws)):
@@ -112,6 +123,9 @@ class Run:
         if self.proposal is not None:
             settings["importance"] = True
         return settings
+
+    def _own_settings(self) -> dict[str, PyTree]:
+        return {"key": self._key.tolist(), "args": self.args.digest()}
 
 
 class _Loop:
@@ -133,25 +147,55 @@ class _Loop:
         self.checkpoint = Checkpoint(call.runtime)
         self.progress = Progress(call.runtime.progress, design.method)
         self.state = self._first_state(resume)
-        self.gradient_gaps = gradient_check.gaps(design, target, self.state, call.root, call.runtime)
+        self.gradient_gaps: list[gradient_check.Gap] = []
         self.noise_warning: str | None = None
         self.budget_warning: str | None = None
+        self._first_cost = self.state.cost
 
     def run(self) -> Result:
-        """Run to the end, and save on the way. Whatever goes wrong, the samples so far are kept."""
-        try:
-            result = self._result(self._sample_until_stop())
-            if failure := self.checkpoint.save(result):
-                warn(f"the checkpoint is out of date: {failure}. Keep this result with its save method")
-            return result
-        except BaseException as error:
-            if self.state.tallies:
-                error.result = partial = self._partial_result()  # type: ignore[attr-defined]
-                error.add_note("The samples so far are in this exception's .result, which resume= accepts.")
-                self.checkpoint.save(partial)
-            raise
-        finally:
-            self.progress.close()
+        """Run to the end, and save on the way. Whatever goes wrong, the samples and the calls so far are kept."""
+        watching = kept_calls.watching(self.sampler.calls, self.checkpoint, self.progress, self._show_and_save)
+        with watching if self.call.has_black_box else contextlib.nullcontext():
+            try:
+                return self._run_and_save()
+            except BaseException as error:
+                self._keep_work(error)
+                raise
+            finally:
+                self.progress.close()
+
+    def _run_and_save(self) -> Result:
+        state = self.state
+        self._prepare_streams(state)
+        self.gradient_gaps = gradient_check.gaps(self.design, self.target, state, self.call.root, self.call.runtime)
+        stop = self._sample_until_stop()
+        self.sampler.calls.close_lists()
+        state.uncounted_calls = {}
+        state.chunk_sizes = {}
+        state.has_repeated_call = False
+        result = self._result(stop)
+        if failure := self.checkpoint.save(result):
+            warn(f"the checkpoint is out of date: {failure}. Keep this result with its save method")
+        return result
+
+    def _keep_work(self, error: BaseException) -> None:
+        """Save the work so far, if there is any, and attach it to the exception that ends the run."""
+        if not self.state.tallies and not self.sampler.calls.unrecorded():
+            return
+        partial = self._partial_result()
+        self.checkpoint.save(partial)
+        if isinstance(error, Pending):
+            error.result = self._estimate_so_far()
+        else:
+            error.result = partial  # type: ignore[attr-defined]
+            error.add_note("The samples so far are in this exception's .result, which resume= accepts.")
+
+    def _show_and_save(self) -> None:
+        """Move the progress bar, which also counts calls that no tally holds yet, and save the checkpoint if due."""
+        state = self.state
+        done = max(state.cost, self._first_cost + self.sampler.calls.cost)
+        self.progress.show(done, _cost_after_round(state) + state.other_cost)
+        self.checkpoint.save_if_due(self._partial_result)
 
     def _sample_until_stop(self) -> Stop:
         """Draw one round after another, and return the reason why no more are wanted."""
@@ -159,11 +203,10 @@ class _Loop:
         has_checked_noise = False
         while True:
             for _ in self._draw_wanted():
-                self.progress.show(state.cost, _cost_after_round(state) + state.other_cost)
-                self.checkpoint.save_if_due(self._partial_result)
+                self._show_and_save()
             if state.tallies and not has_checked_noise:
                 target = remaining_target(self.target, state)
-                self.noise_warning = model_audits.own_noise(design, target, self.sampler, state.tallies)
+                self.noise_warning = model_audits.own_noise(design, target, self.sampler, state)
                 has_checked_noise = True
             if self.budget_warning is None and (warning := misleading_budget(design, self.target, state)):
                 self.budget_warning = warning
@@ -184,27 +227,53 @@ class _Loop:
         state = self.state
         if state.wanted and not state.tallies:
             model_audits.require_finite_inputs(self.sampler, next(iter(state.wanted)))
-        if any(name.kind in self.guard_by_kind for name in state.wanted):
-            yield from self.sampler.extend(state.checks, state.wanted)
-        elif state.wanted and all(name.kind == AHEAD for name in state.wanted):
-            self._try_finer_levels()
+        looks = {name: count for name, count in state.wanted.items() if name.kind == AHEAD}
+        if looks and len(looks) == len(state.wanted):
+            self._try_finer_levels(looks)
             yield
+        elif looks:
+            yield from self._draw_beside_looks(looks)
+        elif any(name.kind in self.guard_by_kind for name in state.wanted):
+            yield from self._draw_together(state.wanted)
         else:
             yield from _draw_terms(self.design, remaining_target(self.target, state), state, self.sampler)
         for name, tally in state.tallies.items():
             if tally.moments.count < min(2, tally.drawn) and not name.is_optional:
                 raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {name} are not finite")
 
-    def _try_finer_levels(self) -> None:
+    def _draw_together(self, wanted: dict[StreamName, int]) -> Iterator[None]:
+        """Draw streams of the design and of the guards in one round, and give each tally to its owner."""
+        state = self.state
+        tallies = state.tallies | state.checks
+        for _ in self.sampler.extend(tallies, wanted):
+            for name, tally in tallies.items():
+                owner = state.checks if name.kind in self.guard_by_kind else state.tallies
+                owner[name] = tally
+            yield
+
+    def _draw_beside_looks(self, looks: dict[StreamName, int]) -> Iterator[None]:
+        """Draw a round of which ``looks`` are a part. Only they may fail, so after a failure they are drawn apart."""
+        wanted = self.state.wanted
+        try:
+            yield from self._draw_together(wanted)
+            return
+        except SampleError as error:
+            if not any(error.level == plain_streams(self._stream(name))[0].level for name in looks):
+                raise
+        yield from self._draw_together({name: count for name, count in wanted.items() if name not in looks})
+        self._try_finer_levels(looks)
+        yield
+
+    def _try_finer_levels(self, looks: dict[StreamName, int]) -> None:
         """Look past the finest level. A model that cannot run so fine still gets its answer."""
         try:
             with sample_failures.quietly():
-                list(self.sampler.extend(self.state.tallies, self.state.wanted))
+                list(self.sampler.extend(self.state.tallies, looks))
         except Exception as error:
             if not model_audits.is_failure_of_model(error):
                 raise
             logger.info("could not look past the finest level", exc_info=True)
-            for name in self.state.wanted:
+            for name in looks:
                 self.state.tallies.setdefault(name, Tally.empty())
 
     def _announce(self, step: Step) -> None:
@@ -228,18 +297,19 @@ class _Loop:
     def _first_state(self, resume: Result | None) -> State:
         """Return the state that has got furthest: that of the checkpoint, that of ``resume``, or a new one."""
         settings = self.call.settings(self.design)
+        self.sampler.calls.run_name = kept_calls.run_name(settings)
         states = [
             verified_state(result, source, settings, self.sampler, self._prepare_streams)
             for source, result in _saved_results(self.checkpoint, resume).items()
+            if self.call.proposal is None or not kept_calls.is_of_search(result._state)
         ]
         proposal = self.call.proposal
         new_state = State(settings, proposal=proposal, discarded_cost=proposal.cost if proposal else 0.0)
-        state = max(states, key=lambda state: state.cost, default=new_state)
-        self._prepare_streams(state)
+        state = max(states, key=lambda state: (state.cost, len(state.uncounted_calls)), default=new_state)
         state.accelerated |= not self.sampler.devices.profile.is_host
-        # From here on the state shares these two dicts with those who fill them.
-        self.sampler.finished.update(state.finished)
-        state.finished = self.sampler.finished
+        self.sampler.calls.restore(state.uncounted_calls)
+        self.sampler.chunk_sizes.planned.update(state.chunk_sizes)
+        # From here on the state shares this dict with the model, which fills it.
         self.design.model.call_seconds.update(state.call_seconds)
         state.call_seconds = self.design.model.call_seconds
         return state
@@ -271,14 +341,25 @@ class _Loop:
     def _partial_result(self) -> Result:
         """Return the result of a run that is still going on, which has no value until each term has two samples."""
         state, tallies = self.state, self.state.tallies
+        if self.call.has_black_box:
+            state.uncounted_calls = self.sampler.calls.unrecorded()
+            state.chunk_sizes = dict(self.sampler.chunk_sizes.planned)
         message = "the run has not finished; call it again with resume= or the same checkpoint"
         terms = (name for name in state.wanted if not name.is_optional and name.kind not in self.guard_by_kind)
-        if all(name in tallies and tallies[name].moments.count > 1 for name in terms):
+        if tallies and all(name in tallies and tallies[name].moments.count > 1 for name in terms):
             with contextlib.suppress(NoEstimateYet):
                 return self._result(Stop(False, message))
         message += "; there is no estimate while a level is waiting for its first samples"
         samples = [tally.drawn for name, tally in tallies.items() if name.kind != ORDER]
         return without_estimate(self.design.method, samples, message, state.cost, state.copy())
+
+    def _estimate_so_far(self) -> Result | None:
+        """Return the result of the rounds before the one that waits for the user, if they give an estimate."""
+        tallies = self.state.tallies
+        if tallies and not self.design.pilots(remaining_target(self.target, self.state), tallies):
+            with contextlib.suppress(NoEstimateYet):
+                return self._result(Stop(False, "the run has not finished; it waits for calls that are to be told"))
+        return None
 
 
 def _saved_results(checkpoint: Checkpoint, resume: Result | None) -> dict[str, Result]:

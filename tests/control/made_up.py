@@ -1,8 +1,10 @@
 """Runs the loop's decisions on hierarchies that are NumPy formulas. Nothing is traced or compiled."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from jaxmlmc.kernels.user_args import Arguments
 from jaxmlmc.sampling.sampler import Drawn, Piece, add_to_tallies
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.named_statistics import STATISTICS
+from jaxmlmc.stats.sobol_indices import SobolIndices
 from jaxmlmc.stats.tallies import State, drawn
 
 MOST_DRAWN = 4096
@@ -78,51 +81,107 @@ def with_bias(bias, gamma):
     return Hierarchy(lambda z, level: 1 + 0.2 * z[0] + bias(level) * (1 + 0.25 * z[1]), gamma)
 
 
+def path_like(bias, order_of_noise):
+    """Return cheap levels with any `bias(level)`, whose noise is new on each and far larger, as for an SDE."""
+
+    def output(z, level):
+        return 1 + z[0] + bias(level) + 0.4 * 2.0 ** (-order_of_noise * level) * z[1 + level % 3]
+
+    return Hierarchy(output, 1)
+
+
+FIRST_INDICES = np.array([1, 0.49, 0, 0.04]) / 1.78
+"""The first-order Sobol' indices of `with_interaction`."""
+
+
+def with_interaction(alpha, gamma):
+    """Return levels for Sobol' indices, whose limit is `z0 + 0.7 z1 + 0.5 z0 z2 + 0.2 z3 + 1`."""
+
+    def output(z, level):
+        limit = 1 + z[0] + 0.7 * z[1] + 0.5 * z[0] * z[2] + 0.2 * z[3]
+        return limit + 2.0 ** (-alpha * level) * (0.25 * z[0] * z[2] + 0.2 * z[1] ** 2 - 0.3 * z[0])
+
+    return Hierarchy(output, gamma)
+
+
 class FinishedRun(NamedTuple):
+    """A result, the number of calls on each level in each round, and the true cost of all those calls."""
+
     result: ml.Result
-    rounds: int
+    calls: list[collections.Counter]
+    work: float
+
+    @classmethod
+    def of(cls, hierarchy, result, calls):
+        work = sum(count * hierarchy.cost(level) for of_round in calls for level, count in of_round.items())
+        return cls(result, calls, work)
+
+    @property
+    def rounds(self):
+        return len(self.calls)
 
 
-def run(hierarchy, seed, *, order=None, **goal):
-    """Do what `mlmc` does on a black box with a stated cost. The keywords `goal` are those of a `Target`."""
-    model = ml.blackbox(hierarchy.output, inputs=ml.Normal(shape=4), cost=hierarchy.cost, order=order)
+def run(hierarchy, seed, *, order=None, sobol=False, cost="stated", dear_rounds=False, **goal):
+    """Do what `mlmc` or `sobol` does on a black box. The keywords `goal` are those of a `Target`.
+
+    Its `cost` is "stated", "timed" at one second for each unit, or "unknown", as when the user tells no seconds.
+    """
+    stated = hierarchy.cost if cost == "stated" else None
+    executor = Executor() if dear_rounds else None  # It is given no calls.
+    model = ml.blackbox(hierarchy.output, inputs=ml.Normal(shape=4), cost=stated, order=order, executor=executor)
     bound = BoundModel(model, Arguments.of(None))
     bound.require_layout(Layout.of(np.float64(0)), 0)
-    design = TelescopingSum("mlmc", Chain(bound), STATISTICS["mean"])
+    if sobol:
+        design = TelescopingSum("sobol", Chain(bound), SobolIndices(np.arange(4), [1] * 4, None))
+    else:
+        design = TelescopingSum("mlmc", Chain(bound), STATISTICS["mean"])
     guards = design.guards()
     target = Target(**goal)
     state = State({})
-    rounds = 0
+    calls = []
     step = next_step(design, guards, target, state)
     while not isinstance(step, Stop):
-        rounds += 1
         state.guards_cost += step.guards_cost
-        _draw(hierarchy, design, seed, step.counts, state.tallies)
+        calls.append(_draw(hierarchy, design, seed, step.counts, state.tallies))
+        if cost == "timed":
+            bound.call_seconds.update({(level,): hierarchy.cost(level) for level in calls[-1]})
         step = next_step(design, guards, target, state)
     estimate = design.assess(state.tallies, target)
-    return FinishedRun(reviewed_result(design, guards, target, state, estimate, step, Findings()), rounds)
+    return FinishedRun.of(hierarchy, reviewed_result(design, guards, target, state, estimate, step, Findings()), calls)
 
 
 def _draw(hierarchy, design, seed, counts, tallies):
-    """Raise the tallies to `counts`. A stream that includes another goes first, since it draws that one too."""
-    for name in sorted(counts, key=lambda name: design.stream(name).includes is None):
+    """Raise the tallies to `counts`, and return the number of calls on each level.
+
+    A stream that another includes goes last, since that one draws it too.
+    """
+    calls = collections.Counter()
+    included = {stream.seed for stream in map(design.stream, counts) if stream.includes}
+    for name in sorted(counts, key=lambda name: name in included):
         start = drawn(tallies, name)
         stop = int(counts[name])
         if start < stop:
             stream = design.stream(name)
             moments = _moments(hierarchy, stream, seed, start, stop)
             add_to_tallies(tallies, stream, Drawn(Piece(name, start, stop), moments, (stop - start) * stream.cost))
+            calls.update({call.level: (stop - start) * stream.points.copies for call in stream.calls})
+    return calls
 
 
 def _moments(hierarchy, stream, seed, start, stop):
     """Return the moments of samples `start` to `stop`.
 
-    Of a long run of samples, a few thousand give the shape, and their mean is moved in to the right distance from the
-    exact one.
+    Of a long run of a mean's samples, a few thousand give the shape, and their mean is moved in to the right distance
+    from the exact one.
     """
     wanted = stop - start
-    count = min(wanted, MOST_DRAWN)
-    z = np.random.default_rng([seed, len(stream.seed.kind), *stream.seed.numbers, start]).normal(size=(4, count))
+    mixtures = stream.points.mixtures
+    count = wanted if mixtures else min(wanted, MOST_DRAWN)
+    rng = np.random.default_rng([seed, len(stream.seed.kind), *stream.seed.numbers, start])
+    z = rng.normal(size=(4, count))
+    if mixtures:
+        takes_second_draw = np.transpose(mixtures)[..., None]
+        z = np.where(takes_second_draw, rng.normal(size=(4, 1, count)), z[:, None]).reshape(4, -1)
     variables = np.array(stream.variables([hierarchy.output(z, call.level)[None] for call in stream.calls]))
     moments = Moments.of(variables, stream.products)
     if count == wanted:
