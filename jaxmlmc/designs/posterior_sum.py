@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.control.guards.uneven_weights import are_too_uneven
+from jaxmlmc.control.design import allowed_error
+from jaxmlmc.control.guards.uneven_weights import FEWEST_CARRIERS, are_too_uneven
 from jaxmlmc.control.run_summary import Findings, Summary
 from jaxmlmc.control.target import Target
 from jaxmlmc.designs.statistic_choice import resolve
@@ -19,12 +20,15 @@ from jaxmlmc.statistic import StatisticLike
 from jaxmlmc.stats.convergence_rates import CLEAR_STANDARD_ERRORS
 from jaxmlmc.stats.estimand import LevelStatistics
 from jaxmlmc.stats.proposal import Proposal
-from jaxmlmc.stats.reweighted import Reweighted
+from jaxmlmc.stats.reweighted import Reweighted, effective_samples
 from jaxmlmc.stats.tallies import Tallies
 
 LARGEST_DRIFT = 3.0
 """The search makes each level's normaliser about 1. One that is off by more than this factor belongs to a posterior
 that the search has not seen, and distorts the corrections from which the bias is judged."""
+FAINT = 0.01
+"""A component whose standard error is below this share of its tolerance, or of its array's largest, decides nothing.
+Needed by ``test_a_near_certainty_is_no_sign_of_uneven_weights``."""
 
 
 class _Evidence(NamedTuple):
@@ -43,23 +47,49 @@ class PosteriorSum(TelescopingSum):
     """
 
     def __init__(self, model: BoundModel, statistic: StatisticLike, proposal: Proposal, likelihood: Likelihood) -> None:
-        model.likelihood = self._likelihood = likelihood
+        model.expect_likelihood(likelihood)
+        self._likelihood = likelihood
         reweighted = Reweighted(resolve(statistic, model, of_means=True), proposal.typical_output)
         self._has_failed = proposal.fault is not None
         super().__init__("posterior", Chain(model), reweighted, WeightedPoints(proposal))
 
     def assess(self, tallies: Tallies, target: Target) -> SumEstimate:
         """Ask for twice the samples while a few large weights carry the variance, as one may by chance."""
-        estimate = super().assess(tallies, target)
+        estimate = self._with_faint_components(super().assess(tallies, target), target)
         if not are_too_uneven(estimate):
             return estimate
         return dataclasses.replace(estimate, needed_samples=max(estimate.needed_samples, 2 * estimate.count[0]))
+
+    def _with_faint_components(self, estimate: SumEstimate, target: Target) -> SumEstimate:
+        """Excuse the components that vary only on a few samples of next to no weight, as a near certainty does.
+
+        They say nothing about the weights. A probability among them gets the error that one sighting would make.
+        """
+        layout = self.layout
+        ranges = [high - low for low, high in self.statistic.bounds(self.model.layout) or [(0, 0)] * len(layout.sizes)]
+        jump = np.repeat(np.nan_to_num(ranges, posinf=0), layout.sizes)
+        one_sighting = jump / max(effective_samples(estimate.moments[0]), 1)
+        tolerance = np.nan_to_num(allowed_error(self, target, estimate.value), posinf=0)
+        stderr = np.nan_to_num(estimate.stderr)
+        negligible = FAINT * np.maximum(tolerance, layout.by_leaf(stderr, np.maximum))
+        has_few_carriers = FEWEST_CARRIERS * np.nan_to_num(estimate.kurtosis[0]) > estimate.count[0]
+        is_faint = has_few_carriers & (stderr <= np.maximum(one_sighting, negligible) + estimate.levels.resolution)
+        is_faint |= stderr == 0
+        if not is_faint.any():
+            return estimate
+        variance = estimate.variance.copy()
+        variance[0] = np.maximum(variance[0], is_faint * one_sighting**2 * estimate.count[0])
+        levels = estimate.levels._replace(kurtosis=np.where(is_faint, 0, estimate.levels.kurtosis))
+        kurtosis = np.where(is_faint, 0, estimate.kurtosis)
+        return dataclasses.replace(estimate, variance=variance, kurtosis=kurtosis, levels=levels)
 
     def summarise(self, estimate: SumEstimate, tallies: Tallies) -> Summary:
         evidence = self._evidence(estimate, tallies)
         summary = super().summarise(estimate, tallies)
         summary = summary.with_details(log_evidence=evidence.log_value, log_evidence_rmse=evidence.rmse)
-        if self._has_failed or 1 / LARGEST_DRIFT < evidence.normaliser < LARGEST_DRIFT:
+        if self._has_failed:  # The search's own reason says all.
+            return dataclasses.replace(summary, failed_checks=[])
+        if 1 / LARGEST_DRIFT < evidence.normaliser < LARGEST_DRIFT:
             return summary
         level = estimate.index_set.grid.level(estimate.index_set.indices[-1])
         failed_check = (

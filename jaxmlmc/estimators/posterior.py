@@ -71,7 +71,7 @@ def posterior(
     run.bind(model).require_fn("posterior")
     # A pair from ``coupled`` need only have the right means, which does not give a likelihood the right one.
     bound = run.bind(model.replace(coupled=None, traced_level=False, qmc=None))
-    bound.likelihood = Likelihood()
+    bound.expect_likelihood(Likelihood())
     bound, points = after_search(run, bound, learn_posterior, target, resume)
     assert points.proposal is not None
     log_evidences = list(points.proposal.log_evidences) or [0.0]

@@ -21,7 +21,7 @@ from jaxmlmc.kernels.likelihood_outputs import Likelihood, layout_of_quantity
 from jaxmlmc.kernels.model_calls import call_coupled, call_model
 from jaxmlmc.kernels.program_families import Families
 from jaxmlmc.kernels.sample_footprint import Footprint
-from jaxmlmc.kernels.told_columns import Pair
+from jaxmlmc.kernels.told_columns import QUANTITY_AND_LIKELIHOOD, Pair
 from jaxmlmc.kernels.traced_program import Program, int32
 from jaxmlmc.kernels.user_args import Arguments
 from jaxmlmc.model import Model, coarsest, corners, inputs_at, inputs_grow, is_measured, nominal_cost
@@ -140,6 +140,11 @@ class BoundModel:
         if level not in self._costs:
             self._costs[level] = nominal_cost(self.model, level)
         return self._costs[level]
+
+    def expect_likelihood(self, likelihood: Likelihood) -> None:
+        """Take each output as the pair ``(quantity, log_likelihood)``. Call it before the layout is asked for."""
+        self.likelihood = likelihood
+        self.needed_pair = QUANTITY_AND_LIKELIHOOD
 
     def require_fn(self, method: str) -> None:
         """Raise if the model has only ``coupled``. The message names ``method`` as what needs ``fn``."""

@@ -44,6 +44,8 @@ VALUE_AND_ERROR = Pair(("value",), ("error", "err", "bound"))
 """What ``error_bound="model"`` needs."""
 NUMERATOR_AND_DENOMINATOR = Pair(("numerator", "num"), ("denominator", "den", "weight"))
 """What ``statistic="ratio"`` needs."""
+QUANTITY_AND_LIKELIHOOD = Pair(("quantity",), ("loglik", "loglikelihood", "likelihood", "lik"))
+"""What ``posterior`` needs."""
 
 
 def sole_column(columns: dict[str, PyTree]) -> PyTree:

@@ -202,6 +202,8 @@ class CallBook:
             return
         assert self.structure is not None
         has_nan = np.any([np.isnan(leaf).reshape(len(rows), -1).any(1) for leaf in leaves], axis=0)
+        if self.model.likelihood is not None:  # A quantity may be NaN where the likelihood is 0.
+            has_nan &= leaves[-1].reshape(len(rows), -1)[:, -1] != -np.inf
         if not has_nan.all():
             outputs = self.structure.unflatten([leaf[~has_nan] for leaf in leaves])
             self.store.finish(batch.level, batch.select(np.asarray(rows)[~has_nan].tolist()), outputs, seconds)

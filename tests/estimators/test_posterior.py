@@ -1,5 +1,6 @@
 """`ml.posterior`, against posteriors that algebra or quadrature gives."""
 
+import contextlib
 import re
 
 import jax
@@ -170,6 +171,41 @@ def test_a_resumed_run_keeps_its_proposal_and_its_samples(key, tmp_path):
     resumed = ml.posterior(black_box(), key, rmse=1e-3, resume=ml.load(tmp_path / "run.mlmc"))
     assert_right(resumed, MEAN, LOG_EVIDENCE)
     assert resumed.details["search_cost"] == first.details["search_cost"] and resumed.samples[0] > first.samples[0]
+
+
+def test_a_near_certainty_is_no_sign_of_uneven_weights(key):
+    def with_condition(x, level):
+        return {"x": x, "holds": x > 0.7}, measured(x, level)[1]
+
+    result = ml.posterior(black_box(with_condition), key, rmse=5e-3)
+    assert result.converged and result.samples[0] < 5000
+    assert 1 / result.samples[0] <= result.rmse["holds"] and abs(result.value["holds"] - LAW.sf(0.7)) < 5e-3
+
+
+def test_told_and_recorded_calls_may_be_impossible(key, tmp_path):
+    calls = []
+
+    def above_a_bound(x, level):
+        calls.append(len(x))
+        return np.where(x > 0, x, np.nan), np.where(x > 0, measured(x, level)[1], -np.inf)
+
+    options = {"inputs": {"x": ml.Normal()}, "max_level": 0}
+    for _ in range(2):
+        calls.clear()
+        recorded = black_box(lambda x, level: above_a_bound(x["x"], level), record=tmp_path / "own.db", **options)
+        direct = ml.posterior(recorded, key, budget=2500)
+    assert not calls
+
+    record = ml.Record(tmp_path / "told.db")
+    for _ in range(40):
+        with contextlib.suppress(ml.Pending):
+            told = ml.posterior(black_box(None, record=tmp_path / "told.db", **options), key, budget=2500)
+            break
+        asked = record.pending()
+        quantity, log_likelihood = above_a_bound(asked["x"], 0)
+        record.tell({"call": asked["call"], "size": quantity, "log_likelihood": log_likelihood})
+    assert_right(told, MEAN * 0.99)
+    assert told.value == direct.value
 
 
 def test_a_budget_is_kept(key):

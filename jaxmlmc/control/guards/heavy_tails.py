@@ -47,6 +47,8 @@ class HeavyTails(Guard):
     def is_urgent(self, estimate: Estimate) -> bool:
         """Return whether a few samples carry the variance of the first term."""
         moment = self._needed_moment
+        if self._points.proposal is not None and self._points.proposal.fault:  # The run is about to stop for that.
+            return False
         if not moment or all(dtype.kind == "b" for dtype in self.design.model.layout.dtypes):
             return False
         threshold = SUSPICIOUS_KURTOSIS

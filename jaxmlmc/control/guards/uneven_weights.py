@@ -33,7 +33,7 @@ def are_too_uneven(estimate: Estimate) -> bool:
 def findings_of_search(proposal: Proposal, estimate: Estimate, stop_message: str) -> Findings:
     """Return what the search and the weights add to a result, less what its reason for stopping says already."""
     failed_checks = [proposal.fault] if proposal.fault else []
-    if proposal.mixture is not None and are_too_uneven(estimate):
+    if not failed_checks and proposal.mixture is not None and are_too_uneven(estimate):
         failed_checks.append(TOO_UNEVEN)
     return Findings(notes=proposal.notes, failed_checks=[text for text in failed_checks if text != stop_message])
 
@@ -49,7 +49,7 @@ class UnevenWeights(Guard):
     def request(self, estimate: Estimate, state: State, allowance: Allowance) -> Request | None:
         """Ask for more samples of all terms alike, if the run has converged on very few. The search pays for them."""
         growth = SHARE_OF_SEARCH * self.proposal.cost / spent(state.tallies)
-        if self.proposal.mixture is None or growth < 1.2:
+        if self.proposal.mixture is None or self.proposal.fault or growth < 1.2:
             return None
         any_variance = np.full(len(estimate.value), np.inf)
         counts = self.design.allocator.counts(estimate, any_variance, np.ceil(growth * estimate.count), None)
