@@ -94,7 +94,8 @@ class PosteriorSum(TelescopingSum):
         level = estimate.index_set.grid.level(estimate.index_set.indices[-1])
         failed_check = (
             f"the evidence on level {level} is {evidence.normaliser:.2g} times what the search found, so the proposal "
-            "does not fit the posterior there. Start on a finer level, with model.replace(min_level=...)"
+            "misses a part of the posterior there. If coarser levels lack that part, start above them, with "
+            "model.replace(min_level=...)"
         )
         return summary.with_findings(Findings(failed_checks=[failed_check]))
 

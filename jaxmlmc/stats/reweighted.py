@@ -22,6 +22,8 @@ from jaxmlmc.stats.statistic_checks import Checks
 
 ENOUGH_EFFECTIVE_SAMPLES = 100
 """From this many effective samples on, the error bar of a posterior mean is trusted."""
+HOPELESS_EFFICIENCY, SAMPLES_BEFORE_GIVING_UP = 2e-3, 2**13
+"""A run without a budget stops if less than this share is effective, once it has so many samples."""
 LARGEST_LOG_WEIGHT = 100.0
 """Weights are near 1. They are capped here so that a run whose search has failed can still report that."""
 
@@ -163,6 +165,12 @@ class _WeightChecks(Checks):
             f"the posterior rests on {effective:.3g} effective samples out of {coarsest.count:.0f}, and an error bar "
             f"needs {ENOUGH_EFFECTIVE_SAMPLES}"
         ]
+
+    def obstacle(self, coarsest: Moments) -> str | None:
+        effective = effective_samples(coarsest)
+        if coarsest.count < SAMPLES_BEFORE_GIVING_UP or effective >= HOPELESS_EFFICIENCY * coarsest.count:
+            return None
+        return f"the weights are so uneven that {coarsest.count:.0f} samples hold {effective:.3g} effective samples"
 
     def failed_checks(self, value: Array, layout: Layout) -> list[str]:
         return self._plain.failed_checks(value, layout)

@@ -194,7 +194,7 @@ def test_told_and_recorded_calls_may_be_impossible(key, tmp_path):
         calls.clear()
         recorded = black_box(lambda x, level: above_a_bound(x["x"], level), record=tmp_path / "own.db", **options)
         direct = ml.posterior(recorded, key, budget=2500)
-    assert not calls
+    assert sum(calls) <= 2  # The search and the estimate each repeat one call, to see that the simulator is the same.
 
     record = ml.Record(tmp_path / "told.db")
     for _ in range(40):
