@@ -2,9 +2,7 @@
 
 import contextlib
 import dataclasses
-import logging
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -17,10 +15,11 @@ from jaxmlmc.control.final_checks import misleading_budget, reviewed_result
 from jaxmlmc.control.guards import guards_of
 from jaxmlmc.control.next_step import Step, next_step, remaining_target
 from jaxmlmc.control.result_builder import warnings_of, without_estimate
+from jaxmlmc.control.round_drawing import RoundDrawer, cost_after_round
 from jaxmlmc.control.run_summary import Findings, Stop
 from jaxmlmc.control.running_estimate import has_new_samples
 from jaxmlmc.control.target import Target
-from jaxmlmc.errors import Pending, SampleError, warn
+from jaxmlmc.errors import Pending, warn
 from jaxmlmc.inputs import fingerprint
 from jaxmlmc.kernels.bound_model import BoundModel, under_transformation
 from jaxmlmc.kernels.user_args import Arguments
@@ -28,16 +27,13 @@ from jaxmlmc.model import Model, inputs_at
 from jaxmlmc.random.sample_keys import key_data, key_words
 from jaxmlmc.result import Result
 from jaxmlmc.runtime import Runtime, as_runtime, local_devices, without_mesh
-from jaxmlmc.sampling import sample_failures
 from jaxmlmc.sampling.checkpoint import Checkpoint, saved_state, verified_state
 from jaxmlmc.sampling.progress_display import Progress
 from jaxmlmc.sampling.sampler import Sampler
-from jaxmlmc.sampling.streams import Composite, Stream, plain_streams
+from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.proposal import Proposal
-from jaxmlmc.stats.stream_names import AHEAD, ORDER, StreamName
-from jaxmlmc.stats.tallies import State, Tally, drawn, spent
-
-logger = logging.getLogger("jaxmlmc")
+from jaxmlmc.stats.stream_names import ORDER, StreamName
+from jaxmlmc.stats.tallies import State, drawn
 
 
 class Run:
@@ -194,15 +190,16 @@ class _Loop:
         """Move the progress bar, which also counts calls that no tally holds yet, and save the checkpoint if due."""
         state = self.state
         done = max(state.cost, self._first_cost + self.sampler.calls.cost)
-        self.progress.show(done, _cost_after_round(state) + state.other_cost)
+        self.progress.show(done, cost_after_round(state) + state.other_cost)
         self.checkpoint.save_if_due(self._partial_result)
 
     def _sample_until_stop(self) -> Stop:
         """Draw one round after another, and return the reason why no more are wanted."""
         design, state = self.design, self.state
+        drawer = RoundDrawer(design, self.target, state, self.sampler, self.guard_by_kind.keys())
         has_checked_noise = False
         while True:
-            for _ in self._draw_wanted():
+            for _ in drawer.draw():
                 self._show_and_save()
             if state.tallies and not has_checked_noise:
                 target = remaining_target(self.target, state)
@@ -221,60 +218,6 @@ class _Loop:
             state.wanted = {name: int(count) for name, count in step.counts.items() if count >= 1}
             state.guards_cost += step.guards_cost
             self._announce(step)
-
-    def _draw_wanted(self) -> Iterator[None]:
-        """Draw the samples of the present round, yielding whenever there are new ones."""
-        state = self.state
-        if state.wanted and not state.tallies:
-            model_audits.require_finite_inputs(self.sampler, next(iter(state.wanted)))
-        looks = {name: count for name, count in state.wanted.items() if name.kind == AHEAD}
-        if looks and len(looks) == len(state.wanted):
-            self._try_finer_levels(looks)
-            yield
-        elif looks:
-            yield from self._draw_beside_looks(looks)
-        elif any(name.kind in self.guard_by_kind for name in state.wanted):
-            yield from self._draw_together(state.wanted)
-        else:
-            yield from _draw_terms(self.design, remaining_target(self.target, state), state, self.sampler)
-        for name, tally in state.tallies.items():
-            if tally.moments.count < min(2, tally.drawn) and not name.is_optional:
-                raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {name} are not finite")
-
-    def _draw_together(self, wanted: dict[StreamName, int]) -> Iterator[None]:
-        """Draw streams of the design and of the guards in one round, and give each tally to its owner."""
-        state = self.state
-        tallies = state.tallies | state.checks
-        for _ in self.sampler.extend(tallies, wanted):
-            for name, tally in tallies.items():
-                owner = state.checks if name.kind in self.guard_by_kind else state.tallies
-                owner[name] = tally
-            yield
-
-    def _draw_beside_looks(self, looks: dict[StreamName, int]) -> Iterator[None]:
-        """Draw a round of which ``looks`` are a part. Only they may fail, so after a failure they are drawn apart."""
-        wanted = self.state.wanted
-        try:
-            yield from self._draw_together(wanted)
-            return
-        except SampleError as error:
-            if not any(error.level == plain_streams(self._stream(name))[0].level for name in looks):
-                raise
-        yield from self._draw_together({name: count for name, count in wanted.items() if name not in looks})
-        self._try_finer_levels(looks)
-        yield
-
-    def _try_finer_levels(self, looks: dict[StreamName, int]) -> None:
-        """Look past the finest level. A model that cannot run so fine still gets its answer."""
-        try:
-            with sample_failures.quietly():
-                list(self.sampler.extend(self.state.tallies, looks))
-        except Exception as error:
-            if not model_audits.is_failure_of_model(error):
-                raise
-            logger.info("could not look past the finest level", exc_info=True)
-            for name in looks:
-                self.state.tallies.setdefault(name, Tally.empty())
 
     def _announce(self, step: Step) -> None:
         """Tell the progress display how long the round should take. New streams are judged by the dearest old one."""
@@ -371,37 +314,3 @@ def _saved_results(checkpoint: Checkpoint, resume: Result | None) -> dict[str, R
 def _no_stream(name: StreamName) -> Stream:
     """Stand in for the streams of a design, in a sampler that is only handed whole streams."""
     raise KeyError(name)
-
-
-def _draw_terms(design: Design, target: Target, state: State, sampler: Sampler) -> Iterator[None]:
-    """Draw the design's own samples. A budget in seconds is watched on the way, since it cannot be foreseen."""
-    is_timed_budget = design.model.measured and target.budget is not None
-    if is_timed_budget and not state.tallies and target.samples is None:
-        yield from _fit_pilots_into_seconds(target, state, sampler)
-    for _ in sampler.extend(state.tallies, state.wanted):
-        yield
-        if is_timed_budget and target.samples is not None and spent(state.tallies) > (target.budget or math.inf) / 2:
-            target.afford(_cost_after_round(state), "these samples")
-
-
-def _fit_pilots_into_seconds(target: Target, state: State, sampler: Sampler) -> Iterator[None]:
-    """Time the first streams on two samples each, and cut their pilots down to a quarter of the seconds that remain."""
-    assert target.budget is not None
-    tallies = state.tallies
-    for name, count in state.wanted.items():
-        yield from sampler.extend(tallies, {name: min(count, 2)})
-        cost_of_next_stream = 2 * tallies[name].spent if len(tallies) < len(state.wanted) else 0
-        target.afford(spent(tallies) + cost_of_next_stream, "the pilots")
-    cost_of_the_rest = _cost_after_round(state) - spent(tallies)
-    share = (target.budget - spent(tallies)) / 4 / max(cost_of_the_rest, 1e-300)
-    if share < 1:
-        state.wanted = {name: max(int(share * count), drawn(tallies, name)) for name, count in state.wanted.items()}
-
-
-def _cost_after_round(state: State) -> float:
-    """Return what the design's streams will have cost at the end of this round, as far as they have begun."""
-    return sum(
-        tally.spent * max(state.wanted.get(name, 0) / tally.drawn, 1)
-        for name, tally in state.tallies.items()
-        if tally.drawn
-    )

@@ -3,9 +3,8 @@
 from jaxmlmc.common.types import Args, Key, Norm, Tolerance
 from jaxmlmc.control.sampling_loop import Run
 from jaxmlmc.control.target import Target
-from jaxmlmc.designs.importance_sampling import after_search
+from jaxmlmc.designs.importance_sampling import after_search, bind_far
 from jaxmlmc.designs.posterior_sum import PosteriorSum
-from jaxmlmc.kernels import told_columns
 from jaxmlmc.kernels.likelihood_outputs import Likelihood
 from jaxmlmc.model import ModelLike, as_index, as_model, on_inputs, single_index
 from jaxmlmc.result import Result
@@ -71,7 +70,7 @@ def posterior(
     run = Run(key, args, runtime)
     run.bind(model).require_fn("posterior")
     # A pair from ``coupled`` need only have the right means, which does not give a likelihood the right one.
-    bound = run.bind(model.replace(coupled=None, traced_level=False, qmc=None))
+    bound = bind_far(run, model.replace(coupled=None, traced_level=False, qmc=None), "posterior")
     bound.expect_likelihood(Likelihood())
     bound, points = after_search(run, bound, learn_posterior, target, resume)
     assert points.proposal is not None
