@@ -199,10 +199,10 @@ def _output_columns(outputs: Mapping[str, np.ndarray], record: RecordColumns) ->
 
 
 def _is_answered(columns: Columns) -> np.ndarray:
-    """Return which rows have an answer: finite outputs, or a log-likelihood of minus infinity and any others."""
-    is_finite = np.all([np.isfinite(column) for column in columns.values()], axis=0)
+    """Return which rows have an answer. Minus infinity is one, and in a log-likelihood it excuses the other outputs."""
+    has_numbers = np.all([np.isfinite(column) | (column == -np.inf) for column in columns.values()], axis=0)
     is_impossible = [column == -np.inf for name, column in columns.items() if "lik" in name.lower()]
-    return np.any([is_finite, *is_impossible], axis=0)
+    return np.any([has_numbers, *is_impossible], axis=0)
 
 
 def _one_row_per_call(table: ToldTable, calls: Sequence[_Call], columns: Columns, is_answered: np.ndarray) -> list[int]:
