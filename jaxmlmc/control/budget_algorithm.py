@@ -3,6 +3,7 @@
 This is Algorithm 2 of Mycek and De Lozzo (2019), with whole rounds allocated at once and priced before they are spent.
 """
 
+import dataclasses
 import math
 
 import numpy as np
@@ -44,7 +45,8 @@ def within_budget(so_far: RunSoFar) -> Decision:
             counts = allocator.affordable(estimate, counts, so_far.left)
             if so_far.is_new(counts):
                 return counts
-    return stop_reasons.budget_spent(so_far.design, so_far.target, estimate, so_far.tolerance)
+    as_given = dataclasses.replace(so_far.target, budget=budget + so_far.state.other_cost)
+    return stop_reasons.budget_spent(so_far.design, as_given, estimate, so_far.tolerance)
 
 
 def _choose_levels(so_far: RunSoFar, total_cost: float, *, is_early: bool) -> Counts | Stop:

@@ -210,6 +210,16 @@ def test_what_it_cannot_do_is_refused(key, error, message, model, options):
 
 
 @pytest.mark.slow
+def test_the_bias_of_a_far_digital_is_seen():
+    """Few samples cross the barrier between two fine levels, and Euler's scheme with 16 steps is a third too high."""
+    model = ml.models.sde(lambda t, x: -x, lambda t, x: 0.5, 1.0, lambda x: 1.0 * (x > 1.9))
+    truth, keys = TAIL((1.9 - np.exp(-1)) / np.sqrt((1 - np.exp(-2)) / 8)), 8
+    results = [ml.mlmc(model, jax.random.key(seed), rtol=0.1, importance=True) for seed in range(keys)]
+    assert np.mean([(result.value / truth - 1) ** 2 for result in results]) / 0.1**2 < 1 + 4 * np.sqrt(2 / keys)
+    assert all(result.levels.variance[-1] > 0 for result in results)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["masked_ways", "sum_of_gammas", "misplaced"])
 def test_error_and_coverage(name):
     """Both to 4 standard errors: of a mean square of normal errors, and of a binomial count."""

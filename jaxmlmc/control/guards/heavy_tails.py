@@ -5,6 +5,7 @@ import numpy as np
 from jaxmlmc.common.types import Array
 from jaxmlmc.control.design import Design
 from jaxmlmc.control.guard import Allowance, Guard, Request
+from jaxmlmc.control.guards.uneven_weights import TOO_UNEVEN
 from jaxmlmc.control.run_summary import Findings
 from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.model import as_index, level_from_index
@@ -141,6 +142,8 @@ class HeavyTails(Guard):
                 "can be trusted. Either the proposal misses a part of the posterior, which a Markov chain may then "
                 "suit better, or the quantity has no finite variance under it"
             )
+        if self._points.proposal is not None:
+            return f"{TOO_UNEVEN}. The weighted outputs have a tail with an index of about {tail.exponent:.1f}"
         missing = "variance" if self._needed_moment == 2 else "fourth moment"
         return (
             f"the output has a heavy tail, with an index of about {tail.exponent:.1f}, so it seems to have no finite "

@@ -10,6 +10,7 @@ from jaxmlmc.common.types import Level, PyTree, Samples
 from jaxmlmc.control.design import Design
 from jaxmlmc.control.guard import Guard
 from jaxmlmc.control.guards.missed_events import MissedEvents
+from jaxmlmc.control.guards.thin_terms import ThinTerms
 from jaxmlmc.control.run_summary import Summary
 from jaxmlmc.control.running_estimate import Counts
 from jaxmlmc.control.target import Target
@@ -31,6 +32,7 @@ from jaxmlmc.sampling.streams import Composite, Stream
 from jaxmlmc.stats.array_namespace import namespace
 from jaxmlmc.stats.estimand import Estimand
 from jaxmlmc.stats.moments import Moments
+from jaxmlmc.stats.named_statistics import WeightedMean
 from jaxmlmc.stats.sobol_indices import pick_and_freeze
 from jaxmlmc.stats.stream_names import AHEAD, ORDER, StreamName
 from jaxmlmc.stats.tallies import Tallies
@@ -188,6 +190,8 @@ class TelescopingSum(Design[SumEstimate]):
         has_users_pairs = model.coupled is not None and model.ndim is None and not model._is_known_to_be_coupled
         if has_users_pairs and self.statistic.name != "mean":
             guards.append(CoarseHalf(self.tabulator, self.streams))
+        if isinstance(self.statistic, WeightedMean):
+            guards.append(ThinTerms(self))
         return [*guards, finer_levels.FinerLevels(self.streams.difference, self.costs.learned), MissedEvents(self)]
 
     def typical_level(self, target: Target) -> Level:
