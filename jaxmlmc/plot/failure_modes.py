@@ -22,7 +22,8 @@ def design_points(result: Result, ax: Axes | None = None, *, ways: int = 4, inpu
     """Draw how far each input is from its median at the most likely point of each way to fail.
 
     ``result`` is from a run with ``importance=True``. The plot shows the ``ways`` with the largest shares, and the
-    ``inputs`` that those move most. Distances are in standard deviations of the normal number behind an input.
+    ``inputs`` that those move most. Distances are in standard deviations of the normal number behind an input. For
+    a :class:`Correlated` law, those are the independent numbers that its inputs are mixed from, in their order.
     """
     points = result.details.get("design_points")
     if not points:
@@ -45,7 +46,7 @@ def design_points(result: Result, ax: Axes | None = None, *, ways: int = 4, inpu
     ax.axvline(0, color="0.3", linewidth=0.8)
     ax.set_yticks(range(len(shown)), [escape_math(names[position]) for position in shown])
     ax.invert_yaxis()
-    ax.set_xlabel("standard deviations from the median")
+    ax.set_xlabel("standard normal number behind the input")
     ax.grid(False, axis="y")
     ax.legend(title="share of each way", loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -61,7 +61,7 @@ class Failures:
 def _way_on(book: CallBook, cause: Exception, *, may_drop: bool) -> str:
     """Return what the user can do about a failed call, and where the finished ones are."""
     if isinstance(cause, ToldFailure):
-        advice = "Tell its output once you have it, and start the run again."
+        advice = "ml.Record(path).failed() lists such calls. Tell their outputs, and start the run again."
     elif book.store is not None:
         advice = (
             "It was tried twice. The finished calls are in the record: mend the simulator, and start the run again."
