@@ -47,6 +47,8 @@ BIRTHS = ml.models.reactions(lambda x: jnp.array([40.0, x[0]]), [[1], [-1]], [0]
 JUMPS = ml.models.sde(
     lambda t, x: -x, lambda t, x: 0.5, 1.0, jnp.abs, jump_rate=2.0, jump=lambda key, t, x: x + ml.random.normal(key)
 )
+RARE = ml.blackbox(lambda x, level: x["a"], inputs=INPUTS, vectorised=True, max_level=0)
+MEASURED = ml.blackbox(lambda x, level: (x, -8 * (x - 1) ** 2), inputs=ml.Normal(), vectorised=True, max_level=0)
 KEY = jax.random.PRNGKey(7)
 
 
@@ -105,4 +107,6 @@ ADAPTIVE = {
     "mlblue-rmse": adaptive(0.005, ml.mlblue, POWERS, **ENSEMBLE),
     "start-rmse": adaptive(0.05, ml.mlmc, STIFF),
     "quantile-rmse": adaptive(0.05, ml.mlmc, SMOOTH, statistic=ml.Quantile(0.7)),
+    "importance-rmse": adaptive(5e-9, ml.failure_probability, RARE, threshold=-5.2, importance=True),
+    "posterior-rmse": adaptive(0.01, ml.posterior, MEASURED),
 }
