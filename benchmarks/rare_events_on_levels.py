@@ -8,7 +8,7 @@ from benchmarks.common import QUICK, row
 from tests.problems.cases_rare import far_call_price
 
 KEYS = [jax.random.key(seed) for seed in range(1 if QUICK else 3)]
-STRIKE = 242.0
+STRIKE, SHIFT = 242.0, 4.6
 
 
 def darcy():
@@ -25,20 +25,39 @@ def darcy():
     row("A rare Darcy flux to 10%: cost on the finest level alone over that on all", saving, at_least=5, note=note)
 
 
-def far_call():
-    """A run without importance sampling would take hours. Its cost is at least that of exact samples that cost 1."""
-    price = far_call_price(STRIKE)
-    results = [
-        ml.mlmc(ml.models.european_call(), key, args={"strike": STRIKE}, rtol=0.02, importance=True) for key in KEYS
+def least_plain_cost(model, finest, tolerance):
+    """What `mlmc` needs without importance sampling, from its best start, if the variance gets all of the tolerance.
+
+    Such a run would take hours. So the levels' second moments come from paths whose end is shifted into the money.
+    """
+    z = np.random.default_rng(0).normal(size=(40_000, 2**finest, 1)).astype(np.float32)
+    z[:, 0] += SHIFT
+    weight = np.exp(SHIFT**2 / 2 - SHIFT * z[:, 0, 0].astype(float))
+    payoffs = [
+        np.asarray(
+            jax.vmap(lambda path, n=level: model.qmc.fn({"path": path}, n, {"strike": STRIKE}))(z[:, : 2**level])
+        )
+        for level in range(finest + 1)
     ]
-    z = np.linspace(4, 12, 200_001)
-    payoff = np.exp(-0.05) * np.maximum(100 * np.exp(0.03 + 0.2 * z) - STRIKE, 0)
-    second_moment = np.trapezoid(payoff**2 * np.exp(-(z**2) / 2), z) / np.sqrt(2 * np.pi)
-    plain = second_moment / (0.02 * price) ** 2
+    cost = np.array([model.cost(level) if model.cost else 2.0**level for level in range(finest + 1)])
+    first = np.sqrt((weight * np.square(payoffs)).mean(1) * cost)
+    corrections = np.sqrt((weight * np.diff(payoffs, axis=0) ** 2).mean(1) * (cost[1:] + cost[:-1]))
+    return min((first[start] + corrections[start:].sum()) ** 2 for start in range(finest + 1)) / tolerance**2
+
+
+def far_call():
+    model, price = ml.models.european_call(), far_call_price(STRIKE)
+    results = [ml.mlmc(model, key, args={"strike": STRIKE}, rtol=0.02, importance=True) for key in KEYS]
+    finest = min(result.details["min_level"] + len(result.samples) - 1 for result in results)
+    cost, plain = np.mean([result.cost for result in results]), least_plain_cost(model, finest, 0.02 * price)
     error = max(abs(result.value / price - 1) for result in results)
-    note = f"against exact samples of cost 1, which no run without it can beat; largest error {error:.1%}"
-    saving = plain / np.mean([result.cost for result in results])
-    row("A call that pays once in 1e5, to 2%: cost without importance over that with", saving, at_least=1000, note=note)
+    note = f"{cost:.2g} against at least {plain:.2g}; the largest error is {error:.1%}"
+    row(
+        "A call that pays once in 1e5, to 2%: cost without importance over that with",
+        plain / cost,
+        at_least=1000,
+        note=note,
+    )
 
 
 def main():
