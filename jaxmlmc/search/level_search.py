@@ -122,8 +122,8 @@ def _climb(search: Search, events: _Events, first: _Stage) -> list[_Stage]:
             stage = _next_stage(search.on_level(number), events, stages[-1], is_cheap or len(stages) == 1, search.rng)
         except BudgetSpent:
             break
-        # The rough means are known to about a quarter, so a factor of 2 is a move.
-        has_moved = ((stage.means > 2 * stages[-1].means) | (stages[-1].means > 2 * stage.means)).any()
+        # Each rough mean is known to about a quarter, so a factor of 3 between two is three standard errors.
+        has_moved = ((stage.means > 3 * stages[-1].means) | (stages[-1].means > 3 * stage.means)).any()
         levels_at_rest = 0 if has_moved else levels_at_rest + 1
         stages.append(stage)
     return stages
