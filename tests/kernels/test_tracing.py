@@ -308,7 +308,7 @@ def test_a_black_box_that_was_mended_starts_afresh(key):
 
     def simulate(x, level):
         state["calls"] += 1
-        if state["calls"] == 30:
+        if state["calls"] >= 30 and state["scale"] == 100:
             raise RuntimeError("the mesh tangled")
         return state["scale"] * (1 + level)
 
