@@ -20,6 +20,7 @@ def variables(features_by_member: list[list[Array]]) -> list[Array]:
 
 
 def _variables_per_feature(members: int) -> int:
+    """Return the number of members plus the number of differences between neighbours."""
     return 2 * members - 1
 
 
