@@ -9,6 +9,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.kernels.kernel_log import log
 
+NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
+"""What JAX raises for code that it cannot differentiate in the mode asked for, such as a ``custom_vjp`` in forward
+mode, or a primitive that lacks a rule."""
 RULE_PARAMETERS = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 """The parameters that hold a custom derivative."""
 _MOST_EQUATIONS = 64

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.types import Array, PyTree
+from jaxmlmc.kernels.custom_derivatives import NOT_DIFFERENTIABLE
 from jaxmlmc.kernels.sample_footprint import measure
 from jaxmlmc.kernels.user_args import MAX_FORWARD_PARAMETERS
 from jaxmlmc.random.sample_keys import Outcomes, Words, split_index, stream_tag, tagged_seed
@@ -26,8 +27,6 @@ from jaxmlmc.stats.stream_names import StreamName
 MAX_FEATURES_SUMMED_APART = 6
 """Up to this many features, each sum in the Gram matrix is taken apart, so that reverse mode needs no matrix
 product."""
-NO_FORWARD_MODE = (TypeError, ValueError, NotImplementedError)
-"""What JAX raises for code that ``jacfwd`` cannot take, such as a ``custom_vjp`` or a primitive that lacks a rule."""
 
 
 class Member(NamedTuple):
@@ -175,7 +174,9 @@ class Group:
 
         if self._prefers_jacobian(tangents, loops_differ=len(members_by_lengths) > 1):
             gram_of_all = functools.partial(self._gram, range(len(self.members)), ())
-            with contextlib.suppress(*NO_FORWARD_MODE):  # If the error has any other cause, it is raised again below.
+            with contextlib.suppress(
+                *NOT_DIFFERENTIABLE
+            ):  # If the error has any other cause, it is raised again below.
                 return jvp_by_jacobian(gram_of_all, constants, operands, tangents)
 
         def gram(differentiated: dict[int, Array]) -> jax.Array:

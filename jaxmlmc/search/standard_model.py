@@ -14,6 +14,7 @@ from jax.scipy.special import ndtr
 from jaxmlmc.common.types import Array, Level, PyTree
 from jaxmlmc.inputs import flatten_laws, is_faithful
 from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.kernels.custom_derivatives import NOT_DIFFERENTIABLE
 from jaxmlmc.model import as_index, inputs_at
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.sampling.sampler import Sampler
@@ -129,7 +130,7 @@ class StandardModel:
         batches = np.resize(np.arange(len(points)), (math.ceil(len(points) / GRADIENT_BATCH), GRADIENT_BATCH))
         try:
             by_batch = [self._gradient(self.space.split(points[batch]), weights, of_sizes) for batch in batches]
-        except (TypeError, ValueError, NotImplementedError):  # These are how JAX refuses to differentiate.
+        except NOT_DIFFERENTIABLE:
             logger.info("level %s has no gradient, so the search takes differences", self.level, exc_info=True)
             self._has_gradient = False
             return None
