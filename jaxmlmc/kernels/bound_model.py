@@ -12,7 +12,7 @@ from jaxmlmc import inputs as laws
 from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Array, Function, Level, PyTree
 from jaxmlmc.errors import SampleError
-from jaxmlmc.kernels import jaxpr_parsing, sample_footprint, tf32
+from jaxmlmc.kernels import jaxpr_parsing, sample_footprint, shared_draws, tf32
 from jaxmlmc.kernels.black_box_calls import Simulator
 from jaxmlmc.kernels.fresh_tracing import Tracing
 from jaxmlmc.kernels.hidden_nans import compares_nan
@@ -27,8 +27,9 @@ from jaxmlmc.kernels.user_args import Arguments
 from jaxmlmc.model import Model, coarsest, corners, inputs_at, inputs_grow, is_measured, nominal_cost
 from jaxmlmc.runtime import without_mesh
 
-Role = Literal["single", "pair", "inputs"]
-"""What a program gives: the output at a level, ``coupled``'s fine and coarse outputs, or the model's inputs."""
+Role = Literal["single", "pair", "both", "inputs"]
+"""What a program gives: the output at a level, ``coupled``'s fine and coarse outputs, the outputs of ``fn`` at both a
+level and the one below, or the model's inputs."""
 
 
 class Call(NamedTuple):
@@ -267,6 +268,10 @@ class BoundModel:
         is an operand.
         """
         model = self.model
+        if name.role == "both":
+            assert name.level is not None
+            singles = [self._function(name._replace(level=level, role="single")) for level in corners(name.level)]
+            return lambda sample, operands: tuple(single(sample, operands)[0] for single in singles)
 
         def inputs_of(sample: Sequence[PyTree]) -> PyTree:
             if model.inputs is None:
@@ -312,7 +317,8 @@ class BoundModel:
             levels: Sequence[Level | str] = ["1 and above"] * 2 if name.level is None else corners(name.level)
             for output, level in zip(traced.outputs, levels, strict=False):
                 self.require_layout(Layout.of(output), level)
-        program = jaxpr_parsing.read(traced.jaxpr, self._tracing.snapshot, operands, derivatives=self._derivatives)
+        jaxpr = shared_draws.share(traced.jaxpr) if name.role == "both" else traced.jaxpr
+        program = jaxpr_parsing.read(jaxpr, self._tracing.snapshot, operands, derivatives=self._derivatives)
         if program.is_traced and not self._derivatives:
             raise under_transformation()
         args_variables = sorted(program.body.arguments)[len(level_operands) :]
@@ -335,6 +341,7 @@ def describe(level: Level, role: Role) -> str:
     descriptions = {
         "single": f"level {level}",
         "pair": f"the coupled pair of level {level}",
+        "both": f"level {level} together with the one below",
         "inputs": f"the draw of the inputs of level {level}",
     }
     return descriptions[role]

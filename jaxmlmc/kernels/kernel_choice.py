@@ -18,6 +18,7 @@ from jaxmlmc.kernels.platform_profiles import CPU
 from jaxmlmc.kernels.program_families import Family
 from jaxmlmc.kernels.sample_footprint import Footprint
 from jaxmlmc.kernels.traced_program import Program
+from jaxmlmc.model import corners
 from jaxmlmc.runtime import jit_is_disabled
 
 _VECTOR_SIZE = 8
@@ -41,7 +42,7 @@ _MOST_PADDING = 4
 """The batch that so few samples keep may be up to this many times too dear."""
 _LONG_RUN = 16
 """A level with this many times ``much_work`` takes seconds. The few percent that XLA gains from knowing every constant
-then pay for compiling the plain program. Needed by test_a_long_run_takes_the_plain_path."""
+then pay for compiling it again. Needed by test_a_long_run_gets_code_that_knows_its_constants."""
 MAX_SHARED_OPERATIONS = _MOST_PADDING * CPU.operations / (CPU.max_batch_size // _UNEVEN_NARROWING)
 """The most operations in a sample for which, on a CPU, a few samples keep the batch size of the coarse levels."""
 
@@ -127,8 +128,14 @@ class _Request:
         model = self.call.model
         profile = self.devices.profile
         program = model.program(self.call, self.random)
-        # The family is found even where it is not used, so that a run decides on the same samples on either path.
-        family = model.families.of(program, self.batch_size if profile.is_host else None)
+        # Families are found even where they are not used, so that a run decides on the same samples on either path.
+        batch_size_of = self.batch_size if profile.is_host else None
+        if self.call.role == "both":
+            for level in corners(self.call.level):
+                model.families.of(model.program(model.single(level), self.random), batch_size_of)
+            family = Family.of([program], "it has enough work to run together with the level below, on the same noise")
+        else:
+            family = model.families.of(program, batch_size_of)
         template = family.template
         has_much_work = self.work > profile.much_work
         loops_in_blocks = profile.block > 1
@@ -140,7 +147,8 @@ class _Request:
             return program, Family.plain(program, "a record knows its calls by the last bit of their inputs")
         # A callback is a new object in every trace, so a plain program with one would be compiled in every call.
         if self.work > _LONG_RUN * profile.much_work and not loops_in_blocks and not program.callbacks:
-            return program, Family.plain(program, "it has enough work to pay for code that knows its constants")
+            reason = "it has enough work to pay for code that knows its constants"
+            return program, Family.plain(program, reason)._replace(template=KernelTemplate.specialised(program))
         if has_much_work and loops_in_blocks and (template.loops or self.level_is_operand):
             program = model.at_known_level(self.call, self.random)
             return program, Family.of([program], "it has much work for loops of any length")

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import Array, PyTree, Shape
-from jaxmlmc.kernels import kernel_cache, plain_path, rewritable_primitives
+from jaxmlmc.kernels import faster_forms, kernel_cache, plain_path, rewritable_primitives
 from jaxmlmc.kernels.jaxpr_parsing import as_key
 from jaxmlmc.kernels.program_interpreter import Operand, Scope, interpret
 from jaxmlmc.kernels.rolled_arrays import BATCH_AXIS, MAX_LENGTH, RolledInput, varies
@@ -80,6 +80,14 @@ class KernelTemplate:
         callbacks = (as_key(handle.callback) for handle in program.callbacks)
         key = HashedKey("plain", body.structure, program.sizes, tuple(fingerprints), *callbacks)
         return cls(key, body, tuple(fingerprints), tuple(built_in), program.sizes, tuple(operand_types), is_plain=True)
+
+    @classmethod
+    def specialised(cls, program: Program) -> "KernelTemplate":
+        """Return the plain template, but with the faster forms of its primitives if it has any and may be rewritten."""
+        plain = cls.plain(program)
+        if rewritable_primitives.obstacle(program.body) or not faster_forms.is_inside(program.body):
+            return plain
+        return dataclasses.replace(plain, key=HashedKey("specialised", plain.key), is_plain=False)
 
     @classmethod
     def of(cls, members: Sequence[Program]) -> "KernelTemplate":

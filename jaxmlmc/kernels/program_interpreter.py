@@ -1,7 +1,8 @@
 """Runs a body as a JAX function, with operands in place of some of its numbers and lengths.
 
-An operation in which nothing has become an operand is bound as it was traced. Loops, branches and calls are built anew
-around their inner bodies, and an operation on an array of varying length goes to ``rolling_rules.py``.
+An operation in which nothing has become an operand is bound as it was traced, unless ``faster_forms.py`` has a form for
+it. Loops, branches and calls are built anew around their inner bodies, and an operation on an array of varying length
+goes to ``rolling_rules.py``.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.types import Array, Shape
-from jaxmlmc.kernels import device_loops, platform_profiles, python_callbacks
+from jaxmlmc.kernels import device_loops, faster_forms, platform_profiles, python_callbacks
 from jaxmlmc.kernels.jaxpr_evaluation import bind, shape_of
 from jaxmlmc.kernels.rolled_arrays import (
     CannotRoll,
@@ -129,7 +130,8 @@ def _apply(scope: Scope, operation: Operation, values: list[Value], reader: Entr
         not _has_operand_parameter(scope, operation)
         and not scope.has_varying_shapes(operation)
         and not _divides_by_constant(scope, operation)
-        and all(each.is_fixed for each in inner)
+        and faster_forms.form_of(scope.body, operation) is None
+        and all(each.is_fixed and not faster_forms.is_inside(each.body) for each in inner)
     )
     if is_unchanged and not device_loops.holds_light_loop(operation):
         return bind(operation, *_all_stored(values))
@@ -175,6 +177,8 @@ def _apply_primitive(scope: Scope, operation: Operation, values: list[Value], re
         apply = _times_reciprocal
     elif _has_operand_parameter(scope, operation):
         apply = functools.partial(_bind_with_operand_parameter, operation, param_values, output_shapes)
+    elif form := faster_forms.form_of(scope.body, operation):
+        apply = functools.partial(_apply_form, form)
     else:
         apply = functools.partial(bind, operation)
     if not scope.has_varying_shapes(operation):
@@ -194,6 +198,10 @@ def _apply_primitive(scope: Scope, operation: Operation, values: list[Value], re
         apply=apply,
     )
     return roll(rolled)
+
+
+def _apply_form(form: faster_forms.Form, *values: Array) -> list[Array]:
+    return [form(*values)]
 
 
 def _times_reciprocal(dividend: Array, divisor: Array) -> list[Array]:

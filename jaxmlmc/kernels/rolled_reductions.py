@@ -14,13 +14,15 @@ from jaxmlmc.kernels.rolled_arrays import CannotRoll, EntryReader, RolledArray, 
 from jaxmlmc.kernels.rolled_operation import RolledOperation, roll_entrywise
 
 Reduction = Literal["sum", "prod", "max", "min", "and", "or"]
+CUMULATIVE: dict[str, Reduction] = {"cumsum": "sum", "cumprod": "prod", "cummax": "max", "cummin": "min"}
+"""The cumulative primitives, each with its reduction."""
 
 
 def roll_reduction(kind: Reduction, rolled: RolledOperation) -> list[Value]:
     """Roll a reduction over the varying axis. On each entry, the operation itself deals with any other axes."""
     if not rolled.has_fixed_shape:
         raise CannotRoll
-    accumulator = _accumulator(kind, rolled.dtype)
+    accumulator = accumulator_of(kind, rolled.dtype)
     length = next(value.length for value in rolled.values if isinstance(value, RolledArray))
 
     def step(read: EntryReader, i: Array, total: jax.Array) -> jax.Array:
@@ -35,7 +37,7 @@ def roll_cumulative(kind: Reduction, rolled: RolledOperation) -> list[Value]:
     """Roll a ``cumsum`` or the like. Along the varying axis, its result can only be read in order."""
     (source,) = rolled.values
     params = rolled.operation.params
-    accumulator = _accumulator(kind, rolled.dtype)
+    accumulator = accumulator_of(kind, rolled.dtype)
     if params["axis"] != rolled.axis:
         return roll_entrywise(rolled)
     if params["reverse"] or not isinstance(source, RolledArray):
@@ -64,7 +66,7 @@ class _Accumulator(NamedTuple):
     finish: Callable[[jax.Array], jax.Array] = lambda total: total
 
 
-def _accumulator(kind: Reduction, dtype: np.dtype) -> _Accumulator:
+def accumulator_of(kind: Reduction, dtype: np.dtype) -> _Accumulator:
     """Return the accumulator of a reduction.
 
     Raise :class:`CannotRoll` for a sum or product of floats below 32 bits, and for a bitwise reduction of integers.

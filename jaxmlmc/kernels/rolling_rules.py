@@ -18,9 +18,9 @@ from jaxmlmc.kernels.rewritable_primitives import ENTRYWISE
 from jaxmlmc.kernels.rolled_arrays import CannotRoll, EntryReader, RolledArray, Value, require_stored
 from jaxmlmc.kernels.rolled_brownian import rolled_bridge
 from jaxmlmc.kernels.rolled_operation import RolledOperation, roll_entrywise
-from jaxmlmc.kernels.rolled_reductions import roll_cumulative, roll_reduction
+from jaxmlmc.kernels.rolled_reductions import CUMULATIVE, roll_cumulative, roll_reduction
 from jaxmlmc.kernels.rolled_slices import roll_concatenate, roll_dynamic_slice, roll_reshape, roll_slice
-from jaxmlmc.random import draws
+from jaxmlmc.random import draws, jax_generator
 from jaxmlmc.random.sample_keys import key_words
 
 
@@ -64,10 +64,10 @@ def _roll_split(rolled: RolledOperation) -> list[Value]:
     """Roll ``jax.random.split``. With JAX's default generator, the i-th part of a key is it with ``i`` folded in."""
     key = require_stored(rolled.values[0])
     with rolled.operation.ctx.manager:
-        is_default = jax.config.values["jax_threefry_partitionable"] and str(key.dtype) == "key<fry>"
+        is_default = jax_generator.is_default(key.dtype)
     if len(rolled.shape) > 1 or not is_default:
         raise CannotRoll
-    return [rolled.result(lambda _, i: jax.random.fold_in(key, i)[None])]
+    return [rolled.result(lambda _, i: jax_generator.fold_in(key, i.astype(np.uint32))[None])]
 
 
 def _roll_bridge(rolled: RolledOperation) -> list[Value]:
@@ -81,10 +81,7 @@ def _roll_bridge(rolled: RolledOperation) -> list[Value]:
 
 _RULES: dict[str, Callable[[RolledOperation], list[Value]]] = {
     "concatenate": roll_concatenate,
-    "cummax": functools.partial(roll_cumulative, "max"),
-    "cummin": functools.partial(roll_cumulative, "min"),
-    "cumprod": functools.partial(roll_cumulative, "prod"),
-    "cumsum": functools.partial(roll_cumulative, "sum"),
+    **{name: functools.partial(roll_cumulative, kind) for name, kind in CUMULATIVE.items()},
     "dot_general": functools.partial(roll_reduction, "sum"),
     "dynamic_slice": roll_dynamic_slice,
     "iota": _roll_iota,

@@ -17,6 +17,7 @@ from jaxmlmc.common.types import Args, Function, Law, PyTree, Shape
 from jaxmlmc.inputs import Normal, Uniform
 from jaxmlmc.models.loop_values import MaybeTraced, array_sum
 from jaxmlmc.models.sde_steps import Equation, Path, Stepper
+from jaxmlmc.random.draws import path_noise
 from jaxmlmc.random.paths import bridge, helmert
 from jaxmlmc.random.sample_keys import key_data
 
@@ -54,7 +55,7 @@ class PathSampler:
         """Return the payoff of the path that ``key`` names, on one level. All levels see one Brownian path."""
         steps = self.equation.steps_at(level)
         stepper = Stepper(self.equation, args, steps)
-        coarse_to_fine = random.normal(key, (steps, *stepper.noise_shape))
+        coarse_to_fine = path_noise(key, (steps, *stepper.noise_shape))
         normals = bridge(coarse_to_fine, self.equation.steps, self.equation.refinement)
         uniforms = random.uniform(key, steps) if self.equation.bridge else None
         return _single_payoff(stepper, normals, uniforms)

@@ -7,8 +7,8 @@ or pair in the draw, plus a constant for the *kind* of draw, together with the c
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,17 @@ from jax.typing import DTypeLike
 from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import Array, ArrayLike, Key, Shape
 from jaxmlmc.random.sample_keys import Word, Words, key_data, key_words
-from jaxmlmc.random.threefry import implement, stored, tabulate, threefry
+from jaxmlmc.random.threefry import MAX_SHORT_TABLE, implement, stored, tabulate, threefry
+
+T = TypeVar("T")
 
 # Each kind of draw has its own quarter of the counters. JAX's own counters start at 0, in the remaining quarter.
 _NORMAL = np.uint32(1 << 30)
 _UNIFORM = np.uint32(2 << 30)
 _PRECISE_NORMAL = np.uint32(3 << 30)
+# These two kinds are the draws of ``jax.random``, whose counter is 0 together with the position plus the index.
+JAX_KEY_WORDS = np.uint32(0)
+JAX_BITS = np.uint32(1)
 
 _COS = (0.999999953434, -0.499999051388, 0.041663579675, -0.001385366899, 2.3153176e-05)
 """``cos(x)`` as a polynomial in ``x**2``, fitted at Chebyshev points of ``[-pi/2, pi/2]``, with an error below 5e-8."""
@@ -35,6 +40,8 @@ _SIN_OVER_X = (0.999999995733, -0.166666579769, 0.008333050685, -0.000198090482,
 """``sin(x) / x`` as a polynomial in ``x**2``, fitted in the same way and as accurate."""
 _MAX_SINGLE_NUMBERS = 8
 """A draw of up to this size is put together from single numbers, which XLA hands straight to whatever indexes it."""
+_MIN_BATCH_LAST = 16
+"""From so many samples on, a batch fills vector registers, and the noise of a long path is made with the batch last."""
 
 _MappedAxes: TypeAlias = tuple[tuple[int | None, ...], ...]
 """For each enclosing ``vmap``, innermost first, the axes of the key's words and of the index that it maps over."""
@@ -68,7 +75,7 @@ def normal(
         True
     """
     kind = _PRECISE_NORMAL if precise else _NORMAL
-    return _draw(key_data(key), index, kind, as_shape(shape), _float_type(dtype))
+    return draw(key_data(key), index, kind, as_shape(shape), _float_type(dtype))
 
 
 def uniform(
@@ -78,7 +85,12 @@ def uniform(
 
     The arguments are those of :func:`normal`, and the numbers are independent of its numbers for the same key.
     """
-    return _draw(key_data(key), index, _UNIFORM, as_shape(shape), _float_type(dtype))
+    return draw(key_data(key), index, _UNIFORM, as_shape(shape), _float_type(dtype))
+
+
+def path_noise(key: Key, shape: Shape, dtype: DTypeLike | None = None) -> jax.Array:
+    """Return the numbers of :func:`normal`, laid out in memory as a Brownian bridge reads them."""
+    return draw(key_data(key), 0, _NORMAL, shape, _float_type(dtype), batch_last=True)
 
 
 def as_shape(shape: int | Sequence[int]) -> Shape:
@@ -102,29 +114,41 @@ def _float_type(dtype: DTypeLike | None) -> np.dtype:
     return np.dtype(dtype)
 
 
-def _draw(data: Array, index: ArrayLike, kind: np.uint32, shape: Shape, dtype: np.dtype) -> jax.Array:
+def draw(
+    data: Array, index: ArrayLike, kind: np.uint32, shape: Shape, dtype: np.dtype, *, batch_last: bool = False
+) -> jax.Array:
     """Return a draw for the key whose words are ``data``, as one operation of the traced program."""
-    return noise_p.bind(data, as_index(index), kind=kind, shape=shape, dtype=dtype, mapped=())
+    return noise_p.bind(data, as_index(index), kind=kind, shape=shape, dtype=dtype, batch_last=batch_last, mapped=())
 
 
-def _compute_draw(data: Array, index: Array, kind: np.uint32, shape: Shape, dtype: np.dtype, on_cpu: bool) -> jax.Array:
-    """Compute the numbers that :func:`_draw` stands for, for one key and one index."""
-    size = math.prod(shape)
+def _compute_draw(data: Array, index: Array, kind: np.uint32, size: int, dtype: np.dtype, on_cpu: bool) -> jax.Array:
+    """Compute the ``size`` numbers that :func:`draw` stands for, for one key and one index."""
     key = key_words(data)
     if size == 0:
-        return jnp.zeros(shape, dtype)
+        return jnp.zeros(0, dtype)
 
     def generate(position: Array) -> jax.Array:
         return _generate(key, index, position, kind, dtype)
 
     if not _is_paired(kind, dtype):
-        values = tabulate(generate, size, on_cpu)
-    elif size == 1:
-        values = tabulate(lambda position: generate(position).real, 1, on_cpu)
-    else:
-        pairs = tabulate(generate, (size + 1) // 2, on_cpu)
-        values = _interleaved(pairs, size)
-    return _rounded(values.reshape(shape), kind, dtype)
+        return tabulate(generate, size, on_cpu)
+    if size == 1:
+        return tabulate(lambda position: generate(position).real, 1, on_cpu)
+    return _interleaved(tabulate(generate, (size + 1) // 2, on_cpu), size)
+
+
+def _compute_path_noise(key: Words, index: Array, size: int) -> jax.Array:
+    """Return normal numbers ``(batch, size)`` for a batch of keys and indices, computed with the batch axis last.
+
+    A Brownian bridge then reads whole vector registers. It begins by moving the batch axis last, and XLA cancels that
+    against the transposition here. Other readers, such as an FFT, would be slowed by this layout.
+    """
+    high, low = key
+    positions = jnp.arange((size + 1) // 2, dtype=np.uint32)[:, None]
+    pairs = stored(lambda: box_muller(*threefry((high[None], low[None]), (positions + _NORMAL, index[None]))))
+    is_real = np.array([[True], [False]])
+    in_turn = stored(lambda: jnp.where(is_real, pairs.real[:, None], pairs.imag[:, None]).reshape(-1, len(index)))
+    return in_turn[:size].T
 
 
 def _interleaved(pairs: jax.Array, size: int) -> jax.Array:
@@ -152,7 +176,7 @@ def entries(key: Words, index: Array, positions: Array, kind: np.uint32, dtype: 
 
 def _is_paired(kind: np.uint32, dtype: np.dtype) -> bool:
     """Return whether 64 random bits make two numbers of this kind and type, and not one."""
-    return bool(kind == _NORMAL or (kind == _UNIFORM and dtype != np.float64))
+    return bool(kind in (_NORMAL, JAX_KEY_WORDS) or (kind == _UNIFORM and dtype != np.float64))
 
 
 def _generate(key: Words, index: Array, position: Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
@@ -160,6 +184,11 @@ def _generate(key: Words, index: Array, position: Array, kind: np.uint32, dtype:
 
     A pair is one complex number. If it were two arrays, XLA would run the generator for each of them.
     """
+    if kind in (JAX_KEY_WORDS, JAX_BITS):
+        first, second = threefry(key, (np.uint32(0), position + index))
+        if kind == JAX_BITS:
+            return lax.bitwise_xor(first, second)
+        return lax.complex(lax.bitcast_convert_type(first, np.float32), lax.bitcast_convert_type(second, np.float32))
     first, second = threefry(key, (position + kind, index))
     if kind == _PRECISE_NORMAL:
         return _precise_normal(first, second, jnp.promote_types(dtype, np.float32))
@@ -172,6 +201,8 @@ def _generate(key: Words, index: Array, position: Array, kind: np.uint32, dtype:
 
 def _rounded(values: jax.Array, kind: np.uint32, dtype: np.dtype) -> jax.Array:
     """Return ``values`` in ``dtype``. Uniform numbers stay strictly between 0 and 1, even in a type below 32 bits."""
+    if kind == JAX_KEY_WORDS:
+        return lax.bitcast_convert_type(values, dtype)
     if kind == _UNIFORM and dtype.itemsize < 4:
         limits = jnp.finfo(dtype)
         return jnp.clip(values.astype(dtype), limits.tiny, 1 - limits.epsneg)
@@ -228,17 +259,18 @@ noise_p = Primitive("jaxmlmc_noise")
 """A draw as one operation, which is quick to trace at any size and can be recognised in a traced model.
 
 Its operands are the words of a key and an index. ``mapped`` lists their axes for each ``vmap``, innermost first.
+``batch_last`` asks for another layout in memory, and changes no value.
 """
 
 
-def _vmapped(function: Callable[..., jax.Array], mapped: _MappedAxes) -> Callable[..., jax.Array]:
+def _vmapped(function: Callable[..., T], mapped: _MappedAxes) -> Callable[..., T]:
     """Return ``function`` under one ``jax.vmap`` for each pair of axes in ``mapped``."""
     for axes in mapped:
         function = jax.vmap(function, axes)
     return function
 
 
-@functools.partial(jax.jit, static_argnames=("kind", "shape", "dtype", "mapped", "on_cpu"))
+@functools.partial(jax.jit, static_argnames=("kind", "shape", "dtype", "batch_last", "mapped", "on_cpu"))
 def _implementation(
     data: jax.Array,
     index: jax.Array,
@@ -246,18 +278,26 @@ def _implementation(
     kind: np.uint32,
     shape: Shape,
     dtype: np.dtype,
+    batch_last: bool,
     mapped: _MappedAxes,
     on_cpu: bool,
 ) -> jax.Array:
     """Compute ``noise_p``. The result has an axis for each ``vmap`` in ``mapped``, and then ``shape``."""
-    compute = functools.partial(_compute_draw, kind=kind, shape=shape, dtype=dtype, on_cpu=on_cpu)
+    size = math.prod(shape)
+    key, indices = _vmapped(lambda data, index: (key_words(data), index), mapped)(data, index)
+    is_long_batch = size > 2 * MAX_SHORT_TABLE and len(mapped) == 1 and len(indices) >= _MIN_BATCH_LAST
     with jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext():
-        return _vmapped(compute, mapped)(data, index)
+        if on_cpu and batch_last and is_long_batch:
+            values = _compute_path_noise(key, indices, size)
+        else:
+            compute = functools.partial(_compute_draw, kind=kind, size=size, dtype=dtype, on_cpu=on_cpu)
+            values = _vmapped(compute, mapped)(data, index)
+        return _rounded(values.reshape(*indices.shape, *shape), kind, dtype)
 
 
 @functools.lru_cache(maxsize=1024)
 def _result_type(
-    mesh: object, *operands: ShapedArray, kind: np.uint32, shape: Shape, dtype: np.dtype, mapped: _MappedAxes
+    mesh: object, *operands: ShapedArray, shape: Shape, dtype: np.dtype, mapped: _MappedAxes, **others: Hashable
 ) -> ShapedArray:
     """Return the abstract value of the result of ``noise_p``. ``mesh`` serves only as a part of the cache's key.
 

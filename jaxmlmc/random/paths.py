@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.types import ArrayLike, Key
-from jaxmlmc.random.draws import as_shape, normal
+from jaxmlmc.random.draws import as_shape, path_noise
 
 
 def brownian(
@@ -52,7 +52,7 @@ def brownian(
     steps = whole("steps", steps, 1)
     refinement = whole("refinement", refinement, 2)
     fine_steps = steps * refinement ** whole("level", level)
-    noise = normal(key, (fine_steps, *as_shape(shape)), dtype)
+    noise = path_noise(key, (fine_steps, *as_shape(shape)), dtype)
     unit_increments = bridge(noise, steps, refinement)
     dt = jnp.asarray(t1, noise.dtype) / fine_steps
     return unit_increments * jnp.sqrt(dt)

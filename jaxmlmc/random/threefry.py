@@ -18,7 +18,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 """The bits by which Threefry rotates in each of four rounds. Groups of four rounds use the two lists in turn."""
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 """The constant from which Threefry makes the third word of its key schedule."""
-_MAX_SHORT_TABLE = 24
+MAX_SHORT_TABLE = 24
 """Up to this many values per sample, the batch axis is the one worth vectorising."""
 
 _Arrays = TypeVar("_Arrays")
@@ -69,7 +69,7 @@ def tabulate(value_at: Callable[[Array], jax.Array], size: int, on_cpu: bool) ->
     cannot fuse out of a loop, or out of a branch whose outcome it does not know. A loop also leaves the batch axis
     last under ``vmap``, which is the layout that short tables need.
     """
-    is_short = size <= _MAX_SHORT_TABLE
+    is_short = size <= MAX_SHORT_TABLE
     positions = np.arange(size, dtype=np.uint32) if is_short else jnp.arange(size, dtype=np.uint32)
 
     def all_at_once() -> jax.Array:

@@ -10,12 +10,13 @@ from typing import TypeVar, cast
 import numpy as np
 
 from jaxmlmc.common.types import PyTree
-from jaxmlmc.kernels import plain_path
+from jaxmlmc.kernels import plain_path, shared_draws
 from jaxmlmc.kernels.bound_model import Call
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.eager_kernel import EagerKernel
 from jaxmlmc.kernels.kernel import Kernel
 from jaxmlmc.kernels.kernel_choice import KernelChoice, choose, choose_batch_size
+from jaxmlmc.kernels.kernel_template import obstacle
 from jaxmlmc.kernels.sample_footprint import Footprint
 from jaxmlmc.kernels.traced_program import Program
 from jaxmlmc.random.sample_keys import Words, stream_seed
@@ -52,6 +53,7 @@ class Engines:
         self._cached_kernel = functools.cache(Kernel)
         self._engines: dict[Hashable, StagedEngine | FusedEngine] = {}
         self._choices: dict[tuple[Stream, bool], list[KernelChoice]] = {}
+        self._joined: dict[Stream, Stream] = {}
 
     def expect(self, requests: Iterable[tuple[Stream, int]]) -> None:
         """Note that some streams are about to be drawn, each with its number of new samples.
@@ -60,7 +62,9 @@ class Engines:
         """
         for stream, samples in requests:
             self._expected_samples[stream.seed] += samples
-            for program in stream.programs():
+            if stream not in self._joined and self._is_worth_joining(stream):
+                self._joined[stream] = dataclasses.replace(stream, calls=(stream.calls[0]._replace(role="both"),))
+            for program in self._as_run(stream).programs():
                 self._expected_evaluations[program] += samples * stream.points.copies
         self._choices.clear()
 
@@ -84,6 +88,7 @@ class Engines:
 
     def staged(self, stream: Stream, samples: int) -> StagedEngine:
         """Return an engine with a kernel for each call of the model. It gives moments, variables and inputs."""
+        stream = self._as_run(stream)
         evaluations = samples * stream.points.copies
         choices = [
             choice._replace(batch_size=self._fitted_batch_size(stream, choice.batch_size, evaluations))
@@ -112,12 +117,24 @@ class Engines:
 
         It ignores whether this process has run out of memory, so that all processes cut a request alike.
         """
-        return max(choice.batch_size for choice in self._kernel_choices(stream, staged=True))
+        return max(choice.batch_size for choice in self._kernel_choices(self._as_run(stream), staged=True))
 
     def limit_batch_size(self, stream: Stream, limit: int) -> None:
         """Keep the batches of the stream's programs to at most ``limit``, from now until this sampler's run ends."""
-        for program in stream.programs():
+        for program in self._as_run(stream).programs():
             self._batch_size_limits[program] = min(self._batch_size_limits.get(program, limit), limit)
+
+    def _as_run(self, stream: Stream) -> Stream:
+        """Return a stream in the form in which it runs. Its two levels may have been joined into one call."""
+        return self._joined.get(stream, stream)
+
+    def _is_worth_joining(self, stream: Stream) -> bool:
+        """Return whether a correction has so much work in drawing noise that one kernel should draw for both levels."""
+        if not self._devices.runtime.rewrite or jit_is_disabled() or not stream.is_difference_on_one_key:
+            return False
+        fine = stream.programs()[0]
+        has_much_work = self._expected_samples[stream.seed] * stream.operations() > self._devices.profile.much_work
+        return has_much_work and not obstacle(fine) and not fine.callbacks and shared_draws.is_worthwhile(fine.body)
 
     def _is_worth_fusing(self, stream: Stream, like: Moments) -> bool:
         """Return whether keeping the stream's samples on the device saves enough time to compile another kernel."""
@@ -138,6 +155,7 @@ class Engines:
     def _fused(self, engine_class: type[Fused], stream: Stream, samples: int, max_batch_size: int) -> Fused:
         """Return a fused engine of the given class. It takes the plain path if the rewritten programs raise."""
         runtime = self._devices.runtime
+        stream = self._as_run(stream)
         choices = self._kernel_choices(stream, staged=False)
         # The batch of a kernel counts evaluations, and that of a fused engine counts samples of ``copies`` each.
         copies = stream.points.copies

@@ -11,6 +11,7 @@ from jaxmlmc.common.types import Level
 from jaxmlmc.inputs import Standards
 from jaxmlmc.kernels.bound_model import BoundModel, Call
 from jaxmlmc.kernels.traced_program import Program
+from jaxmlmc.model import corners
 from jaxmlmc.sampling.resident_outputs import Stretch, Variables
 from jaxmlmc.sampling.sample_points import Points
 from jaxmlmc.stats.moments import Moments, Products
@@ -82,6 +83,13 @@ class Stream:
     def is_black_box(self) -> bool:
         """Whether any call is of a simulator that JAX cannot trace."""
         return any(call.model.simulator for call in self.calls)
+
+    @property
+    def is_difference_on_one_key(self) -> bool:
+        """Whether it calls a traced model's ``fn`` on a level and on the one below, and gives both the same key."""
+        fine_and_coarse = tuple(map(self.model.single, corners(self.level)))
+        takes_key = self._takes_key(self.calls[0]) and not self.is_black_box
+        return takes_key and len(self.calls) == 2 and self.calls == fine_and_coarse
 
     def charge(self, samples: int, seconds: float) -> float:
         """Return the cost of so many samples: the ``seconds`` that they took if cost is measured, else the nominal."""

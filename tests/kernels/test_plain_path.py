@@ -321,5 +321,5 @@ def test_an_unrolled_loop_keeps_its_constants():
     assert templates(model, levels=[0])[0].is_plain
 
 
-def test_a_long_run_takes_the_plain_path():
+def test_a_long_run_gets_code_that_knows_its_constants():
     assert [templates(own_models.call, samples)[2].is_plain for samples in (1e3, 1e10)] == [False, True]

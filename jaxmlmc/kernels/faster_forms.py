@@ -1,0 +1,92 @@
+"""Faster forms of the few primitives that XLA runs slowly on a CPU. Every rewritten program uses them.
+
+A form has the values of its primitive: the same bits for random numbers, and the same up to rounding for sums.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxmlmc.common.types import Array
+from jaxmlmc.kernels import platform_profiles
+from jaxmlmc.kernels.jaxpr_evaluation import bind
+from jaxmlmc.kernels.rolled_reductions import CUMULATIVE, accumulator_of
+from jaxmlmc.kernels.traced_program import Body, Operation
+from jaxmlmc.random import jax_generator
+
+_MAX_SHORT_AXIS = 4
+"""A sum along an axis of up to this length, such as that of fine increments into coarse ones, is written out. XLA's
+own reduction takes several times as long. Needed by test_slow_primitives_are_replaced."""
+_GENERATOR = ("random_bits", "random_split", "random_fold_in")
+_PRIMITIVES = frozenset({*_GENERATOR, *CUMULATIVE, "reduce_sum"})
+
+Form = Callable[..., Array]
+"""Computes the one result of an operation from its operands."""
+
+
+def form_of(body: Body, operation: Operation) -> Form | None:
+    """Return a faster form of an operation in ``body``, or ``None`` if it has none."""
+    name = operation.name
+    if name not in _PRIMITIVES:
+        return None
+    dtype = body.types[operation.outputs[0]].dtype
+    if dtype != jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True):
+        return None  # The model has turned 64 bits on for a part of itself, and a form would lose them.
+    if name in _GENERATOR:
+        with operation.ctx.manager:
+            is_default = jax_generator.is_default(body.types[operation.inputs[0]].dtype)
+        return _generator_form(operation) if is_default else None
+    if dtype not in (np.float32, np.float64):
+        return None
+    if name in CUMULATIVE:
+        return functools.partial(_cumulative, operation)
+    axes = operation.params["axes"]
+    if len(axes) == 1 and 1 < body.types[operation.inputs[0]].shape[axes[0]] <= _MAX_SHORT_AXIS:
+        return functools.partial(_short_sum, axes[0])
+    return None
+
+
+def is_inside(body: Body) -> bool:
+    """Return whether a body has an operation with a faster form, at any depth that a rewrite reaches."""
+    return any(
+        form_of(body, operation) is not None or any(is_inside(inner.body) for inner in operation.inner)
+        for operation in body.operations
+    )
+
+
+def _generator_form(operation: Operation) -> Form:
+    params = operation.params
+    if operation.name == "random_bits":
+        return lambda keys: jax_generator.bits(keys, params["bit_width"], params["shape"])
+    if operation.name == "random_split":
+        return lambda keys: jax_generator.split(keys, params["shape"])
+    return jax_generator.fold_in
+
+
+def _cumulative(operation: Operation, values: Array) -> Array:
+    """Return a ``cumsum`` or the like. A CPU takes it in one loop, with the batch in its vector registers."""
+    axis = operation.params["axis"]
+    accumulator = accumulator_of(CUMULATIVE[operation.name], values.dtype)
+
+    def step(total: jax.Array, entry: jax.Array) -> tuple[jax.Array, jax.Array]:
+        total = accumulator.add(total, entry)
+        return total, accumulator.finish(total)
+
+    def on(profile: platform_profiles.Profile) -> Array:
+        if not profile.is_host:
+            return bind(operation, values)[0]
+        entries = jax.numpy.moveaxis(values, axis, 0)
+        start = accumulator.start(entries.shape[1:], entries.dtype)
+        _, totals = lax.scan(step, start, entries, reverse=operation.params["reverse"])
+        return jax.numpy.moveaxis(totals, 0, axis)
+
+    return platform_profiles.for_each_platform(on)
+
+
+def _short_sum(axis: int, values: Array) -> Array:
+    """Return the sum along a short axis, as a few additions."""
+    terms = [lax.index_in_dim(values, k, axis, keepdims=False) for k in range(values.shape[axis])]
+    return functools.reduce(lax.add, terms)
