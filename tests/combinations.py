@@ -230,7 +230,7 @@ def mlqmc(model, key, **options):
 
 def unoptimised(function):
     """`jax.jit`, with the options that compile soonest."""
-    return jax.jit(function, compiler_options=platform_profiles.options(jax.devices()[0], 1, unoptimised=True))
+    return jax.jit(function, compiler_options=platform_profiles.options(jax.devices()[0], 1, optimisation="none"))
 
 
 @functools.cache

@@ -183,5 +183,5 @@ def _traced(function: Function, size: int) -> Program:
 
 def _kernel(program: Program, batch_size: int) -> Kernel:
     """Return a kernel that runs the program on the default devices. One for a single sample is compiled quickly."""
-    choice = KernelChoice(program, KernelTemplate.of([program]), batch_size, unoptimised=batch_size == 1)
+    choice = KernelChoice(program, KernelTemplate.of([program]), batch_size, "none" if batch_size == 1 else "full")
     return Kernel(choice, Devices(Runtime()))

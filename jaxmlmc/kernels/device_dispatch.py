@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxmlmc.common.types import Array, PyTree
 from jaxmlmc.kernels import kernel_cache, platform_profiles
-from jaxmlmc.kernels.platform_profiles import Options
+from jaxmlmc.kernels.platform_profiles import Optimisation, Options
 from jaxmlmc.runtime import Runtime, local_devices, own_transfers
 
 _LARGE_OPERAND_BYTES = 2**12
@@ -127,7 +127,7 @@ class Devices:
         function: Callable[..., PyTree],
         types: Callable[[], PyTree],
         batch_size: int,
-        unoptimised: bool = False,
+        optimisation: Optimisation = "full",
     ) -> Compiled:
         """Return ``function``, compiled for operands like ``types()``, or the code that is cached under ``name``.
 
@@ -136,9 +136,9 @@ class Devices:
         Args:
             name: A key for all that the function depends on, beside JAX's settings.
             batch_size: The batch size.
-            unoptimised: Whether to skip optimisation.
+            optimisation: How hard the compiler is to work.
         """
-        options = platform_profiles.options(self.all[0], batch_size, unoptimised=unoptimised)
+        options = platform_profiles.options(self.all[0], batch_size, optimisation)
 
         def load(device: jax.Device) -> Executable:
             return kernel_cache.keep(

@@ -75,7 +75,7 @@ class Kernel:
             functools.partial(_run_batches, template, self.batch_size, self._most_batches),
             lambda: (list(template.operand_types), np.int32(0), self._input_types()),
             self.batch_size,
-            choice.unoptimised,
+            choice.optimisation,
         )
 
     @property

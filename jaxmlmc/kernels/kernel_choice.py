@@ -14,7 +14,7 @@ from jaxmlmc.kernels import template_trials
 from jaxmlmc.kernels.bound_model import Call, describe
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.kernel_template import KernelTemplate
-from jaxmlmc.kernels.platform_profiles import CPU
+from jaxmlmc.kernels.platform_profiles import CPU, Optimisation
 from jaxmlmc.kernels.program_families import Family
 from jaxmlmc.kernels.sample_footprint import Footprint
 from jaxmlmc.kernels.traced_program import Program
@@ -33,6 +33,9 @@ _UNEVEN_HALVINGS = 3
 """Their batch sizes are this many halvings apart, so that few kernels are compiled."""
 _UNOPTIMISED_BATCH_SIZE = 32
 """Unoptimised code is not vectorised, so a larger batch than this would only be more padding."""
+_EQUATIONS_OF_LARGE_PROGRAM = 256
+"""A program of this size takes about a second to optimise in full, which is too long to spend on each level. Needed by
+test_a_large_program_for_each_level_is_optimised_lightly."""
 _WORK_FOR_LARGEST_BATCH = 16
 """A level with this many times ``much_work`` gets the largest batch size. That saves about a sixth, which must pay for
 compiling it."""
@@ -53,13 +56,13 @@ class KernelChoice(NamedTuple):
     Attributes:
         template: The kernel template that runs it.
         batch_size: The number of samples that run side by side.
-        unoptimised: Whether to skip optimisation.
+        optimisation: How hard the compiler is to work.
     """
 
     program: Program
     template: KernelTemplate
     batch_size: int
-    unoptimised: bool = False
+    optimisation: Optimisation = "full"
 
     def as_plain(self) -> "KernelChoice":
         """Return the same choice on the plain path."""
@@ -79,10 +82,10 @@ def choose(call: Call, random: bool, samples: float, devices: Devices, *, staged
     batch_size = request.batch_size(family)
     if request.deserves_largest_batch():
         batch_size = devices.profile.max_batch_size
-    unoptimised = request.skips_optimisation(program, family)
-    if unoptimised:
+    optimisation = request.optimisation(program, family)
+    if optimisation == "none":
         batch_size = devices.runtime.batch_size or min(batch_size, _UNOPTIMISED_BATCH_SIZE)
-    choice = KernelChoice(program, family.template, batch_size, unoptimised)
+    choice = KernelChoice(program, family.template, batch_size, optimisation)
     _log_choice(call, family, choice)
     return choice
 
@@ -182,14 +185,19 @@ class _Request:
             return False
         return choose_batch_size(self.footprint, self.devices) == profile.max_batch_size
 
-    def skips_optimisation(self, program: Program, family: Family) -> bool:
-        """Return whether the level has too little work to pay for optimising its kernel."""
+    def optimisation(self, program: Program, family: Family) -> Optimisation:
+        """Return how much optimisation the level's work pays for."""
         model = self.call.model
-        # The first level to be traced, and any that share, will get most of the samples sooner or later.
-        if self.is_shared(family) or model.families.is_first(program) or self.is_recorded:
-            return False
-        has_little_work = self.work < self.devices.profile.little_work
-        return has_little_work and self.staged and not model.measured and not self.asks_for_plain_path
+        profile = self.devices.profile
+        # The first level to be traced will get most of the samples sooner or later.
+        if model.families.is_first(program) or self.is_recorded or self.asks_for_plain_path or not self.staged:
+            return "full"
+        if self.work < profile.little_work and not self.is_shared(family) and not model.measured:
+            return "none"
+        serves_all_levels = family.is_uneven or self.level_is_operand
+        is_large = program.body.equation_count >= _EQUATIONS_OF_LARGE_PROGRAM
+        is_long_run = self.work > _LONG_RUN * profile.much_work
+        return "light" if is_large and not serves_all_levels and not is_long_run else "full"
 
 
 def choose_batch_size(needs: Footprint, devices: Devices, *, is_uneven: bool = False) -> int:
@@ -224,6 +232,10 @@ def _log_choice(call: Call, family: Family, choice: KernelChoice) -> None:
         path = "its own kernel"
     log_once = call.model.log_once
     log_once(call.role, logging.INFO, "level %s takes %s: %s", call.level, path, family.reason)
-    how = "is not optimised, since it has little work" if choice.unoptimised else "is optimised"
+    how = {
+        "none": "is not optimised, since it has little work",
+        "light": "is optimised lightly, since it is large",
+        "full": "is optimised",
+    }[choice.optimisation]
     message = "%s has the batch size %d, and its kernel %s"
     log_once(call.role, logging.DEBUG, message, describe(call.level, call.role), choice.batch_size, how)

@@ -31,7 +31,8 @@ test_the_plain_path_sees_edits_and_compiles_only_for_them."""
 _INTEGER = jax.ShapeDtypeStruct((), np.int32)
 
 
-@dataclasses.dataclass(frozen=True)
+# JAX takes the ``repr`` of a bound method that it traces. A generated one would print the whole program each time.
+@dataclasses.dataclass(frozen=True, repr=False)
 class KernelTemplate:
     """A program with operands in place of whatever differs between its members. Equal templates are the same code.
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 from jax import lax
@@ -10,6 +10,8 @@ from jax import lax
 T = TypeVar("T")
 Options = dict[str, int | bool | str]
 """Options for one compilation by XLA."""
+Optimisation = Literal["none", "light", "full"]
+"""How hard the compiler works on a kernel."""
 
 
 class Profile(NamedTuple):
@@ -98,10 +100,14 @@ _BATCH_SIZE_RATIO = 8
 
 _TUNED: Options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 1}
 """These ask for the widest vectors that the CPU has, and for one object file, since kernels compile side by side."""
-_UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
-"""With these, code compiles in a third of the time, and runs about ten times as long."""
-if jax.__version_info__ < (0, 11):
-    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
+_OLDER_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_OPTIMISATIONS: dict[Optimisation, Options] = {
+    "none": {"xla_backend_optimization_level": 0, **_OLDER_EMITTERS},
+    "light": {"xla_backend_optimization_level": 1, **_OLDER_EMITTERS},
+    "full": {},
+}
+"""Without optimisation, code compiles in a third of the time or less, and runs five to ten times as long. With light
+optimisation, a large program compiles in about half the time, and runs about as fast as with full."""
 _ONE_THREAD_BATCH_SIZE = 64
 """Batches of this size or more come in such numbers that each core has its own. Side by side they use the cores better
 than XLA's own threads, which would only get in their way."""
@@ -122,16 +128,11 @@ def for_each_platform(build: Callable[[Profile], T]) -> T:
     return lax.platform_dependent(cpu=lambda: build(CPU), default=lambda: build(ACCELERATOR))
 
 
-def options(device: jax.Device, batch_size: int, *, unoptimised: bool = False) -> Options:
-    """Return XLA's options for a kernel of this ``batch_size``. With ``unoptimised``, they skip optimisation.
-
-    They go to one compilation, and change no setting.
-    """
+def options(device: jax.Device, batch_size: int, optimisation: Optimisation = "full") -> Options:
+    """Return XLA's options for a kernel of this ``batch_size``. They go to one compilation, and change no setting."""
     if device.platform != "cpu":
         return {}
-    chosen = dict(_TUNED)
-    if unoptimised:
-        chosen |= _UNOPTIMISED
-    if unoptimised or batch_size >= _ONE_THREAD_BATCH_SIZE:
+    chosen = _TUNED | _OPTIMISATIONS[optimisation]
+    if optimisation == "none" or batch_size >= _ONE_THREAD_BATCH_SIZE:
         chosen |= _ONE_THREAD
     return chosen

@@ -156,6 +156,11 @@ class Body:
         """The variables that an operation reads, or that are outputs."""
         return frozenset(self.outputs).union(*(operation.inputs for operation in self.operations))
 
+    @functools.cached_property
+    def equation_count(self) -> int:
+        """The number of operations, with those of all bodies inside them. The time to compile grows with it."""
+        return sum(1 + sum(body.equation_count for body in operation.all_bodies) for operation in self.operations)
+
     def divides_by_constant(self, division: Operation) -> bool:
         """Return whether XLA would multiply by the reciprocal in place of a division. It does divide two constants."""
         dividend, divisor = division.inputs

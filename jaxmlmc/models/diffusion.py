@@ -1,11 +1,13 @@
 """A diffusion equation with a smooth random coefficient, refined along each axis separately."""
 
-import functools
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc.common.types import Array
 from jaxmlmc.inputs import Uniform
 from jaxmlmc.model import Model
 from jaxmlmc.models.fixed_problems import cached
@@ -52,19 +54,45 @@ def elliptic(*, single_index: bool = False) -> Model:
     return Model(_weighted_mean, inputs=inputs, ndim=2)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+class _Axis(NamedTuple):
+    """What the problem is made of along one axis of the grid.
+
+    Attributes:
+        slow: The axis's factor of the coefficient's first mode, at the Gauss points.
+        fast: Its factor of the second mode.
+        weights: The integral of each hat function against the Gaussian weight.
+    """
+
+    slow: Array
+    fast: Array
+    weights: Array
+
+
 def _weighted_mean(y: jax.Array, level: tuple[int, int]) -> jax.Array:
     """Return the output ``X`` of :func:`elliptic` for the two inputs ``y``, on the grid of ``level``."""
-    nx, ny = (_COARSEST_CELLS * 2**index for index in level)
-    stiffness = _bilinear_stiffness(jnp.asarray(y, float), nx, ny)
-    dtype = stiffness.edges[0].dtype
-    options = SolverOptions(fixed=(True, True), tolerance=1e-11 if dtype == np.float64 else 1e-6, coarsest=64)
-    load = jnp.full((nx + 1, ny + 1), 1 / (nx * ny), dtype)
-    u, _ = solve(stiffness, load, options)
-    centre_x, centre_y = _WEIGHT_CENTRE
-    gaussian = np.outer(_node_weights(nx, centre_x), _node_weights(ny, centre_y))
-    weights = gaussian * 100 / (_WEIGHT_WIDTH * np.sqrt(2 * np.pi))
-    return jnp.sum(u * weights.astype(dtype))
+    y = jnp.asarray(y, float)
+    cells = [_COARSEST_CELLS * 2**index for index in level]
+    x1, x2 = (_quadrature_points(count).ravel() for count in cells)
+    weights = list(map(_node_weights, cells, _WEIGHT_CENTRE))
+    axes = [
+        _Axis(np.sin(np.pi * x1), np.cos(4 * np.pi * x1), weights[0]),
+        _Axis(np.cos(np.pi * x2), np.sin(4 * np.pi * x2), weights[1]),
+    ]
+    # With the finer axis first, the levels (i, j) and (j, i) differ only in these tables, and share a kernel.
+    axes.sort(key=lambda axis: -len(axis.weights))
+    return _weighted_mean_on_grid(y, *jax.tree.map(lambda table: table.astype(y.dtype), axes))
+
+
+@jax.jit
+def _weighted_mean_on_grid(y: jax.Array, first: _Axis, second: _Axis) -> jax.Array:
+    """Return the output ``X`` for the two inputs ``y``, on the grid that has these axes."""
+    nx = len(first.weights) - 1
+    ny = len(second.weights) - 1
+    a = 1 + jnp.exp(2 * y[0] * first.slow[:, None] * second.slow + 2 * y[1] * first.fast[:, None] * second.fast)
+    options = SolverOptions(fixed=(True, True), tolerance=1e-11 if y.dtype == np.float64 else 1e-6, coarsest=64)
+    load = jnp.full((nx + 1, ny + 1), 1 / (nx * ny), y.dtype)
+    u, _ = solve(_bilinear_stiffness(a.reshape(2, nx, 2, ny)), load, options)
+    return jnp.sum(u * (first.weights[:, None] * second.weights)) * (100 / (_WEIGHT_WIDTH * math.sqrt(2 * math.pi)))
 
 
 def _quadrature_points(cells: int) -> np.ndarray:
@@ -80,16 +108,9 @@ def _node_weights(cells: int, centre: float) -> np.ndarray:
     return from_cell_after + from_cell_before
 
 
-def _coefficient(y: jax.Array, x1: np.ndarray, x2: np.ndarray) -> jax.Array:
-    """Return the coefficient ``a`` of :func:`elliptic` on a tensor grid of points, of shape ``(len(x1), len(x2))``."""
-    slow = jnp.outer(2 * y[0] * np.sin(np.pi * x1).astype(y.dtype), np.cos(np.pi * x2).astype(y.dtype))
-    fast = jnp.outer(2 * y[1] * np.cos(4 * np.pi * x1).astype(y.dtype), np.sin(4 * np.pi * x2).astype(y.dtype))
-    return 1 + jnp.exp(slow + fast)
-
-
-def _bilinear_stiffness(y: jax.Array, nx: int, ny: int) -> Stiffness:
-    """Return the operator of ``nx`` by ``ny`` bilinear elements with 2 x 2 Gauss points, for the two inputs ``y``."""
-    a = _coefficient(y, _quadrature_points(nx).ravel(), _quadrature_points(ny).ravel()).reshape(2, nx, 2, ny)
+def _bilinear_stiffness(a: jax.Array) -> Stiffness:
+    """Return the operator of bilinear elements, from the coefficient ``(2, nx, 2, ny)`` at their Gauss points."""
+    _, nx, _, ny = a.shape
     # A derivative along an axis is constant along it, so the two Gauss points on such a line can be added first.
     lines_along_x = (a[0] + a[1]) * (nx / ny / 4)
     lines_along_y = (a[:, :, 0] + a[:, :, 1]) * (ny / nx / 4)

@@ -26,11 +26,11 @@ def templates(model, levels):
     calls = [bound.single(level) for level in levels]
     for call in calls:
         bound.program(call, True)
-    choices = [choose(call, True, 1, device)._replace(unoptimised=True) for call in calls]
+    choices = [choose(call, True, 1, device)._replace(optimisation="none") for call in calls]
     alone = jax.jit(
         lambda: [jax.vmap(lambda key, level=level: model(key, level), out_axes=-1)(KEYS) for level in levels]
     )
-    references = alone.lower().compile(platform_profiles.options(jax.devices()[0], SAMPLES, unoptimised=True))()
+    references = alone.lower().compile(platform_profiles.options(jax.devices()[0], SAMPLES, optimisation="none"))()
     for choice, expected in zip(choices, references, strict=True):
         (found,), _ = Kernel(choice, device)(SampleIndices(SEED, range(SAMPLES)))
         assert found.dtype == expected.dtype
