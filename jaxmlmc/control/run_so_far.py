@@ -145,9 +145,13 @@ class RunSoFar:
 
     def ask_guards(self, guards: Sequence[Guard] | None = None) -> Request | None:
         """Return the request of the first guard that wants samples and can afford them. By default all are asked."""
-        for guard in self.guards if guards is None else guards:
-            priced = self.in_true_costs
-            if request := guard.request(priced.estimate, self.state, priced._allowance(priced.spent, self.left)):
+        guards = self.guards if guards is None else guards
+        if not guards:
+            return None
+        priced = self.in_true_costs
+        allowance = priced._allowance(priced.spent, self.left)
+        for guard in guards:
+            if request := guard.request(priced.estimate, self.state, allowance):
                 return request
         return None
 

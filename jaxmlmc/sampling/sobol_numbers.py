@@ -19,9 +19,9 @@ from jaxmlmc.random.threefry import stored
 
 NUMBERS_PER_ROW = 512
 """About how many numbers one row of a :class:`SobolKernel` gives: its points times the replicates."""
-ROWS_PER_STEP = 8
+ROWS_PER_STEP = 32
 """The rows that one step of the kernel's loop works on."""
-STEPS_PER_DISPATCH = 64
+STEPS_PER_DISPATCH = 16
 """The most steps in one dispatch on a CPU. An accelerator takes one."""
 
 

@@ -1,6 +1,7 @@
 """What a method hands to the sampler: numbered, endless sequences of independent samples."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
@@ -115,6 +116,10 @@ class Stream:
 
     def operations(self) -> float:
         """Return the work of one sample, as a count of operations: those of its calls, and of drawing their inputs."""
+        return self._operations
+
+    @functools.cached_property
+    def _operations(self) -> float:
         input_count = 0
         if not self._takes_key(self.calls[0]):
             input_count = sum(map(math.prod, self.model.standards(self.level).shapes))

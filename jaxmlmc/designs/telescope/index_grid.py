@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class IndexGrid:
         self.origin = as_index(self.model.min_level) if origin is None else origin
         self.ndim = len(self.origin)
         self.zero: Index = (0,) * self.ndim
+        # Every round asks for the same few of these some hundred times.
+        self._corners: dict[Index, Sequence[Level]] = {}
+        self._homes: dict[StreamName, IndexGrid] = {}
 
     @property
     def top(self) -> tuple[float, ...]:
@@ -52,9 +55,11 @@ class IndexGrid:
         """Return the level of an index, in the form that the model is called with."""
         return level_from_index(self.model, tuple(map(operator.add, self.origin, index)))
 
-    def corners(self, index: Index) -> list[Level]:
+    def corners(self, index: Index) -> Sequence[Level]:
         """Return the levels whose outputs make up a term, the finest first."""
-        return [self.level(as_index(corner)) for corner in corners(index)]
+        if index not in self._corners:
+            self._corners[index] = [self.level(as_index(corner)) for corner in corners(index)]
+        return self._corners[index]
 
     def calls(self, index: Index) -> tuple[Call, ...]:
         """Return the calls of the model that give the outputs at a term's corners."""
@@ -88,9 +93,12 @@ class IndexGrid:
         """Return a grid on which a stream is a term, although it may belong to a sum with another start."""
         if name.kind not in TERM_KINDS:
             return self
-        level = name.numbers[: self.ndim]
-        is_cut = name.numbers[self.ndim :] or self.zero
-        return IndexGrid(self.bound, tuple(start if cut else 0 for start, cut in zip(level, is_cut, strict=True)))
+        if name not in self._homes:
+            level = name.numbers[: self.ndim]
+            is_cut = name.numbers[self.ndim :] or self.zero
+            origin = tuple(start if cut else 0 for start, cut in zip(level, is_cut, strict=True))
+            self._homes[name] = IndexGrid(self.bound, origin)
+        return self._homes[name]
 
 
 class SingleLevelGrid(IndexGrid):

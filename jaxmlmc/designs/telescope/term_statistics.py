@@ -71,6 +71,7 @@ class Tabulator:
         self._terms_by_position = collections.defaultdict[int, Recent[TermEstimate]](Recent)
         self._tables_of_points = Recent[LevelStatistics](CACHE_SIZE)
         self._terms_of_points = Recent[_AtOnePoint](CACHE_SIZE)
+        self._spreads = Recent[np.ndarray](CACHE_SIZE)
 
     def table(self, index_set: IndexSet, moments: Sequence[Moments], *further: Moments) -> LevelStatistics:
         """Return the statistics of a set's terms, from their moments as NumPy or JAX arrays.
@@ -111,6 +112,13 @@ class Tabulator:
 
         A component counts in units of its tolerance, or of its output's own spread if the tolerance is relative.
         """
+        sources = [*(tallies[name].moments for name in names), next(iter(tallies.values())).moments]
+        compute = functools.partial(self._compute_spreads, grid, target, tallies, names)
+        return self._spreads.get([*sources, target.rmse, target.rtol], compute, *names)
+
+    def _compute_spreads(
+        self, grid: IndexGrid, target: Target, tallies: Tallies, names: list[StreamName]
+    ) -> np.ndarray:
         homes = [grid.home(name) for name in names]
         corners = [len(home.corners(home.index(name))) for home, name in zip(homes, names, strict=True)]
         variance = self._table_of_points([tallies[name].moments for name in names], corners).variance
