@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.types import PyTree
-from jaxmlmc.models.stiffness import LinearMap, Stiffness, five_point_map, free_nodes
+from jaxmlmc.models.stiffness import LinearMap, Stiffness, five_point_map, free_nodes, with_halo
 from jaxmlmc.models.v_cycle import v_cycle
 from jaxmlmc.random.threefry import stored
 
@@ -116,7 +116,11 @@ def _conjugate_gradients(stiffness: Stiffness, load: jax.Array, options: SolverO
     """Return the solutions for a batch of loads ``(nx + 1, ny + 1, batch)``, and the iterations that each took."""
     stiffness, load = stored(lambda: (stiffness, load))
     is_bilinear = stiffness.cells is not None
-    apply: LinearMap = stiffness.__call__ if is_bilinear else five_point_map(stiffness)
+    stencil = five_point_map(stiffness)
+
+    def apply(u: jax.Array) -> jax.Array:
+        return stiffness(u) if is_bilinear else stencil(with_halo(u, (0, 1)))
+
     precondition = v_cycle(stiffness.lumped(), options.fixed, options.coarsest, bilinear=is_bilinear)
     # The load is scaled to 1, so that no square underflows, whatever the scale of a cotangent.
     load_scale = jnp.abs(load).max((0, 1))

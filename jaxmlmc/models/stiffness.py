@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.types import Shape
+from jaxmlmc.random.threefry import stored
 
 LinearMap: TypeAlias = Callable[[jax.Array], jax.Array]
 """A linear map from grid functions to grid functions."""
@@ -66,15 +67,25 @@ class Stiffness(NamedTuple):
 
 
 def five_point_map(stiffness: Stiffness) -> LinearMap:
-    """Return a five-point ``stiffness`` as a function that is one pass over the grid, with conductances padded once."""
+    """Return a five-point ``stiffness`` as one pass over the grid, for a grid function that comes :func:`haloed`."""
     edges_x, edges_y = (pad_along(stiffness.edges[axis], axis, 1, 1) for axis in (0, 1))
 
-    def apply(u: jax.Array) -> jax.Array:
-        padded = with_halo(u, (0, 1))
+    def apply(padded: jax.Array) -> jax.Array:
+        u = inside(padded)
         along_x = edges_x[:-1] * (u - padded[:-2, 1:-1]) + edges_x[1:] * (u - padded[2:, 1:-1])
         return along_x + edges_y[:, :-1] * (u - padded[1:-1, :-2]) + edges_y[:, 1:] * (u - padded[1:-1, 2:])
 
     return apply
+
+
+def haloed(compute: Callable[[], jax.Array]) -> jax.Array:
+    """Return a grid function with a border of zeros. It is stored, or a stencil would compute each node five times."""
+    return stored(lambda: with_halo(compute(), (0, 1)))
+
+
+def inside(padded: jax.Array) -> jax.Array:
+    """Return a :func:`haloed` grid function without its border."""
+    return padded[1:-1, 1:-1]
 
 
 def free_nodes(shape: Shape, fixed: tuple[bool, bool]) -> np.ndarray:

@@ -12,6 +12,8 @@ from jaxmlmc.models.stiffness import (
     Stiffness,
     five_point_map,
     free_nodes,
+    haloed,
+    inside,
     slice_along,
     sum_at_nodes,
     with_halo,
@@ -46,16 +48,11 @@ def v_cycle(stiffness: Stiffness, fixed: tuple[bool, bool], coarsest: int, *, bi
 
     def cycle(residual: jax.Array) -> jax.Array:
         # Unless its results are stored, XLA works a coarse grid out anew for each fine node that reads it.
-        u = jacobi_weight * residual  # This is a step of Jacobi's method from zero.
-        remainder = stored(lambda: with_halo(residual - apply(u), halved_axes))
-        correction = coarse_cycle(_restrict(remainder, halved_axes))
-
-        def corrected_and_smoothed() -> jax.Array:
-            is_free = jacobi_weight > 0
-            corrected = jnp.where(is_free, u + _interpolate(correction, halved_axes), 0)
-            return corrected + jacobi_weight * (residual - apply(corrected))
-
-        return stored(corrected_and_smoothed)
+        u = haloed(lambda: jacobi_weight * residual)  # This is a step of Jacobi's method from zero.
+        remainder = stored(lambda: residual - apply(u))  # With its halo, the stencil would take four times as long.
+        correction = coarse_cycle(_restrict(stored(lambda: with_halo(remainder, halved_axes)), halved_axes))
+        corrected = haloed(lambda: jnp.where(jacobi_weight > 0, inside(u) + _interpolate(correction, halved_axes), 0))
+        return stored(lambda: inside(corrected) + jacobi_weight * (residual - apply(corrected)))
 
     return cycle
 
