@@ -15,8 +15,18 @@ from pathlib import Path
 from benchmarks import pages
 from benchmarks.common import QUICK, ROW, apart
 
-SPEED = ["first_call", "step", "qmcpy_peer", "salib_peer", "startup", "scaling", "gradient", "darcy", "lasso", "laws"]
-SPEED += ["risk", "training", "builders", "gradient_check", "plain_jax", "dear_levels", "finite_elements"]
+SPEED = ["first_call", "hand_written", "step", "qmcpy_peer", "salib_peer", "startup", "scaling", "gradient", "darcy"]
+SPEED += [
+    "lasso",
+    "laws",
+    "risk",
+    "training",
+    "builders",
+    "gradient_check",
+    "plain_jax",
+    "dear_levels",
+    "finite_elements",
+]
 SPEED += ["record", "idle_workers", "few_rounds", "rare_events", "rare_events_on_levels", "posterior"]
 
 

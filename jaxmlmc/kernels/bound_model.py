@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from jaxmlmc.kernels.fresh_tracing import Tracing
 from jaxmlmc.kernels.hidden_nans import compares_nan
 from jaxmlmc.kernels.kernel_log import LogOnce
 from jaxmlmc.kernels.likelihood_outputs import Likelihood, layout_of_quantity
-from jaxmlmc.kernels.model_calls import call_coupled, call_model
+from jaxmlmc.kernels.model_calls import Role, call_coupled, call_model, describe
 from jaxmlmc.kernels.program_families import Families
 from jaxmlmc.kernels.sample_footprint import Footprint
 from jaxmlmc.kernels.told_columns import QUANTITY_AND_LOG_LIKELIHOOD, Pair
@@ -26,10 +26,6 @@ from jaxmlmc.kernels.traced_program import Program, int32
 from jaxmlmc.kernels.user_args import Arguments
 from jaxmlmc.model import Model, coarsest, corners, inputs_at, inputs_grow, is_measured, nominal_cost
 from jaxmlmc.runtime import without_mesh
-
-Role = Literal["single", "pair", "both", "inputs"]
-"""What a program gives: the output at a level, ``coupled``'s fine and coarse outputs, the outputs of ``fn`` at both a
-level and the one below, or the model's inputs."""
 
 
 class Call(NamedTuple):
@@ -334,17 +330,6 @@ class BoundModel:
             if level is not None:
                 error.level = level
             raise error
-
-
-def describe(level: Level, role: Role) -> str:
-    """Return what the log calls the program of a level."""
-    descriptions = {
-        "single": f"level {level}",
-        "pair": f"the coupled pair of level {level}",
-        "both": f"level {level} together with the one below",
-        "inputs": f"the draw of the inputs of level {level}",
-    }
-    return descriptions[role]
 
 
 @functools.cache

@@ -16,12 +16,13 @@ from jaxmlmc.kernels.jaxpr_evaluation import bind
 from jaxmlmc.kernels.rolled_reductions import CUMULATIVE, accumulator_of
 from jaxmlmc.kernels.traced_program import Body, Operation
 from jaxmlmc.random import jax_generator
+from jaxmlmc.random.threefry import stored
 
 _MAX_SHORT_AXIS = 4
 """A sum along an axis of up to this length, such as that of fine increments into coarse ones, is written out. XLA's
 own reduction takes several times as long. Needed by test_slow_primitives_are_replaced."""
 _GENERATOR = ("random_bits", "random_split", "random_fold_in")
-_PRIMITIVES = frozenset({*_GENERATOR, *CUMULATIVE, "reduce_sum"})
+_PRIMITIVES = frozenset({*_GENERATOR, *CUMULATIVE, "reduce_sum", "erf_inv"})
 
 Form = Callable[..., Array]
 """Computes the one result of an operation from its operands."""
@@ -41,6 +42,8 @@ def form_of(body: Body, operation: Operation) -> Form | None:
         return _generator_form(operation) if is_default else None
     if dtype not in (np.float32, np.float64):
         return None
+    if name == "erf_inv":  # This is the dear part of ``jax.random.normal``, which XLA would repeat for each reader.
+        return lambda x: stored(lambda: lax.erf_inv(x))
     if name in CUMULATIVE:
         return functools.partial(_cumulative, operation)
     axes = operation.params["axes"]

@@ -11,9 +11,10 @@ import math
 from typing import NamedTuple
 
 from jaxmlmc.kernels import template_trials
-from jaxmlmc.kernels.bound_model import Call, describe
+from jaxmlmc.kernels.bound_model import Call
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.kernel_template import KernelTemplate
+from jaxmlmc.kernels.model_calls import describe
 from jaxmlmc.kernels.platform_profiles import CPU, Optimisation
 from jaxmlmc.kernels.program_families import Family
 from jaxmlmc.kernels.sample_footprint import Footprint

@@ -1,10 +1,27 @@
 """Calls the functions of a user's model, and explains the usual mistakes in them."""
 
+from typing import Literal
+
 import jax
 
 from jaxmlmc.common.output_layout import Layout
 from jaxmlmc.common.types import Array, Function, Level, PyTree
 from jaxmlmc.kernels.user_args import Arguments
+
+Role = Literal["single", "pair", "both", "inputs"]
+"""What a program gives: the output at a level, ``coupled``'s fine and coarse outputs, the outputs of ``fn`` at both a
+level and the one below, or the model's inputs."""
+
+
+def describe(level: Level, role: Role) -> str:
+    """Return what the log calls the program of a level."""
+    descriptions = {
+        "single": f"level {level}",
+        "pair": f"the coupled pair of level {level}",
+        "both": f"level {level} together with the one below",
+        "inputs": f"the draw of the inputs of level {level}",
+    }
+    return descriptions[role]
 
 
 def call_model(function: Function, x: PyTree, level: Level | Array, args: Arguments) -> PyTree:

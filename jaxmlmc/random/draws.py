@@ -140,8 +140,8 @@ def _compute_draw(data: Array, index: Array, kind: np.uint32, size: int, dtype: 
 def _compute_path_noise(key: Words, index: Array, size: int) -> jax.Array:
     """Return normal numbers ``(batch, size)`` for a batch of keys and indices, computed with the batch axis last.
 
-    A Brownian bridge then reads whole vector registers. It begins by moving the batch axis last, and XLA cancels that
-    against the transposition here. Other readers, such as an FFT, would be slowed by this layout.
+    A Brownian bridge then reads whole vector registers. The batching rule moves the batch axis last again, and XLA
+    cancels the two transpositions. Other readers, such as an FFT, would be slowed by this layout.
     """
     high, low = key
     positions = jnp.arange((size + 1) // 2, dtype=np.uint32)[:, None]
@@ -311,8 +311,11 @@ def _result_type(
 def _batching_rule(
     operands: Sequence[jax.Array], axes: Sequence[int | None], *, mapped: _MappedAxes, **parameters: Any
 ) -> tuple[jax.Array, int]:
-    """Record one more ``vmap`` in the parameters of ``noise_p``. Return its result, and 0 for the batch axis."""
-    return noise_p.bind(*operands, mapped=(*mapped, tuple(axes)), **parameters), 0
+    """Record one more ``vmap`` in the parameters of ``noise_p``. Return its result, and the batch axis of that."""
+    values = noise_p.bind(*operands, mapped=(*mapped, tuple(axes)), **parameters)
+    if parameters["batch_last"]:
+        return jnp.moveaxis(values, 0, -1), values.ndim - 1
+    return values, 0
 
 
 noise_p.def_abstract_eval(

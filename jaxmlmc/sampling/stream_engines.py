@@ -63,7 +63,7 @@ class Engines:
         for stream, samples in requests:
             self._expected_samples[stream.seed] += samples
             if stream not in self._joined and self._is_worth_joining(stream):
-                self._joined[stream] = dataclasses.replace(stream, calls=(stream.calls[0]._replace(role="both"),))
+                self._joined[stream] = _with_levels_joined(stream)
             for program in self._as_run(stream).programs():
                 self._expected_evaluations[program] += samples * stream.points.copies
         self._choices.clear()
@@ -190,3 +190,14 @@ class Engines:
                 for call, program in zip(stream.calls, stream.programs(), strict=True)
             ]
         return self._choices[stream, staged]
+
+
+def _with_levels_joined(stream: Stream) -> Stream:
+    """Return a correction's stream with one call for both its levels, or as it is if that call cannot be traced."""
+
+    def join() -> Stream:
+        joined = dataclasses.replace(stream, calls=(stream.calls[0]._replace(role="both"),))
+        joined.programs()
+        return joined
+
+    return plain_path.as_fallback(join, lambda: stream)

@@ -4,8 +4,10 @@ A model is a few stages. Each makes an array whose length may depend on the leve
 number that the next stage starts from. Every function here takes a `Stage`, and all but the sources take the array.
 """
 
+import contextlib
 import random
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ import numpy as np
 from jax import lax
 
 import jaxmlmc as ml
+from jaxmlmc.kernels import platform_profiles
 from tests.kernels.plain_jax import assert_same_gradient, assert_same_values
 
 TABLE = np.cos(np.arange(200.0))
@@ -43,6 +46,10 @@ SOURCES = {
     "path": lambda s: s.a * ml.random.brownian(s.key, s.level, steps=s.steps),
     "two paths": lambda s: ml.random.brownian(s.key, s.level, steps=s.steps, shape=2) @ jnp.stack([s.a, s.x]),
     "split key": lambda s: s.a * jax.vmap(jax.random.uniform)(jax.random.split(s.key, s.n)),
+    "JAX's normals": lambda s: s.a * jax.random.normal(s.key, s.n),
+    "JAX's keys in a loop": lambda s: (
+        s.x * lax.map(lambda i: jax.random.uniform(jax.random.fold_in(s.key, i)), jnp.arange(s.n))
+    ),
     "table of keys": lambda s: s.x * jax.vmap(ml.random.uniform)(KEYS[: s.n]),
     "midpoints": lambda s: s.x * (jnp.arange(s.n) + 0.5) / s.n,
     "linspace": lambda s: s.x + s.a * jnp.linspace(0, 1, s.n),
@@ -59,6 +66,8 @@ TRANSFORMS = {
     "power": lambda s, v: (1 + jnp.tanh(v) / s.n) ** (s.level + 2),
     "softplus": lambda s, v: jax.nn.softplus(v) - jax.checkpoint(jax.nn.relu)(v - 1 / s.n),
     "cumsum": lambda s, v: jnp.cumsum(v) / s.n,
+    "cumsum backwards": lambda s, v: lax.cumsum(v, reverse=True) / s.n,
+    "cumprod": lambda s, v: jnp.cumprod(1 + jnp.tanh(v) / s.n),
     "running maximum": lambda s, v: lax.cummax(v),
     "kept scan": lambda s, v: lax.scan(step, s.x, v)[1],
     "reversed scan": lambda s, v: lax.scan(step, s.x, v, reverse=True)[1],
@@ -137,10 +146,18 @@ def random_model(seed):
     return model, stages
 
 
+def as_a_long_run():
+    """Within this context, every level is rewritten as if it had seconds of work."""
+    return mock.patch.object(platform_profiles, "CPU", platform_profiles.CPU._replace(little_work=0, much_work=0))
+
+
 def compare(seed, *, gradient):
-    """Raise unless a model has the values of plain JAX, or its gradient. Odd seeds run in float64."""
+    """Raise unless a model has the values of plain JAX, or its gradient.
+
+    Odd seeds run in float64, and every third seed runs as a long run does.
+    """
     model, stages = random_model(seed)
-    with jax.enable_x64(seed % 2 == 1):
+    with jax.enable_x64(seed % 2 == 1), as_a_long_run() if seed % 3 == 2 else contextlib.nullcontext():
         key, samples = jax.random.key(seed), (4, 3, 3)
         has_path = any("path" in source for _, source, *_ in stages)  # its noise is float32 in any type
         resolution = np.float32 if has_path else jnp.result_type(float)

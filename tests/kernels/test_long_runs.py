@@ -1,0 +1,151 @@
+"""What makes a model written by hand fast: faster forms of primitives, and one draw for both levels."""
+
+import logging
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxmlmc as ml
+from jaxmlmc.kernels import shared_draws
+from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.kernels.device_dispatch import Devices
+from jaxmlmc.kernels.kernel_choice import choose
+from jaxmlmc.kernels.user_args import Arguments
+from tests.kernels import own_models
+from tests.kernels.plain_jax import assert_same_values
+from tests.kernels.random_programs import as_a_long_run
+
+normal, brownian = ml.random.normal, ml.random.brownian
+
+
+def choices(model, levels, samples, **runtime):
+    bound = BoundModel(model if isinstance(model, ml.Model) else ml.Model(model), Arguments.of(None))
+    calls = list(map(bound.single, levels))
+    for call in calls:
+        bound.program(call, True)
+    return [choose(call, True, samples, Devices(ml.Runtime(**runtime))) for call in calls]
+
+
+def code(choice):
+    template = choice.template
+    return template.function().lower(list(template.operand_types), template.input_types(4)).as_text()
+
+
+def walk(key, level):
+    dw = jax.random.normal(jax.random.split(key)[1], (2**level, 2))
+    return jnp.cumsum(dw.sum(1)).max()
+
+
+@pytest.mark.parametrize("samples", [1, 1e12])
+def test_slow_primitives_are_replaced(samples):
+    (rewritten,), (plain,) = (choices(walk, [3], samples, rewrite=rewrite) for rewrite in (True, False))
+    for slow in ("@threefry2x32", "stablehlo.reduce_window", "applies stablehlo.add"):
+        assert slow in code(plain) and slow not in code(rewritten)
+
+
+@pytest.mark.parametrize("generator", ["rbg", "threefry2x32"])
+def test_other_generators_keep_their_bits(key, generator):
+    def model(key, level):
+        words = jnp.tile(jax.random.key_data(key), 2 if generator == "rbg" else 1)
+        return jax.random.key_data(jax.random.split(jax.random.wrap_key_data(words, impl=generator)))[1, 0] / 2.0**32
+
+    with jax.threefry_partitionable(False):
+        assert_same_values(model, key, (3, 3))
+
+
+def test_a_cumulative_sum_does_not_drift_and_keeps_infinities(key):
+    def model(key, level):
+        terms = jnp.full(100_000, 0.1) + 0 * normal(key)
+        return jnp.cumsum(terms)[-1], 1 / jnp.cumsum(terms.at[5].set(np.inf))[-1]
+
+    total, inverse = ml.mc(model, key, level=0, samples=2).value
+    assert total == pytest.approx(1e4, rel=1e-6) and inverse == 0
+
+
+def derived_key(key):
+    return jax.random.fold_in(jax.random.split(key)[1], 3)
+
+
+DRAWS = {
+    "a path": (lambda key, level: brownian(key, level, shape=2), 1),
+    "from a derived key": (lambda key, level: normal(derived_key(key), 2**level), 1),
+    "inside jit": (jax.jit(lambda key, level: brownian(derived_key(key), level), static_argnums=1), 1),
+    "by jax.random": (lambda key, level: jax.random.normal(key, (2**level,)), 1),
+    "under vmap": (lambda key, level: jax.vmap(lambda key: brownian(key, level))(jax.random.split(key, 3)), 1),
+    "two kinds": (lambda key, level: normal(key, 2**level) + ml.random.uniform(key, 2**level), 2),
+    "a key for each level": (lambda key, level: normal(jax.random.fold_in(key, level), 8), 2),
+    "an index for each level": (lambda key, level: normal(key, 8, index=level), 2),
+    "rows of another length": (lambda key, level: normal(key, (2, 2**level)), 2),
+    "the coarse level draws more": (lambda key, level: normal(key, 10 - level), 2),
+}
+
+
+@pytest.mark.parametrize("name", DRAWS)
+def test_only_draws_that_repeat_are_shared(key, name):
+    draw, expected_draws = DRAWS[name]
+
+    def both(key):
+        return [draw(key, 3), draw(key, 2)]
+
+    shared = shared_draws.share(jax.make_jaxpr(both)(key))
+    assert len(re.findall(r"= (jaxmlmc_noise|random_bits)\[", str(shared))) == expected_draws
+    found = jax.jit(jax.extend.core.jaxpr_as_fun(shared))(key)
+    for ours, plain in zip(found, both(key), strict=True):
+        np.testing.assert_allclose(ours, plain, rtol=1e-6, atol=1e-6, strict=True)
+
+
+def mostly_arithmetic(key, level):
+    return lax.fori_loop(0, 100 * 2**level, lambda _, x: jnp.sin(x), normal(key))
+
+
+@pytest.mark.parametrize(
+    ("model", "rewrite", "is_joined"),
+    [(own_models.call, True, True), (own_models.call, False, False), (mostly_arithmetic, True, False)],
+)
+def test_two_levels_run_as_one_only_where_that_pays(key, caplog, model, rewrite, is_joined):
+    caplog.set_level(logging.DEBUG, "jaxmlmc.kernels")
+    with as_a_long_run():
+        assert_same_values(model, key, (3, 3), runtime=ml.Runtime(rewrite=rewrite))
+    assert ("level 1 together with the one below has the batch size" in caplog.text) == is_joined
+
+
+@pytest.mark.slow
+def test_joined_levels_give_the_adaptive_run_that_the_plain_path_gives(key, precision):
+    def model(key, level, args):
+        return {"call": own_models.call(key, level), "highest": args * jnp.cumsum(brownian(key, level, steps=16)).max()}
+
+    with as_a_long_run():
+        joined = ml.mlmc(model, key, args=0.5, rmse=0.2)
+    plain = ml.mlmc(model, key, args=0.5, rmse=0.2, runtime=ml.Runtime(rewrite=False))
+    assert joined.samples == plain.samples
+    assert joined.value == pytest.approx(plain.value, rel=1e-5)
+
+
+def test_a_failed_sample_of_joined_levels_is_named(key):
+    def model(key, level):
+        return jnp.log(1 + brownian(key, level, steps=8)[0] * 20 * level)
+
+    with as_a_long_run(), pytest.raises(ml.SampleError) as raised:
+        ml.mlmc(model, key, samples=[4, 40])
+    assert raised.value.level == 1 and np.isnan(model(raised.value.key, 1))
+
+
+def test_a_path_is_the_same_in_a_batch_and_alone(key):
+    keys = jax.random.split(key, 16)
+    batch = jax.vmap(lambda key: brownian(key, 4, steps=7))(keys)
+    np.testing.assert_allclose(batch[5], brownian(keys[5], 4, steps=7), atol=1e-7)
+
+
+def test_a_large_program_for_each_level_is_optimised_lightly():
+    first, mirrored, second = choices(ml.models.elliptic(), [(0, 0), (0, 1), (1, 0)], 1000)
+    assert (first.optimisation, second.optimisation) == ("full", "light") and mirrored.template == second.template
+    assert choices(own_models.rod, [0, 1], 1e6)[1].optimisation == "full"
+
+
+def test_tracing_does_not_print_the_program():
+    (choice,) = choices(walk, [3], 1)
+    assert len(repr(choice.template.evaluate)) < 200
