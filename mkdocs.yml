@@ -44,40 +44,42 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Learn:
+  - Contents: contents.md
+  - Start:
       - tutorial.md
       - gallery.md
       - choosing.md
+      - troubleshooting.md
       - other-libraries.md
-  - Models:
+  - Bring a model:
       - models.md
       - inputs.md
+      - external-solvers.md
       - Builders: builders.md
       - Random fields: fields.md
-  - Methods:
-      - multilevel.md
-      - Statistics: statistics.md
+  - Choose what to estimate:
+      - Quantiles and other statistics: statistics.md
       - Sobol' indices: sensitivity.md
-      - gradients.md
-      - Quasi-Monte Carlo: qmc.md
-      - reuse.md
-      - failure-probabilities.md
-      - rare-events.md
+      - Failure probabilities: failure-probabilities.md
       - posteriors.md
+      - gradients.md
+      - Estimates from data: from-data.md
+  - Run at scale:
+      - large-runs.md
+      - performance.md
+      - kernels.md
+  - The methods and their papers:
+      - multilevel.md
+      - reuse.md
+      - Quasi-Monte Carlo: qmc.md
       - multi-index.md
       - unbiased.md
       - Model ensembles: model-ensembles.md
-      - Estimates from data: from-data.md
-  - Running:
-      - gpu.md
-      - large-runs.md
-      - external-solvers.md
-      - record-format.md
-      - performance.md
       - calibration.md
-  - Project:
-      - reference.md
       - bibliography.md
+  - Reference:
+      - reference.md
+      - compatibility.md
+      - record-format.md
       - architecture.md
-      - kernels.md
       - contributing.md
