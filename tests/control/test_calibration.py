@@ -9,6 +9,8 @@ from tests.problems import cases_multilevel, measures
 
 KEYS = 100
 QUICK = {
+    ("mc", "log_normal"),
+    ("mlmc ratio", "light_weights"),
     ("mlmc", "zero_first_correction"),
     ("mlmc", "half_order"),
     ("mlmc", "changing_sign"),

@@ -164,7 +164,7 @@ def test_intervals_stay_in_range_and_cover():
     assert variance.interval(0.999)[0] == 0 < variance.value
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(6))
 def test_variances_that_fall_more_slowly_than_costs_rise(seed):
     with pytest.warns(ml.ConvergenceWarning, match="no law of N has both"):
         ml.unbiased(dataclasses.replace(exit_time(), max_level=9), jax.random.key(seed), rmse=0.1)
@@ -245,9 +245,8 @@ def test_estimate_runs_under_jaxs_own_checks(key):
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
     ):
-        found = jax.value_and_grad(value)(0.5)
-        jax.jit(jax.grad(value)).lower(0.5)
-    np.testing.assert_allclose(found, expected, rtol=1e-4)
+        found = value(0.5), jax.grad(value)(0.5), jax.jit(jax.grad(value))(0.5)
+    np.testing.assert_allclose(found, [*expected, expected[1]], rtol=1e-4)
 
 
 def test_two_writers_never_mix_a_file(key, tmp_path):

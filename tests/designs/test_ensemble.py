@@ -62,8 +62,9 @@ def test_mfmc_reaches_its_optimum_and_mlblue_the_least_possible(key):
 
 
 @both
-def test_realised_variances_agree_with_the_reported_ones(estimator):
-    n, call = 100, functools.partial(estimator, TRIO, costs=COSTS[:3], inputs=ml.Uniform())
+@pytest.mark.parametrize("covariance", [None, EXACT[:3, :3]], ids=["pilot", "exact"])
+def test_realised_variances_agree_with_the_reported_ones(estimator, covariance):
+    n, call = 100, functools.partial(estimator, TRIO, costs=COSTS[:3], inputs=ml.Uniform(), covariance=covariance)
     results = [call(jax.random.key(seed), budget=100) for seed in range(n)]
     error, reported = np.array([r.value - 1 / 6 for r in results]), np.mean([r.stderr**2 for r in results])
     assert abs(error.mean()) < 4 * error.std() / n**0.5

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmlmc as ml
 from tests.toys import shared, spread_matches, within
@@ -27,6 +28,7 @@ def test_reuse_finds_the_rate_to_rounding(key, float64, rate, estimator):
 @pytest.mark.parametrize(
     "options",
     [
+        {},
         {"reuse_from": 1},
         {"extrapolate": True, "rate": "independent"},
         {"reuse_from": 1, "extrapolate": True},
@@ -65,6 +67,21 @@ def test_kl_field_table(key, float64):
     variances = np.array([9.66137e-2, 8.01037e-4, 6.48668e-6, 3.15415e-7, 1.86e-8])
     assert (np.abs(levels.mean - means) < 4 * np.sqrt(variances / n)).all()
     assert (np.abs(levels.variance / variances - 1) < 4 * np.sqrt((levels.kurtosis - 1) / n)).all()
+
+
+@pytest.mark.slow
+def test_spread_of_the_rate_estimators_on_kl_field(float64):
+    def ratios(rate, **options):
+        runs = (ml.mlmc(model, jax.random.key(n), extrapolate=True, rate=rate, **options) for n in range(150))
+        return 2 ** np.array([run.rate for run in runs])
+
+    model, reusing = ml.models.kl_field(), {"samples": [2, 100, 100, 100], "reuse_from": 1}
+    independent, type1 = ratios("independent", samples=[2, 2, 100, 100]), ratios("type1", **reusing)
+    for found, published in ((independent, 0.66), (type1, 0.027)):
+        stderr = np.sqrt((max(stats.kurtosis(found), 0) + 2) / 4 / len(found))
+        assert abs(found.std() / published - 1) < 4 * stderr + 0.02  # the paper's table has two digits
+    # Type 2 averages ratios of single samples, so its standard deviation is that of a few outliers.
+    assert stats.iqr(type1) < stats.iqr(ratios("type2", **reusing)) < stats.iqr(independent)
 
 
 @pytest.mark.parametrize("first", [0, 1, 2])

@@ -120,7 +120,7 @@ def test_a_second_call_compiles_nothing_and_lowers_for_cuda(key):
     assert not found and "callback" not in exported.mlir_module()
 
 
-def test_greeks(key, float64):
+def test_greeks(key, precision):
     rmse = {"spot": 1e-3, "sigma": 0.1}
     greeks = ml.mlmc(ml.grad(ml.models.european_call()), key, rmse=rmse, args={"spot": 100, "sigma": 0.2})
     assert within(greeks, {"spot": 0.636831, "sigma": 37.524035}) and (flat(greeks.rmse) <= flat(rmse)).all()

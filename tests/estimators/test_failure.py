@@ -85,9 +85,9 @@ def test_a_black_box_is_refined_by_the_papers_rule(key):
 
 
 def test_full_refinement_gives_the_same_value_at_more_cost(precision):
-    selective, full = (run(samples=[500, 300, 200], selective=choice) for choice in (True, False))
+    selective, full = (run(samples=[500, 300, 200, 200], selective=choice) for choice in (True, False))
     np.testing.assert_array_equal(np.diag(full.details["refinement"]), full.samples)
-    assert full.cost > 1.5 * selective.cost
+    assert full.cost > 2.5 * selective.cost
     assert abs(full.value - selective.value) < full.stderr  # they differ only where a fine level errs
 
 

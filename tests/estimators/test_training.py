@@ -16,7 +16,7 @@ def model(key, level, p):
     return p**2 * (1 + z[0] / 4) + p * 0.5**level * (1 + z[1] / 4)
 
 
-def test_value_and_gradient_have_the_finest_levels_means(key):
+def test_value_and_gradient_have_the_finest_levels_means(key, precision):
     step = jax.value_and_grad(lambda p, key: ml.estimate(model, key, PLAN, p).value)
     found = np.array(jax.jit(lambda keys: lax.map(lambda key: step(1.5, key), keys))(jax.random.split(key, 20_000)))
     assert (np.abs(found.mean(1) - [2.25 + 1.5 / 8, 3 + 1 / 8]) < 4 * found.std(1) / np.sqrt(20_000)).all()
@@ -40,7 +40,7 @@ def test_a_dear_level_runs_as_often_as_its_count_says(key):
     assert abs(len(calls) - 120) < 4 * np.sqrt(120)
 
 
-def test_what_one_call_cannot_tell_is_nan(key, float64):
+def test_what_one_call_cannot_tell_is_nan(key, precision):
     result = ml.estimate(model, key, PLAN, 1.0)
     assert np.isfinite(result.value) and np.isnan(result.stderr) and result.samples == PLAN.samples
     assert result.cost == pytest.approx(16 + 2 * 3 + 0.25 * 6 + 0.06 * 12) and "0.06" in str(result)

@@ -82,19 +82,11 @@ def given(level):
     return 2 ** (-2.5 * sum(level))
 
 
-@pytest.mark.parametrize(
-    ("scheme", "law"),
-    [
-        ("independent", "diagonal"),
-        ("coupled", "diagonal"),
-        ("independent", "product"),
-        ("coupled", "general"),
-        ("independent", given),
-    ],
-)
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("law", ["diagonal", "product", "general", given])
 def test_no_bias_over_many_keys_where_a_truncation_has_one(scheme, law):
-    args, keys = {"rates": (3, 3), "size": 2.0}, 6
-    draws = 40_000 if callable(law) else 8000  # the given law is far from the best
+    args, keys = {"rates": (3, 3), "size": 2.0}, 12
+    draws = 20_000 if callable(law) else 4000  # the given law is far from the best
     options = {"samples": draws, "scheme": scheme, "stopping": law, "args": args}
     results = [ml.unbiased(GRID, jax.random.key(seed), **options) for seed in range(keys)]
     errors, stderr = np.array([(result.value - 1, result.stderr) for result in results]).T

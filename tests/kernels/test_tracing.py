@@ -182,10 +182,8 @@ def test_a_loop_body_that_jax_has_traced_before(name, monkeypatch):
 
 
 @each_way
-@pytest.mark.parametrize(
-    ("shape", "dtype"),
-    [((), np.float64), ((4,), np.float32), ((4,), np.int64), ((2000,), np.float32), ((2000,), np.float64)],
-)
+@pytest.mark.parametrize("shape", [(), (4,), (2000,)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64])
 def test_an_array_edited_in_place_even_if_jax_holds_a_copy(value, shape, dtype):
     weights = np.ones(shape, dtype)
 

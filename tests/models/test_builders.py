@@ -34,7 +34,7 @@ def test_the_rate_at_which_the_variance_falls(key, model, rate):
     assert report.levels.consistency.max() < 4.5
 
 
-def test_args_and_pytrees(key, float64):
+def test_args_and_pytrees(key, precision):
     model = ml.models.nested(
         lambda key, p: {"x": p * normal(key)},
         lambda key, x, p: (x["x"] + normal(key), 1),
@@ -44,7 +44,7 @@ def test_args_and_pytrees(key, float64):
     assert within(ml.mlmc(ml.grad(model), key, rmse=0.05, args=2.0), {"square": 4, "one": 0})
 
 
-def test_many_jumps_in_a_step_are_the_same_on_both_levels(key):
+def test_many_jumps_in_a_step_are_the_same_on_both_levels(key, precision):
     model = ml.models.sde(
         lambda t, x, p: p,
         lambda t, x, p: 0.0,

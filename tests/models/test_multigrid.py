@@ -1,6 +1,5 @@
 """The multigrid solver and its two models, against finite elements assembled one by one and solved by SciPy."""
 
-import dataclasses
 import itertools
 
 import jax
@@ -69,11 +68,11 @@ def permeabilities(cells):
     return jnp.asarray([sigma * root @ rng.normal(size=root.shape) @ root.T for sigma in (0, 0.5, 1, 2)])
 
 
-def test_darcy_fluxes_match_a_direct_solve():
+def test_darcy_fluxes_match_a_direct_solve(precision):
     fields = permeabilities(32)
     ours, iterations = fluxes(fields)
     expected = [direct_flux(np.asarray(kappa, float)) for kappa in fields]
-    np.testing.assert_allclose(ours, expected, rtol=1e-5)
+    np.testing.assert_allclose(ours, expected, rtol=1e-5 if precision == "float32" else 1e-6)
     assert ours[0] == pytest.approx(1) and iterations[0] < iterations[2] < iterations[3] and iterations[2] <= 10
     np.testing.assert_array_equal(fluxes(fields[jnp.array([1, 1, 0, 0])])[0][0], ours[1])
 
@@ -135,9 +134,7 @@ def test_elliptic_has_its_known_moments(float64):
 
 
 def test_the_darcy_probability(key):
-    """On three grids. `benchmarks.darcy` goes on to the finest."""
-    model = dataclasses.replace(ml.models.darcy(), max_level=2, exact_top=True)
-    result = ml.failure_probability(model, key, threshold=1.5, rmse=0.005, error_bound="estimate")
+    result = ml.failure_probability(ml.models.darcy(), key, threshold=1.5, rmse=0.005, error_bound="estimate")
     assert result.rmse <= 0.005 and abs(result.value - 0.962) < 3 * np.hypot(0.005, 0.003)
     table = result.details["refinement"]
     assert table[0, -1] > 0.5 * table[:, -1].sum()  # most outcomes never leave the coarsest grid

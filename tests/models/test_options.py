@@ -19,11 +19,7 @@ PRICES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "precision"),
-    [*((name, "float32") for name in PRICES), ("digital_call", "float64")],
-    indirect=["precision"],
-)
+@pytest.mark.parametrize("name", PRICES)
 def test_price(name, key, precision):
     tolerance = 0.002 if name.startswith("geometric") else 0.01
     result = ml.mlmc(getattr(ml.models, name)(), key, rmse=tolerance)

@@ -39,8 +39,8 @@ def test_conditioning_gives_the_posterior_mean_at_the_papers_noise(key):
 def test_the_ratio_gives_the_posterior_mean_at_larger_noise(key):
     model = ml.models.spde_smoothing(sigma=0.2, method="ratio")
     with pytest.warns(ml.ConvergenceWarning, match="N was capped"):  # the variance falls as 1 / modes
-        result = ml.unbiased(model, key, rmse=2e-4, scheme="coupled", statistic="ratio")
-    assert within(result, POSTERIOR[0.2]) and result.rmse <= 2e-4 and result.details["effective_samples"] > 1000
+        result = ml.unbiased(model, key, rmse=1e-4, scheme="coupled", statistic="ratio")
+    assert within(result, POSTERIOR[0.2]) and result.rmse <= 1e-4 and result.details["effective_samples"] > 1000
 
 
 def test_the_ratio_warns_at_the_papers_noise(key):
@@ -51,10 +51,16 @@ def test_the_ratio_warns_at_the_papers_noise(key):
 
 
 def test_elliptic_by_both_estimators(key):
-    """On few levels, which share their kernels. `benchmarks.multi_index` goes on to the limit."""
+    """On few levels, which share their kernels."""
     model = dataclasses.replace(ml.models.elliptic(), max_level=1, exact_top=True)
     for result in (ml.mimc(model, key, rmse=5e-4), ml.unbiased(model, key, rmse=5e-4)):
         assert within(result, 0.706588) and result.rmse <= 5e-4 and result.bias == 0
+
+
+@pytest.mark.slow
+def test_elliptic_without_bias(key):
+    result = ml.unbiased(ml.models.elliptic(), key, rmse=5e-4, scheme="coupled")
+    assert within(result, 0.7295579) and result.rmse <= 5e-4 and result.bias == 0
 
 
 def test_elliptic_has_a_form_with_one_index(key):

@@ -34,7 +34,7 @@ def run(folder, *, record=False, checkpoint=False, workers=WORKERS, seconds=0.0,
     # Where there is a record, the run saves after each chunk. Where there is none, only the signal makes it save.
     interval = 0.02 if record else 1e3
     runtime = ml.Runtime(checkpoint=folder / "run" if checkpoint else None, checkpoint_interval=interval)
-    return ml.mlmc(model, jax.random.key(0), rmse=0.04, runtime=runtime)
+    return ml.mlmc(model, jax.random.key(0), rmse=0.02, runtime=runtime)
 
 
 if __name__ == "__main__":

@@ -138,7 +138,7 @@ def test_loops_in_blocks_take_the_same_steps(model, changes):
 
 def test_a_gradient_through_blocks():
     def slope():
-        call, plan = ml.models.european_call(), ml.Plan((20, 20, 20, 20))
+        call, plan = ml.models.european_call(), ml.Plan((50, 20, 20, 20))
         return jax.jit(jax.value_and_grad(lambda spot: ml.estimate(call, KEY, plan, {"spot": spot}).value))(100.0)
 
     with accelerated():

@@ -59,8 +59,9 @@ def assert_ends_unbroken(path, unbroken):
     assert samples == unbroken[0] and value == pytest.approx(unbroken[1], rel=1e-7)
 
 
-def test_devices_and_batch_sizes_change_nothing(alone):
-    with started("methods", cpus=3, devices=3, batch_size=4) as process:
+@pytest.mark.parametrize("devices", [3, 2])
+def test_devices_and_batch_sizes_change_nothing(alone, devices):
+    with started("methods", cpus=3, devices=devices, batch_size=4) as process:
         assert_same(answer(process)[0], alone)
 
 
@@ -84,7 +85,7 @@ def test_two_processes_agree_with_one_and_with_each_other(alone):
 
 def test_sigkill_at_any_moment_loses_no_saved_work(tmp_path, unbroken):
     path, chance = str(tmp_path / "run"), random.Random(0)
-    for during_a_save in (False, True):
+    for during_a_save in (True, False, True, False):
         number = chance.randrange(2, 15)
         with started("checkpointed", path=path, kill_at=number if during_a_save else None) as process:
             if not during_a_save:

@@ -42,7 +42,7 @@ def test_each_statistic_and_its_plan(key, name, precision):
     result = ml.mlmc(shaped(), key, rmse=0.01, statistic=statistic)
     assert within(result, truth) and np.shape(result.value) == np.shape(truth) and np.max(result.rmse) <= 0.01
     assert result.plan.statistic == statistic and hash(result.plan)
-    if precision == "float32" and name in ("quantile", "lower", "density", "skew"):
+    if precision == "float32":
         again = jax.jit(lambda: ((found := ml.estimate(shaped(), key, result.plan)).value, found.stderr, found.bias))
         value, stderr, bias = again()
         assert np.all(abs(value - truth) <= 4 * stderr + bias)
@@ -96,9 +96,9 @@ def test_awkward_outputs(name):
     for statistic, truth in ((ml.Quantile(p), quantile), (ml.CVaR(p), mean)):
         errors = [
             ml.mlmc(shaped(transform), jax.random.key(i), rmse=tolerance, statistic=statistic).value - truth
-            for i in range(4)
+            for i in range(6)
         ]
-        assert np.sum(np.square(errors)) / tolerance**2 < stats.chi2.isf(1e-4, 4)
+        assert np.sum(np.square(errors)) / tolerance**2 < stats.chi2.isf(1e-4, 6)
 
 
 def test_a_sequence_adds_a_first_axis_to_every_output(key):
