@@ -37,6 +37,7 @@ def directions(dimensions: int) -> np.ndarray:
     """Return direction numbers of shape ``(32, dimensions)``. They are Joe and Kuo's, as SciPy has them.
 
     Those of the first dimensions are kept in a file, since importing ``scipy.stats`` takes longer than a short run.
+    The project's ``NOTICE`` has their licence.
     """
     from_file = _directions_from_file()
     if dimensions <= from_file.shape[1]:
