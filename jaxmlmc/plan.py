@@ -116,7 +116,7 @@ class Plan:
         is_mimc_or_qmc = self.indices is not None or self.replicates is not None
         reuses_or_extrapolates = bool(self.extrapolate) or self.reuse_from is not None
         if [is_single_level, is_mimc_or_qmc, reuses_or_extrapolates].count(True) > 1:
-            raise ValueError("level, indices or replicates, and reuse_from with extrapolate, exclude one another")
+            raise ValueError("a Plan takes only one of these: level; indices or replicates; reuse_from or extrapolate")
 
     @property
     def _min_samples(self) -> int:

@@ -78,7 +78,7 @@ def misleading_budget(design: Design, target: Target, state: State) -> str | Non
         return None
     return (
         f"budget counts a call as costing {design.model.model.refinement:g}**level, but the fine levels cost at least "
-        f"{true_cost.largest_excess:g} times what that says, so the run may take far longer than the budget suggests. "
+        f"{true_cost.largest_excess:g} times as much, so the run may take far longer than the budget suggests. "
         'State the cost, with cost=lambda level: ..., or give the budget in seconds, with cost="measured"'
     )
 

@@ -131,8 +131,8 @@ def failed_checks(design: Design, estimate: Estimate, found: list[Gap], root: Wo
         return []
     size = np.abs(wrong[0].size).max() / np.linalg.norm(wrong[0].step)
     return [
-        f"the pathwise gradient in {', '.join(gap.name for gap in wrong)} misses about {size:.2g} of what differences "
-        "of values on the same keys show. The output jumps with that parameter, as it does at a barrier or an "
+        f"the pathwise gradient in {', '.join(gap.name for gap in wrong)} is about {size:.2g} away from a finite "
+        "difference on the same keys. The output jumps with that parameter, as it does at a barrier or an "
         "indicator, so this is not the gradient of the mean. Smooth the jump, for example by conditioning, or estimate "
         "a finite difference of the model"
     ]

@@ -301,7 +301,7 @@ class _Loop:
         tallies = self.state.tallies
         if tallies and not self.design.pilots(remaining_target(self.target, self.state), tallies):
             with contextlib.suppress(NoEstimateYet):
-                return self._result(Stop(False, "the run has not finished; it waits for calls that are to be told"))
+                return self._result(Stop(False, "the run has not finished; it waits for the outputs of pending calls"))
         return None
 
 

@@ -129,7 +129,7 @@ def budget_spent(design: Design, target: Target, estimate: Estimate, tolerance: 
     excess = divide(estimate.rmse, tolerance, np.inf).max()
     if excess <= 1 and not estimate.bias.stalled.any():
         return REACHED
-    where = f"with the error at {excess:.3g} times the tolerance" if excess < np.inf else "before any failure or event"
+    where = f"with the error at {excess:.3g} times the tolerance" if excess < np.inf else "before any event was seen"
     return Stop(False, f"budget={target.budget:g} ran out {where}; raise it")
 
 

@@ -85,7 +85,7 @@ class _Reactions(Model):
     """The model of a reaction network, which knows why its samples may be NaN."""
 
     _fault = (
-        "In a reaction network, a negative propensity does that. So does a count that passes 2**31, which needs "
+        "In a reaction network, a negative propensity causes this. So does a count that passes 2**31, which needs "
         'jax.config.update("jax_enable_x64", True), and a reaction that fires 2e9 times in one leap, which needs more '
         "steps."
     )

@@ -123,7 +123,7 @@ class _Stepped(Model):
 class _Thinned(_Stepped):
     """The model of an equation whose jumps are thinned, which has one more way to give NaN."""
 
-    _fault = "With jumps, a jump_rate that is negative or above max_jump_rate does that."
+    _fault = "With jumps, a jump_rate that is negative or above max_jump_rate causes this."
 
 
 def _model_without_jumps(equation: Equation) -> Model:

@@ -224,7 +224,7 @@ class CallStore:
             level = level_from_text(text)
             difference = first_difference(json.loads(args), self._args)
             if np.shape(level) != np.shape(self._model.min_level):
-                difference = f"a level is like {level} there, and like {self._model.min_level} here"
+                difference = f"a level has the form {level} there, and {self._model.min_level} here"
             elif difference is None and (self._has_level(level) or not inputs_grow(self._model)):
                 difference = first_difference(json.loads(laws), self._laws_at(level))
             if difference is not None:

@@ -256,7 +256,7 @@ class CallBook:
         """Return NaN for each call of a batch. Raise if the shape of an output is not known yet."""
         if not self.model.has_layout:
             problem = describe_failure(first.error) if first.error else "the simulator returned a missing value"
-            advice = "That was before any output with numbers."
+            advice = "No call has returned numbers yet."
             raise batch.error(0, problem, advice, NoOutputError) from first.error
         layout = self.model.whole_layout
         kinds = [complex if is_complex else float for is_complex in layout.is_complex]

@@ -177,7 +177,9 @@ class CallQueue:
             simulator = model.simulator
             assert simulator is not None
             if simulator.fn is None and jax.process_count() > 1:
-                raise ValueError("a black box without a function has nothing to share out; run it in one process")
+                raise ValueError(
+                    "a black box without a function has no calls to share between processes; run it in one process"
+                )
             for other in self._books.values():
                 is_same_function = simulator.fn is not None and simulator.fn is other.simulator.fn
                 if simulator.record is not None and simulator.record == other.simulator.record and not is_same_function:

@@ -82,7 +82,9 @@ def saved_state(previous: object, source: str) -> State:
     if not isinstance(previous, Result):
         raise TypeError(f"resume must be a Result, got {previous!r}; read a file with ml.load(path)")
     if previous._state is None:
-        raise ValueError(f"{source} holds no samples: it has been through a JAX transformation, or no sampler made it")
+        raise ValueError(
+            f"{source} holds no samples: it has been through a JAX transformation, or its method keeps none"
+        )
     return previous._state
 
 

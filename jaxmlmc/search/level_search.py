@@ -41,8 +41,8 @@ CUT_OFF_SHARE = 0.05
 """The share of an event that may lie beyond the range in which the laws are right."""
 
 CUT_OFF = (
-    "the event lies where a law of the inputs is cut off by rounding, as one that takes a uniform number is in "
-    'float32. Use a law from SciPy, or compute in float64, with jax.config.update("jax_enable_x64", True)'
+    "the event lies where a law of the inputs is cut off by rounding, which happens in float32 to a law with its own "
+    'icdf. Use a law from SciPy, or compute in float64, with jax.config.update("jax_enable_x64", True)'
 )
 
 

@@ -224,8 +224,8 @@ def _fault_of_fit(fit: Fit, modes: Modes | None, dtype: np.dtype) -> str | None:
     """Say why the samples of a fit cannot be trusted, if they cannot. ``dtype`` is that of the log-likelihood."""
     if dtype.kind == "f" and abs(fit.log_evidence) * np.finfo(dtype).eps > COARSEST_ROUNDING:
         return (
-            f"the log-likelihood is about {fit.log_evidence:.2g}, where {dtype} cannot tell one likelihood from "
-            "another. Leave out its constant part, or compute in float64, with "
+            f"the log-likelihood is about {fit.log_evidence:.2g}, so large that {dtype} cannot tell one likelihood "
+            "from another. Leave out its constant part, or compute in float64, with "
             'jax.config.update("jax_enable_x64", True)'
         )
     effective = fit.efficiency * len(fit.points)

@@ -68,7 +68,7 @@ class _RatioChecks(Checks):
 
     def obstacle(self, coarsest: Moments) -> str | None:
         if coarsest.count >= SAMPLES_BEFORE_GIVING_UP and _effective_samples(coarsest) < HOPELESS_EFFECTIVE_SAMPLES:
-            return "the effective sample size is too small to size the run from"
+            return "the effective sample size is too small to tell how many samples are needed"
         return None
 
     def details(self, coarsest: Moments) -> dict[str, PyTree]:

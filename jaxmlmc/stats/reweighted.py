@@ -170,7 +170,7 @@ class _WeightChecks(Checks):
         effective = effective_samples(coarsest)
         if coarsest.count < SAMPLES_BEFORE_GIVING_UP or effective >= HOPELESS_EFFICIENCY * coarsest.count:
             return None
-        return f"the weights are so uneven that {coarsest.count:.0f} samples hold {effective:.3g} effective samples"
+        return f"the weights are so uneven that {coarsest.count:.0f} samples are worth only {effective:.3g}"
 
     def failed_checks(self, value: Array, layout: Layout) -> list[str]:
         return self._plain.failed_checks(value, layout)

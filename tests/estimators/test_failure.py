@@ -113,7 +113,7 @@ def test_a_probability_of_one_in_100_000():
 def test_an_event_that_is_never_seen_keeps_an_error_bar():
     result = run(threshold=-9, rmse=0.01)
     assert result.value == 0 < result.stderr and "on one side" in result.message
-    with pytest.warns(ml.ConvergenceWarning, match="before any failure"):
+    with pytest.warns(ml.ConvergenceWarning, match="before any event"):
         assert not run(threshold=-9, rtol=0.1, budget=1e4).converged
 
 

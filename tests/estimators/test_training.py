@@ -75,7 +75,7 @@ ARGS, TARGET = {"spot": 100.0, "scale": 1.0}, {"spot": 0.01, "scale": 1.0}
 )
 def test_a_jump_on_top_of_a_smooth_part_is_named(payoff):
     for seed in range(10):
-        with pytest.warns(ml.ConvergenceWarning, match=r"gradient in args\['spot'\] misses.*conditioning"):
+        with pytest.warns(ml.ConvergenceWarning, match=r"gradient in args\['spot'\] is about.*conditioning"):
             assert not ml.mlmc(option(payoff), jax.random.key(seed), rmse=TARGET, args=ARGS).converged
 
 

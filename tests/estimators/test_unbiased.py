@@ -191,7 +191,7 @@ class TestEveryForm:
             ("was the same in all", None, {"output": "rare"}, {"rmse": 0.02}),
             ("does not seem to converge", None, {"rates": (-0.3, 3)}, {"rmse": 0.02}),
             ("not coupled", None, {"output": "uncoupled"}, {"rmse": 0.02}),
-            ("the cap on N leaves a bias", 1, {}, {"rmse": 0.02}),
+            ("the cap on the stopping level leaves a bias", 1, {}, {"rmse": 0.02}),
             ("above the default limit", None, {}, {"rmse": 1e-9}),
             ("rounding error", None, {"offset": 1e15}, {"rmse": 1e-3}),
             ("budget=5000 ran out", None, {}, {"rmse": 1e-3, "budget": 5000}),

@@ -145,7 +145,7 @@ def growing(level):
         ({}, {"inputs": {**LAWS, "load": ml.LogNormal()}}, "LogNormal"),
         ({}, {"inputs": {**LAWS, "field": ml.Uniform(shape=3)}}, r"shape=\(3\)"),
         ({}, {"inputs": {"load": ml.Normal()}}, "absent here"),
-        ({}, {"ndim": 2}, "a level is like 2 there"),
+        ({}, {"ndim": 2}, "a level has the form 2 there"),
         ({"inputs": scipy.stats.gamma(2)}, {"inputs": scipy.stats.gamma(3)}, "gamma"),
         ({"inputs": ml.Choice(range(99))}, {"inputs": ml.Choice(range(1, 100))}, "Choice"),
         ({"inputs": growing}, {"inputs": lambda level: growing(min(level, 1))}, "at level 2"),

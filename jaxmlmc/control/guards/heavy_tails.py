@@ -139,8 +139,8 @@ class HeavyTails(Guard):
         if self.design.model.likelihood is not None:
             return (
                 f"the weighted samples have a heavy tail, with an index of about {tail.exponent:.1f}, so no error bar "
-                "can be trusted. Either the proposal misses a part of the posterior, which a Markov chain may then "
-                "suit better, or the quantity has no finite variance under it"
+                "can be trusted. Either the proposal misses a part of the posterior, and a Markov chain may "
+                "do better, or the quantity has no finite posterior variance"
             )
         if self._points.proposal is not None:
             return f"{TOO_UNEVEN}. The weighted outputs have a tail with an index of about {tail.exponent:.1f}"

@@ -87,7 +87,9 @@ class RandomlyStoppedSum(Design[RandomSumEstimate]):
         law = self.sizing.law(tallies, PILOT_KINDS)
         done = self.draws.done(tallies, law)
         if done is None:
-            raise ValueError("the resumed run drew from another law of N; the model's cost or its version has changed")
+            raise ValueError(
+                "the resumed run drew from another stopping law; the model's cost or its version has changed"
+            )
         wanted = self.sizing.draws(law, tallies)
         limit = self.sizing.cost_limit(law)
         left = limit - spent(tallies)
@@ -205,5 +207,5 @@ class _CapOnStoppingIndex(Refinement[RandomSumEstimate]):
     """Offers nothing finer, since the law is fixed before the draws begin."""
 
     def limit(self, estimate: RandomSumEstimate) -> BiasLimit:
-        remedy = "raise the end of the law, or max_level with model.replace(max_level=...), and start a new run"
-        return BiasLimit("the cap on N leaves", remedy)
+        remedy = "start a new run with a law that reaches further, or with model.replace(max_level=...)"
+        return BiasLimit("the cap on the stopping level leaves", remedy)

@@ -132,10 +132,10 @@ class StoppingLaw:
         warning = (
             f"{in_direction(grid, direction)}the second moments of the corrections fall at the rate {beta:.2f}, which "
             f"is not clearly above the rate {gamma:.2f} at which the cost grows, so no law of N has both finite "
-            "variance and finite cost"
+            "variance and finite cost, where N is the level at which a draw stops"
         )
         if self.is_slow[direction] and self.family is not None:
-            warning += f"; N was capped at {self.masses.shape[direction] - 1}, and bias holds what that leaves"
+            warning += f"; N was capped at {self.masses.shape[direction] - 1}, and bias includes the error of that"
         other_method = "ml.mlmc" if grid.model.ndim is None else "ml.mimc"
         if self.family == "diagonal" and (grid.model.ndim or 1) > 1:
             return f"{warning}. Try stopping='product', or use {other_method}"
@@ -157,7 +157,7 @@ class StoppingLaw:
         highest_beta = beta + 2 * forecast.log_fall_stderr[direction, self.asked].max() / forecast.log_refinement
         if rate >= highest_beta:
             return (
-                f"{opening}, no more slowly than the second moments of the corrections ({beta:.2f}), so the "
+                f"{opening}, at least as fast as the second moments of the corrections ({beta:.2f}), so the "
                 "variance is infinite and the error bar is too small; give the law a heavier tail"
             )
         expected_costs = self.masses * self.draw_cost

@@ -113,7 +113,7 @@ def _findings_on_bound(refiner: Refiner, estimate: SelectiveEstimate, pilot: Mom
     if refiner.bound.is_estimated and not estimate.leaks:
         notes = [f"the error bound is estimated, with a safety factor of at least {SAFETY:g}"]
         if contradictions:
-            notes.append(f"{seen}, which the bias allows for")
+            notes.append(f"{seen}, and the bias includes their effect")
         return Findings(notes=notes)
     if not contradictions and not estimate.leaks:
         return Findings()
@@ -130,7 +130,7 @@ def _unmendable_errors(estimate: SelectiveEstimate, rmse: np.ndarray) -> Finding
     failed_checks = []
     if estimate.escaped_bias.any():
         failed_checks.append(
-            "outcomes that the error bound had decided cross the threshold on much finer levels, so the coarse "
+            "outcomes that seemed safe by the error bound cross the threshold on much finer levels, so the coarse "
             "levels miss a part of the problem; give a larger error_bound, or start higher with "
             "model.replace(min_level=...)"
         )

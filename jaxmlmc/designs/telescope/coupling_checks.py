@@ -158,7 +158,7 @@ class CoarseHalf(Guard[SumEstimate]):
             return Findings()
         name = _name_of_comparison(estimate)
         if name not in state.checks:
-            return Findings(notes=["there was too little to spend on checking the law of coupled's coarse output"])
+            return Findings(notes=["the law of coupled's coarse output would have cost too much to check"])
         comparison = self._comparison(estimate, state)
         if not comparison.is_broken.any():
             return Findings()

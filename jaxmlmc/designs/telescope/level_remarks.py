@@ -40,9 +40,9 @@ def _late_start(index_set: IndexSet, min_level: Index) -> list[str]:
     grid = index_set.grid
     if grid.origin == min_level:
         return []
-    remarks = [f"started at level {grid.level(grid.zero)}, since coarser ones cost more variance than they save"]
+    remarks = [f"started at level {grid.level(grid.zero)}, since coarser ones add more variance than they are worth"]
     if len(index_set.indices) == 1 and index_set.known.corrections_below:
-        remarks.append("fine and coarse are too weakly correlated for levels to pay, so those only tell the bias")
+        remarks.append("fine and coarse are too weakly correlated for levels to pay, so they only measure the bias")
     return remarks
 
 
@@ -86,7 +86,7 @@ def contradicted_orders(evidence: SumEstimate, layout: Layout) -> list[str]:
             seen = fitted_order(np.abs(mean), stderr, refinement)[is_slower].min()
             warnings.append(
                 f"{in_direction(grid, direction)}the corrections to {layout.names(is_slower)} fall at order "
-                f"{seen:.1f}, and not at the model's order={math.log(stated, refinement):.3g}, so the bias follows "
-                "the samples"
+                f"{seen:.1f}, and not at the model's order={math.log(stated, refinement):.3g}, so the bias is "
+                "estimated from the samples"
             )
     return warnings

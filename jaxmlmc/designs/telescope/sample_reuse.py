@@ -232,4 +232,4 @@ def _unusable_rates(layout: Layout, is_unusable: Array, ratio: Array, last_corre
     else:
         cause = f"the ratio of the last two corrections, {ratio[first]:.3g}, is lost in noise or divides by zero"
     names = layout.names(is_unusable)
-    return [f"the rate of {names} is unusable ({cause}), so it is the plain estimate, not extrapolated"]
+    return [f"the rate of {names} is unusable ({cause}), so the value is the plain estimate, not extrapolated"]
