@@ -56,5 +56,5 @@ ax.plot(x, 0.1 * (x + 1), "k--", label="the market's")
 for label, each in {"before training": start, "after": net}.items():
     ax.plot(x, jax.vmap(lambda x, each=each: diffusion(0, x, each))(x), label=label)
 ax.set(xlabel="price", ylabel="diffusion")
-ax.legend()
+ax.legend(loc="lower right")
 figure.savefig("neural_sde.png", dpi=110)

@@ -9,7 +9,10 @@ import importlib.util
 import inspect
 import json
 import os
+import re
+import shutil
 import sys
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -40,6 +43,8 @@ STATISTICS_WITH_NUMBERS: dict[str, Callable[..., StatisticLike]] = {
 """For each ``NAME`` in ``--statistic NAME:NUMBERS``, what makes the statistic from a number or a list of them."""
 NOT_OFFERED = {"nested", "polynomial_ensemble", "reactions", "sde"}
 """The names in ``ml.models`` that are not offered: the builders, and the ensemble for ``mfmc`` and ``mlblue``."""
+LEAST_LIST_WIDTH = 60
+"""The least number of columns that ``jaxmlmc list`` fills, however narrow the terminal is."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -74,44 +79,82 @@ def _parser() -> argparse.ArgumentParser:
     """Return the parser of the commands ``list``, ``run``, ``check``, ``ask`` and ``tell``."""
     shared = argparse.ArgumentParser(add_help=False)
     shared.add_argument("model", help="a name from `jaxmlmc list`, or FILE.py:NAME, or MODULE:NAME")
-    shared.add_argument("--args", type=json.loads, metavar="JSON", help="the model's args, such as '{\"spot\": 90}'")
-    shared.add_argument("--seed", type=int, default=0, help="as in jax.random.key (default: 0)")
+    shared.add_argument("--args", type=_json, metavar="JSON", help="the model's parameters, such as '{\"spot\": 90}'")
+    shared.add_argument("--seed", type=int, default=0, help="the seed of the random numbers (default: 0)")
     shared.add_argument("--float64", action="store_true", help="compute in 64-bit floats")
     shared.add_argument("--json", action="store_true", help="print JSON in place of the table")
-    shared.add_argument("--plot", type=Path, metavar="FILE", help="save a plot of the levels")
+    shared.add_argument("--plot", type=Path, metavar="FILE", help="save a plot, as .png, .svg or .pdf")
     shared.add_argument("--no-cache", action="store_true", help="neither read nor write compiled code on disk")
     shared.add_argument("--traceback", action="store_true", help="show where an error came from")
 
-    parser = argparse.ArgumentParser(prog="jaxmlmc", description="Multilevel Monte Carlo in JAX.")
+    parser = argparse.ArgumentParser(
+        prog="jaxmlmc",
+        description="Multilevel Monte Carlo in JAX.",
+        epilog="Try: jaxmlmc run european_call --rmse 0.05. The exit status is 0 for success, 1 if a run did not "
+        "converge or a check found a problem, and 2 for an error.",
+    )
     parser.add_argument("--version", action="version", version=ml.__version__)
-    commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("list", help="name the built-in models")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    commands.add_parser("list", help="name the built-in models", description="Name the built-in models.")
 
-    run = commands.add_parser("run", parents=[shared], help="estimate a statistic of a model")
+    run = commands.add_parser(
+        "run",
+        parents=[shared],
+        help="estimate a statistic of a model",
+        description="Estimate a statistic of a model. Give a target: --rmse, --rtol, --budget or --samples.",
+    )
     run.add_argument(
         "--statistic",
         type=_statistic,
         default="mean",
         help="mean (the default), variance, covariance, ratio, quantile:P, cvar:P, cvar-lower:P, cdf:X or density:X, "
-        "where P and X are numbers with commas between them",
+        "where P is a probability and X a value of the output, or several with commas between them",
     )
     run.add_argument("--rmse", type=float, help="the root-mean-square error to reach")
-    run.add_argument("--rtol", type=float, help="the same, relative to the estimate")
+    run.add_argument("--rtol", type=float, help="that error, as a fraction of the estimate")
     run.add_argument("--budget", type=float, help="the most to spend, in the model's cost units")
-    run.add_argument("--samples", type=float, nargs="+", metavar="N", help="fixed counts for each level")
+    run.add_argument("--samples", type=float, nargs="+", metavar="N", help="fixed numbers of samples, one per level")
 
-    check = commands.add_parser("check", parents=[shared], help="show whether a model is fit for the method")
+    check = commands.add_parser(
+        "check",
+        parents=[shared],
+        help="show whether a model suits multilevel Monte Carlo",
+        description="Sample a few levels of a model, and show whether it suits multilevel Monte Carlo.",
+        epilog="In the table, mean, variance and kurtosis are those of a level's correction: its output less that of "
+        "the level below. Fine mean and fine variance are those of the output itself. Check is the gap, in standard "
+        "errors, between two estimates of the mean of the level below. The rates say how fast the mean (alpha) and "
+        "the variance (beta) fall with the level, and how fast the cost grows (gamma).",
+    )
     check.add_argument("--levels", type=int, default=5, help="how many levels to sample (default: 5)")
-    check.add_argument("--samples", type=float, default=10_000, metavar="N", help="on each level (default: 10000)")
+    check.add_argument("--samples", type=float, default=10_000, metavar="N", help="samples per level (default: 10000)")
 
     on_record = argparse.ArgumentParser(add_help=False)
-    on_record.add_argument("record", type=Path, metavar="RECORD", help="the file that a blackbox was given as record=")
+    on_record.add_argument("record", type=Path, metavar="RECORD", help="the file named in blackbox(..., record=FILE)")
     on_record.add_argument("--traceback", action="store_true", help="show where an error came from")
-    ask = commands.add_parser("ask", parents=[on_record], help="write the calls that a record waits for, as CSV")
+    ask = commands.add_parser(
+        "ask",
+        parents=[on_record],
+        help="write the simulator calls that a record waits for, as CSV",
+        description="Write the simulator calls that a record waits for, one in each row of a CSV table. Run them, and "
+        "hand their outputs back with `jaxmlmc tell`.",
+    )
     ask.add_argument("csv", type=Path, nargs="?", metavar="CSV", help="the file to write (default: standard output)")
-    tell = commands.add_parser("tell", parents=[on_record], help="add the outputs in a CSV file to a record")
+    tell = commands.add_parser(
+        "tell",
+        parents=[on_record],
+        help="add the simulator outputs in a CSV file to a record",
+        description="Add to a record the outputs of the simulator calls that `jaxmlmc ask` wrote.",
+    )
     tell.add_argument("csv", type=Path, metavar="CSV", help='a table with the column "call" and the outputs')
     return parser
+
+
+def _json(text: str) -> object:
+    """Return what the value of ``--args`` holds."""
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise argparse.ArgumentTypeError(f"""give JSON, such as '{{"spot": 90}}'; got {text!r} ({error})""") from None
 
 
 def _statistic(text: str) -> StatisticLike:
@@ -135,11 +178,19 @@ def _built_in_names() -> list[str]:
 
 
 def _list_models() -> None:
-    """Print the name of each built-in model, with the first line of its docstring."""
-    for name in _built_in_names():
-        docstring = inspect.getdoc(getattr(ml.models, name)) or ""
-        summary = docstring.splitlines()[0].replace("``", "")
-        print(f"{name:22}{summary}")
+    """Print the name of each built-in model, with what it is. Only a terminal gets wrapped lines."""
+    names = _built_in_names()
+    indent = max(map(len, names)) + 2
+    width = max(shutil.get_terminal_size().columns, LEAST_LIST_WIDTH) if sys.stdout.isatty() else sys.maxsize
+    for name in names:
+        summary = _summary(inspect.getdoc(getattr(ml.models, name)) or "")
+        print(textwrap.fill(name.ljust(indent) + summary, width, subsequent_indent=" " * indent))
+
+
+def _summary(docstring: str) -> str:
+    """Return what the first line of a model's docstring says that the model is, without reStructuredText markup."""
+    first_line = docstring.partition("\n")[0].removeprefix("Return the model of ")
+    return re.sub(r"(:\w+:)?`+", "", first_line)
 
 
 def _configure(options: argparse.Namespace) -> None:

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -40,6 +41,32 @@ def run(tmp_path, monkeypatch, capsys):
 def test_list(run):
     status, out, _ = run("list")
     assert status == 0 and "european_call" in out and "darcy" in out
+    assert not re.search(r"`|:\w+:|\\|Return ", out)
+
+
+def test_markup_in_a_docstring_is_not_listed(run, monkeypatch):
+    monkeypatch.setattr(ml.models.darcy, "__doc__", "Return the model of :math:`u(1)`, for a ``rate``.")
+    assert re.search(r"^darcy +u\(1\), for a rate\.$", run("list")[1], re.MULTILINE)
+
+
+def test_the_list_fits_a_terminal(run, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "70")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert max(map(len, run("list")[1].splitlines())) <= 70
+
+
+@pytest.mark.parametrize("command", ["list", "run", "check", "ask", "tell"])
+def test_help_says_what_a_command_does(run, capsys, command):
+    with pytest.raises(SystemExit):
+        run(f"{command} --help")
+    out = capsys.readouterr().out
+    assert out.split("\n\n")[1].endswith(".") and not re.search(r"``|:\w+:`", out)
+
+
+def test_args_that_are_not_json_get_an_example(run, capsys):
+    with pytest.raises(SystemExit):
+        run("run european_call --args spot=90")
+    assert "give JSON, such as" in capsys.readouterr().err
 
 
 def test_json_is_the_result_for_that_seed(run):

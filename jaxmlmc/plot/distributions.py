@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxmlmc.common.types import PyTree
-from jaxmlmc.plot.plot_axes import draw_band, escape_math, prepare_axes
+from jaxmlmc.plot.legends import add_legend
+from jaxmlmc.plot.plot_axes import draw_band, prepare_axes, readable_name, use_whole_ticks
 from jaxmlmc.result import Result
 
 if TYPE_CHECKING:
@@ -18,6 +19,8 @@ MAX_CURVES = 8
 """The most curves in one plot, which is as many as have colours that can be told apart."""
 MARKED_POINTS_LIMIT = 40
 """A curve with fewer points than this gets a dot on each."""
+MAX_ELONGATION = 4
+"""An image whose sides are in a greater ratio than this is stretched to fill the axes."""
 
 
 class _Curve(NamedTuple):
@@ -47,11 +50,11 @@ def distribution(result: Result, ax: Axes | None = None) -> Axes:
     curves = _curves_by_component(value, low, high)
     style = ".-" if len(x) < MARKED_POINTS_LIMIT else "-"
     for curve in curves[:MAX_CURVES]:
-        (line,) = ax.plot(x, curve.value[order], style, label=escape_math(curve.name))
+        (line,) = ax.plot(x, curve.value[order], style, label=readable_name(curve.name))
         draw_band(ax, line, x, curve.low[order], curve.high[order])
-    ax.set(xlabel="output", ylabel="P(output ≤ x)" if is_cdf else "density")
+    ax.set(xlabel="value x of the output", ylabel="P(output ≤ x)" if is_cdf else "density")
     if len(curves) > 1:
-        ax.legend()
+        add_legend(ax, title=f"first {MAX_CURVES} of {len(curves)}" if len(curves) > MAX_CURVES else None)
     return ax
 
 
@@ -80,9 +83,10 @@ def field(result: Result, ax: Axes | None = None) -> Axes:
 
     ax = prepare_axes(ax)
     if value.ndim == 1:
-        (line,) = ax.plot(value)
+        (line,) = ax.plot(value, ".-" if len(value) < MARKED_POINTS_LIMIT else "-")
         draw_band(ax, line, np.arange(len(value)), low, high)
         ax.set(xlabel="component", ylabel="value")
+        use_whole_ticks(ax.xaxis)
     else:
         _draw_image(ax, value, rmse)
     return ax
@@ -90,11 +94,15 @@ def field(result: Result, ax: Axes | None = None) -> Axes:
 
 def _draw_image(ax: Axes, value: np.ndarray, rmse: np.ndarray) -> None:
     """Draw a matrix with its first axis along x, under contours of its ``rmse`` if that varies."""
-    image = ax.imshow(value.T, origin="lower")
+    is_elongated = max(value.shape) > MAX_ELONGATION * min(value.shape)
+    image = ax.imshow(value.T, origin="lower", aspect="auto" if is_elongated else "equal")
     ax.figure.colorbar(image, ax=ax, label="value")
     if min(value.shape) > 1 and np.isfinite(rmse).all() and np.ptp(rmse) > 0:
         contours = ax.contour(rmse.T, 3, colors="white", linewidths=0.7)
-        ax.clabel(contours, fmt="±%.2g", fontsize="x-small")
+        for label in ax.clabel(contours, fmt="±%.2g", fontsize="x-small"):
+            # The dark ground keeps white text legible on the bright end of the colour scale.
+            label.set_bbox({"facecolor": "0.2", "alpha": 0.7, "linewidth": 0, "pad": 1})
     ax.set(xlabel="first axis", ylabel="second axis", title=f"rmse up to {np.nanmax(rmse):.2g}")
-    ax.locator_params(integer=True)
+    use_whole_ticks(ax.xaxis)
+    use_whole_ticks(ax.yaxis)
     ax.grid(False)

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxmlmc.common.argument_checks import whole
 from jaxmlmc.common.output_layout import labelled
-from jaxmlmc.plot.plot_axes import escape_math, prepare_axes
+from jaxmlmc.plot.legends import add_legend
+from jaxmlmc.plot.plot_axes import prepare_axes, readable_name
 from jaxmlmc.result import Result
 
 if TYPE_CHECKING:
@@ -29,9 +30,7 @@ def design_points(result: Result, ax: Axes | None = None, *, ways: int = 4, inpu
     if not points:
         raise ValueError("this plot needs the result of a run with importance=True that has found a rare event")
     points = points[: whole("ways", ways, 1)]
-    names = [
-        path.replace("['", " ").replace("']", "").strip() or "input" for path, _ in labelled(points[0]["standard"])
-    ]
+    names = [readable_name(path) or "input" for path, _ in labelled(points[0]["standard"])]
     moves = np.array([[move for _, move in labelled(point["standard"])] for point in points])
     largest = np.abs(moves).max(0)
     shown = np.argsort(-largest, kind="stable")[: whole("inputs", inputs, 1)]
@@ -44,9 +43,9 @@ def design_points(result: Result, ax: Axes | None = None, *, ways: int = 4, inpu
         label = rf"{point['share']:.0%}, $\beta$ = {point['reliability_index']:.2f}"
         ax.barh(np.arange(len(shown)) + offset, moves[way, shown], height, label=label)
     ax.axvline(0, color="0.3", linewidth=0.8)
-    ax.set_yticks(range(len(shown)), [escape_math(names[position]) for position in shown])
+    ax.set_yticks(range(len(shown)), [names[position] for position in shown])
     ax.invert_yaxis()
-    ax.set_xlabel("standard normal number behind the input")
+    ax.set_xlabel("standard deviations from the median, on the normal scale")
     ax.grid(False, axis="y")
-    ax.legend(title="share of each way", loc="upper left", bbox_to_anchor=(1, 1))
+    add_legend(ax, title="share of the failures,\nreliability index")
     return ax

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmlmc.common.output_layout import labelled
-from jaxmlmc.plot.plot_axes import escape_math, prepare_axes
+from jaxmlmc.plot.legends import add_legend
+from jaxmlmc.plot.plot_axes import name_ticks, prepare_axes, readable_name
 from jaxmlmc.result import Result, SobolResult
 
 if TYPE_CHECKING:
@@ -15,8 +16,6 @@ if TYPE_CHECKING:
 
 BAR_WIDTH = 0.4
 """The width of a bar. Inputs are 1 apart, and each has two bars."""
-MAX_CHARACTERS_ACROSS = 60
-"""The characters that fit along the axis. Names that would need more are turned on their side."""
 
 
 def sobol(result: SobolResult, ax: Axes | None = None, *, confidence: float = 0.95) -> Axes:
@@ -26,13 +25,10 @@ def sobol(result: SobolResult, ax: Axes | None = None, *, confidence: float = 0.
     ax = prepare_axes(ax)
     _draw_bars(ax, result.first, confidence, offset=-BAR_WIDTH / 2, label="first order")
     _draw_bars(ax, result.total, confidence, offset=BAR_WIDTH / 2, label="total")
-    paths = [path for path, _ in labelled(result.total.value)]
-    names = [escape_math(path.replace("['", " ").replace("']", "").strip()) for path in paths]
-    is_crowded = len(names) * max(map(len, names)) > MAX_CHARACTERS_ACROSS
-    ax.set_xticks(range(len(names)), names, rotation=90 if is_crowded else 0)
-    ax.set_ylabel("Sobol' index")
+    name_ticks(ax, [readable_name(path) for path, _ in labelled(result.total.value)])
+    ax.set(xlabel="input", ylabel="Sobol' index")
     ax.grid(False, axis="x")
-    ax.legend()
+    add_legend(ax)
     return ax
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxmlmc.common.output_layout import labelled
 from jaxmlmc.common.types import Array, PyTree
-from jaxmlmc.plot.plot_axes import escape_math, prepare_axes
+from jaxmlmc.plot.legends import add_legend
+from jaxmlmc.plot.plot_axes import escape_math, make_logarithmic, prepare_axes, readable_name, use_whole_ticks
 from jaxmlmc.result import Result
 from jaxmlmc.stats.learning_curves import LEAST_SHARE, relative_error
 
@@ -55,10 +56,12 @@ def learning_curve(result: Result, ax: Axes | None = None, *, output: int | str 
     output_name, training_size = labelled(details["training"])[position]
     choice = escape_math(f"chosen: {chosen}, n = {training_size}")
     ax.axvline(int(training_size), color="black", linestyle="--", linewidth=1, label=choice)
-    title = f"output{output_name}" if output_name else ""
-    ax.set(yscale="log", xlim=(-0.02 * runs, runs), title=escape_math(title))
-    ax.set(xlabel=f"runs that train the surrogate, n of {runs:,.0f}", ylabel="variance over plain Monte Carlo's")
-    ax.legend(frameon=False)
+    title = f"output {readable_name(output_name)}" if output_name else ""
+    make_logarithmic(ax, "y")
+    use_whole_ticks(ax.xaxis)
+    ax.set(xlim=(-0.02 * runs, runs), title=title)
+    ax.set(xlabel=f"runs that train the surrogate, n of {runs:,.0f}", ylabel="variance relative to plain Monte Carlo")
+    add_legend(ax)
     return ax
 
 

@@ -10,14 +10,12 @@ import numpy as np
 from jaxmlmc.common.output_layout import labelled
 from jaxmlmc.common.result_tables import largest
 from jaxmlmc.common.types import PyTree
-from jaxmlmc.plot.plot_axes import prepare_axes
+from jaxmlmc.plot.legends import add_legend
+from jaxmlmc.plot.plot_axes import escape_math, make_logarithmic, name_ticks, prepare_axes, use_whole_ticks
 from jaxmlmc.result import Rates, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-MAX_LABELS_ACROSS = 6
-"""The most named levels, such as multi-indices, whose names fit along the axis. More are turned on their side."""
 
 
 class Corrections(Protocol):
@@ -54,19 +52,20 @@ def decay(result: ResultOrDiagnosis, ax: Axes | None = None) -> Axes:
     if levels is None:
         raise ValueError("decay needs a result with levels, or what diagnose returns")
     ax = prepare_axes(ax)
-    _label_levels(ax, result)
-    _draw_sizes(ax, levels.mean, "o-", "|mean| of correction" + _rate_label(result.rates, "alpha"))
-    _draw_sizes(ax, levels.variance, "s-", "variance of correction" + _rate_label(result.rates, "beta"))
+    (x,) = _place_levels(ax, [result])
+    _draw_sizes(ax, x, levels.mean, "o-", "|mean| of correction" + _rate_label(result.rates, "alpha"))
+    _draw_sizes(ax, x, levels.variance, "s-", "variance of correction" + _rate_label(result.rates, "beta"))
     if hasattr(levels, "fine_variance"):
-        _draw_sizes(ax, levels.fine_variance, "--", "variance of output")
-    ax.legend()
+        _draw_sizes(ax, x, levels.fine_variance, "--", "variance of output")
+    ax.set_ylabel("|mean| or variance")
+    add_legend(ax)
     return ax
 
 
-def _draw_sizes(ax: Axes, by_level: PyTree, style: str, label: str) -> None:
+def _draw_sizes(ax: Axes, x: np.ndarray, by_level: PyTree, style: str, label: str) -> None:
     """Draw the largest absolute value on each level. A zero is left out, since the axis is logarithmic."""
     size = np.abs(largest(by_level))
-    ax.plot(np.arange(len(size)), np.where(size > 0, size, np.nan), style, label=label)
+    ax.plot(x, np.where(size > 0, size, np.nan), style, label=label)
 
 
 def _rate_label(rates: Rates | None, name: str) -> str:
@@ -79,11 +78,13 @@ def samples(results: Result | Sequence[Result], ax: Axes | None = None) -> Axes:
     """Draw the number of samples on each level, for one result or a list of them."""
     ax = prepare_axes(ax)
     results = _as_list(results)
-    _label_levels(ax, max(results, key=lambda result: len(result.samples)))
-    for result in results:
-        ax.plot(result.samples, "o-", label=f"{result.method}, rmse {_largest_rmse(result):.2g}")
+    for result, x in zip(results, _place_levels(ax, results), strict=True):
+        order = np.argsort(x)
+        counts = np.array(result.samples, float)[order]
+        label = f"{result.method}, rmse {_largest_rmse(result):.2g}"
+        ax.plot(x[order], np.where(counts > 0, counts, np.nan), "o-", label=label)
     ax.set_ylabel("samples")
-    ax.legend()
+    add_legend(ax)
     return ax
 
 
@@ -92,29 +93,45 @@ def cost(results: Result | Sequence[Result], ax: Axes | None = None, *, label: s
 
     Call it again on the same axes to add another method. The ``label`` is the method's name by default.
     """
-    is_first_curve = ax is None or not ax.lines
     ax = prepare_axes(ax)
+    is_first_curve = not ax.lines
+    make_logarithmic(ax, "x")
+    make_logarithmic(ax, "y")
     results = sorted(_as_list(results), key=_largest_rmse)
     errors, costs = np.array([(_largest_rmse(result), result.cost) for result in results]).T
-    ax.loglog(errors, costs, "o-", label=label or results[0].method)
-    if is_first_curve:
+    ax.plot(errors, costs, "o-", label=label or results[0].method)
+    if is_first_curve and len(results) > 1:
         ideal_costs = costs[-1] * (errors / errors[-1]) ** -2
-        ax.loglog(errors, ideal_costs, ":", color="grey", label="rmse$^{-2}$")
-    ax.set(xlabel="rmse", ylabel="cost")
-    ax.legend()
+        ax.plot(errors, ideal_costs, ":", color="grey", label="cost ∝ rmse$^{-2}$")
+    ax.set(xlabel="root-mean-square error (rmse)", ylabel="cost")
+    add_legend(ax)
     return ax
 
 
-def _label_levels(ax: Axes, result: ResultOrDiagnosis) -> None:
-    """Put the result's levels on the x axis at 0, 1, 2 and so on, and make the y axis logarithmic."""
-    positions = np.arange(len(result.samples))
-    names = getattr(result, "_labels", None)
-    if names:
-        ax.set_xticks(positions, names, rotation=90 if len(names) > MAX_LABELS_ACROSS else 0)
+def _place_levels(ax: Axes, results: Sequence[ResultOrDiagnosis]) -> list[np.ndarray]:
+    """Put the levels of all the results on the x axis, make the y axis logarithmic, and return each result's x.
+
+    A level that is a number is at that number. Others, such as multi-indices, are at 0, 1, 2 and so on.
+    """
+    make_logarithmic(ax, "y")
+    names_by_result = [_level_names(result) for result in results]
+    names = list(dict.fromkeys(name for each in sorted(names_by_result, key=len, reverse=True) for name in each))
+    if all(name.isdigit() for name in names):
+        positions = {name: int(name) for name in names}
+        use_whole_ticks(ax.xaxis)
     else:
-        first_level = getattr(result, "_first", 0)
-        ax.set_xticks(positions, [str(first_level + position) for position in positions], rotation=0)
-    ax.set(xlabel="level", yscale="log")
+        positions = {name: position for position, name in enumerate(names)}
+        name_ticks(ax, [escape_math(name) for name in names])
+    # A level whose number is zero has no point on a logarithmic axis, but it keeps its place.
+    ax.update_datalim([(position, 1) for position in positions.values()], updatey=False)
+    ax.set_xlabel("term of the estimate" if any(name[0].isalpha() for name in names) else "level")
+    return [np.array([positions[name] for name in each]) for each in names_by_result]
+
+
+def _level_names(result: ResultOrDiagnosis) -> Sequence[str]:
+    """Return the name of each level, as in the result's table."""
+    first_level = getattr(result, "_first", 0)
+    return getattr(result, "_labels", None) or [str(first_level + term) for term in range(len(result.samples))]
 
 
 def _largest_rmse(result: Result) -> float:
@@ -123,4 +140,7 @@ def _largest_rmse(result: Result) -> float:
 
 
 def _as_list(results: Result | Sequence[Result]) -> list[Result]:
-    return list(results) if isinstance(results, Sequence) else [results]
+    listed = list(results) if isinstance(results, Sequence) else [results]
+    if not listed:
+        raise ValueError("this plot needs at least one result")
+    return listed
