@@ -25,3 +25,15 @@ def float64():
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Move all but the first case of each test that is marked `first_is_quick` to the slow tier."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("first_is_quick"):
+            test = item.parent.nodeid, item.originalname
+            if test in seen:
+                item.add_marker(pytest.mark.slow)
+            seen.add(test)

@@ -134,6 +134,6 @@ def _with_dropped_samples(summary: Summary, state: State) -> Summary:
     dropped = {name: tally.dropped for name, tally in state.tallies.items() if tally.dropped and not name.is_optional}
     if not dropped:
         return summary
-    counts = ", ".join(f"{count} of {name}" for name, count in dropped.items())
+    counts = ", ".join(f"{count} of {name.in_words}" for name, count in dropped.items())
     warning = f"dropped samples that were not finite ({counts}); the error bar leaves out this bias"
     return summary.with_details(dropped=sum(dropped.values())).with_findings(Findings(warnings=[warning]))

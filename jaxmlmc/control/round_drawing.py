@@ -46,7 +46,7 @@ class RoundDrawer:
             yield from _draw_terms(self.design, remaining_target(self.target, state), state, self.sampler)
         for name, tally in state.tallies.items():
             if tally.moments.count < min(2, tally.drawn) and not name.is_optional:
-                raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {name} are not finite")
+                raise ValueError(f"{tally.dropped} of the {tally.drawn} samples of {name.in_words} are not finite")
 
     def _draw_together(self, wanted: dict[StreamName, int]) -> Iterator[None]:
         """Draw streams of the design and of the guards in one round, and give each tally to its owner."""

@@ -229,7 +229,7 @@ class _Loop:
         seconds_per_cost = seconds[dearest] / max(cost[dearest], 1e-300)
         missing = {name: self.state.wanted.get(name, 0) - drawn(self.state.tallies, name) for name in cost}
         missing = {name: count for name, count in missing.items() if count > 0}
-        what = ", ".join(f"{count:,} samples of {name}" for name, count in missing.items())
+        what = ", ".join(f"{count:,} samples of {name.in_words}" for name, count in missing.items())
         duration = sum(count * seconds.get(name, seconds_per_cost * cost[name]) for name, count in missing.items())
         self.progress.announce(f"{what}; {step.advice}" if step.advice else what, duration)
 

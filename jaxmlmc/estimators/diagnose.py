@@ -27,6 +27,7 @@ from jaxmlmc.stats.array_namespace import divide
 from jaxmlmc.stats.best_start import Line
 from jaxmlmc.stats.moments import Moments
 from jaxmlmc.stats.named_statistics import Mean
+from jaxmlmc.stats.tallies import Tallies
 
 UNSTABLE_SPREAD_RATIO = 5
 """The levels of a stable scheme do not differ by this factor in the standard deviation of the output."""
@@ -148,7 +149,10 @@ def diagnose(
     (first_level,) = as_index(model.min_level)
     finest_level = first_level + levels - 1
     if model.max_level is not None and as_index(model.max_level)[0] < finest_level:
-        raise ValueError(f"levels={levels} goes beyond the model's max_level, {model.max_level}")
+        raise ValueError(
+            f"levels={levels} goes beyond the model's max_level, {model.max_level}; ask for fewer levels, or use ml.mc "
+            "if the model has only one"
+        )
 
     run = Run(key, args, runtime)
     target = Target(samples=counts * (levels // len(counts)))
@@ -168,10 +172,7 @@ def diagnose(
         consistency=layout.unravel(consistency, "norm"),
     )
 
-    # At a variance of 1, plain Monte Carlo costs V C on the finest level, and the sum costs sum(sqrt(V C))**2.
-    charge_of_finest_pair = design.costs.of_term((levels - 1,))
-    plain_cost = fine_variance[-1] * estimate.cost[-1] * design.model.cost(finest_level) / charge_of_finest_pair
-    saving = float(divide(plain_cost, estimate.sum_sqrt_variance_cost**2, np.inf).min())
+    saving = _saving(design, estimate, result._state.tallies, fine_variance[-1])
     warnings = [
         *warnings_of(result),
         *_telescoping_warnings(estimate, consistency, layout),
@@ -206,6 +207,21 @@ class _MeanWithFineOutput(Mean):
     """The mean, with the fine output followed beside the correction."""
 
     accumulator = _CorrectionAndFineOutput()
+
+
+def _saving(design: TelescopingSum, estimate: SumEstimate, tallies: Tallies, finest_variance: np.ndarray) -> float:
+    """Return the cost of plain Monte Carlo on the finest level over that of the sum, in the costs that were learned.
+
+    At a variance of 1, plain Monte Carlo costs ``V C``, and the sum costs ``sum(sqrt(V C))**2``.
+    """
+    true_cost = design.costs.learned(tallies)
+    if true_cost.differs and not design.model.measured:
+        estimate = design.costs.repriced(estimate, true_cost)
+    grid = design.costs.grid
+    finest = (len(estimate.terms) - 1,)
+    share_of_fine_call = true_cost(grid.level(finest)) / grid.cost(finest, true_cost)
+    plain_cost = finest_variance * estimate.cost[-1] * share_of_fine_call
+    return float(divide(plain_cost, estimate.sum_sqrt_variance_cost**2, np.inf).min())
 
 
 def _consistency(estimate: SumEstimate, fine_mean: np.ndarray, fine_variance: np.ndarray) -> np.ndarray:

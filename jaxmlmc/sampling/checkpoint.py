@@ -129,7 +129,7 @@ def _require_same_fingerprints(state: State, sampler: Sampler, source: str) -> N
         stderr = np.sqrt(np.nan_to_num(tally.moments.variance) / tally.fingerprint_count)
         allowed = FINGERPRINT_TOLERANCE * stderr + rounding * _output_magnitude(state, saved_mean)
         if moments.mean.shape != saved_mean.shape or (np.abs(moments.mean - saved_mean) > allowed).any():
-            raise ValueError(f"{source} is from a run with another model: its samples of {name} differ now")
+            raise ValueError(f"{source} is from a run with another model: its samples of {name.in_words} differ now")
 
 
 def _streams_to_replay(state: State, sampler: Sampler) -> list[StreamName]:

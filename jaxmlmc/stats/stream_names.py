@@ -24,6 +24,15 @@ StreamKind = Literal[
 
 AHEAD: StreamKind = "ahead"
 ORDER: StreamKind = "order"
+_IN_WORDS: dict[StreamKind, str] = {
+    "reuse": "level {}",
+    "models": "models {}",
+    "pilot": "the pilot",
+    "draw": "the term ({})",
+    "spare": "the estimate",
+    "anchor": "the pilot",
+    "search": "the search",
+}
 
 
 class StreamName(tuple[str | int, ...]):
@@ -33,6 +42,8 @@ class StreamName(tuple[str | int, ...]):
         >>> name = StreamName("level", 3)
         >>> name.kind, name.numbers, str(name)
         ('level', (3,), 'level 3')
+        >>> [StreamName(*name).in_words for name in [("level", 1, 2), ("base", 3, 1), ("ahead", 5, 8)]]
+        ['level (1, 2)', 'level 3', 'a check']
     """
 
     __slots__ = ()
@@ -53,6 +64,14 @@ class StreamName(tuple[str | int, ...]):
     @property
     def numbers(self) -> tuple[int, ...]:
         return cast(tuple[int, ...], self[1:])
+
+    @property
+    def in_words(self) -> str:
+        """What a message calls the stream's samples. Users know levels and models, and none of the other kinds."""
+        if self.kind in ("level", "base"):
+            level = self.numbers if self.kind == "level" else self.numbers[: len(self.numbers) // 2]
+            return f"level {level[0] if len(level) == 1 else level}"
+        return _IN_WORDS.get(self.kind, "a check").format(", ".join(map(str, self.numbers)))
 
     @property
     def is_optional(self) -> bool:

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -70,3 +71,13 @@ ml.plot.samples([])
         "pip install matplotlib"
         in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr.splitlines()[-1]
     )
+
+
+def test_the_saving_follows_the_costs_that_were_learned(key):
+    def dear(key, level):
+        z = ml.random.normal(key)
+        return jax.lax.fori_loop(0, 400 * 8**level, lambda _, x: 0.5 * x + z, z) * (1 + 0.25**level)
+
+    stated = ml.Model(dear, cost=lambda level: 8.0**level)
+    learned, expected = (ml.diagnose(model, key, levels=3, samples=100).saving for model in (dear, stated))
+    assert learned == pytest.approx(expected, rel=0.1)
