@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     """Return the parser of the commands ``list``, ``run``, ``check``, ``ask`` and ``tell``."""
     shared = argparse.ArgumentParser(add_help=False)
     shared.add_argument("model", help="a name from `jaxmlmc list`, or FILE.py:NAME, or MODULE:NAME")
-    shared.add_argument("--args", type=_json, metavar="JSON", help="the model's parameters, such as '{\"spot\": 90}'")
+    shared.add_argument("--args", type=loads, metavar="JSON", help="the model's parameters, such as '{\"spot\": 90}'")
     shared.add_argument("--seed", type=int, default=0, help="the seed of the random numbers (default: 0)")
     shared.add_argument("--float64", action="store_true", help="compute in 64-bit floats")
     shared.add_argument("--json", action="store_true", help="print JSON in place of the table")
@@ -149,8 +149,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _json(text: str) -> object:
-    """Return what the value of ``--args`` holds."""
+def loads(text: str) -> object:
+    """Return ``json.loads`` of the value of ``--args``, or raise an error that says how to write it."""
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:

@@ -116,10 +116,12 @@ def test_a_misspelt_key_is_named_in_one_line(run, model, args, known):
     assert (status, out, err.count("\n")) == (2, "", 1) and "'sgima'" in err and known in err and "Tracer" not in err
 
 
+@pytest.mark.slow
 def test_a_key_that_is_read_is_no_misspelling_of_one_that_is_left_out(run):
     assert run('run FILE:may_take --samples 10 --args {"sigma":0.3}')[0] == 0
 
 
+@pytest.mark.slow
 def test_the_cache_is_filled_once_and_a_pipe_gets_no_progress(tmp_path):
     (tmp_path / "m.py").write_text(SOURCE.replace("from tests", "# "))
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}

@@ -36,10 +36,12 @@ def run(name):
     return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
 
 
+@pytest.mark.slow
 def test_greeks():
     assert within(run("greeks")["greeks"], {"spot": 0.636831, "sigma": 37.524035})
 
 
+@pytest.mark.slow
 def test_a_finite_element_solver_of_unknown_cost():
     """The reference is the mean of level 1 by 256 quasi-random points, and the rest by Richardson's extrapolation."""
     found = run("finite_elements")
@@ -48,6 +50,7 @@ def test_a_finite_element_solver_of_unknown_cost():
     assert within(found["result"], np.mean([solve(z, 1) for z in draws]) + rest)
 
 
+@pytest.mark.slow
 def test_calibration():
     assert abs(run("calibrate_volatility")["sigma"] - 0.2) < 4 * 0.05 / 37.5  # the price's error over its vega
 
@@ -59,12 +62,14 @@ def elsewhere(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_neural_sde_fits_the_prices(elsewhere):
     found = run("neural_sde")
     assert np.abs(found["fitted"].value - found["MARKET"]).max() < 2e-3  # a hundredth of a volatility moves them 4e-3
     assert (elsewhere / "neural_sde.png").exists()
 
 
+@pytest.mark.slow
 def test_the_design_has_the_least_cvar(elsewhere):
     def exact(damping):
         drift = np.array([[0, 1], [-4, -damping]])
@@ -93,6 +98,7 @@ def test_the_flood_model_agrees_with_scipy(elsewhere):
         np.testing.assert_allclose([ours.value[name] for name in laws], theirs, atol=4 * 2e-3)
 
 
+@pytest.mark.slow
 def test_the_option_has_mertons_price(elsewhere):
     result = run("option_risk")["result"]
     assert abs(result.value["price"] - 100 * merton_price()) < 4 * result.rmse["price"]
@@ -111,6 +117,7 @@ def test_the_nested_risk_is_that_of_black_and_scholes(elsewhere):
     assert abs(result.value["es"] - integrate.quad(loss, 0.99, 1)[0] / 0.01) < 4 * result.rmse["es"]
 
 
+@pytest.mark.slow
 def test_the_aquifer_is_lowest_at_its_wells(elsewhere):
     result = run("groundwater")["result"]
     assert np.abs(np.subtract(np.unravel_index(result.value.argmin(), (17, 17)), (0.35 * 16, 0.6 * 16))).max() < 1
@@ -126,12 +133,14 @@ def test_the_wells_narrow_the_permeability_about_the_truth(elsewhere):
     assert (elsewhere / "permeability.png").exists()
 
 
+@pytest.mark.slow
 def test_the_gene_makes_the_mean_of_its_rate_equations(elsewhere):
     result = run("gene_expression")["result"]
     mean = linalg.expm(2 * np.array([[0, 0, 0], [3, -1, 0], [0, 8, -0.2]]))[2, 0]
     assert abs(result.value["mean"] - mean) < 4 * result.rmse["mean"]
 
 
+@pytest.mark.slow
 def test_diffrax():
     result = run("diffrax_sde")["result"]
     assert within(result, 0.243418) and result.rates.beta > 1.5
@@ -152,6 +161,7 @@ def server():
             process.kill()
 
 
+@pytest.mark.slow
 def test_umbridge(server, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(sys, "argv", ["umbridge_client.py", server])

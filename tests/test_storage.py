@@ -37,6 +37,7 @@ def result_of(tree):
     return ml.Result(*[tree] * 4, converged=True, message="<&$é", cost=2.0**70, samples=(2**40, 3), method="mlmc")
 
 
+@pytest.mark.slow
 @given(trees)
 def test_any_output_comes_back_whole(tree):
     loaded = storage.from_bytes(result_of(tree)._to_bytes(), "it")
@@ -45,6 +46,7 @@ def test_any_output_comes_back_whole(tree):
         assert path == same and before.dtype == after.dtype and before.tobytes() == after.tobytes()
 
 
+@pytest.mark.slow
 @given(st.data())
 def test_damage_is_refused_or_harmless(data):
     whole = bytearray((DATA / "format-1.mlmc").read_bytes())
@@ -65,6 +67,7 @@ def test_a_file_of_format_1_opens_and_resumes(key):
     assert resumed.value == pytest.approx(fresh.value, rel=1e-6) and resumed.cost == fresh.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -85,6 +88,7 @@ def test_a_saved_result_is_the_same_and_needs_no_more_samples(key, tmp_path, run
 OTHER = shared(lambda key, h, args: ml.random.uniform(key) + h)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -122,6 +126,7 @@ def test_a_path_that_cannot_be_written_fails_before_sampling(key, tmp_path, monk
         ml.mlmc(LINEAR, key, rmse=0.1, runtime=ml.Runtime(checkpoint=tmp_path / name))
 
 
+@pytest.mark.slow
 def test_an_interrupt_at_any_point_saves_and_the_run_goes_on_unchanged(key, tmp_path, monkeypatch):
     expected, extend, partial = ml.mlmc(LINEAR, key, rmse=0.02), Sampler.extend, []
 

@@ -130,10 +130,12 @@ def errors(report, line=None):
     return [f"line {number}: {text}" for number, text in report if text.startswith("error") and line in (None, number)]
 
 
+@pytest.mark.slow
 def test_only_the_calls_are_at_fault(reports):
     assert not [text for number, text in reports["wrong"] if number <= PRELUDE.count("\n")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", range(len(CALLS)), ids=[line.format(wrong) for line, _, wrong in CALLS])
 def test_a_wrong_call_is_rejected_and_the_right_one_is_not(case, reports):
     line = PRELUDE.count("\n") + 1 + case
@@ -141,6 +143,7 @@ def test_a_wrong_call_is_rejected_and_the_right_one_is_not(case, reports):
     assert errors(reports["wrong"], line)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES_WITH_CODE, ids=lambda page: page.name)
 def test_the_examples_of_a_page_are_accepted(page, reports):
     # mypy takes the values of a dict of mixed options for `object`, which no signature with real types can accept.
@@ -148,6 +151,7 @@ def test_the_examples_of_a_page_are_accepted(page, reports):
     assert not found, "\n".join(found)
 
 
+@pytest.mark.slow
 def test_every_public_name_has_a_type(reports):
     """Most of them are imported only when they are first used, which a checker cannot follow."""
     revealed = dict(zip(PUBLIC_NAMES, (text for _, text in reports["names"]), strict=True))

@@ -20,6 +20,7 @@ QUICK = {
 CASES = [case for case in cases_multilevel.cases() if (case.name, case.model.__name__) in QUICK]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.name}-{case.model.__name__}")
 def test_error_and_coverage(case):
     """Both to 4 standard errors: of a mean square of normal errors, and of a binomial count."""

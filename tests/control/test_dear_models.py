@@ -47,6 +47,7 @@ def work(result):
     return np.dot(result.samples, proportional(2, 3).pair_costs(len(result.samples) - 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-2, 2e-3])
 def test_a_stated_cost_is_what_is_charged_and_spent(key, tolerance):
     simulator = Simulator()
@@ -55,6 +56,7 @@ def test_a_stated_cost_is_what_is_charged_and_spent(key, tolerance):
     assert max(simulator.levels) == len(result.samples) - 1
 
 
+@pytest.mark.slow
 def test_the_cost_of_a_traced_model_is_learned(key, precision):
     result = ml.mlmc(ml.Model(looping, inputs=INPUTS), key, rmse=5e-3)
     assert within(result, 1) and work(result) < 1.5 * LEAST(5e-3) and result.rates.gamma == pytest.approx(3, abs=0.2)
@@ -65,6 +67,7 @@ def test_the_cost_of_a_traced_model_is_learned(key, precision):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-2, 2e-3])
 def test_the_cost_of_a_black_box_is_learned(key, monkeypatch, tolerance):
     simulator = Simulator(monkeypatch)
@@ -72,6 +75,7 @@ def test_the_cost_of_a_black_box_is_learned(key, monkeypatch, tolerance):
     assert within(result, 1) and simulator.work < 1.5 * LEAST(tolerance) and result.rates.gamma == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_a_learned_cost_is_saved_with_the_run(key, monkeypatch, tmp_path):
     box = ml.blackbox(Simulator(monkeypatch), inputs=INPUTS)
     (first := ml.mlmc(box, key, rmse=1e-2)).save(tmp_path / "run")
@@ -81,11 +85,13 @@ def test_a_learned_cost_is_saved_with_the_run(key, monkeypatch, tmp_path):
     assert again.samples == first.samples and again.rates.gamma == first.rates.gamma
 
 
+@pytest.mark.slow
 def test_a_quick_black_box_is_not_timed(key, monkeypatch):
     result = ml.mlmc(ml.blackbox(Simulator(monkeypatch, seconds=1e-12), inputs=INPUTS), key, rmse=1e-2)
     assert result.rates.gamma == pytest.approx(1) and "true_cost" not in result.details
 
 
+@pytest.mark.slow
 def test_a_cheap_model_keeps_the_default_cost(key):
     def model(z, level):
         return formula(z, level) + 0 * jnp.sum(jnp.sin(z[0] * jnp.arange(2**level - 1)))
@@ -127,6 +133,7 @@ def test_every_method_learns_the_cost_and_stays_on_the_levels_it_needs(key, monk
     assert max(learned.levels | stated.levels) <= finest + 1  # A look ahead may be able to afford one more.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [None, (2, 2)])
 def test_mimc_on_dear_indices(key, monkeypatch, order):
     def simulate(z, level):
@@ -139,6 +146,7 @@ def test_mimc_on_dear_indices(key, monkeypatch, order):
     assert within(result, 1) and max(work) <= 8**3 and sum(work) < 2e4
 
 
+@pytest.mark.slow
 def test_a_long_round_is_announced(key, monkeypatch, capsys, caplog):
     box = ml.blackbox(Simulator(monkeypatch, seconds=1.0), inputs=INPUTS)
     with caplog.at_level(logging.INFO, "jaxmlmc"):
@@ -150,6 +158,7 @@ def test_a_long_round_is_announced(key, monkeypatch, capsys, caplog):
     assert "about to run" not in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_stated_order_serves_estimate_and_the_quasi_random_form(key):
     plan = ml.Plan((100, 100))
     assert ml.estimate(LINEAR.replace(order=1), key, plan).bias == pytest.approx(0.5, rel=0.25)
@@ -184,6 +193,7 @@ def poisson(key, level):
     return jnp.linalg.solve(matrix, jnp.ones(n * n)).sum() / (n + 1) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [None, lambda level: 64.0**level])
 def test_a_dense_solve_stops_at_the_level_it_needs(cost):
     odd = np.arange(1, 400, 2)[:, None] * np.pi

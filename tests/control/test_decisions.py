@@ -33,6 +33,7 @@ def assert_calibrated(runs, tolerances=TOLERANCES):
     assert np.mean(covered) > 0.95 - 4 * np.sqrt(0.95 * 0.05 / errors.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [3, pytest.param(25, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("alpha", "gamma", "most"), [(2, 2, 1.5), (2, 3, 1.5), (2, 5, 1.5), (2, 6, 4), (1, 3, 4)])
 def test_dear_levels_cost_little_more_than_the_least(alpha, gamma, most, keys):
@@ -54,6 +55,7 @@ MISLEADING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [3, pytest.param(25, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", MISLEADING)
 def test_misleading_dear_levels_keep_the_tolerance(kind, keys):
@@ -70,11 +72,13 @@ def test_the_bias_takes_most_of_the_tolerance_where_a_level_is_dear():
     assert "levels past 2 were not checked, since that would have cost too much" in result.message
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("seed", range(5))
 def test_a_bias_at_the_tolerance_takes_another_level(seed):
     assert finest(run(proportional(2, 4), seed, rmse=0.0125).result) == 3
 
 
+@pytest.mark.slow
 def test_a_level_is_not_solved_to_learn_that_it_was_not_needed():
     """The pilots tell the bias of level 2 to a fifth, and it is 0.8 of the tolerance."""
     results = [run(proportional(2, 6, spread=1.0), seed, rmse=0.0125 / 0.8).result for seed in range(12)]
@@ -102,10 +106,12 @@ def test_a_dear_level_is_rounded_down_where_the_others_can_make_up_for_it():
     assert counts[1] == 2 and (variance[:, 0] / counts).sum() <= 1 and counts @ cost < 460
 
 
+@pytest.mark.slow
 def test_a_run_takes_few_rounds():
     assert np.mean([run(proportional(1, 1), seed, rmse=3e-4).rounds for seed in range(8)]) <= 10
 
 
+@pytest.mark.slow
 def test_sound_levels_keep_their_start():
     hierarchy = Hierarchy(lambda z, n: 1 + z[0] + 2 ** (-n / 2) * 0.25 * z[1] + 0.1 * 2.0**-n, 1)
     assert all(run(hierarchy, seed, rmse=1e-2).result.details["min_level"] == 0 for seed in range(8))
@@ -137,6 +143,7 @@ def test_corrections_that_keep_growing_end_the_run():
     assert not result.converged and "grow again" in result.message and finest(result) <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [300, 3e3, 3e5])
 def test_a_budget_holds_on_dear_levels(budget):
     hierarchy = proportional(2, 3)

@@ -31,6 +31,7 @@ def assert_little_more_cost(few, usual):
     assert_at_most(np.log(1.3), [np.log(one.work / other.work) for one, other in zip(few, usual, strict=True)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", SEEDS)
 @pytest.mark.parametrize("problem", TYPICAL)
 def test_mlmc_takes_five_rounds_at_little_more_cost(problem, seeds):
@@ -43,6 +44,7 @@ def test_mlmc_takes_five_rounds_at_little_more_cost(problem, seeds):
     assert_little_more_cost(few, usual)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", SEEDS)
 @pytest.mark.parametrize("orders", [(1, 1), (2, 3)])
 def test_sobol_takes_seven_rounds(orders, seeds):
@@ -56,6 +58,7 @@ def test_sobol_takes_seven_rounds(orders, seeds):
     assert_little_more_cost(few, usual)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [1, pytest.param(8, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", MISLEADING)
 def test_misleading_levels_keep_the_tolerance_in_few_rounds(kind, keys):
@@ -76,6 +79,7 @@ def test_the_look_ahead_shares_a_round_and_finds_a_late_error():
     assert first_look[0] > 100 and 4 not in first_look
 
 
+@pytest.mark.slow
 def test_a_look_is_repeated_past_a_level_that_was_added_after_it():
     """From level 2, the noise hides a late error from four outcomes about every second time, but not from level 3."""
     late = Hierarchy(lambda z, level: 1 + z[0] - 0.5 * (level < 4) + 0.3 * 2.0**-level * z[1 + level % 3], 1)
@@ -91,6 +95,7 @@ def test_unstable_levels_are_still_left_out():
     assert result.details["min_level"] == 3 and within(result, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [{}, {"rmse": 4e-3}, {"rmse": 1e-3}])
 @pytest.mark.parametrize("orders", [(1, 1), (2, 3)])
 def test_a_budget_holds_in_few_rounds(orders, goal):
@@ -103,6 +108,7 @@ def test_levels_of_unknown_cost_count_as_dear():
     assert max(level for calls in found.calls for level in calls) <= 4 and within(found.result, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", ["timed", pytest.param("stated", marks=pytest.mark.slow)])
 def test_ask_and_tell_takes_five_rounds(key, precision, cost):
     found = ask_and_tell.run(ml.mlmc, proportional(2, 3), key, cost=cost, rmse=8e-3)
@@ -119,6 +125,7 @@ def test_an_unknown_cost_is_named_and_may_be_stated_later(key, tmp_path):
     assert "taken to cost" not in str(caught.value) and caught.value.result.samples == (64, 7, 2)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_lists_the_checks_with_the_terms(key):
     """The tail is heavy enough to be examined, and the levels are cheap enough to be looked past."""
     skewed = Hierarchy(lambda z, level: np.exp(1.2 * z[0] - 0.72) + 0.1 * 2.0**-level * (1 + z[1]), 1)

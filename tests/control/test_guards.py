@@ -43,6 +43,7 @@ HEAVY = {
 }
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("kind", HEAVY)
 def test_a_tail_without_a_variance_is_named(key, kind):
     with pytest.warns(ml.ConvergenceWarning) as caught:
@@ -50,12 +51,14 @@ def test_a_tail_without_a_variance_is_named(key, kind):
     assert not result.converged and len(caught) <= 2 and re.search(HEAVY[kind][1], result.message)
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_is_not_dismissed_by_chance():
     with pytest.warns(ml.ConvergenceWarning):
         runs = [ml.mlmc(pareto(1.1), jax.random.key(seed), rtol=0.05, budget=1e8) for seed in range(20)]
     assert not any(run.converged for run in runs)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("seed", range(3))
 def test_tails_with_a_variance_converge(seed, precision):
     key = jax.random.key(seed)
@@ -66,6 +69,7 @@ def test_tails_with_a_variance_converge(seed, precision):
     assert within(ml.failure_probability(pareto(1.1), key, threshold=200, tail="upper", rtol=0.2), 200**-1.1)
 
 
+@pytest.mark.slow
 def test_light_tails_are_not_examined(key):
     assert ml.mlmc(one_level(stats.expon()), key, rmse=0.05).details["checks_cost"] == 0
     first = ml.mlmc(one_level(ml.LogNormal(0, 1)), key, samples=[100_000])
@@ -87,6 +91,7 @@ def weighted(width, size):
     return ml.Model(fn, inputs=ml.Normal(shape=size), max_level=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [ml.mlmc, ml.mlqmc])
 def test_a_ratio_that_rests_on_few_samples_has_not_converged(key, estimator):
     with pytest.warns(ml.ConvergenceWarning) as caught:
@@ -106,6 +111,7 @@ JUMPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", JUMPS)
 def test_replicates_that_agree_on_a_jump_still_cover(kind):
     (law, fn, truth), keys = JUMPS[kind], 30
@@ -129,12 +135,14 @@ def single(key, level):
     return antithetic(key, level)[0]
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("statistic", [ml.Quantile(0.9), "variance", ml.CDF(1.0)])
 def test_a_coarse_half_with_the_wrong_law_is_named(key, statistic):
     with pytest.warns(ml.ConvergenceWarning, match="does not have the law of level 0"):
         assert not ml.mlmc(ml.Model(single, coupled=antithetic), key, rtol=0.02, statistic=statistic).converged
 
 
+@pytest.mark.slow
 def test_a_coarse_half_with_the_right_law_passes(key):
     assert within(ml.mlmc(ml.Model(single, coupled=twins), key, rmse=0.1, statistic="variance"), 1)
     assert within(ml.mlmc(ml.Model(single, coupled=antithetic), key, rmse=0.05), 0)

@@ -26,6 +26,7 @@ STIFF = ml.Model(unstable, inputs=ml.Normal(shape=2))
 LATE = shared(lambda x, h: x + (h < 0.1) * 0.5, inputs=ml.Normal(0, 0.2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [6, 20])
 def test_unstable_levels_are_left_out(key, rate):
     model = misleading.relaxation(rate)
@@ -37,6 +38,7 @@ def test_unstable_levels_are_left_out(key, rate):
     assert result.cost - result.details["checks_cost"] < 1.5 * by_hand.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -56,6 +58,7 @@ def test_the_plan_and_the_file_follow_the_start(key, run, tmp_path):
     assert ml.load(tmp_path / "run").plan == result.plan
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_start(key):
     loose = ml.mlmc(STIFF, key, rmse=0.02)
     tight = ml.mlmc(STIFF, key, rmse=0.005, resume=loose)
@@ -69,6 +72,7 @@ def test_each_direction_has_its_own_start(key):
     assert jax.jit(lambda: ml.estimate(model, key, result.plan).value)() == pytest.approx(result.value, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_min_level_by_hand(key):
     def fn(x, level):
         assert level >= 3
@@ -130,6 +134,7 @@ def test_what_the_first_grids_step_over_is_found(key, run):
     assert within(result, 0.5) and result.rmse < 0.03
 
 
+@pytest.mark.slow
 def test_corrections_that_are_all_rounding_do_not_hide_a_later_feature():
     assert all(within(ml.mlmc(misleading.seasonal(), jax.random.key(seed), rmse=0.02), 0.5) for seed in range(12))
 
@@ -139,6 +144,7 @@ def test_corrections_that_rise_and_then_fall_into_their_noise_have_not_stalled()
     assert all(within(ml.mlmc(model, jax.random.key(seed), rmse=0.3), 9.949270) for seed in range(12))
 
 
+@pytest.mark.slow
 def test_a_narrow_source_is_found(key):
     assert within(ml.mlmc(misleading.narrow_source(), key, rmse=5e-3), SOURCE)
 
@@ -151,6 +157,7 @@ def test_a_bound_that_the_fine_levels_break_is_reported(key):
     assert not result.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_an_event_of_one_percent_is_met(seed):
     key, truth = jax.random.key(seed), np.e - 0.8
@@ -162,12 +169,14 @@ def test_an_event_of_one_percent_is_met(seed):
         )
 
 
+@pytest.mark.slow
 def test_dear_samples_say_what_they_could_miss(key):
     box = ml.blackbox(lambda x, level: x, inputs=ml.Uniform())
     assert "could miss an event that has a probability of" in ml.mlmc(box, key, rmse=0.05).message
     assert "could miss" in ml.mfmc([box, lambda x: x], key, rmse=0.05, costs=[1, 0.1]).message
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("failure", [IndexError, MemoryError, None])
 def test_a_model_that_cannot_run_finer_still_gets_its_answer(key, failure):
     def fn(key, level):
@@ -178,6 +187,7 @@ def test_a_model_that_cannot_run_finer_still_gets_its_answer(key, failure):
     assert within(ml.mlmc(fn, key, rmse=0.01), 0)
 
 
+@pytest.mark.slow
 def test_the_look_ahead_respects_max_level_and_compiles_nothing_where_levels_share(key):
     asked = []
     ml.mlmc(
@@ -190,6 +200,7 @@ def test_the_look_ahead_respects_max_level_and_compiles_nothing_where_levels_sha
     assert not compiled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [29, 43, 115])
 def test_a_start_is_not_won_by_missing_a_rare_outcome(seed):
     """With these keys, a trial of 32 samples on a fine level has no output near the point."""

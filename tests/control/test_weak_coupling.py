@@ -25,6 +25,7 @@ def bond(sigma, horizon, steps, kappa=0.5, theta=0.04):
     return model, factor * np.exp(-2 * np.expm1(root * horizon) / denominator * theta)
 
 
+@pytest.mark.slow
 def test_a_weak_coupling_costs_little_more_than_one_level():
     """Level 7 has 512 steps, a variance of 0.039 and a bias of 0.002, and is the best single level."""
     (model, price), tolerance = bond(1.0, 5.0, 4), 3e-3
@@ -43,6 +44,7 @@ def test_a_weak_coupling_does_not_hide_its_bias():
     assert np.mean(errors**2) < 1 + 4 * np.sqrt(2 / keys)
 
 
+@pytest.mark.slow
 def test_heston_without_the_feller_condition(key):
     mix, variance = jnp.array([[1, 0], [-0.9, np.sqrt(1 - 0.81)]]), lambda x: jnp.maximum(x[1], 0)
     model = ml.models.sde(
@@ -73,6 +75,7 @@ ROUNDED = shared(
 """Its error falls to 2e-4 at level 12, and then grows as the rounding errors of a long path do."""
 
 
+@pytest.mark.slow
 def test_levels_that_rounding_spoils_are_left_out(key):
     with pytest.warns(ml.ConvergenceWarning, match="rounding of float32.*float64"):
         result = ml.mlmc(ROUNDED, key, rmse=2e-6)

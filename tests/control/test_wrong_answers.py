@@ -27,6 +27,7 @@ def one_level(fn, inputs=PAIR):
 MOSTLY_CONSTANT, P = one_level(lambda x: 10.0 + ((x["a"] > 0.98) & (x["b"] > 0.98))), 0.02**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_an_output_that_is_mostly_constant_has_its_variance(seed):
     key = jax.random.key(seed)
@@ -36,6 +37,7 @@ def test_an_output_that_is_mostly_constant_has_its_variance(seed):
     assert within(indices.variance, P) and within(indices.first, [0.02 / 1.02] * 2) and indices.variance.value > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replicates", [None, 16])
 def test_an_output_that_is_constant_up_to_rounding_has_no_indices(key, precision, replicates):
     def shares(x):
@@ -46,6 +48,7 @@ def test_an_output_that_is_constant_up_to_rounding_has_no_indices(key, precision
     assert np.isnan(first.value["a"]["sum"]) and abs(first.value["a"]["a"] - 1) < 0.08 and first.converged
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("estimator", [ml.mlmc, ml.mlqmc, ml.sobol])
 @pytest.mark.parametrize("use", [jnp.exp, jax.jit(jnp.exp), lambda y: y > 0.5, lambda y: jnp.where(y < 1, 0.0, 1.0)])
 def test_a_nan_parameter_is_named(key, estimator, use):
@@ -72,6 +75,7 @@ class Law:
         self.icdf, self.shape = icdf, shape
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("estimator", [ml.mlmc, ml.mlqmc])
 @pytest.mark.parametrize("icdf", [lambda u: jnp.sqrt(u - 0.05), lambda u: u / 0.0])
 def test_a_quantile_function_that_is_not_finite_is_named(key, estimator, icdf):
@@ -79,6 +83,7 @@ def test_a_quantile_function_that_is_not_finite_is_named(key, estimator, icdf):
         estimator(one_level(lambda x: x["load"] > 0.5, {"load": Law(icdf)}), key, rmse=0.1)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("mixed", [lambda u: jnp.array([[1, 0], [0.8, 0.6]]) @ ndtri(u), lambda u: jnp.sort(ndtri(u))])
 def test_a_law_that_mixes_coordinates_is_one_input(key, mixed):
     inputs = {"pair": Law(mixed, (2,)), "apart": Law(ndtri, (2,))}
@@ -87,6 +92,7 @@ def test_a_law_that_mixes_coordinates_is_one_input(key, mixed):
     assert np.shape(result.first.value["pair"]) == () and within(result.first, [1 - share, 0, share], errors=5)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("estimator", [ml.sobol, ml.mlmc])
 @pytest.mark.parametrize("vectorised", [False, True])
 def test_a_black_box_with_noise_of_its_own(key, estimator, vectorised):
@@ -138,6 +144,7 @@ def _refuse(u):
     return u
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("options", [{}, {"reuse_from": 0}])
 def test_an_error_inside_compiled_code_names_its_sample(key, options):
     def model(key, level):
@@ -149,6 +156,7 @@ def test_an_error_inside_compiled_code_names_its_sample(key, options):
     assert ml.random.uniform(caught.value.key) > 0.995 and caught.value.result.samples[0] > 0
 
 
+@pytest.mark.slow
 def test_intervals_stay_in_range_and_cover():
     p, keys, event = 0.998, 100, one_level(lambda x: x["a"] < 0.998)
     runs = [
@@ -164,6 +172,7 @@ def test_intervals_stay_in_range_and_cover():
     assert variance.interval(0.999)[0] == 0 < variance.value
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("seed", range(6))
 def test_variances_that_fall_more_slowly_than_costs_rise(seed):
     with pytest.warns(ml.ConvergenceWarning, match="no law of N has both"):
@@ -180,6 +189,7 @@ def poisson(key, level):
     return shapes @ (load / (eigenvalues[:, None] + eigenvalues)) @ shapes.T
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("seed", range(3))
 def test_faint_and_zero_entries_of_a_field_decide_nothing(seed):
     model = ml.Model(poisson, max_level=4, cost=lambda level: 4.0**level)
@@ -188,6 +198,7 @@ def test_faint_and_zero_entries_of_a_field_decide_nothing(seed):
     assert "same in all" not in result.message and "[32, 32]" in str(result) and "[0, 0]" not in str(result)
 
 
+@pytest.mark.slow
 def test_a_far_tail_does_not_multiply_the_cost(key):
     def tails(edges):
         return ml.mc(lambda key, level: ml.random.normal(key) > jnp.array(edges), key, level=0, rmse=5e-3).cost
@@ -195,6 +206,7 @@ def test_a_far_tail_does_not_multiply_the_cost(key):
     assert tails([0.0, 3.5]) < 1.3 * tails([0.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-20, 1e25])
 @pytest.mark.parametrize(
     "plan", [ml.Plan((256, 64, 16)), ml.Plan((16, 8), replicates=4), ml.Plan((64, 64), reuse_from=0)]
@@ -206,6 +218,7 @@ def test_estimate_does_not_depend_on_units(key, unit, plan):
         np.testing.assert_allclose(flat(getattr(scaled, part)) / [unit, 1], flat(getattr(plain, part)), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["euler", "milstein"])
 @pytest.mark.parametrize(
     ("drift", "noise", "start", "truth"), [(-0.5, 1j, 1.0, np.exp(-2)), (1j, 0.5, 1j, -np.exp(2j + 0.25))]
@@ -217,6 +230,7 @@ def test_an_sde_may_be_complex(key, scheme, drift, noise, start, truth):
     assert within(ml.mlmc(model, key, rmse=0.02), truth)
 
 
+@pytest.mark.slow
 def test_milstein_passes_through_a_square_root_at_zero(key):
     model = ml.models.sde(
         lambda t, v: 0.04 - v, lambda t, v: jnp.sqrt(jnp.maximum(v, 0)), 0.04, lambda v: v, scheme="milstein"
@@ -230,6 +244,7 @@ def test_only_one_exact_level_needs_no_error_bound(key):
         ml.failure_probability(LINEAR, key, threshold=0.3, rmse=0.01)
 
 
+@pytest.mark.slow
 def test_estimate_runs_under_jaxs_own_checks(key):
     def model(key, level, rate):
         path = ml.random.brownian(key, level, steps=2)
@@ -249,6 +264,7 @@ def test_estimate_runs_under_jaxs_own_checks(key):
     np.testing.assert_allclose(found, [*expected, expected[1]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_writers_never_mix_a_file(key, tmp_path):
     results, path = [ml.mlmc(LINEAR, key, samples=[n] * n) for n in (2, 9)], tmp_path / "run.mlmc"
 
@@ -276,6 +292,7 @@ def test_a_failed_checkpoint_is_tried_again(key, tmp_path, monkeypatch, failures
     assert not left and ml.load(tmp_path / "run").value == result.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [ml.Model, ml.blackbox])
 def test_a_model_that_changed_on_a_fine_level_is_refused(key, wrap):
     def model(shift):
@@ -298,6 +315,7 @@ def test_unbiased_names_a_cheaper_family(key):
     assert "stopping='general' would cost" in ml.unbiased(ml.Model(product, ndim=3), key, samples=100).message
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("estimator", [ml.mlmc, ml.mimc, ml.unbiased, ml.failure_probability])
 def test_a_budget_in_seconds_holds(key, monkeypatch, estimator):
     """On a clock that the simulator advances, by a time that varies from call to call."""

@@ -57,6 +57,7 @@ def test_two_level_is_its_formula():
     assert (mean.samples, mean.cost, mean.bias) == ((3000, 60), 60, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("statistic", "truth"), [("mean", MEAN), ("variance", VARIANCE)])
 @pytest.mark.parametrize(
     "estimator",
@@ -74,6 +75,7 @@ def test_error_bars_hold_when_z_is_short(estimator, statistic, truth, key):
     assert assert_calibrated(results, truth, cautious=1.15) < 0.6 * plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "goal"), [(ml.lasso_mc, 0.13), (ml.adaptive_mfmc, 0.45)])
 def test_more_inputs_than_runs(estimator, goal, key):
     rng = np.random.default_rng(0)
@@ -85,6 +87,7 @@ def test_more_inputs_than_runs(estimator, goal, key):
     assert np.mean([r.value**2 for r in results]) < corrections.mean() * (1 + 4 * (2 / 30) ** 0.5)
 
 
+@pytest.mark.slow
 @both
 def test_a_hopeless_problem_falls_back_to_plain_monte_carlo(estimator, key):
     """The squared distance from the plain mean is the excess MSE, since that mean is the best unbiased estimate."""
@@ -93,6 +96,7 @@ def test_a_hopeless_problem_falls_back_to_plain_monte_carlo(estimator, key):
     assert np.mean(excess) < 0.15 / 60 and np.median(excess) < 1e-20
 
 
+@pytest.mark.first_is_quick
 @both
 def test_forms_of_data_agree(estimator, key, tmp_path):
     x, y, z = (np.round(100 * each) for each in data())
@@ -115,12 +119,14 @@ def test_forms_of_data_agree(estimator, key, tmp_path):
     same(estimator(x, y, z, jax.random.PRNGKey(0)), expected)
 
 
+@pytest.mark.slow
 def test_one_input_and_chunks_of_values(key):
     x, y, z = data()
     same(ml.lasso_mc(x[:, 0], y, np.split(z[:, 0], 3), key), ml.lasso_mc(x[:, :1], y, z[:, 0].tolist(), key))
     same(ml.two_level(y, x[:, 0], iter(np.split(z[:, 0], 3))), ml.two_level(y, x[:, 0], z[:, 0]))
 
 
+@pytest.mark.slow
 def test_a_long_z_is_streamed():
     rng, sizes = np.random.default_rng(0), []
 
@@ -135,6 +141,7 @@ def test_a_long_z_is_streamed():
     assert max(sizes) < 20_000
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("statistic", ["mean", "variance"])
 def test_units_and_offsets_do_not_matter(estimator, statistic, key, precision):
@@ -155,6 +162,7 @@ def test_sorted_rows_and_idle_columns(estimator, key):
     assert abs(result.value - MEAN) < 4 * result.stderr < 2 * result.details["plain_stderr"]
 
 
+@pytest.mark.first_is_quick
 @both
 def test_each_output_is_treated_by_itself(estimator, key):
     x, y, z = data()

@@ -13,6 +13,7 @@ Y = 2 * X.load - X.span + 0.2 * RNG.normal(size=100)
 NAMED = [f"run {i}" for i in range(100)]
 
 
+@pytest.mark.slow
 def test_rows_that_only_one_table_has_are_left_out(key):
     result = ml.lasso_mc(X.drop(3), Y.drop(60), Z, key)
     assert result.value == ml.lasso_mc(X.drop([3, 60]), Y.drop([3, 60]), Z, key).value
@@ -46,6 +47,7 @@ def test_indices_that_cannot_be_matched_are_refused(x, y, key):
         ml.lasso_mc(x, y, Z, key)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("in_x", "in_z"),
     [

@@ -61,6 +61,7 @@ def test_mfmc_reaches_its_optimum_and_mlblue_the_least_possible(key):
         assert 999 < result.cost <= 1000 and result.cost == pytest.approx(result.samples @ COSTS)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("covariance", [None, EXACT[:3, :3]], ids=["pilot", "exact"])
 def test_realised_variances_agree_with_the_reported_ones(estimator, covariance):
@@ -72,6 +73,7 @@ def test_realised_variances_agree_with_the_reported_ones(estimator, covariance):
     assert all(95 <= r.cost <= 100 for r in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_plans_against_a_search_of_all_chains(seed):
     covariance, costs = random_ensemble(seed)
@@ -88,6 +90,7 @@ def test_plans_against_a_search_of_all_chains(seed):
     assert free <= 1.01 * chain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [control_variate_chain, best_linear_estimator])
 @pytest.mark.parametrize(("models", "entries"), [(1, 1), (3, 4), (6, 2), (10, 1)])
 def test_plans_keep_what_is_drawn_and_meet_their_goal(design, models, entries):
@@ -111,6 +114,7 @@ def test_plans_keep_what_is_drawn_and_meet_their_goal(design, models, entries):
         drawn = counts
 
 
+@pytest.mark.slow
 @both
 def test_tolerances_and_resume(estimator, tmp_path, precision):
     rough = pair(estimator, rmse=2e-3)
@@ -122,6 +126,7 @@ def test_tolerances_and_resume(estimator, tmp_path, precision):
     assert "model 1" in repr(fine) and json.dumps(fine.to_dict())
 
 
+@pytest.mark.slow
 @both
 def test_given_samples_are_the_formula(estimator):
     seen = [[], []]
@@ -137,6 +142,7 @@ def test_given_samples_are_the_formula(estimator):
     assert pair(estimator, samples=[20, 100]).value == pytest.approx(result.value, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_groups_repeat_a_run_whatever_the_batch_size():
     first = pair(ml.mlblue, budget=200)
     again = pair(ml.mlblue, samples=first.details["groups"], runtime=ml.Runtime(batch_size=37))
@@ -151,6 +157,7 @@ def test_a_black_box_mixes_with_jax_functions(key):
     assert abs(result.value - 1 / 6) < 4 * result.stderr < 2 * result.details["plain_stderr"]
 
 
+@pytest.mark.slow
 def test_keys_args_several_outputs_and_no_recompilation(key):
     def model(noise, key, scale):
         a, b = ml.random.normal(key, (2,))
@@ -167,6 +174,7 @@ def test_keys_args_several_outputs_and_no_recompilation(key):
     assert abs(again.value["u"] - 5) < 4 * again.stderr["u"] and not found
 
 
+@pytest.mark.slow
 @both
 def test_an_interrupted_run_goes_on_from_its_checkpoint(estimator, tmp_path, monkeypatch):
     shown, runtime = itertools.count(), ml.Runtime(checkpoint=tmp_path / "run")
@@ -184,6 +192,7 @@ def test_an_interrupted_run_goes_on_from_its_checkpoint(estimator, tmp_path, mon
     assert resumed.value == pytest.approx(unbroken.value, rel=1e-6)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("budget", [7, 20, 77.7, 1e3])
 def test_a_budget_is_spent_and_never_exceeded(estimator, budget):
@@ -208,6 +217,7 @@ def plain(x, args):
     return x
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("args", [(0.0, 1.0, 1e-4), (1e3, 1.0, 0.05), (0.0, 1e-12, 0.05), (0.0, -1e9, 0.05)])
 def test_offsets_units_and_near_twins_in_float32(estimator, args, key):
@@ -221,6 +231,7 @@ def test_offsets_units_and_near_twins_in_float32(estimator, args, key):
     assert (a - b * b / c) / left == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @both
 def test_useless_models_are_left_after_the_pilot(estimator, key):
     models = [lambda x: x[0], lambda x: x[1], lambda x: 7.0]
@@ -242,6 +253,7 @@ def events(estimator, seed, thresholds, **target):
     return estimator([above, nearly_above], jax.random.key(seed), **options, **target)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("thresholds", [(0.5, 0.505), (0.995, 0.994)], ids=["rare disagreement", "rare event"])
 def test_what_the_pilot_misses(estimator, thresholds):
@@ -249,6 +261,7 @@ def test_what_the_pilot_misses(estimator, thresholds):
     assert np.mean(np.square(errors)) < 1e-6 * (1 + 4 * (2 / 20) ** 0.5)
 
 
+@pytest.mark.first_is_quick
 @both
 def test_runs_that_cannot_converge_say_why(estimator):
     for call, match in [
@@ -269,6 +282,7 @@ def test_a_wrong_covariance_is_noticed():
     assert result.stderr == pytest.approx(pair(ml.mfmc, budget=1000, covariance=EXACT[:2, :2]).stderr, rel=0.2)
 
 
+@pytest.mark.slow
 def test_samples_that_are_not_finite(key):
     models, options = [PAIR[0], lambda x: jnp.where(x < 0.01, jnp.nan, x)], {"costs": [1, 0.01], "budget": 200}
     with pytest.raises(ml.SampleError) as caught:

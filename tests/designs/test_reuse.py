@@ -17,6 +17,7 @@ def counted(calls, ratio=0.4, size=1.0):
     return ml.blackbox(fn, inputs=ml.Normal(shape=2), vectorised=True)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("rate", [1.5, 2])
 @pytest.mark.parametrize("estimator", ["type1", "type2"])
 def test_reuse_finds_the_rate_to_rounding(key, float64, rate, estimator):
@@ -25,6 +26,7 @@ def test_reuse_finds_the_rate_to_rounding(key, float64, rate, estimator):
     assert result.rate == pytest.approx(rate, abs=1e-10) and result.bias < 1e-12 and within(result, 1)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     "options",
     [
@@ -49,6 +51,7 @@ def test_reported_variance_is_the_variance_over_keys(key, options):
         assert spread_matches(found.real, found.imag**2)
 
 
+@pytest.mark.slow
 def test_extrapolation_is_unbiased_and_the_covariances_are_the_corrected_ones(key):
     def values(**options):
         plan = ml.Plan((16, 8, 4, 2), reuse_from=1, **options)
@@ -84,6 +87,7 @@ def test_spread_of_the_rate_estimators_on_kl_field(float64):
     assert stats.iqr(type1) < stats.iqr(ratios("type2", **reusing)) < stats.iqr(independent)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("first", [0, 1, 2])
 def test_each_outcome_is_evaluated_once_at_the_cost_of_eq_64(key, first):
     result = ml.mlmc(counted(calls := []), key, rmse=0.005, reuse_from=first)
@@ -110,6 +114,7 @@ def test_an_unusable_rate_falls_back(key, ratio, size, cause):
     assert np.isnan(result.rate) and result.value == ml.mlmc(model, key, **options).value
 
 
+@pytest.mark.slow
 def test_a_rate_lost_in_noise_falls_back_for_that_output_alone(key):
     model = shared(lambda key, h: {"clear": h, "noisy": h * (1 + 8 * ml.random.normal(key))})
     with pytest.warns(ml.ConvergenceWarning, match=r"output\['noisy'\] is unusable"):

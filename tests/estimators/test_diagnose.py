@@ -56,6 +56,7 @@ def test_plots_draw_the_data_and_return_their_axes(key):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_import_changes_no_setting_and_needs_no_matplotlib():
     script = """
 import sys, jax

@@ -15,6 +15,7 @@ def wave(key, level, a):
     return jnp.sin(a * normal(key) + a**2) * (1 + 2.0**-level)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -36,6 +37,7 @@ def test_the_plan_of_a_run_repeats_it(key, run):
     )
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(key, float64):
     def value(a):
         return ml.estimate(wave, key, PLAN, a).value
@@ -46,6 +48,7 @@ def test_derivatives_match_finite_differences(key, float64):
     assert jax.jit(jax.hessian(value))(0.7) == pytest.approx((high - 2 * middle + low) / 1e-8, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_vmap_scan_and_closures_together(key):
     plan, keys, params = ml.Plan(samples=(999,)), jax.random.split(key, 2), jnp.array([0.3, 0.7])
 
@@ -58,6 +61,7 @@ def test_vmap_scan_and_closures_together(key):
     assert (grid[0] != grid[1]).all()
 
 
+@pytest.mark.slow
 def test_gradient_of_a_variance_and_of_a_constant(key):
     plan = ml.Plan(samples=(100_000,), statistic="variance")
     value, (scale, offset) = jax.jit(jax.value_and_grad(lambda a: ml.estimate(LINEAR, key, plan, a).value))(
@@ -69,6 +73,7 @@ def test_gradient_of_a_variance_and_of_a_constant(key):
     ) == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_padded_lanes_leave_the_gradient_finite(key):
     first = ml.mc(lambda key, level: normal(key), key, level=0, samples=1)
 
@@ -83,6 +88,7 @@ def test_padded_lanes_leave_the_gradient_finite(key):
     )
 
 
+@pytest.mark.slow
 def test_args_may_be_an_equinox_module(key):
     net = eqx.nn.MLP(2, "scalar", 4, 1, activation=jnp.tanh, key=key)
 
@@ -95,6 +101,7 @@ def test_args_may_be_an_equinox_module(key):
     assert sampled.to_dict()["value"]["layers"][0]["weight"] == sampled.value.layers[0].weight.tolist()
 
 
+@pytest.mark.slow
 def test_memory_is_flat_in_reverse_mode_and_sums_are_accurate(key):
     def compiled(n):
         slope = jax.value_and_grad(lambda a: ml.estimate(LINEAR, key, ml.Plan((n,)), a).value)
@@ -110,6 +117,7 @@ def test_memory_is_flat_in_reverse_mode_and_sums_are_accurate(key):
     )
 
 
+@pytest.mark.slow
 def test_a_second_call_compiles_nothing_and_lowers_for_cuda(key):
     ml.estimate(wave, key, PLAN, 0.5)
     with compilations() as found:
@@ -126,10 +134,12 @@ def test_greeks(key, precision):
     assert within(greeks, {"spot": 0.636831, "sigma": 37.524035}) and (flat(greeks.rmse) <= flat(rmse)).all()
 
 
+@pytest.mark.slow
 def test_delta_of_the_smoothed_digital(key):
     assert within(ml.mlmc(ml.grad(ml.models.digital_call()), key, rmse=0.01, args={"spot": 100.0}), 1.876202)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_an_indicator_is_flagged_and_an_unused_parameter_is_not(key):
     model = ml.grad(shared(lambda key, h, a: a[1] * (normal(key) + h > a[0]) + 0 * a[2]))
     with pytest.warns(ml.ConvergenceWarning, match=r"\(output\[0\]\).*not the gradient of the mean"):
@@ -137,6 +147,7 @@ def test_the_gradient_of_an_indicator_is_flagged_and_an_unused_parameter_is_not(
     assert ml.mlmc(model, key, rmse=0.05, args=jnp.array([0.3, 0.0, 1.0])).converged
 
 
+@pytest.mark.slow
 def test_traced_moments_are_not_kept(key):
     with jax.checking_leaks():
         assert np.isfinite(ml.estimate(LINEAR, key, ml.Plan((9,))).value)
@@ -149,6 +160,7 @@ def test_bad_calls(key):
         ml.mlmc(ml.grad(LINEAR), key, rmse=1)
 
 
+@pytest.mark.slow
 def test_a_dict_of_statistics_that_have_no_knots(key):
     def model(key, level):
         return ml.random.normal(key) + 2.0**-level

@@ -47,6 +47,7 @@ def shaped(seed=0, model=SHAPED, *, offset=0.0, scale=1.0, decay=0.5, drift=0.5,
     return run(seed, model, args=args, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tolerance", "share", "keys"), [(0.1, 0.7, 100), (0.01, 0.3, 40)])
 def test_the_tolerance_is_met_at_a_share_of_the_papers_cost(tolerance, share, keys):
     """The paper's own rule misses here, because all the first outcomes fail in one run of twenty."""
@@ -58,11 +59,13 @@ def test_the_tolerance_is_met_at_a_share_of_the_papers_cost(tolerance, share, ke
     assert covered > 0.95 - 4 * (0.95 * 0.05 / keys) ** 0.5
 
 
+@pytest.mark.slow
 def test_the_variance_of_nested_counts():
     results = [run(seed, samples=[2000, 600, 300, 200]) for seed in range(80)]
     assert spread_matches([r.value for r in results], [r.stderr**2 for r in results])
 
 
+@pytest.mark.slow
 def test_a_black_box_is_refined_by_the_papers_rule(key):
     calls = []
 
@@ -84,6 +87,7 @@ def test_a_black_box_is_refined_by_the_papers_rule(key):
     assert len(needless) <= 8
 
 
+@pytest.mark.first_is_quick
 def test_full_refinement_gives_the_same_value_at_more_cost(precision):
     selective, full = (run(samples=[500, 300, 200, 200], selective=choice) for choice in (True, False))
     np.testing.assert_array_equal(np.diag(full.details["refinement"]), full.samples)
@@ -91,11 +95,13 @@ def test_full_refinement_gives_the_same_value_at_more_cost(precision):
     assert abs(full.value - selective.value) < full.stderr  # they differ only where a fine level errs
 
 
+@pytest.mark.slow
 def test_selective_refinement_changes_nothing_when_the_error_only_shrinks():
     selective, full = (shaped(samples=[500, 300, 200], selective=choice) for choice in (True, False))
     assert (selective.value, selective.stderr) == (full.value, full.stderr) and selective.cost < full.cost
 
 
+@pytest.mark.slow
 def test_tails_and_a_distribution_function():
     lower, upper = (run(samples=[500, 200, 100], tail=tail) for tail in ("lower", "upper"))
     assert lower.value + upper.value == pytest.approx(1) and lower.stderr == pytest.approx(upper.stderr)
@@ -105,11 +111,13 @@ def test_tails_and_a_distribution_function():
     assert "level" in repr(result) and json.dumps(result.to_dict())
 
 
+@pytest.mark.slow
 def test_a_probability_of_one_in_100_000():
     result = run(threshold=-ndtri(1e-5), tail="upper", rtol=0.1)
     assert close(result, 1e-5) and 0 < result.rmse <= 0.1 * result.value
 
 
+@pytest.mark.slow
 def test_an_event_that_is_never_seen_keeps_an_error_bar():
     result = run(threshold=-9, rmse=0.01)
     assert result.value == 0 < result.stderr and "on one side" in result.message
@@ -117,6 +125,7 @@ def test_an_event_that_is_never_seen_keeps_an_error_bar():
         assert not run(threshold=-9, rtol=0.1, budget=1e4).converged
 
 
+@pytest.mark.slow
 def test_a_bound_from_the_model():
     def fn(key, level):
         error = 0.5**level * ml.random.uniform(key, index=1)
@@ -126,6 +135,7 @@ def test_a_bound_from_the_model():
     assert close(result) and result.rmse <= 0.03 and "error_bound" not in result.details
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(("offset", "scale"), [(1e3, 1.0), (0.0, 1e-12)])
 def test_an_estimated_bound_follows_the_units(offset, scale):
     options = {"noise": 0.2, "drift": 0.1, "rmse": 0.01, "error_bound": "estimate"}
@@ -141,12 +151,14 @@ def test_a_bound_that_is_too_small_is_contradicted():
     assert not result.converged and result.details["contradictions"] > 0 and result.cost < 1e5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decay", [0.5, -0.5, 0.0], ids=["one sign", "changing sign", "exact from level 1"])
 def test_the_bias_is_covered(decay):
     results = [shaped(seed, decay=decay, drift=1.0, rmse=0.02) for seed in range(20)]
     assert np.mean([(r.value - TRUTH) ** 2 for r in results]) < 0.02**2 * (1 + 4 * (2 / 20) ** 0.5)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("budget", [400, 2e4])
 @pytest.mark.parametrize("options", [{}, {"error_bound": "estimate"}, {"selective": False}], ids=str)
 def test_a_budget_is_spent_and_never_exceeded(budget, options):
@@ -168,6 +180,7 @@ def test_runs_that_cannot_converge_say_why():
         assert not result.converged and result.stderr > 0 and result.cost < 1e6
 
 
+@pytest.mark.slow
 def test_a_dear_level_that_no_outcome_has_needed_does_not_put_the_tolerance_out_of_reach():
     """Its guarded share, 1 in 11, would project a cost above the limit of 1e11."""
     model = dataclasses.replace(NOISY, cost=lambda level: 1e12 if level == 7 else 1.0)
@@ -191,6 +204,7 @@ def test_new_thresholds_and_tolerances_compile_nothing():
     assert not found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error_bound", [halving, "estimate"])
 def test_resume_and_checkpoint(error_bound, tmp_path, monkeypatch):
     rough = run(rmse=0.05, error_bound=error_bound)
@@ -223,6 +237,7 @@ def test_samples_that_are_not_finite():
     assert abs(result.value - (ndtr(0.8 - 0.125) - ndtr(-1)) / ndtr(1)) < 4 * result.stderr
 
 
+@pytest.mark.slow
 def test_an_integer_output(key):
     model = ml.Model(lambda key, level: jnp.floor(6 * ml.random.uniform(key)).astype(int), max_level=0, exact_top=True)
     assert close(run(model=model, threshold=1, rmse=0.02, error_bound=lambda level: 0), 1 / 3)

@@ -35,12 +35,14 @@ def test_tolerance_is_met_on_a_closed_set_of_the_given_shape(key, index_set):
         assert found == set(box((top, top)) if index_set == "tensor" else simplex(top, (top, top)))
 
 
+@pytest.mark.slow
 def test_error_and_interval_over_many_keys():
     results = [ml.mimc(GRID, jax.random.key(seed), rmse=0.05, args={}) for seed in range(40)]
     assert np.mean([(result.value - 1) ** 2 for result in results]) < 0.05**2 * (1 + 4 * np.sqrt(2 / 40))
     assert np.mean([np.subtract(*result.interval()) / -2 >= abs(result.value - 1) for result in results]) > 0.81
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("ndim", [None, 1, 3])
 def test_any_number_of_directions(key, ndim):
     def product(x, level):
@@ -52,18 +54,21 @@ def test_any_number_of_directions(key, ndim):
     assert within(top, (1 + 1 / 64) ** (ndim or 1)) and top.bias == 0
 
 
+@pytest.mark.slow
 def test_other_statistics(key):
     assert within(ml.mimc(GRID, key, rmse=0.03, statistic="variance", args={}), 1)
     ratio = ml.mimc(GRID, key, rmse=0.01, statistic="ratio", args={"output": "ratio"})
     assert within(ratio, 1 / 3) and 0.5 < ratio.details["effective_samples"] / ratio.samples[0] < 1
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("budget", [60, 400, 1e4, 1e6])
 def test_budget_is_used_and_never_exceeded(key, budget):
     result = ml.mimc(GRID, key, budget=budget, args={})
     assert 0.95 * budget <= result.cost <= budget and within(result, 1)
 
 
+@pytest.mark.slow
 def test_resume_and_checkpoint(key, tmp_path):
     loose = ml.mimc(GRID, key, rmse=0.05, args={})
     loose.save(tmp_path / "loose")
@@ -73,12 +78,14 @@ def test_resume_and_checkpoint(key, tmp_path):
     assert mended.samples == whole.samples and mended.value == pytest.approx(whole.value, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_offset_and_units_change_nothing(key):
     plain = ml.mimc(GRID, key, rmse=0.02, args={})
     assert ml.mimc(GRID, key, rmse=0.02, args={"offset": 1e6}).samples == plain.samples
     assert ml.mimc(GRID, key, rmse=0.02e-25, args={"scale": 1e-25}).samples == plain.samples
 
 
+@pytest.mark.slow
 def test_constant_exact_and_complex_outputs(key):
     constant = ml.mimc(GRID, key, rmse=0.02, args={"scale": 0.0, "offset": 3.0})
     assert (constant.value, constant.rmse) == (3, 0)
@@ -124,11 +131,13 @@ def test_bad_arguments(key, error, message, options):
         ml.mimc(GRID, key, args={}, **options)
 
 
+@pytest.mark.slow
 def test_a_full_box_adds_up_to_its_finest_level(key):
     result = ml.mimc(GRID, key, samples=dict.fromkeys(box((2, 1)), 4000), args={"rates": (1, 2)})
     assert abs(result.value - grid_mean((2, 1), (1, 2))) < 4 * result.stderr
 
 
+@pytest.mark.slow
 def test_a_plan_repeats_the_run_under_jit_and_grad(key):
     model = dataclasses.replace(PRODUCT, max_level=1, exact_top=True)
     result = ml.mimc(model, key, rmse=0.01, args=2.0)
@@ -139,6 +148,7 @@ def test_a_plan_repeats_the_run_under_jit_and_grad(key):
     np.testing.assert_allclose([value, 2 * slope], result.value, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_same_value_at_any_batch_size_and_wherever_differences_are_taken(key, monkeypatch):
     plain = ml.mimc(PRODUCT, key, samples=SQUARE, args=2.0)
     monkeypatch.setattr(platform_profiles, "CPU", platform_profiles.CPU._replace(many_numbers=0))

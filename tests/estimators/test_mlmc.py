@@ -16,6 +16,7 @@ from tests.toys import LINEAR, flat, shared, within
 normal = ml.random.normal
 
 
+@pytest.mark.slow
 def test_tolerance_is_met_and_the_variance_gets_what_the_bias_leaves(key, precision):
     result = ml.mlmc(LINEAR, key, rmse=2e-3)
     assert within(result, 1) and 0.95 * 2e-3 < result.rmse <= 2e-3 and result.stderr > 2e-3 / np.sqrt(2)
@@ -28,6 +29,7 @@ def test_tolerance_is_met_and_the_variance_gets_what_the_bias_leaves(key, precis
     assert ml.mlmc(LINEAR, key, rmse=2e-3).value == result.value
 
 
+@pytest.mark.slow
 def test_rtol_and_units(key):
     scales = [(1.0, 0.0), (1e-25, 0.0), (1e25, 0.0)]
     runs = [ml.mlmc(LINEAR, key, rtol=1e-2, args=args) for args in scales] + [
@@ -39,6 +41,7 @@ def test_rtol_and_units(key):
     np.testing.assert_allclose(runs[-1].samples, ml.mlmc(LINEAR, key, rmse=1e-2, args=(1.0, 0.0)).samples, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [20, 333, 1e4, 1e7])
 @pytest.mark.parametrize("statistic", ["mean", "variance"])
 def test_budget_is_used_and_never_exceeded(key, budget, statistic):
@@ -60,6 +63,7 @@ def test_budget_as_a_cap(key):
     assert not result.converged and result.cost <= 1e4 and within(result, 1)
 
 
+@pytest.mark.slow
 def test_resume_keeps_every_sample(key):
     loose = ml.mlmc(LINEAR, key, rmse=1e-2)
     tight = ml.mlmc(LINEAR, key, rmse=3e-3, resume=loose)
@@ -81,6 +85,7 @@ def test_outputs_of_any_structure_and_type(key):
     assert "['v'][0][1]" in str(result) and result.to_dict()["value"]["complex"].keys() == {"real", "imag"}
 
 
+@pytest.mark.slow
 def test_inputs(key, precision):
     class Exponential:
         shape = (2,)
@@ -94,6 +99,7 @@ def test_inputs(key, precision):
     assert within(ml.mc(model, key, level=0, samples=100_000), truth)
 
 
+@pytest.mark.slow
 def test_a_coarser_level_gets_the_leading_inputs(key):
     def inputs(level):
         return ml.Normal(shape=1 + level), ml.Uniform(shape=(1 + level, 2 + level))
@@ -147,6 +153,7 @@ def shaped(key, target, **terms):
     return ml.mlmc(SHAPED, key, args=dict.fromkeys(names, 0.0) | terms, **target)
 
 
+@pytest.mark.slow
 def test_constants_and_exact_levels_stop(key):
     constant = shaped(key, {"rmse": 1e-3}, offset=0.1)
     assert constant.value == np.float32(0.1) and constant.rmse == 0 and constant.converged
@@ -155,6 +162,7 @@ def test_constants_and_exact_levels_stop(key):
     assert within(exact, 0) and exact.levels.variance[-1] == 0 and len(exact.samples) <= 6
 
 
+@pytest.mark.slow
 def test_a_rare_event_is_found_or_flagged(key):
     found = shaped(key, {"rtol": 0.1}, rare=1.0, edge=4.0)
     assert within(found, stats.norm.sf(4)) and found.value > 0
@@ -163,17 +171,20 @@ def test_a_rare_event_is_found_or_flagged(key):
     assert missed.value == 0 and missed.stderr > 0 and not missed.converged
 
 
+@pytest.mark.slow
 def test_a_rare_event_among_other_outputs_has_an_error_bar(key):
     result = ml.mc(lambda key, level: (normal(key), 1.0 * (normal(key) > 6)), key, level=0, rmse=0.01)
     assert result.value[1] == 0 < result.stderr[1] and "same in all" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", [-4 / 3, -8 / 3, -16 / 3])
 def test_a_correction_that_vanishes_does_not_stop_the_run(key, second):
     result = shaped(key, {"rmse": 5e-3}, noise=1.0, first=1.0, second=second)  # zero at level 2, 3 or 4
     assert abs(result.value) < 3 * 5e-3
 
 
+@pytest.mark.slow
 def test_rounding_error_names_float64(key):
     with pytest.warns(ml.ConvergenceWarning, match="float64"):
         result = shaped(key, {"rmse": 1e-3}, offset=1e6, noise=1.0, first=1.0)

@@ -18,6 +18,7 @@ def scrambled(seed, n, dimensions, replicates):
     )
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(("dimensions", "start"), [(4096, 0), (4096, 2**17), (40, 2**24 - 99)])
 def test_unscrambled_points_are_scipys(dimensions, start):
     engine = qmc.Sobol(dimensions, scramble=False)
@@ -45,6 +46,7 @@ def test_scrambled_points_are_uniform_and_independent_across_dimensions():
     assert stats.chisquare(np.histogram2d(*x, bins=16, range=[(0, 1)] * 2)[0].ravel()).pvalue > 6e-5
 
 
+@pytest.mark.slow
 def test_quantiles_are_accurate_in_both_tails(precision):
     half = np.unique(np.r_[np.geomspace(1, 2**31, 4000) - 1, np.linspace(0, 2**31 - 1, 4000)].astype(np.uint32))
     exact = special.ndtri((half + 0.5) / 2**32)
@@ -55,6 +57,7 @@ def test_quantiles_are_accurate_in_both_tails(precision):
     assert 0 < low < high < 1
 
 
+@pytest.mark.slow
 def test_keys_give_independent_unbiased_estimates():
     results = [ml.mlqmc(ml.models.ishigami(), jax.random.key(n), samples=[64]) for n in range(400)]
     errors = np.array([result.value for result in results]) - 3.5
@@ -63,6 +66,7 @@ def test_keys_give_independent_unbiased_estimates():
     assert results[0].interval()[1] - results[0].value == pytest.approx(stats.t.ppf(0.975, 15) * results[0].stderr)
 
 
+@pytest.mark.slow
 def test_cost_grows_more_slowly_than_for_monte_carlo(key, precision):
     model = ml.models.growth_ode()
     loose = ml.mlqmc(model, key, rmse=1e-3)
@@ -77,6 +81,7 @@ def test_budget(key, budget):
     assert 0.95 * budget <= result.cost <= budget and within(result, 3.79557188, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["geometric_asian_call", "lookback_call", "heston_call"])
 def test_options_have_the_same_corrections_as_by_monte_carlo(key, name):
     model = getattr(ml.models, name)()

@@ -61,6 +61,7 @@ def test_error_and_coverage():
     assert error**2 < 1 + 4 * np.sqrt(2 / keys) and coverage > 0.95 - 4 * np.sqrt(0.95 * 0.05 / keys) and not failed
 
 
+@pytest.mark.slow
 def test_minus_infinity_is_ordinary_and_the_quantity_may_be_nan_there(precision, key):
     def positive(x, level):
         return jnp.sqrt(x - 1), jnp.where(x > 1, -1e4, -jnp.inf)
@@ -70,6 +71,7 @@ def test_minus_infinity_is_ordinary_and_the_quantity_may_be_nan_there(precision,
     assert_right(result, truth, -1e4 + stats.norm.logsf(1))
 
 
+@pytest.mark.slow
 def test_evidences_that_differ_by_orders_of_magnitude_and_a_large_offset_change_nothing(key):
     def far_off(x, level):
         quantity, log_likelihood = measured(x, level)
@@ -84,6 +86,7 @@ def test_evidences_that_differ_by_orders_of_magnitude_and_a_large_offset_change_
 LAW = stats.norm(MEAN, DEVIATION)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("statistic", "truth", "rmse"),
     [
@@ -104,6 +107,7 @@ def test_statistics(statistic, truth, rmse, key):
     assert_right(ml.posterior(model, key, rmse=rmse, statistic=statistic), truth)
 
 
+@pytest.mark.slow
 def test_a_dict_of_statistics_of_a_dict_with_other_priors(key):
     def counts(x, level):
         """Seven successes in ten trials, and twelve events in three units of time."""
@@ -116,6 +120,7 @@ def test_a_dict_of_statistics_of_a_dict_with_other_priors(key):
         assert abs(result.value["variance"][name] - law.var()) < 4 * result.rmse["variance"][name]
 
 
+@pytest.mark.slow
 def test_a_field_is_changed_only_in_the_directions_that_the_data_inform(key):
     matrix = np.random.default_rng(0).normal(size=(4, 200)) / np.arange(1, 201) ** 0.5
     data = np.array([1.0, -2.0, 0.5, 3.0])
@@ -129,6 +134,7 @@ def test_a_field_is_changed_only_in_the_directions_that_the_data_inform(key):
     assert result.details["effective_samples"] > result.samples[0] / 2
 
 
+@pytest.mark.slow
 def test_inputs_that_grow_with_the_level(key):
     def series(x, level):
         total = x @ 4.0 ** -np.arange(x.shape[1])
@@ -152,6 +158,7 @@ def narrow_mode_beside_a_wide_one(x, level):
     return x[..., 0], np.logaddexp(wide, narrow + 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fn", [ridge, mode_far_out_in_the_prior, narrow_mode_beside_a_wide_one])
 def test_posteriors_that_are_far_from_normal(fn, key):
     assert_right(ml.posterior(black_box(fn, ml.Normal(shape=2), max_level=0), key, rmse=0.02), *by_quadrature(fn))
@@ -165,6 +172,7 @@ def test_a_mode_that_only_fine_levels_have_is_not_lost(key):
     assert_right(ml.posterior(black_box(waking), key, rmse=0.05), 0.0)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_proposal_and_its_samples(key, tmp_path):
     first = ml.posterior(black_box(), key, rmse=4e-3)
     first.save(tmp_path / "run.mlmc")
@@ -182,6 +190,7 @@ def test_a_near_certainty_is_no_sign_of_uneven_weights(key):
     assert 1 / result.samples[0] <= result.rmse["holds"] and abs(result.value["holds"] - LAW.sf(0.7)) < 5e-3
 
 
+@pytest.mark.slow
 def test_told_and_recorded_calls_may_be_impossible(key, tmp_path):
     calls = []
 

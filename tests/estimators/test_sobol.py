@@ -20,6 +20,7 @@ BY_LEVEL = [
 ]
 
 
+@pytest.mark.slow
 def test_variance_in_the_limit_and_level_by_level(key, precision):
     model = ml.models.growth_ode()
     result = ml.mlmc(model, key, rmse=2e-3, statistic="variance")
@@ -28,6 +29,7 @@ def test_variance_in_the_limit_and_level_by_level(key, precision):
     assert (np.abs(result.levels.mean[:3] - np.diff([0, *(row[0] for row in BY_LEVEL)])) < 4 * noise).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 4])
 def test_variance_is_unbiased_at_few_samples(key, n):
     plan = ml.Plan((n, n), statistic="variance")
@@ -35,6 +37,7 @@ def test_variance_is_unbiased_at_few_samples(key, n):
     assert (np.abs(found.mean(0) - [1.25, -3 / 16]) < 4 * found.std(0) / np.sqrt(len(found))).all()
 
 
+@pytest.mark.slow
 def test_covariance_matrix(key):
     model = shared(lambda x, h: jnp.array([x[0], x[0] * (1 + h) + 2 * x[1], 5.0]), inputs=ml.Normal(shape=2))
     result = ml.mlmc(model, key, rmse=0.02, statistic="covariance")
@@ -59,6 +62,7 @@ def test_ratio(key):
         ml.mlmc(model, key, samples=[1000], statistic="ratio", args=6.0)
 
 
+@pytest.mark.slow
 def test_growth_ode_indices(key, precision):
     result = ml.sobol(ml.models.growth_ode(), key, rmse=3e-3, groups=[("u0", "rate")])
     assert within(result.first, FIRST) and within(result.variance, 1.54255064)
@@ -67,6 +71,7 @@ def test_growth_ode_indices(key, precision):
     assert max(flat(result.first.rmse).max(), flat(result.total.rmse).max()) <= 3e-3
 
 
+@pytest.mark.slow
 def test_indices_level_by_level(key):
     for top, (variance, u0, rate) in enumerate(BY_LEVEL):
         result = ml.sobol(ml.models.growth_ode(), key, samples=[2e6, 1e4, 1e4][: top + 1], groups=[("u0", "rate")])
@@ -81,6 +86,7 @@ def test_ishigami(key, replicates):
     assert within(result.interaction, 0.243684) and within(result.variance, 13.844588)
 
 
+@pytest.mark.slow
 def test_error_bars_allow_for_the_shared_denominator():
     results = [ml.sobol(ml.models.ishigami(), jax.random.key(n), samples=[1000]) for n in range(300)]
     for part in ("first", "total"):
@@ -96,6 +102,7 @@ def over_time(x, h, offset):
 OVER_TIME = shared(over_time, inputs={"a$": ml.Normal(), "v": ml.Normal(shape=2)})
 
 
+@pytest.mark.first_is_quick
 def test_named_array_inputs_vector_outputs_constants_and_offsets(key, precision):
     result = ml.sobol(OVER_TIME, key, rmse=0.01, args=0.0)
     first = result.first.value
@@ -120,6 +127,7 @@ def test_budget_and_saving(key, tmp_path):
     assert str(ml.load(tmp_path / "indices")) == str(result)
 
 
+@pytest.mark.slow
 def test_inputs_that_grow_count_as_one_factor_each(key):
     def inputs(level):
         return {"field": ml.Normal(shape=1 + level), "scalar": ml.Normal()}

@@ -16,6 +16,7 @@ def model(key, level, p):
     return p**2 * (1 + z[0] / 4) + p * 0.5**level * (1 + z[1] / 4)
 
 
+@pytest.mark.slow
 def test_value_and_gradient_have_the_finest_levels_means(key, precision):
     step = jax.value_and_grad(lambda p, key: ml.estimate(model, key, PLAN, p).value)
     found = np.array(jax.jit(lambda keys: lax.map(lambda key: step(1.5, key), keys))(jax.random.split(key, 20_000)))
@@ -40,6 +41,7 @@ def test_a_dear_level_runs_as_often_as_its_count_says(key):
     assert abs(len(calls) - 120) < 4 * np.sqrt(120)
 
 
+@pytest.mark.slow
 def test_what_one_call_cannot_tell_is_nan(key, precision):
     result = ml.estimate(model, key, PLAN, 1.0)
     assert np.isfinite(result.value) and np.isnan(result.stderr) and result.samples == PLAN.samples
@@ -70,6 +72,7 @@ def call(path):
 ARGS, TARGET = {"spot": 100.0, "scale": 1.0}, {"spot": 0.01, "scale": 1.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "payoff", [lambda s: call(s) * (s.min() > 85), lambda s: call(s) + 5.0 * (s[-1] > 110)], ids=["barrier", "digital"]
 )
@@ -79,6 +82,7 @@ def test_a_jump_on_top_of_a_smooth_part_is_named(payoff):
             assert not ml.mlmc(option(payoff), jax.random.key(seed), rmse=TARGET, args=ARGS).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "payoff", [call, lambda s: s.max(), lambda s: jnp.sin(s[-1])], ids=["call", "lookback", "curved"]
 )

@@ -54,6 +54,7 @@ def test_variance_formulas_match_enumeration(scheme):
     assert cost @ stopping_index.survival(chain) == pytest.approx(stopping_index.expected_cost(diagonal, terms))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu", [[1, 0.1, 1e-2, 1e-3, 1e-4], [-0.01, 0.1, 1e-3, 1e-2, 1e-5], [1, -0.1, 0.3, 1e-3, 1e-9]])
 def test_pooling_is_the_optimum_and_optax_finds_it(mu):
     mu, cost = np.array(mu), 4.0 ** np.arange(5)
@@ -82,6 +83,7 @@ def given(level):
     return 2 ** (-2.5 * sum(level))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("law", ["diagonal", "product", "general", given])
 def test_no_bias_over_many_keys_where_a_truncation_has_one(scheme, law):
@@ -99,6 +101,7 @@ def test_no_bias_over_many_keys_where_a_truncation_has_one(scheme, law):
         assert result.details["law"].sum() == pytest.approx(1) and (tail[1:] / tail[:-1] > 2**-12).all()
 
 
+@pytest.mark.slow
 def test_the_general_law_is_no_worse_and_better_when_directions_differ(key):
     for rates, gain in (((3, 3), 1.0), ((1.25, 4), 2.0)):
         works = [
@@ -108,6 +111,7 @@ def test_the_general_law_is_no_worse_and_better_when_directions_differ(key):
         assert works[2] * gain <= works[0] and works[2] < 1.1 * works[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_one_index_is_rhee_and_glynn(key, scheme):
     model = SECOND_ORDER if scheme == "independent" else dataclasses.replace(SECOND_ORDER, max_level=3, exact_top=True)
@@ -118,6 +122,7 @@ def test_one_index_is_rhee_and_glynn(key, scheme):
     )
 
 
+@pytest.mark.first_is_quick
 def test_only_the_draws_that_reach_a_level_pay_for_it(key, precision):
     result = ml.unbiased(SECOND_ORDER, key, samples=10_000, stopping=lambda level: 2 ** (-2.5 * level))
     expected = 10_000 * 2 ** (-2.5 * np.arange(len(result.samples)))
@@ -141,6 +146,7 @@ def test_rates_that_allow_no_law_are_reported(key):
             ml.unbiased(SECOND_ORDER, key, samples=200, stopping=lambda level, rate=rate: 2 ** (-rate * level))
 
 
+@pytest.mark.slow
 def test_running_form_has_no_separate_pilots_and_reports_its_bias(key):
     result = ml.unbiased(GRID, key, rmse=0.01, running=True, args={})
     assert within(result, 1) and 0 < result.bias < result.rmse <= 0.01
@@ -156,6 +162,7 @@ class TestEveryForm:
         result = ml.unbiased(GRID, key, budget=budget, args={}, **options)
         assert 0.95 * budget <= result.cost <= budget and within(result, 1)
 
+    @pytest.mark.slow
     def test_resume_and_checkpoint(self, key, options, tmp_path):
         loose = ml.unbiased(GRID, key, rmse=0.05, args={}, **options)
         loose.save(tmp_path / "loose")
@@ -164,6 +171,7 @@ class TestEveryForm:
         whole, mended = interrupted(ml.unbiased, key, tmp_path, rmse=0.03, **options)
         assert mended.samples == whole.samples and mended.value == pytest.approx(whole.value, rel=1e-9)
 
+    @pytest.mark.slow
     def test_batch_size_offset_and_units_change_nothing(self, key, options):
         plain = ml.unbiased(GRID, key, rmse=0.05, args={}, **options)
         for scale, offset, runtime in ((1.0, 1e6, None), (1e-25, 0.0, None), (1.0, 0.0, ml.Runtime(batch_size=37))):
@@ -171,6 +179,7 @@ class TestEveryForm:
             other = ml.unbiased(GRID, key, rmse=0.05 * scale, args=args, runtime=runtime, **options)
             assert other.samples == plain.samples and (other.value - offset) / scale == pytest.approx(plain.value)
 
+    @pytest.mark.slow
     def test_outputs(self, key, options):
         def run(**given):
             return ml.unbiased(GRID, key, rmse=0.05, **given, **options)
@@ -203,6 +212,7 @@ class TestEveryForm:
         assert re.search(message, result.message) and not result.converged and result.rmse > 0
 
 
+@pytest.mark.slow
 def test_float32_rounding_between_batch_sizes_leaves_the_draws_alone(key):
     runs = [ml.unbiased(SECOND_ORDER, key, rmse=0.01, runtime=ml.Runtime(batch_size=size)) for size in (None, 100)]
     assert runs[0].samples == runs[1].samples and runs[0].value == pytest.approx(runs[1].value, rel=1e-5)

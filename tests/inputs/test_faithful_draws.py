@@ -27,6 +27,7 @@ def drawn(law):
     )
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     "law",
     [
@@ -123,6 +124,7 @@ def test_labels_that_do_not_match_are_refused():
             make()
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("units", [[1e3, 1e3, 1e-7], *slow([1e-9, 1e6, 1], [1, 0, 1e-12])])
 def test_units_do_not_change_a_singular_covariance(units, precision):
     correlation = np.array([[1, 1, 0.5], [1, 1, 0.5], [0.5, 0.5, 1]])
@@ -132,6 +134,7 @@ def test_units_do_not_change_a_singular_covariance(units, precision):
     np.testing.assert_allclose(found, correlation[np.ix_(varies, varies)], atol=4 * np.sqrt(2 / N))
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("law", "peer", "low", "high"),
     [
@@ -172,6 +175,7 @@ def given_to_a_black_box(inputs):
     return jax.tree.map(lambda *parts: np.concatenate(parts), *seen)
 
 
+@pytest.mark.slow
 def test_a_black_box_can_look_its_input_up():
     assert set(given_to_a_black_box(ml.Choice([0.3, 0.1]))) == {0.1, 0.3}
 

@@ -93,6 +93,7 @@ CONTINUOUS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_a_continuous_law_is_right_far_out_and_finite_beyond(name, precision):
     law, exact = CONTINUOUS[name]
@@ -134,6 +135,7 @@ def test_a_listed_value_of_tiny_probability_is_drawn():
         assert draws(law, z).tolist() == [1, 2, 2, 3]
 
 
+@pytest.mark.slow
 def test_each_coordinate_and_each_marginal_gets_its_own_tail():
     law = stats.gamma([0.5, 40.0])
     z = np.c_[SCORES[12:], SCORES[12:]]
@@ -147,6 +149,7 @@ def test_each_coordinate_and_each_marginal_gets_its_own_tail():
         assert_quantiles(x["wind"].astype(np.float32), of_scipy(stats.gumbel_r()), SCORES)
 
 
+@pytest.mark.slow
 def test_far_tails_leave_the_ordinary_laws_and_their_standard_numbers_alone():
     inputs = [stats.gamma(2.5), stats.poisson(200), ml.Uniform(), ml.LogNormal(shape=2), Exponential()]
     before = fingerprint(inputs), transformed(inputs[0], [jnp.array(9.0)])

@@ -40,6 +40,7 @@ LAWS = {
 }
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("name", LAWS)
 def test_quantiles_and_tails(name, precision):
     inside, tails = errors(LAWS[name], 200)
@@ -64,6 +65,7 @@ def test_array_parameters_and_types():
         assert (np.abs(x.mean(0) - laws[name].mean()) < 4 * x.std(0) / np.sqrt(len(x))).all()
 
 
+@pytest.mark.slow
 def test_choice():
     found = sample([ml.Choice([[1, 2], [3, 4], [5, 6]], p=[0.25, 0, 0.75]), ml.Choice({"a": [1.5, 2.5], "b": [0, 1]})])
     assert found[0].dtype.kind == "i" and set(map(tuple, found[0])) == {(1, 2), (5, 6)}
@@ -74,6 +76,7 @@ def test_choice():
 U = np.array([1e-4, 0.1, 0.5, 0.9, 0.9999])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "quantiles"),
     [
@@ -92,6 +95,7 @@ def test_truncation(law, quantiles, precision):
     np.testing.assert_allclose(jax.jit(law().icdf)(U), quantiles, rtol=3e-5 if precision == "float32" else 2e-7)
 
 
+@pytest.mark.slow
 def test_a_copula_follows_the_written_order_and_may_be_singular():
     laws = {"z": stats.expon(), "a": ml.Uniform(), "m": ml.Normal()}
     found = sample(ml.Correlated(laws, [[1, 0.8, -1], [0.8, 1, -0.8], [-1, -0.8, 1]]))
@@ -113,6 +117,7 @@ def total(x, level):
     return x["strength"] + x["count"] + x["material"]["e"] + sum(x["moduli"]) + x["wind"].sum(-1)
 
 
+@pytest.mark.slow
 def test_every_method_takes_them(key):
     model, truth = ml.Model(total, inputs=MIXED, max_level=0), special.gamma(1.5) + 5
     box = ml.blackbox(total, inputs=MIXED, vectorised=True, max_level=0)
@@ -125,6 +130,7 @@ def test_every_method_takes_them(key):
     assert within(ml.sobol(model, key, rmse=0.01).first, shares)
 
 
+@pytest.mark.slow
 def test_parameters_may_be_traced(key):
     def mean(p):
         inputs = {

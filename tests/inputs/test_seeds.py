@@ -11,6 +11,7 @@ from jaxmlmc.inputs.law_base import from_normal
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_a_seed_has_31_independent_bits(x64):
     count = 400_000
@@ -33,6 +34,7 @@ def growing(level):
     return {"field": ml.Uniform(shape=3 * 2**level), "seed": ml.Seed()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [ml.mlmc, ml.mlqmc])
 def test_a_black_box_gets_one_python_int_on_both_levels_of_a_pair(method):
     def simulate(x, level):
@@ -51,6 +53,7 @@ def test_a_traced_model_gets_the_same_seed_on_both_levels():
     assert abs(result.value - 0.5) < 4 * np.sqrt(1 / 12 / 4000)
 
 
+@pytest.mark.slow
 def test_a_seed_has_one_sobol_index():
     def simulate(x, level):
         return x["load"] + 2 * np.random.default_rng(x["seed"]).normal()

@@ -17,6 +17,7 @@ def empty_cache(monkeypatch, key):
     monkeypatch.setattr(kernel_cache, "_kept", type(kernel_cache._kept)())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["decay", "call", "average", "projectile"])
 def test_one_kernel_serves_all_levels_statistics_and_methods(key, name):
     model = getattr(own_models, name)
@@ -29,6 +30,7 @@ def test_one_kernel_serves_all_levels_statistics_and_methods(key, name):
     assert len(compiled) == 1 and again.to_dict() == first.to_dict()
 
 
+@pytest.mark.slow
 def test_the_points_are_compiled_apart_from_the_model(key):
     counts = []
     for method in (ml.mlmc, ml.mlqmc, ml.sobol):
@@ -38,12 +40,14 @@ def test_the_points_are_compiled_apart_from_the_model(key):
     assert counts == [2, 1, 1]
 
 
+@pytest.mark.slow
 def test_three_indices_share_one_kernel(key):
     with compilations() as compiled:
         result = ml.mimc(own_models.quadratures, key, rmse=3e-3)
     assert len(compiled) == 1 and within(result, 1.3179021514544**3)  # the integral of (exp(r) - 1) / r
 
 
+@pytest.mark.slow
 def test_arrays_that_grow_are_compiled_once_for_each_corner(key):
     def model(key, level):
         return jnp.sort(ml.random.normal(key, (2 + level[0], 2 + level[1])), axis=None)[0]
@@ -53,6 +57,7 @@ def test_arrays_that_grow_are_compiled_once_for_each_corner(key):
     assert len(compiled) == 4
 
 
+@pytest.mark.slow
 def test_the_bits_do_not_depend_on_what_is_cached(key, monkeypatch):
     first = ml.mlmc(own_models.rod, key, samples=[100, 100])
     with compilations() as compiled:
@@ -61,6 +66,7 @@ def test_the_bits_do_not_depend_on_what_is_cached(key, monkeypatch):
     assert ml.mlmc(own_models.rod, key, samples=[100, 100]).to_dict() == first.to_dict()
 
 
+@pytest.mark.slow
 def test_a_solver_that_raises_through_callbacks_is_compiled_once(key):
     ml.mlmc(own_models.oscillator, key, samples=[9, 9])
     with compilations() as compiled:
@@ -73,6 +79,7 @@ def priced(key, level, sigma):
     return jax.nn.softplus(lax.scan(lambda s, w: (s * (1 + sigma * w), None), 1.0, dw)[0] * (1 + sigma / len(dw)))
 
 
+@pytest.mark.slow
 def test_estimate_and_its_gradient_do_not_grow_with_the_levels(key):
     def loops(levels):
         slope = jax.grad(lambda sigma: ml.estimate(priced, key, ml.Plan([200] * levels), sigma).value)
@@ -81,6 +88,7 @@ def test_estimate_and_its_gradient_do_not_grow_with_the_levels(key):
     assert loops(5) == loops(9)
 
 
+@pytest.mark.slow
 def test_shared_levels_have_the_derivatives_of_each_level_alone(key):
     samples = (300, 70, 30, 9, 5)
     value, slope = jax.jit(jax.value_and_grad(lambda a: ml.estimate(priced, key, ml.Plan(samples), a).value))(0.2)
@@ -88,6 +96,7 @@ def test_shared_levels_have_the_derivatives_of_each_level_alone(key):
     np.testing.assert_allclose(flat([value, slope]), expected, rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_many_parameters_and_second_derivatives_go_through_shared_loops(key, float64):
     def value(sigmas):
         return ml.estimate(lambda key, level: priced(key, level, sigmas.mean()), key, ml.Plan((9, 5, 3))).value

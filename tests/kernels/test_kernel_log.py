@@ -102,6 +102,7 @@ def test_a_fault_in_a_trial_leaves_its_traceback(caplog, monkeypatch):
     assert [record.exc_info[0] for record in caplog.records if record.exc_info] == [ZeroDivisionError]
 
 
+@pytest.mark.slow
 def test_a_fault_in_reading_outputs_is_not_blamed_on_the_simulator(monkeypatch):
     monkeypatch.setattr(simulator_outputs, "_labels", broken)
     with pytest.raises(ZeroDivisionError):

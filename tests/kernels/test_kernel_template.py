@@ -105,16 +105,19 @@ PATHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHARED)
 def test_levels_that_differ_in_numbers_or_lengths_share_one_template(name):
     assert templates(lambda key, n: SHARED[name](key, normal(key), n), [2, 3, 8]) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PATHS)
 def test_levels_of_a_brownian_path_share_one_template(name):
     assert templates(PATHS[name], [0, 1, 3]) == 1
 
 
+@pytest.mark.slow
 def test_sharing_in_float64(float64):
     assert (
         templates(
@@ -124,6 +127,7 @@ def test_sharing_in_float64(float64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", APART)
 def test_levels_that_really_differ_do_not(name):
     assert templates(lambda key, n: APART[name](key, normal(key), n), [2, 3]) == 2
@@ -134,6 +138,7 @@ def test_a_long_sum_keeps_its_digits(key):
     assert result.value == pytest.approx(0.6, rel=2e-7)
 
 
+@pytest.mark.slow
 def test_inputs_that_grow_share_one_template(key):
     def path(z, level):
         return walk(1.0, z / (1 + jnp.arange(len(z))))[0]

@@ -109,6 +109,7 @@ def test_a_large_integer_in_args_is_never_wrapped(key, large):
         ml.estimate(model, key, ml.Plan((2,)), args)
 
 
+@pytest.mark.slow
 def test_a_large_integer_is_right_in_x64_in_a_black_box_and_where_it_is_unused(key):
     def model(x, level, args):
         return 1.0 * args[0]

@@ -32,7 +32,8 @@ def choices(model, levels, samples, **runtime):
 
 def code(choice):
     template = choice.template
-    return template.function().lower(list(template.operand_types), template.input_types(4)).as_text()
+    traced = template.function().trace(list(template.operand_types), template.input_types(4))
+    return str(traced.jaxpr) + traced.lower().as_text()
 
 
 def walk(key, level):
@@ -43,10 +44,11 @@ def walk(key, level):
 @pytest.mark.parametrize("samples", [1, 1e12])
 def test_slow_primitives_are_replaced(samples):
     (rewritten,), (plain,) = (choices(walk, [3], samples, rewrite=rewrite) for rewrite in (True, False))
-    for slow in ("@threefry2x32", "stablehlo.reduce_window", "applies stablehlo.add"):
+    for slow in ("random_bits[", "random_split[", "reduce_sum[", "stablehlo.reduce_window"):
         assert slow in code(plain) and slow not in code(rewritten)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generator", ["rbg", "threefry2x32"])
 def test_other_generators_keep_their_bits(key, generator):
     def model(key, level):
@@ -84,6 +86,7 @@ DRAWS = {
 }
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("name", DRAWS)
 def test_only_draws_that_repeat_are_shared(key, name):
     draw, expected_draws = DRAWS[name]
@@ -102,6 +105,7 @@ def mostly_arithmetic(key, level):
     return lax.fori_loop(0, 100 * 2**level, lambda _, x: jnp.sin(x), normal(key))
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("model", "rewrite", "is_joined"),
     [(own_models.call, True, True), (own_models.call, False, False), (mostly_arithmetic, True, False)],
@@ -125,6 +129,7 @@ def test_joined_levels_give_the_adaptive_run_that_the_plain_path_gives(key, prec
     assert joined.value == pytest.approx(plain.value, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_failed_sample_of_joined_levels_is_named(key):
     def model(key, level):
         return jnp.log(1 + brownian(key, level, steps=8)[0] * 20 * level)

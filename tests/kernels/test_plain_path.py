@@ -56,6 +56,7 @@ def tilted(key, level, a=0.5):
     return jnp.exp(a * jax.random.key_data(key)[0] / 2.0**32) + 0.5**level
 
 
+@pytest.mark.slow
 def test_without_rewriting_each_level_has_its_own_kernel(key, precision, caplog, empty_cache):
     with compilations() as compiled:
         plain = ml.mlmc(tilted, key, samples=(9, 9, 9), runtime=PLAIN)
@@ -98,6 +99,7 @@ def test_estimate_and_its_gradient_on_the_plain_path(key, precision):
     np.testing.assert_allclose(*found, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_plain_path_sees_edits_and_compiles_only_for_them(key):
     small, large = np.ones(2), np.ones(2000)
 

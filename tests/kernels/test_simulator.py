@@ -28,6 +28,7 @@ def counted(fn, calls):
     return call
 
 
+@pytest.mark.slow
 def test_every_way_of_calling_gives_the_traced_models_value(key, precision):
     expected = ml.mlmc(ml.Model(simulator, inputs=INPUTS), key, samples=[301, 7])
     with ThreadPoolExecutor(3) as pool:
@@ -36,6 +37,7 @@ def test_every_way_of_calling_gives_the_traced_models_value(key, precision):
             np.testing.assert_allclose([result.value, result.stderr], [expected.value, expected.stderr], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_is_never_called_for_padding(key):
     calls = []
     result = ml.mlmc(ml.blackbox(counted(simulator, calls), inputs=INPUTS), key, rmse=0.1)
@@ -44,6 +46,7 @@ def test_it_is_never_called_for_padding(key):
     assert result.cost == np.dot(result.samples, result.levels.cost) + result.details["checks_cost"] + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [0, 3])
 def test_an_exception_names_its_inputs_and_loses_nothing(key, threads):
     calls, broken = [], [True]
@@ -72,6 +75,7 @@ def test_other_methods_take_it(key):
     assert (np.abs(flat(first.value) - np.array([12, 1, 1]) / 14) < 4 * flat(first.stderr)).all()
 
 
+@pytest.mark.slow
 def test_an_external_program(key):
     def program(x, level):
         return float(subprocess.check_output([sys.executable, "-S", "-c", f"print(2 * {x})"]))
@@ -94,6 +98,7 @@ def test_bad_uses(key):
         ml.mlmc(ml.blackbox(lambda x, level: np.nan, inputs=INPUTS), key, samples=[9])
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_loses_a_worker_halfway(key, tmp_path):
     def simulate(x, level):
         with contextlib.suppress(FileExistsError):
@@ -115,6 +120,7 @@ def test_a_dask_cluster_loses_a_worker_halfway(key, tmp_path):
     assert found.samples == (40, 40) and found.value == pytest.approx(run().value, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_chunks_grow_to_fill_a_large_pool(key):
     running, most = set(), [0]
 

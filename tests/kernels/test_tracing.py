@@ -48,6 +48,7 @@ class Simulator:
         return self.gain() * self.factor + self.offset
 
 
+@pytest.mark.slow
 @each_way
 def test_a_global_read_by_a_second_method_a_class_attribute_and_a_slot(value, monkeypatch):
     model = Simulator()
@@ -63,6 +64,7 @@ def test_a_global_read_by_a_second_method_a_class_attribute_and_a_slot(value, mo
     assert not compiled
 
 
+@pytest.mark.slow
 @each_way
 def test_a_modules_dict_and_a_data_frame(value):
     settings, table = types.ModuleType("settings"), pd.DataFrame({"a": [1.0, 2.0]})
@@ -78,6 +80,7 @@ def test_a_modules_dict_and_a_data_frame(value):
     assert value(model) == 14
 
 
+@pytest.mark.slow
 def test_a_reloaded_module(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
@@ -94,6 +97,7 @@ def test_a_reloaded_module(tmp_path, monkeypatch):
     del sys.modules["physics"]
 
 
+@pytest.mark.slow
 @each_way
 @pytest.mark.parametrize("kind", [types.SimpleNamespace, dataclasses.make_dataclass("Box", ["scale"], eq=False)])
 def test_a_mutable_object_in_args(value, kind):
@@ -131,6 +135,7 @@ def test_the_body_of_a_custom_jvp(value, monkeypatch):
     assert value(lambda key, level, a: amplified(a), 2.0) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [amplified, passed])
 def test_a_custom_rule_alone(function, monkeypatch):
     def model(key, level, a):
@@ -170,6 +175,7 @@ LOOPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOOPS)
 def test_a_loop_body_that_jax_has_traced_before(name, monkeypatch):
     monkeypatch.setitem(globals(), "WEIGHTS", np.ones(3))
@@ -181,6 +187,7 @@ def test_a_loop_body_that_jax_has_traced_before(name, monkeypatch):
     assert by_mc(LOOPS[name], 1.0) == pytest.approx(6)
 
 
+@pytest.mark.first_is_quick
 @each_way
 @pytest.mark.parametrize("shape", [(), (4,), (2000,)])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64])
@@ -196,6 +203,7 @@ def test_an_array_edited_in_place_even_if_jax_holds_a_copy(value, shape, dtype):
     assert value(model) == pytest.approx(2) and held
 
 
+@pytest.mark.slow
 def test_a_work_array_that_is_filled_twice_is_taken_as_plain_jax_takes_it(key, precision):
     work = np.zeros(4)
 
@@ -210,6 +218,7 @@ def test_a_work_array_that_is_filled_twice_is_taken_as_plain_jax_takes_it(key, p
     assert_same_values(model, key)  # JAX now holds a trace of its own
 
 
+@pytest.mark.slow
 def test_a_work_array_is_taken_as_each_level_filled_it(key, precision):
     work = np.zeros(4)
 
@@ -221,6 +230,7 @@ def test_a_work_array_is_taken_as_each_level_filled_it(key, precision):
     assert list(ml.mlmc(model, key, samples=(2, 2, 2)).levels.mean) == [0, 4, 4] and held
 
 
+@pytest.mark.slow
 def test_an_array_edited_in_place_under_a_new_jit():
     weights, kept = np.ones(3), []
 
@@ -233,6 +243,7 @@ def test_an_array_edited_in_place_under_a_new_jit():
     assert by_mc(model) == 6
 
 
+@pytest.mark.slow
 def test_many_constants_need_no_search_of_the_heap(monkeypatch):
     rows = list(np.arange(400.0).reshape(100, 4))
     monkeypatch.delattr(gc, "get_referrers")
@@ -256,6 +267,7 @@ def test_a_jax_that_keeps_its_copies_another_way_is_left_alone(monkeypatch, capl
     assert by_mc(lambda key, level: jnp.sum(WEIGHTS)) == WEIGHTS.sum()
 
 
+@pytest.mark.slow
 def test_the_parameters_of_a_law_edited_in_place():
     centre = np.ones(2)
     model = ml.Model(lambda x, level: x.sum(), inputs=ml.Normal(centre, 0))
@@ -264,6 +276,7 @@ def test_the_parameters_of_a_law_edited_in_place():
     assert by_mc(model) == 4
 
 
+@pytest.mark.slow
 def test_a_function_under_jit_is_traced_once():
     chex.clear_trace_counter()
     solver = jax.jit(chex.assert_max_traces(lambda x: 2 * x, n=1))
@@ -274,6 +287,7 @@ def test_a_function_under_jit_is_traced_once():
     assert by_mc(model) == by_mc(model) == by_estimate(model) == 8
 
 
+@pytest.mark.slow
 @each_way
 def test_jax_settings_count_as_in_a_first_call(value):
     def model(key, level):
@@ -291,6 +305,7 @@ def test_jax_settings_count_as_in_a_first_call(value):
     assert found[0] == found[3] != found[2] and list(map(int, found)) == [23, 52, 23, 23]
 
 
+@pytest.mark.slow
 def test_the_matrix_precision_reaches_the_kernel():
     def model(key, level):
         return jnp.ones((2, 2)) @ (1 + ml.random.uniform(key, (2, 2)) / 1000)

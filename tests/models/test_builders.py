@@ -12,11 +12,13 @@ from tests.toys import within
 normal = ml.random.normal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", list(cases.cases()), ids=lambda case: case.model.__name__)
 def test_the_answer(case):
     assert within(case.run(0, rmse=case.tolerances[1]), case.truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "rate"),
     [
@@ -34,6 +36,7 @@ def test_the_rate_at_which_the_variance_falls(key, model, rate):
     assert report.levels.consistency.max() < 4.5
 
 
+@pytest.mark.slow
 def test_args_and_pytrees(key, precision):
     model = ml.models.nested(
         lambda key, p: {"x": p * normal(key)},
@@ -44,6 +47,7 @@ def test_args_and_pytrees(key, precision):
     assert within(ml.mlmc(ml.grad(model), key, rmse=0.05, args=2.0), {"square": 4, "one": 0})
 
 
+@pytest.mark.slow
 def test_many_jumps_in_a_step_are_the_same_on_both_levels(key, precision):
     model = ml.models.sde(
         lambda t, x, p: p,
@@ -61,6 +65,7 @@ def test_many_jumps_in_a_step_are_the_same_on_both_levels(key, precision):
     assert slope(0.5) == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_counts_stay_whole_and_never_go_below_zero(key):
     model = ml.models.reactions(lambda x: 5 * x, [[-1]], [3], lambda x: x[0])
     found = np.array(jax.jit(jax.vmap(lambda key: model.coupled(key, 1)))(jax.random.split(key, 500)))
@@ -87,6 +92,7 @@ def test_refusals(key):
         ml.mlmc(reactions(lambda x: x - 5, [[1]], [1], lambda x: x > 0), key, rmse=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1e-3, 0.3, 5, 15.99, 16, 40, 1e3, 1e6])
 def test_poisson_fits_its_law(key, rate, precision):
     size, law = 1_000_000, stats.poisson(rate)
@@ -97,6 +103,7 @@ def test_poisson_fits_its_law(key, rate, precision):
     assert stats.chisquare(np.bincount(np.searchsorted(edges, drawn), minlength=len(expected)), expected).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_the_expansion_is_as_close_as_its_constant_says(float64):
     z = np.linspace(-7, 7, 4_000_001)
     masses = np.bincount(
@@ -105,5 +112,6 @@ def test_the_expansion_is_as_close_as_its_constant_says(float64):
     assert np.abs(masses - stats.poisson.pmf(range(len(masses)), 16)).sum() / 2 < 1e-5
 
 
+@pytest.mark.slow
 def test_poisson_is_independent_of_normal(key):
     assert abs(np.corrcoef(ml.random.poisson(key, 4.0, 10_000), normal(key, 10_000))[0, 1]) < 0.04

@@ -10,6 +10,7 @@ from jaxmlmc.inputs import draw
 from jaxmlmc.random.fields import square_field, square_field_size
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("length", [0.1, 0.3])
 def test_a_field_on_inputs_has_the_exact_covariance(length, float64):
     modes = jax.vmap(lambda z: square_field(z, 5, length).ravel())(jnp.eye(square_field_size(5, length)))

@@ -15,6 +15,7 @@ def idle(x0):
     return ml.models.reactions(lambda x, *args: 0 * x, [[-1]], x0, lambda x, *args: x[0])
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("x0", [[5_000_000_000], pytest.param(lambda: np.array([5e9]), marks=pytest.mark.slow)])
 def test_a_start_beyond_int32_is_right_or_names_x64(x0, key, precision):
     if precision == "float64":
@@ -49,6 +50,7 @@ def counting(**options):
     )
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("rate", "bound", "args", "mean"),
     [
@@ -109,6 +111,7 @@ def test_hestons_model_has_a_vega(scheme, key, precision):
     assert result.converged and abs(result.value - 39.21) < 4 * result.rmse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("root", [jnp.sqrt, pytest.param(lambda v: v**0.7, marks=pytest.mark.slow)])
 def test_a_root_that_reaches_zero_has_a_derivative_in_both_modes(root, key, precision):
     """The state is a martingale, so the derivative of its mean in its start is 1."""

@@ -68,6 +68,7 @@ def permeabilities(cells):
     return jnp.asarray([sigma * root @ rng.normal(size=root.shape) @ root.T for sigma in (0, 0.5, 1, 2)])
 
 
+@pytest.mark.slow
 def test_darcy_fluxes_match_a_direct_solve(precision):
     fields = permeabilities(32)
     ours, iterations = fluxes(fields)
@@ -97,6 +98,7 @@ def rough_problem(nx, ny, fixed):
     return Stiffness(edges), load, direct(assemble(nodes, blocks, load.size), load.ravel(), free).reshape(load.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nx", "ny", "fixed"), [(64, 8, (True, True)), (4, 32, (True, False)), (14, 14, (False, True))]
 )
@@ -107,6 +109,7 @@ def test_the_solver_on_stretched_grids(nx, ny, fixed, float64):
     assert iterations <= 40  # the error halves at each step, at least
 
 
+@pytest.mark.slow
 def test_a_solve_that_does_not_converge_is_nan():
     stiffness, load, _ = rough_problem(4, 4, (True, True))
     options = SolverOptions((True, True), 1e-6, coarsest=4, iterations=2)
@@ -114,6 +117,7 @@ def test_a_solve_that_does_not_converge_is_nan():
     assert np.isnan(u[0]).all() and iterations[0] == 2 and (u[1] == 0).all()
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(("level", "precision"), [((5, 0), "float32"), ((1, 5), "float64")], indirect=["precision"])
 def test_elliptic_matches_a_direct_solve_on_stretched_grids(level, precision):
     y = np.array([[1.0, -1.0], [-0.3, 0.8]])
@@ -122,6 +126,7 @@ def test_elliptic_matches_a_direct_solve_on_stretched_grids(level, precision):
     np.testing.assert_allclose(ours, expected, rtol=1e-5 if precision == "float32" else 1e-9)
 
 
+@pytest.mark.slow
 def test_elliptic_has_its_known_moments(float64):
     """By Gauss quadrature over the inputs. Limits are extrapolated from two grids, since the error is of order 2."""
     nodes, weights = np.polynomial.legendre.leggauss(8)
@@ -133,6 +138,7 @@ def test_elliptic_has_its_known_moments(float64):
     np.testing.assert_allclose(found, [0.7295579, 0.0164950, 0.6241740], atol=5e-6)
 
 
+@pytest.mark.slow
 def test_the_darcy_probability(key):
     result = ml.failure_probability(ml.models.darcy(), key, threshold=1.5, rmse=0.005, error_bound="estimate")
     assert result.rmse <= 0.005 and abs(result.value - 0.962) < 3 * np.hypot(0.005, 0.003)

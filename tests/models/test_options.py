@@ -19,6 +19,7 @@ PRICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRICES)
 def test_price(name, key, precision):
     tolerance = 0.002 if name.startswith("geometric") else 0.01
@@ -27,6 +28,7 @@ def test_price(name, key, precision):
     assert abs(result.value - PRICES[name]) < 3 * tolerance
 
 
+@pytest.mark.slow
 def test_first_example(key, precision):
     def decay(key, level):
         u0, rate = jnp.array([10.0, -1.0]) + jnp.array([2.0, 0.25]) * ml.random.normal(key, (2,))
@@ -39,6 +41,7 @@ def test_first_example(key, precision):
     assert str(result).startswith("3.79") and "kurtosis" in str(result)
 
 
+@pytest.mark.slow
 def test_euler_variance_table(key):
     n, table = 200_000, np.array([161.8, 4.442, 1.058, 0.2725, 0.06892, 0.01721])
     levels = ml.mlmc(ml.models.european_call(scheme="euler", refinement=4), key, samples=[n] * 6).levels
@@ -47,6 +50,7 @@ def test_euler_variance_table(key):
     assert abs(levels.mean[0] - 10.203737) < 4 * np.sqrt(table[0] / n)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("name", ["lookback_call", "digital_call", "barrier_call"])
 def test_the_fast_path_has_the_means_of_fn(name, key):
     model, n = getattr(ml.models, name)(), 2_000_000
@@ -54,12 +58,14 @@ def test_the_fast_path_has_the_means_of_fn(name, key):
     assert abs(summed.value - direct.value) < 4 * np.hypot(summed.stderr, direct.stderr)
 
 
+@pytest.mark.slow
 def test_fn_follows_one_path_through_the_levels(key):
     model = ml.models.european_call()
     variance = ml.mlmc(ml.Model(model.fn), key, samples=[20_000] * 4).levels.variance
     assert 3 < variance[2] / variance[3] < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "beta"), [("euler", 1), ("milstein", 2)])
 def test_vector_state_with_matrix_noise(scheme, beta, key):
     drift, loading = np.array([[-0.3, 0.2], [0.0, -0.1]]), np.array([[0.5, 0.2, 0.0], [0.1, 0.0, 0.6]])
@@ -77,6 +83,7 @@ def test_vector_state_with_matrix_noise(scheme, beta, key):
     assert result.rates.beta[1] == pytest.approx(beta, abs=0.15)
 
 
+@pytest.mark.slow
 def test_time_dependence_tracking_and_args(key):
     model = ml.models.sde(
         lambda t, x, a: a * t + 0 * x,

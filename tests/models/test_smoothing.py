@@ -21,6 +21,7 @@ def test_fine_indices_give_the_prior_and_posterior_means():
         assert scheme.integral.sum() + shift == pytest.approx(truth, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_noise_is_shared_exactly_across_modes_and_steps(key, monkeypatch):
     np.testing.assert_array_equal(smoothing._noise(key, 8, 20)[:4, :5], smoothing._noise(key, 4, 5))
     # Without the linear term the steps are exact, so halving them must leave each path where it was.
@@ -31,11 +32,13 @@ def test_noise_is_shared_exactly_across_modes_and_steps(key, monkeypatch):
     np.testing.assert_allclose((fine[-1] ** 2).sum(-1), 0.1 * -np.expm1(-rate / 2) / (2 * rate))
 
 
+@pytest.mark.slow
 def test_conditioning_gives_the_posterior_mean_at_the_papers_noise(key):
     result = ml.mimc(ml.models.spde_smoothing(sigma=0.05), key, rmse=1e-4)
     assert within(result, POSTERIOR[0.05]) and result.rmse <= 1e-4
 
 
+@pytest.mark.slow
 def test_the_ratio_gives_the_posterior_mean_at_larger_noise(key):
     model = ml.models.spde_smoothing(sigma=0.2, method="ratio")
     with pytest.warns(ml.ConvergenceWarning, match="N was capped"):  # the variance falls as 1 / modes
@@ -50,6 +53,7 @@ def test_the_ratio_warns_at_the_papers_noise(key):
     assert result.details["effective_samples"] < 50
 
 
+@pytest.mark.slow
 def test_elliptic_by_both_estimators(key):
     """On few levels, which share their kernels."""
     model = dataclasses.replace(ml.models.elliptic(), max_level=1, exact_top=True)
@@ -74,6 +78,7 @@ def test_bad_arguments(options):
         ml.models.spde_smoothing(**options)
 
 
+@pytest.mark.slow
 def test_other_observations_are_used(key, precision):
     low, high = (ml.models.spde_smoothing(observations=np.full((2, 3), y)).fn for y in (0.0, 1.0))
     assert jax.jit(lambda key: high(key, (0, 0)) - low(key, (0, 0)))(key) > 0.05

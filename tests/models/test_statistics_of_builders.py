@@ -27,6 +27,7 @@ def up_to(level, model):
     return dataclasses.replace(model, max_level=level, exact_top=True)
 
 
+@pytest.mark.slow
 def test_the_risk_of_a_nested_mean_is_that_of_its_finest_level(key, precision):
     result = ml.mlmc(up_to(3, LOSS), key, samples=[40_000] * 4, statistic=RISK)
     assert within(result, risk_of(1 + 9 / 16))

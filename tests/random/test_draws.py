@@ -19,12 +19,14 @@ def keys_of(root=0, name=("level", 0), start=0, n=2**18):
 pairs = jax.jit(jax.vmap(lambda key: ml.random.normal(key, 2)))
 
 
+@pytest.mark.slow
 def test_threefry_is_jaxs_own():
     words = np.random.default_rng(0).integers(2**32, size=(4,), dtype=np.uint32)
     ours = jax.jit(threefry.threefry)(tuple(words[:2]), tuple(words[2:]))
     np.testing.assert_array_equal(ours, jax.extend.random.threefry_2x32(words[:2], words[2:]))
 
 
+@pytest.mark.slow
 def test_box_muller_matches_the_formula():
     a, b = np.random.default_rng(0).integers(2**32, size=(2, 10_000), dtype=np.uint32)
     u, angle = ((a >> 1) + 0.5) / 2**31, (((b >> 9) + 0.5) / 2**23 - 0.5) * np.pi
@@ -32,6 +34,7 @@ def test_box_muller_matches_the_formula():
     np.testing.assert_allclose(jax.jit(draws.box_muller)(a, b)[u < 0.99], expected[u < 0.99], atol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precise", [False, True])
 def test_normal_distribution_and_tails(key, precision, precise):
     z = np.asarray(ml.random.normal(key, 2**22, precise=precise))
@@ -49,6 +52,7 @@ def test_normal_reaches_past_six():
     assert 9 < abs(draws._precise_normal(jnp.uint32(0), jnp.uint32(0), np.float32)) < 9.4
 
 
+@pytest.mark.slow
 def test_uniform_is_open_and_even(key, precision):
     u = np.asarray(ml.random.uniform(key, 2**19))
     assert u.dtype == precision and u.min() > 0 and u.max() < 1
@@ -56,6 +60,7 @@ def test_uniform_is_open_and_even(key, precision):
     assert draws.midpoint(np.uint32(2**32 - 1), 23) < 1
 
 
+@pytest.mark.slow
 def test_independence_across_samples_levels_and_neighbouring_keys():
     z = np.asarray(pairs(keys_of()))
     n = len(z) - 1024
@@ -68,6 +73,7 @@ def test_independence_across_samples_levels_and_neighbouring_keys():
         assert abs(np.mean(z[:n, 0] * other)) < 4 / np.sqrt(n)
 
 
+@pytest.mark.slow
 def test_index_and_uniform_are_independent_of_the_first_draw(key):
     z = ml.random.normal(key, 2**16)
     for other in (ml.random.normal(key, 2**16, index=1), ml.random.uniform(key, 2**16)):
@@ -78,6 +84,7 @@ def as_integers(batch):
     return np.ascontiguousarray(jax.random.key_data(batch)).view(np.uint64).ravel()
 
 
+@pytest.mark.slow
 def test_no_key_repeats_across_the_32_bit_boundary_or_after_splitting():
     batches = [keys_of(start=start, n=2**16) for start in (0, 2**32 - 2**15, 2**40)]
     children = jax.vmap(lambda key: jax.random.split(key, 4))(batches[0])
@@ -94,6 +101,7 @@ def test_keys_and_numbers_never_change():
     np.testing.assert_allclose(pairs(batch)[0], [0.021734, 1.148069], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", [ml.random.normal, ml.random.uniform])
 def test_a_small_draw_is_the_start_of_a_large_one(key, draw):
     large = draw(key, (10, 10)).ravel()
@@ -101,6 +109,7 @@ def test_a_small_draw_is_the_start_of_a_large_one(key, draw):
         np.testing.assert_allclose(draw(key, n), large[:n], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refinement", [2, 3])
 def test_brownian_levels_are_one_path(refinement):
     def paths(key):

@@ -55,6 +55,7 @@ def test_the_covariance_is_exact(shape, length, nu, float64):
         np.testing.assert_allclose(row(point), expected[point], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_samples_are_normal_with_that_covariance(key, precision):
     count, expected = 20_000, matern((5, 4), 0.4, 0.5)
     values = draws(key, count, (5, 4), length=0.4).reshape(count, -1)
@@ -64,6 +65,7 @@ def test_samples_are_normal_with_that_covariance(key, precision):
     assert ml.random.gaussian_field(key, (5, 4), length=0.4).dtype == precision
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimensions", "nu", "sizes"), [(1, 1.5, (17, 33, 65)), (2, 0.5, (9, 17, 33))])
 def test_one_key_is_one_field_on_every_grid(dimensions, nu, sizes, key):
     """Shared points differ by the modes that the coarser grid lacks, whose variance falls as ``h**(2 nu)``."""
@@ -73,6 +75,7 @@ def test_one_key_is_one_field_on_every_grid(dimensions, nu, sizes, key):
     np.testing.assert_allclose(np.log2(gaps[:-1] / gaps[1:]), 2 * nu, atol=0.25)
 
 
+@pytest.mark.slow
 def test_a_field_does_not_depend_on_its_batch_or_the_kind_of_key(key):
     alone = ml.random.gaussian_field(jax.random.split(key, 3)[1], 9, length=0.2)
     np.testing.assert_allclose(draws(key, 3, 9, length=0.2)[1], alone, atol=1e-5)

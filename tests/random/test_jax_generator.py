@@ -19,23 +19,27 @@ def assert_same_keys(found, expected):
     np.testing.assert_array_equal(jax.random.key_data(found), jax.random.key_data(expected), strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "shape"), [(32, ()), (32, (5,)), (32, (7, 9)), (32, (0,)), (8, (3,)), (64, (30,))])
 def test_bits(width, shape, float64):
     expected = each(lambda key: jax.random.bits(key, shape, f"uint{width}"))
     np.testing.assert_array_equal(jax_generator.bits(KEYS, width, shape), expected, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1,), (2,), (3, 4)])
 def test_split(shape):
     assert_same_keys(jax_generator.split(KEYS, shape), each(lambda key: jax.random.split(key, shape)))
 
 
+@pytest.mark.slow
 def test_fold_in_broadcasts():
     numbers = np.array([[0, 7, 2**32 - 1]], np.uint32)
     expected = jax.vmap(jax.vmap(jax.random.fold_in), (0, None))(KEYS, numbers[0])
     assert_same_keys(jax_generator.fold_in(KEYS, numbers), expected)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("is_constant", [False, True])
 def test_words_that_spell_nan_or_a_subnormal_number_pass_unchanged(key, is_constant):
     """The words of a key travel as floats. One in 256 is each of these, and XLA may fold those of a constant key."""

@@ -48,6 +48,7 @@ def test_a_round_in_parts_and_in_any_order(record, store):
     assert not len(record.failed()["error"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [None, np.nan, np.inf, pd.NA, "", " NA "])
 def test_a_missing_output_fails_its_call(record, missing):
     record.tell({"call": [1, 2], "u": [1.0, 2.0], "v": [3.0, missing]})

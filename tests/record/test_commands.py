@@ -119,6 +119,7 @@ def test_names_stay_text(record):
     assert list(ml.Record("names.db").done()) == ["call", "level", *sorted(names), "y", "seconds"]
 
 
+@pytest.mark.slow
 @settings(derandomize=True, database=None, deadline=None, max_examples=40)
 @given(numbers=st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=8))
 def test_numbers_read_back_exactly(tmp_path_factory, numbers):

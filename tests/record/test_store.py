@@ -88,6 +88,7 @@ TREES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, database=None, deadline=None, max_examples=60)
 @given(output=TREES)
 def test_any_output_comes_back_exactly(tmp_path_factory, output):

@@ -77,6 +77,7 @@ def assert_little_padding(seen):
     assert 0 < sum(seen.ran) <= sum(max(2 * asked, 64) for asked in seen.asked)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_same_samples_with_little_padding_and_only_moments_fetched(name):
     with accelerated() as few:
@@ -124,6 +125,7 @@ def over_a_path(key, level):
     return lax.scan(lambda x, dw: (x * (1 + dw), None), 1.0, ml.random.brownian(key, level, steps=3))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "changes"),
     [(each, {}) for each in (counted, halved, over_a_path, ml.models.european_call())]
@@ -136,6 +138,7 @@ def test_loops_in_blocks_take_the_same_steps(model, changes):
     assert_same(found[1], ml.mc(model, KEY, level=6, samples=20))
 
 
+@pytest.mark.slow
 def test_a_gradient_through_blocks():
     def slope():
         call, plan = ml.models.european_call(), ml.Plan((50, 20, 20, 20))
@@ -146,6 +149,7 @@ def test_a_gradient_through_blocks():
     np.testing.assert_allclose(found, slope(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_code_is_chosen_for_the_platform_that_it_is_lowered_for():
     def text(function, platform):
         return jax.export.export(jax.jit(function), platforms=[platform])(KEY).mlir_module()

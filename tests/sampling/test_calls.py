@@ -108,6 +108,7 @@ def numbers(result):
     return flat(result.value if hasattr(result, "value") else result.mean)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmlmc.ConvergenceWarning")
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_is_served_by_the_user_an_executor_and_the_record(path, tmp_path, pool, name):
@@ -128,6 +129,7 @@ def test_every_method_is_served_by_the_user_an_executor_and_the_record(path, tmp
         np.testing.assert_allclose(numbers(method(box(formula))), numbers(first), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_record_serves_another_statistic_and_changes_no_bit(path, precision):
     simulator = Logged()
     model = box(simulator, record=path)
@@ -137,6 +139,7 @@ def test_a_record_serves_another_statistic_and_changes_no_bit(path, precision):
     assert len(simulator.calls) == 45 + 2 * 9 + 1 and len(ml.Record(path).done()["call"]) == 45 + 2 * 9
 
 
+@pytest.mark.slow
 def test_inputs_that_grow_are_the_same_to_the_last_bit_in_any_request(path):
     simulator = Logged(lambda x, level: x.sum(-1))
     model = ml.blackbox(simulator, inputs=lambda level: ml.LogNormal(0.1, 0.3, shape=2**level), record=path)
@@ -146,6 +149,7 @@ def test_inputs_that_grow_are_the_same_to_the_last_bit_in_any_request(path):
     assert simulator.repeats == 2 and len(set(simulator.calls)) <= 5 + 20 + 2 * (10 + 5 + 3)
 
 
+@pytest.mark.slow
 def test_costs_come_from_the_times_in_the_record(path, monkeypatch):
     clock = [0.0]
 
@@ -225,6 +229,7 @@ def test_pending_lists_a_whole_round_and_asks_for_nothing_twice(path):
     assert result.value["y"] == ml.mlmc(box(formula), KEY, samples=[20, 6, 3]).value
 
 
+@pytest.mark.slow
 def test_pending_has_the_estimate_so_far_and_works_with_a_checkpoint(path, tmp_path):
     saving = ml.Runtime(checkpoint=tmp_path / "run")
     result, waits, ids = by_hand(lambda: ml.mlmc(box(None, record=path), KEY, rmse=0.01, runtime=saving), path)
@@ -369,6 +374,7 @@ def test_samples_that_raise_are_dropped_as_nan_is(pool, options):
     assert result.value == pytest.approx(expected.value, rel=1e-12)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("options", WAYS)
 def test_nearly_all_calls_failing_stops_the_run_at_once(pool, options):
     simulator = Logged(fails=lambda x, level: True)
@@ -377,6 +383,7 @@ def test_nearly_all_calls_failing_stops_the_run_at_once(pool, options):
     assert len(set(simulator.calls)) < (5000 if len(options) == 2 else 100)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("options", [{}, {"executor": True}])
 def test_a_failed_call_is_recorded_and_is_all_that_the_next_run_repeats(path, pool, options):
     simulator = Logged(fails=lambda x, level: level == 1 and x[0] > 1)

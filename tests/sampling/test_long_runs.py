@@ -59,6 +59,7 @@ def assert_ends_unbroken(path, unbroken):
     assert samples == unbroken[0] and value == pytest.approx(unbroken[1], rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [3, 2])
 def test_devices_and_batch_sizes_change_nothing(alone, devices):
     with started("methods", cpus=3, devices=devices, batch_size=4) as process:
@@ -75,6 +76,7 @@ def test_jax_chooses_the_device_and_more_devices_compile_no_more():
     assert compiled == 1 and is_same
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one_and_with_each_other(alone):
     port, job = free_port(), "methods+measured"
     with started(job, cluster=[port, 0]) as first, started(job, cluster=[port, 1]) as second:
@@ -83,6 +85,7 @@ def test_two_processes_agree_with_one_and_with_each_other(alone):
     assert_same(found[0], alone)
 
 
+@pytest.mark.slow
 def test_sigkill_at_any_moment_loses_no_saved_work(tmp_path, unbroken):
     path, chance = str(tmp_path / "run"), random.Random(0)
     for during_a_save in (True, False, True, False):
@@ -96,6 +99,7 @@ def test_sigkill_at_any_moment_loses_no_saved_work(tmp_path, unbroken):
     assert_ends_unbroken(path, unbroken)
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves(tmp_path, unbroken):
     with started("checkpointed", path=str(tmp_path / "run")) as process:
         saves(process, 5)
@@ -104,6 +108,7 @@ def test_ctrl_c_saves(tmp_path, unbroken):
     assert_ends_unbroken(tmp_path / "run", unbroken)
 
 
+@pytest.mark.slow
 def test_killing_one_process_ends_the_other_and_one_resumes(tmp_path, unbroken):
     port, path = free_port(), str(tmp_path / "run")
     with (

@@ -22,6 +22,7 @@ def direct(indices):
     return np.asarray(jax.vmap(lambda key: LINEAR.fn(key, 0))(keys), float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [1, 4, None])
 def test_exactly_the_samples_asked_for(key, batch_size):
     result, values = ml.mlmc(LINEAR, key, samples=[7], runtime=ml.Runtime(batch_size=batch_size)), direct(np.arange(7))
@@ -29,6 +30,7 @@ def test_exactly_the_samples_asked_for(key, batch_size):
     assert result.stderr == pytest.approx(values.std(ddof=1) / np.sqrt(7), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_no_drift_in_tens_of_millions_of_float32_samples(key):
     plain, shifted = (ml.mlmc(LINEAR, key, samples=[3e7], args=(1.0, offset)) for offset in (0.0, 1e3))
     assert within(plain, 2) and abs(shifted.value - 1e3 - plain.value) < plain.stderr / 10
@@ -36,6 +38,7 @@ def test_no_drift_in_tens_of_millions_of_float32_samples(key):
     assert shifted.stderr == pytest.approx(plain.stderr, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_counts_above_32_bits(key):
     start, few = 2**32 - 5, ml.mlmc(LINEAR, key, samples=[10])
     tally = few._state.tallies["level", 0]
@@ -58,6 +61,7 @@ def test_other_keys(impl):
     assert within(a, 2) and within(b, 2) and a.value != b.value
 
 
+@pytest.mark.slow
 def test_nothing_is_compiled_again(key):
     def model():
         return ml.Model(lambda key, level, a: a["scale"] * normal(key) * (1 + 8.0**-level), max_level=2, exact_top=True)
@@ -71,6 +75,7 @@ def test_nothing_is_compiled_again(key):
     assert first and not later
 
 
+@pytest.mark.slow
 def test_the_cache_is_bounded(key, monkeypatch):
     monkeypatch.setattr(kernel_cache, "_kept", type(kernel_cache._kept)())
     monkeypatch.setattr(kernel_cache, "KEPT", 5)
@@ -101,6 +106,7 @@ def test_batches_shrink_as_levels_get_dearer(key, monkeypatch):
     assert batch_size_used(ml.Model(iterated, cost=lambda level: 8**level), key, 6, monkeypatch) <= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"statistic": "covariance"}, {"replicates": 4}, {"groups": [(0, 1)]}])
 def test_a_fused_kernel_gives_what_the_stages_give(key, monkeypatch, options):
     model = ml.Model(lambda x, level: jnp.array([x.prod(), x[0] + 2.0**-level * x[1]]), inputs=ml.Normal(1, 1, 2))
@@ -116,6 +122,7 @@ def test_a_fused_kernel_gives_what_the_stages_give(key, monkeypatch, options):
 HOLED = shared(lambda key, h: jnp.where((h == 0.5) & (normal(key) > 2), jnp.nan, normal(key) * (1 + h)))
 
 
+@pytest.mark.slow
 def test_a_nan_is_reported_with_its_key(key):
     with pytest.raises(ml.SampleError, match=r"sample \d+ of level 1.*wrap_key_data") as caught:
         ml.mlmc(HOLED, key, samples=[10, 1000])
@@ -131,6 +138,7 @@ def test_dropping_counts_and_warns(key):
     assert abs(result.levels.mean[1] - 0.5 * 0.055248) < 4 * 0.5 / np.sqrt(1e5)  # the mean of a normal below 2
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     "message",
     [
@@ -160,6 +168,7 @@ def test_out_of_memory_halves_the_batch(key, monkeypatch, message):
         ml.mlmc(LINEAR, key, samples=[50], runtime=ml.Runtime(batch_size=6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_shows_in_a_terminal_only(key, monkeypatch, terminal):
     class Screen(io.StringIO):

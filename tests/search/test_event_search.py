@@ -45,6 +45,7 @@ def searched(dimension, score):
     return event_search.search(event, plain, event.score(plain), rng), sum(calls)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVENTS)
 def test_the_proposal_gives_the_probability_to_a_tenth_in_20000_calls(name):
     dimension, score, probability = EVENTS[name]

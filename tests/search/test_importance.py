@@ -28,6 +28,7 @@ def two_ways(x, level):
     return np.maximum(x["a"] - 5, (1 - x["b"]) / 2 - 5.2)
 
 
+@pytest.mark.first_is_quick
 def test_two_ways_to_fail_with_their_design_points_and_shares(key, precision):
     calls = []
     result = ml.failure_probability(box(two_ways, calls), key, threshold=0, rtol=0.1, **UPPER)
@@ -44,6 +45,7 @@ def test_two_ways_to_fail_with_their_design_points_and_shares(key, precision):
     assert labels == ["b", "a"]
 
 
+@pytest.mark.slow
 def test_a_gradient_finds_a_plane_in_500_dimensions(key):
     model = ml.Model(lambda x, level: x.sum() / 500**0.5, inputs=ml.Normal(shape=500), max_level=0)
     result = ml.failure_probability(model, key, threshold=-6, rtol=0.1, importance=True)
@@ -113,6 +115,7 @@ def test_too_few_samples_for_their_weights_do_not_converge(key):
         assert not ml.failure_probability(box(two_ways), key, threshold=0, samples=4, **UPPER).converged
 
 
+@pytest.mark.slow
 def test_a_law_that_is_cut_off_before_the_event_does_not_converge(key):
     class Exponential:
         def icdf(self, u):
@@ -152,6 +155,7 @@ def test_a_saved_run_keeps_its_proposal(key, tmp_path):
         ml.failure_probability(model, key, threshold=-5, samples=600, resume=plain, **UPPER)
 
 
+@pytest.mark.slow
 def test_a_record_serves_runs_with_and_without_it(key, tmp_path):
     calls, laws = [], {"a": stats.expon(), "b": ml.LogNormal()}
     model = box(lambda x, level: x["a"], calls, laws, max_level=0, record=tmp_path / "calls.sqlite")

@@ -17,6 +17,7 @@ STEP = exact(ml.Uniform(), lambda u: jnp.where(u < 0.5, u, 2 * u - 0.5))
 MOVING = ml.Model(lambda u, level: u * (1 + 4.0**-level / 5), inputs=ml.Uniform())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "point", "density", "tolerance"),
     [
@@ -42,6 +43,7 @@ def test_a_whole_curve_with_its_edges(key):
     np.testing.assert_allclose(result.value["pdf"], stats.uniform.pdf(points), atol=stats.t.isf(1e-5, 15) * 0.02)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("model", "point", "cause"),
     [

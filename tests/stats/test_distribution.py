@@ -36,6 +36,7 @@ def shaped(transform=lambda y: y, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY)
 def test_each_statistic_and_its_plan(key, name, precision):
     statistic, truth = EVERY[name]
@@ -48,6 +49,7 @@ def test_each_statistic_and_its_plan(key, name, precision):
         assert np.all(abs(value - truth) <= 4 * stderr + bias)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -90,6 +92,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_outputs(name):
     transform, p, quantile, mean, tolerance = AWKWARD[name]
@@ -101,6 +104,7 @@ def test_awkward_outputs(name):
         assert np.sum(np.square(errors)) / tolerance**2 < stats.chi2.isf(1e-4, 6)
 
 
+@pytest.mark.slow
 def test_a_sequence_adds_a_first_axis_to_every_output(key):
     model = shaped(lambda y: {"a": y, "b": jnp.stack([2 * y, y + 1, -y])})
     result, q = ml.mlmc(model, key, rmse=0.03, statistic=ml.Quantile([0.2, 0.7])), NORMAL.ppf([0.2, 0.7])
@@ -117,18 +121,21 @@ def test_a_distribution_function_rises_within_its_range_and_is_drawn(key):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_there_is_no_density_at_an_atom_but_there_is_beside_it(key):
     with pytest.warns(ml.ConvergenceWarning, match="atom at 0"):
         result = ml.mlmc(call(), key, rmse=5e-4, statistic=ml.Density([0, 3]))
     assert np.isnan(result.value[0]) and abs(result.value[1] - PRICE.pdf(103)) < 4 * 5e-4 and not result.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [{"budget": 1e5}, {"samples": [20_000, 2000, 1000, 500, 200, 100]}, {"rtol": 3e-3}])
 def test_other_targets(key, target):
     result = ml.mlmc(price(), key, statistic=ml.Quantile(0.95), **target)
     assert within(result, PRICE.ppf(0.95)) and result.cost <= target.get("budget", np.inf)
 
 
+@pytest.mark.slow
 def test_gradients_match_closed_forms(key):
     model = ml.Model(lambda key, level, p: p[0] + p[1] * ml.random.normal(key), max_level=0)
     plan = ml.Plan(
@@ -170,6 +177,7 @@ def test_the_command(capsys, monkeypatch):
     assert abs(json.loads(capsys.readouterr().out)["value"] - 3.5) < 0.2
 
 
+@pytest.mark.slow
 def test_a_placement_that_moves_to_and_fro_comes_to_rest(key, monkeypatch):
     def restless(self, totals, noise):
         reading = read(self, totals, noise)

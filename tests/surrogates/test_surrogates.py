@@ -30,6 +30,7 @@ def share_left(predict, function, inputs):
     return np.var(function(z) - predict(z)[0]) / np.var(function(z))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [0.3, 0.03])
 def test_lasso_matches_scikit_learn_on_every_fold(precision, penalty):
     base = table() + 0.7 * table(1, ROWS, 1)  # correlated columns
@@ -42,6 +43,7 @@ def test_lasso_matches_scikit_learn_on_every_fold(precision, penalty):
         np.testing.assert_allclose(ours(x)[i], theirs.predict((x - centre) / scale), atol=10 * atol)
 
 
+@pytest.mark.slow
 def test_cross_validation_predicts_as_well_as_scikit_learn():
     truth, errors = np.pad([2, -1, 0.5, 0.25], (0, INPUTS - 4)), []
     for seed in range(8):
@@ -52,6 +54,7 @@ def test_cross_validation_predicts_as_well_as_scikit_learn():
     assert ours < 1.25 * theirs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("surrogate", ["lasso", "polynomial", "network", linear_model.Ridge()])
 def test_a_fit_does_not_see_its_held_out_rows(surrogate):
     x = table(inputs=5)
@@ -96,6 +99,7 @@ def test_a_polynomial_of_many_inputs_keeps_its_pure_powers():
     assert [len(Polynomial(3)._factors(inputs)) for inputs in (1, 5, 40, 400)] == [3, 55, 860 + 40, 1200]
 
 
+@pytest.mark.first_is_quick
 def test_the_network_learns_a_curved_function(precision):
     def function(x):
         return np.tanh(x[:, 0] + x[:, 1]) + np.abs(x[:, 2])
@@ -135,6 +139,7 @@ def test_bad_options(call, match):
         call()
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("model", "mean", "variance"), [(ml.models.sparse_linear, 0, 1.3423), (ml.models.sobol_g, 1, 0.1386271)]
 )
