@@ -103,6 +103,13 @@ def by_hand(key, level):
     return lax.fori_loop(0, 2**level, step, 1.0)
 
 
+def with_jax_random(key, level):
+    def step(i, x):
+        return x * (1 + 0.2 * 2 ** (-level / 2) * jax.random.normal(jax.random.fold_in(key, i)))
+
+    return lax.fori_loop(0, 2**level, step, 1.0)
+
+
 def over_a_path(key, level):
     return lax.scan(lambda x, dw: (x * (1 + 0.2 * dw), None), 1.0, ml.random.brownian(key, level))[0]
 
@@ -123,6 +130,7 @@ def time_loops():
         yield "`european_call`, a level with much work", last(call), 2 * unroll
     yield "`heston_call`", last(ml.models.heston_call()), 2 * block
     yield "A `fori_loop` written by hand", last(by_hand), block
+    yield "The same with `jax.random`", last(with_jax_random), block
     yield "A `scan` over `brownian` written by hand", last(over_a_path), unroll
     plan = ml.Plan((10**5, 10**4, 10**3, 10**3, 10**3))
     yield (

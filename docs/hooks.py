@@ -14,7 +14,12 @@ ROOT = Path(__file__).parent.parent
 
 def on_files(files: Files, config: Any) -> Files:
     """The README is the first page, and each example is a page."""
-    readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    readme = (
+        (ROOT / "README.md")
+        .read_text(encoding="utf-8")
+        .replace("](docs/", "](")
+        .replace("](examples/", "](../examples/")
+    )
     files.append(File.generated(config, "index.md", content=readme))
     for path in sorted((ROOT / "examples").glob("*.py")):
         page = f"# examples/{path.name}\n\n```python\n{path.read_text(encoding='utf-8')}```\n"
