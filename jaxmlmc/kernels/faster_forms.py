@@ -11,9 +11,8 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.common.types import Array
-from jaxmlmc.kernels import platform_profiles
-from jaxmlmc.kernels.jaxpr_evaluation import bind
-from jaxmlmc.kernels.rolled_reductions import CUMULATIVE, accumulator_of
+from jaxmlmc.kernels.cumulative_loops import cumulative
+from jaxmlmc.kernels.rolled_reductions import CUMULATIVE
 from jaxmlmc.kernels.traced_program import Body, Operation
 from jaxmlmc.random import jax_generator
 from jaxmlmc.random.threefry import stored
@@ -45,7 +44,7 @@ def form_of(body: Body, operation: Operation) -> Form | None:
     if name == "erf_inv":  # This is the dear part of ``jax.random.normal``, which XLA would repeat for each reader.
         return lambda x: stored(lambda: lax.erf_inv(x))
     if name in CUMULATIVE:
-        return functools.partial(_cumulative, operation)
+        return functools.partial(cumulative, name=name, **operation.params)
     axes = operation.params["axes"]
     if len(axes) == 1 and 1 < body.types[operation.inputs[0]].shape[axes[0]] <= _MAX_SHORT_AXIS:
         return functools.partial(_short_sum, axes[0])
@@ -67,26 +66,6 @@ def _generator_form(operation: Operation) -> Form:
     if operation.name == "random_split":
         return lambda keys: jax_generator.split(keys, params["shape"])
     return jax_generator.fold_in
-
-
-def _cumulative(operation: Operation, values: Array) -> Array:
-    """Return a ``cumsum`` or the like. A CPU takes it in one loop, with the batch in its vector registers."""
-    axis = operation.params["axis"]
-    accumulator = accumulator_of(CUMULATIVE[operation.name], values.dtype)
-
-    def step(total: jax.Array, entry: jax.Array) -> tuple[jax.Array, jax.Array]:
-        total = accumulator.add(total, entry)
-        return total, accumulator.finish(total)
-
-    def on(profile: platform_profiles.Profile) -> Array:
-        if not profile.is_host:
-            return bind(operation, values)[0]
-        entries = jax.numpy.moveaxis(values, axis, 0)
-        start = accumulator.start(entries.shape[1:], entries.dtype)
-        _, totals = lax.scan(step, start, entries, reverse=operation.params["reverse"])
-        return jax.numpy.moveaxis(totals, 0, axis)
-
-    return platform_profiles.for_each_platform(on)
 
 
 def _short_sum(axis: int, values: Array) -> Array:

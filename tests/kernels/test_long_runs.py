@@ -1,5 +1,6 @@
 """What makes a model written by hand fast: faster forms of primitives, and one draw for both levels."""
 
+import functools
 import logging
 import re
 
@@ -12,8 +13,10 @@ from jax import lax
 import jaxmlmc as ml
 from jaxmlmc.kernels import shared_draws
 from jaxmlmc.kernels.bound_model import BoundModel
+from jaxmlmc.kernels.cumulative_loops import cumulative
 from jaxmlmc.kernels.device_dispatch import Devices
 from jaxmlmc.kernels.kernel_choice import choose
+from jaxmlmc.kernels.rolled_reductions import CUMULATIVE
 from jaxmlmc.kernels.user_args import Arguments
 from tests.kernels import own_models
 from tests.kernels.plain_jax import assert_same_values
@@ -32,7 +35,7 @@ def choices(model, levels, samples, **runtime):
 
 def code(choice):
     template = choice.template
-    traced = template.function().trace(list(template.operand_types), template.input_types(4))
+    traced = template.function().trace(list(template.operand_types), template.input_types(16))
     return str(traced.jaxpr) + traced.lower().as_text()
 
 
@@ -59,13 +62,31 @@ def test_other_generators_keep_their_bits(key, generator):
         assert_same_values(model, key, (3, 3))
 
 
-def test_a_cumulative_sum_does_not_drift_and_keeps_infinities(key):
-    def model(key, level):
-        terms = jnp.full(100_000, 0.1) + 0 * normal(key)
-        return jnp.cumsum(terms)[-1], 1 / jnp.cumsum(terms.at[5].set(np.inf))[-1]
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("name", CUMULATIVE)
+def test_cumulative_loops_have_the_values_and_derivatives_of_jax(key, name, reverse, precision):
+    def value_and_slope(function):
+        def value(x):
+            return jax.vmap(functools.partial(function, axis=1, reverse=reverse), 1, 1)(x)
 
-    total, inverse = ml.mc(model, key, level=0, samples=2).value
-    assert total == pytest.approx(1e4, rel=1e-6) and inverse == 0
+        return jax.jit(lambda x: (value(x), jax.grad(lambda x: jnp.sin(value(x)).sum())(x)))(with_ties)
+
+    with_ties = jnp.round(jax.random.normal(key, (3, 8, 7)), 1)
+    found, expected = map(value_and_slope, (functools.partial(cumulative, name=name), getattr(lax, name)))
+    np.testing.assert_allclose(found, expected, atol=100 * np.finfo(precision).eps)
+
+
+def test_a_cumulative_sum_does_not_drift_and_keeps_infinities():
+    terms = jnp.full((100_000, 16), 0.1).at[5, 0].set(np.inf)
+    infinite, finite = cumulative(terms, name="cumsum", axis=0, reverse=False)[-1, :2]
+    assert infinite == np.inf and finite == pytest.approx(1e4, rel=1e-6)
+
+
+@pytest.mark.parametrize(("width", "is_loop"), [(1, False), (16, True)])
+def test_a_cumulative_sum_is_a_loop_only_where_its_steps_are_wide(width, is_loop):
+    function = jax.jit(functools.partial(cumulative, name="cumsum", axis=0, reverse=False))
+    assert ("stablehlo.while" in function.lower(np.ones((100, width), np.float32)).as_text()) == is_loop
 
 
 def derived_key(key):
