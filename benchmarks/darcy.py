@@ -62,7 +62,11 @@ def solves(small, large, repeats):
                 [8 * LANES, 8 * LANES, LANES]
             )
         note = f"{one * 1e3:.3g} ms against {direct * 1e3:.3g} ms; equal to {error:.1g}; compiles in {compiling:.1f} s"
-        row(f"Darcy solve on {small}², {precision}, against banded Cholesky", direct / one, at_least=5, note=note)
+        name, goal = (
+            f"Darcy solve on {small}², {precision}, against banded Cholesky",
+            10 if precision == "float32" else 5,
+        )
+        row(name, direct / one, at_least=goal, note=note)
         growth = many / one * (small / large) ** 2
         row(f"Darcy time per cell, {precision}, {large}² over {small}²", growth, at_most=2, note=f"{many * 1e3:.3g} ms")
 

@@ -108,6 +108,8 @@ def measure(line):
         note += f"; plain NumPy {least(with_numpy, line.model, line.target['rmse']):.2f} s"
     row(f"{name}: first call", first / unit, at_most=line.goal, unit="jits", note=note)
     row(f"{name}: again", again / unit, at_most=line.goal and 1, unit="jits", note=f"{again:.3f} s")
+    if line.model == "decay":
+        row("A second call of the README's example", 1000 * again, at_most=25, unit="ms")
     for taken in variance:
         row(f"{name}: then the variance", taken / unit, at_most=1.5, unit="jits", note=f"{taken:.2f} s")
 
@@ -132,7 +134,7 @@ def main():
         row("`quadratures`, `unbiased`: first call", taken, at_most=60, unit="s")
     if not QUICK and (not words or "elliptic" in words):
         compiling, again = apart(compiling_elliptic).value
-        row("`mimc` on `elliptic`: compiling", compiling, at_most=25, unit="s", note=f"the run takes {again:.1f} s")
+        row("`mimc` on `elliptic`: compiling", compiling, at_most=10, unit="s", note=f"the run takes {again:.1f} s")
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ def compare(method, tolerance, compiled_goal, whole_goal, seeds):
 
 
 if __name__ == "__main__":
-    small, large = compare("mlmc", 1e-3, 50, 10, seeds=1)
+    small, large = compare("mlmc", 1e-3, 70, 10, seeds=1)
     row("mlmc at RMSE 0.001: peak memory", small, at_most=500, unit="MB", note=f"QMCPy {large:.0f} MB")
-    compare("mlqmc", 1e-3, 20, 1, seeds=5)
-    compare("mlqmc", 2e-4, 20, 1, seeds=3)
+    compare("mlqmc", 1e-3, 12, 1, seeds=5)
+    compare("mlqmc", 2e-4, 30, 1, seeds=3)

@@ -77,7 +77,7 @@ def cores_and_processes():
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     one, two = (apart(compiled, 5 * SIZE, cores=cores).value for cores in ([a], [a, b]))
-    row("Two cores over one", one / two, at_least=1.6, note=f"{two:.2f} s against {one:.2f} s")
+    row("Two cores over one", one / two, at_least=1.85, note=f"{two:.2f} s against {one:.2f} s")
     waits = [start(compiled, 5 * SIZE, port, rank, cores=[core]) for rank, core in enumerate((a, b))]
     two = max(wait().value for wait in waits)
     row("Two processes, a core each, over one", one / two, at_least=1.7, note=f"{two:.2f} s against {one:.2f} s")
