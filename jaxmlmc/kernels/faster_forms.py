@@ -18,7 +18,7 @@ from jaxmlmc.random import jax_generator
 from jaxmlmc.random.threefry import stored
 
 _MAX_SHORT_AXIS = 4
-"""A sum along an axis of up to this length, such as that of fine increments into coarse ones, is written out. XLA's
+"""Sums along an axis of up to this length, such as those of fine increments into coarse ones, are written out. XLA's
 own reduction takes several times as long. Needed by test_slow_primitives_are_replaced."""
 _GENERATOR = ("random_bits", "random_split", "random_fold_in")
 _PRIMITIVES = frozenset({*_GENERATOR, *CUMULATIVE, "reduce_sum", "erf_inv"})
@@ -46,7 +46,9 @@ def form_of(body: Body, operation: Operation) -> Form | None:
     if name in CUMULATIVE:
         return functools.partial(cumulative, name=name, **operation.params)
     axes = operation.params["axes"]
-    if len(axes) == 1 and 1 < body.types[operation.inputs[0]].shape[axes[0]] <= _MAX_SHORT_AXIS:
+    shape = body.types[operation.inputs[0]].shape
+    # A single short sum gains little, and a model that has hundreds of them would take far longer to compile.
+    if len(axes) == 1 < len(shape) and 1 < shape[axes[0]] <= _MAX_SHORT_AXIS:
         return functools.partial(_short_sum, axes[0])
     return None
 

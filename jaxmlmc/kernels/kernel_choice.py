@@ -195,7 +195,7 @@ class _Request:
             return "full"
         if self.work < profile.little_work and not self.is_shared(family) and not model.measured:
             return "none"
-        serves_all_levels = family.is_uneven or self.level_is_operand
+        serves_all_levels = family.is_uneven or self.level_is_operand or model.families.is_like_first(program)
         is_large = program.body.equation_count >= _EQUATIONS_OF_LARGE_PROGRAM
         is_long_run = self.work > _LONG_RUN * profile.much_work
         return "light" if is_large and not serves_all_levels and not is_long_run else "full"

@@ -66,6 +66,11 @@ class Families:
         """Return whether no program was traced before this one."""
         return program is next(iter(self._descriptions))
 
+    def is_like_first(self, program: Program) -> bool:
+        """Return whether a program differs at most in its numbers from the first one that was traced."""
+        first = next(iter(self._descriptions))
+        return program.body.structure == first.body.structure and program.sizes == first.sizes
+
     def has_room(self, program: Program) -> bool:
         """Return whether a program fits a template that other programs share."""
         family = self._latest_shared.get(program.body.structure)

@@ -284,15 +284,16 @@ def _implementation(
 ) -> jax.Array:
     """Compute ``noise_p``. The result has an axis for each ``vmap`` in ``mapped``, and then ``shape``."""
     size = math.prod(shape)
-    key, indices = _vmapped(lambda data, index: (key_words(data), index), mapped)(data, index)
-    is_long_batch = size > 2 * MAX_SHORT_TABLE and len(mapped) == 1 and len(indices) >= _MIN_BATCH_LAST
+    # A path has no index, and a key has at most four words. So the longest axis of ``data`` is that of a large batch.
+    is_long_path = on_cpu and batch_last and len(mapped) == 1 and size > 2 * MAX_SHORT_TABLE
     with jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext():
-        if on_cpu and batch_last and is_long_batch:
+        if is_long_path and max(data.shape) >= _MIN_BATCH_LAST:
+            key, indices = _vmapped(lambda data, index: (key_words(data), index), mapped)(data, index)
             values = _compute_path_noise(key, indices, size)
         else:
             compute = functools.partial(_compute_draw, kind=kind, size=size, dtype=dtype, on_cpu=on_cpu)
             values = _vmapped(compute, mapped)(data, index)
-        return _rounded(values.reshape(*indices.shape, *shape), kind, dtype)
+        return _rounded(values.reshape(*values.shape[:-1], *shape), kind, dtype)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -51,6 +51,11 @@ def test_slow_primitives_are_replaced(samples):
         assert slow in code(plain) and slow not in code(rewritten)
 
 
+def test_a_single_short_sum_is_left_alone():
+    (choice,) = choices(lambda key, level: normal(key, 4).sum(), [0], 1)
+    assert "reduce_sum[" in code(choice)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("generator", ["rbg", "threefry2x32"])
 def test_other_generators_keep_their_bits(key, generator):
@@ -170,6 +175,13 @@ def test_a_large_program_for_each_level_is_optimised_lightly():
     first, mirrored, second = choices(ml.models.elliptic(), [(0, 0), (0, 1), (1, 0)], 1000)
     assert (first.optimisation, second.optimisation) == ("full", "light") and mirrored.template == second.template
     assert choices(own_models.rod, [0, 1], 1e6)[1].optimisation == "full"
+
+
+def test_levels_that_share_a_large_program_compile_it_in_one_way():
+    def unrolled(key, level):
+        return sum(jnp.sin(k * normal(key)) for k in range(100)) / 2**level
+
+    assert {choice.optimisation for choice in choices(unrolled, [0, 1, 2], 1000)} == {"full"}
 
 
 def test_tracing_does_not_print_the_program():
