@@ -18,7 +18,7 @@ from jaxmlmc.kernels.rolled_reductions import CUMULATIVE, accumulator_of
 from jaxmlmc.random.threefry import implement
 
 _MIN_ENTRIES_PER_STEP = 16
-"""With fewer entries than this in a step, the loop's own cost makes it slower than XLA's code. Needed by
+"""With fewer entries than this in a step, the fixed cost of each step is spread over too few. Needed by
 test_a_cumulative_sum_is_a_loop_only_where_its_steps_are_wide."""
 
 

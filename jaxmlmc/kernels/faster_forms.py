@@ -48,15 +48,15 @@ def form_of(body: Body, operation: Operation) -> Form | None:
     axes = operation.params["axes"]
     shape = body.types[operation.inputs[0]].shape
     # A single short sum gains little, and a model that has hundreds of them would take far longer to compile.
-    if len(axes) == 1 < len(shape) and 1 < shape[axes[0]] <= _MAX_SHORT_AXIS:
+    if len(axes) == 1 and len(shape) > 1 and 1 < shape[axes[0]] <= _MAX_SHORT_AXIS:
         return functools.partial(_short_sum, axes[0])
     return None
 
 
-def is_inside(body: Body) -> bool:
+def has_any(body: Body) -> bool:
     """Return whether a body has an operation with a faster form, at any depth that a rewrite reaches."""
     return any(
-        form_of(body, operation) is not None or any(is_inside(inner.body) for inner in operation.inner)
+        form_of(body, operation) is not None or any(has_any(inner.body) for inner in operation.inner)
         for operation in body.operations
     )
 

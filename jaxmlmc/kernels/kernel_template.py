@@ -86,7 +86,7 @@ class KernelTemplate:
     def specialised(cls, program: Program) -> "KernelTemplate":
         """Return the plain template, but with the faster forms of its primitives if it has any and may be rewritten."""
         plain = cls.plain(program)
-        if rewritable_primitives.obstacle(program.body) or not faster_forms.is_inside(program.body):
+        if rewritable_primitives.obstacle(program.body) or not faster_forms.has_any(program.body):
             return plain
         return dataclasses.replace(plain, key=HashedKey("specialised", plain.key), is_plain=False)
 

@@ -131,7 +131,7 @@ def _apply(scope: Scope, operation: Operation, values: list[Value], reader: Entr
         and not scope.has_varying_shapes(operation)
         and not _divides_by_constant(scope, operation)
         and faster_forms.form_of(scope.body, operation) is None
-        and all(each.is_fixed and not faster_forms.is_inside(each.body) for each in inner)
+        and all(each.is_fixed and not faster_forms.has_any(each.body) for each in inner)
     )
     if is_unchanged and not device_loops.holds_light_loop(operation):
         return bind(operation, *_all_stored(values))

@@ -18,7 +18,7 @@ from jaxmlmc.common.types import Array
 from jaxmlmc.kernels import sample_footprint
 from jaxmlmc.kernels.jaxpr_evaluation import bind, evaluate
 from jaxmlmc.kernels.traced_program import Body
-from jaxmlmc.kernels.value_keys import IdentityKey, is_prng_key
+from jaxmlmc.kernels.value_keys import IdentityKey, fingerprint_of, is_prng_key
 from jaxmlmc.random import jax_generator
 
 MIN_SHARE_OF_DRAWS = 0.25
@@ -51,7 +51,8 @@ def share(traced: ClosedJaxpr) -> ClosedJaxpr:
 class _SharingRule:
     """Evaluates equations, and remembers draws and the keys and integers that lead to them.
 
-    Two levels derive their keys apart. Once equal derivations give the very same value, equal keys are known by that.
+    Each level derives its keys for itself. A repeated derivation is given the result of the first, so two draws have
+    the same key if their operands are the very same objects.
     """
 
     def __init__(self) -> None:
@@ -60,7 +61,7 @@ class _SharingRule:
     def __call__(self, equation: JaxprEqn, operands: list[Array]) -> list[Array]:
         if equation.primitive.name == "jit" and _holds_draw(equation):
             return evaluate(equation.params["jaxpr"], operands, self)
-        if _nests(equation):
+        if _is_nested_draw(equation):
             return [self._draw(equation, operands)]
         may_lead_to_draw = all(_is_key_or_integer(variable.aval) for variable in equation.outvars)
         if equation.effects or not (may_lead_to_draw or equation.primitive.name in _DRAWS):
@@ -87,7 +88,7 @@ def _holds_draw(call: JaxprEqn) -> bool:
     return any(name in _DRAWS or (name == "jit" and _holds_draw(equation)) for name, equation in names)
 
 
-def _nests(equation: JaxprEqn) -> bool:
+def _is_nested_draw(equation: JaxprEqn) -> bool:
     """Return whether an equation draws an array whose first rows do not depend on how many there are."""
     if equation.primitive.name not in _DRAWS or not equation.params["shape"]:
         return False
@@ -103,7 +104,7 @@ def _is_key_or_integer(aval: object) -> bool:
 def _name_of(equation: JaxprEqn, operands: list[Array], params: dict[str, object]) -> Hashable:
     """Return what two equations have in common if they give the same results."""
     sources = tuple(
-        IdentityKey(value) if isinstance(value, jax.Array) or np.ndim(value) else (atom.aval, repr(value))
+        IdentityKey(value) if isinstance(value, jax.Array) or np.ndim(value) else (atom.aval, fingerprint_of(value))
         for atom, value in zip(equation.invars, operands, strict=True)
     )
     return equation.primitive, equation.ctx, tuple(params.items()), sources

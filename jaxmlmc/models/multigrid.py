@@ -111,7 +111,7 @@ class _Iterate(NamedTuple):
     is_active: jax.Array
 
 
-@functools.partial(jax.jit, static_argnums=2)  # JAX asks for the solver five times, and then traces it only twice.
+@functools.partial(jax.jit, static_argnums=2)  # Without jit, JAX would trace the solver five times for each kernel.
 def _conjugate_gradients(stiffness: Stiffness, load: jax.Array, options: SolverOptions) -> tuple[jax.Array, jax.Array]:
     """Return the solutions for a batch of loads ``(nx + 1, ny + 1, batch)``, and the iterations that each took."""
     stiffness, load = stored(lambda: (stiffness, load))

@@ -49,7 +49,8 @@ def v_cycle(stiffness: Stiffness, fixed: tuple[bool, bool], coarsest: int, *, bi
     def cycle(residual: jax.Array) -> jax.Array:
         # Unless its results are stored, XLA works a coarse grid out anew for each fine node that reads it.
         u = haloed(lambda: jacobi_weight * residual)  # This is a step of Jacobi's method from zero.
-        remainder = stored(lambda: residual - apply(u))  # With its halo, the stencil would take four times as long.
+        # The remainder is stored before it gets its halo, since a stencil that also pads takes four times as long.
+        remainder = stored(lambda: residual - apply(u))
         correction = coarse_cycle(_restrict(stored(lambda: with_halo(remainder, halved_axes)), halved_axes))
         corrected = haloed(lambda: jnp.where(jacobi_weight > 0, inside(u) + _interpolate(correction, halved_axes), 0))
         return stored(lambda: inside(corrected) + jacobi_weight * (residual - apply(corrected)))

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,8 @@ _SIN_OVER_X = (0.999999995733, -0.166666579769, 0.008333050685, -0.000198090482,
 _MAX_SINGLE_NUMBERS = 8
 """A draw of up to this size is put together from single numbers, which XLA hands straight to whatever indexes it."""
 _MIN_BATCH_LAST = 16
-"""From so many samples on, a batch fills vector registers, and the noise of a long path is made with the batch last."""
+"""From so many samples on, a batch fills vector registers, and the noise of a long path is made with the batch last.
+Needed by test_only_a_wide_batch_of_paths_is_made_with_the_batch_last."""
 
 _MappedAxes: TypeAlias = tuple[tuple[int | None, ...], ...]
 """For each enclosing ``vmap``, innermost first, the axes of the key's words and of the index that it maps over."""
@@ -284,10 +285,10 @@ def _implementation(
 ) -> jax.Array:
     """Compute ``noise_p``. The result has an axis for each ``vmap`` in ``mapped``, and then ``shape``."""
     size = math.prod(shape)
-    # A path has no index, and a key has at most four words. So the longest axis of ``data`` is that of a large batch.
+    # A path has no index, so a ``vmap`` over paths is one over the keys in ``data``.
     is_long_path = on_cpu and batch_last and len(mapped) == 1 and size > 2 * MAX_SHORT_TABLE
     with jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext():
-        if is_long_path and max(data.shape) >= _MIN_BATCH_LAST:
+        if is_long_path and data.shape[cast(int, mapped[0][0])] >= _MIN_BATCH_LAST:
             key, indices = _vmapped(lambda data, index: (key_words(data), index), mapped)(data, index)
             values = _compute_path_noise(key, indices, size)
         else:

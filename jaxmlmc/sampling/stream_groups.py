@@ -174,9 +174,8 @@ class Group:
 
         if self._prefers_jacobian(tangents, loops_differ=len(members_by_lengths) > 1):
             gram_of_all = functools.partial(self._gram, range(len(self.members)), ())
-            with contextlib.suppress(
-                *NOT_DIFFERENTIABLE
-            ):  # If the error has any other cause, it is raised again below.
+            # If the error has any other cause, it is raised again below.
+            with contextlib.suppress(*NOT_DIFFERENTIABLE):
                 return jvp_by_jacobian(gram_of_all, constants, operands, tangents)
 
         def gram(differentiated: dict[int, Array]) -> jax.Array:

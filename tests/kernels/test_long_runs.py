@@ -165,6 +165,12 @@ def test_a_failed_sample_of_joined_levels_is_named(key):
     assert raised.value.level == 1 and np.isnan(model(raised.value.key, 1))
 
 
+@pytest.mark.parametrize(("samples", "is_batch_last"), [(8, False), (16, True)])
+def test_only_a_wide_batch_of_paths_is_made_with_the_batch_last(key, samples, is_batch_last):
+    lowered = jax.jit(jax.vmap(lambda key: brownian(key, 6))).lower(jax.random.split(key, samples)).as_text()
+    assert (f"tensor<32x{samples}xcomplex<f32>>" in lowered) == is_batch_last
+
+
 def test_a_path_is_the_same_in_a_batch_and_alone(key):
     keys = jax.random.split(key, 16)
     batch = jax.vmap(lambda key: brownian(key, 4, steps=7))(keys)
