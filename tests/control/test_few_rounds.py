@@ -9,6 +9,7 @@ import jaxmlmc as ml
 from tests.control.made_up import FIRST_INDICES, Hierarchy, path_like, proportional, run, with_interaction
 from tests.control.test_decisions import MISLEADING, assert_calibrated, finest, study
 from tests.problems import ask_and_tell
+from tests.problems.measures import flat
 from tests.toys import within
 
 EULER = path_like(lambda level: 0.3 * 2.0**-level, order_of_noise=0.5)
@@ -113,6 +114,16 @@ def test_levels_of_unknown_cost_count_as_dear():
 def test_ask_and_tell_takes_five_rounds(key, precision, cost):
     found = ask_and_tell.run(ml.mlmc, proportional(2, 3), key, cost=cost, rmse=8e-3)
     assert found.rounds <= 5 and found.result.converged and within(found.result, {"y": 1})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("estimator", "rmse"), [(ml.mlmc, 0.1), (ml.sobol, 0.2)])
+def test_ask_and_tell_gives_the_result_of_an_executor(key, estimator, rmse):
+    hierarchy = with_interaction(2, 3)
+    told = ask_and_tell.run(estimator, hierarchy, key, rmse=rmse).result
+    executed = estimator(ask_and_tell.with_executor(hierarchy), key, rmse=rmse)
+    assert told.samples == executed.samples
+    np.testing.assert_allclose(flat([told.value, told.rmse]), flat([executed.value, executed.rmse]), rtol=1e-9)
 
 
 def test_an_unknown_cost_is_named_and_may_be_stated_later(key, tmp_path):

@@ -2,6 +2,7 @@
 
 import collections
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -39,3 +40,12 @@ def answer(record, hierarchy, *, tells_seconds):
         table["seconds"] = hierarchy.cost(levels)
     record.tell(table)
     return collections.Counter(levels.tolist())
+
+
+def with_executor(hierarchy):
+    """Return a black box that gives the outputs of `answer` by itself, and waits for an executor in each round."""
+
+    def simulate(x, level):
+        return {"y": hierarchy.output(x["z"].T.astype(float), level)}
+
+    return ml.blackbox(simulate, inputs=INPUTS, vectorised=True, cost=hierarchy.cost, executor=ThreadPoolExecutor(1))

@@ -1,4 +1,10 @@
-"""Calibration cases that are run by ask and tell, and so in few rounds."""
+"""Calibration cases that take few rounds, as ask and tell does.
+
+They use an executor, which makes the same calls as ask and tell without writing each to a record. That is checked by
+`test_ask_and_tell_gives_the_result_of_an_executor`.
+"""
+
+import functools
 
 import jaxmlmc as ml
 from tests.control import made_up
@@ -15,22 +21,18 @@ CHEAP = {
 
 def named(name, hierarchy):
     def model():
-        return hierarchy
+        return ask_and_tell.with_executor(hierarchy)
 
     model.__name__ = name
-    return model
-
-
-def told(estimator):
-    return lambda hierarchy, key, **target: ask_and_tell.run(estimator, hierarchy, key, **target).result
+    return functools.cache(model)
 
 
 def cases():
     for name, hierarchy in CHEAP.items():
         model = named(name, hierarchy)
-        yield Case("mlmc, ask and tell", told(ml.mlmc), model, 1.0, (0.1, 0.04), optimum=hierarchy.least_cost, most=4)
+        yield Case("mlmc, few rounds", ml.mlmc, model, 1.0, (0.1, 0.04), optimum=hierarchy.least_cost, most=4)
     for name in ("dear_8", "dear_first_order", "dear_changing_order", "dear_changing_sign"):
         model, least_cost = named(name, HIERARCHIES[name]), HIERARCHIES[name].least_cost
-        yield Case("mlmc, ask and tell", told(ml.mlmc), model, 1.0, (1.5e-2, 4e-3), optimum=least_cost, most=2)
+        yield Case("mlmc, few rounds", ml.mlmc, model, 1.0, (1.5e-2, 4e-3), optimum=least_cost, most=2)
     model = named("dear_interaction", made_up.with_interaction(2, 3))
-    yield Case("sobol, ask and tell", told(ml.sobol), model, made_up.FIRST_INDICES, (0.1, 0.05), part=lambda r: r.first)
+    yield Case("sobol, few rounds", ml.sobol, model, made_up.FIRST_INDICES, (0.1, 0.05), part=lambda r: r.first)
