@@ -177,9 +177,11 @@ class Densities(AtPlaces):
         is_one_sided = near.has_jump | self.knots.is_one_sided
         one_sided = _one_sided_weights(near.side[None], first_tent=0)
         wider = _one_sided_weights(near.side[None], first_tent=1)
-        weights = xp.where(is_one_sided[None], one_sided, _SYMMETRIC_ESTIMATE) / rows.width[None]
+        # The check is as noisy as the one-sided reading, so it may miss a bias of second order. That bias is removed.
+        third_order = (4 * one_sided - wider) / 3
+        weights = xp.where(is_one_sided[None], third_order, _SYMMETRIC_ESTIMATE) / rows.width[None]
         check = xp.where(is_one_sided[None], wider - one_sided, _SYMMETRIC_CHECK) / rows.width[None]
-        # The check is 15 times the bias if the density is smooth, 3 times if one side is read, and the bias at a kink.
+        # The check is 15 times the bias if the density is smooth, and the bias itself at a kink.
         disagreement = abs((check * totals).sum(0)) - 2 * standard_error(check, covariance)
         error = xp.maximum(
             xp.maximum(disagreement / 2, near.undecided), xp.maximum(near.far_error * ~is_one_sided, near.spike)
@@ -191,9 +193,12 @@ class Densities(AtPlaces):
         is_empty = (halvings >= HALVINGS_AT_A_JUMP) & (seen < density_of_one_sample / 100)
         error = xp.where(is_empty, density_of_one_sample, error)
         keeps_width = is_empty | ((near.undecided > 0) & (halvings >= HALVINGS_AT_A_JUMP))
-        better_placement = xp.where(keeps_width[None], self.knots.placement, self.knots.halved(near.has_jump))
+        stays_one_sided = near.has_jump | (is_one_sided & near.may_hide_an_edge)
+        better_placement = xp.where(keeps_width[None], self.knots.placement, self.knots.halved(stays_one_sided))
 
-        has_no_atom = totals[_AT_POINT] < ATOM_PROBABILITY + totals[_ONE_WIDTH] / 1000
+        # One sample may round to the point by chance. Its share of the samples is then just its standard error.
+        at_point = totals[_AT_POINT] - standard_error(_weights({_AT_POINT: 1}) + 0 * totals, covariance)
+        has_no_atom = at_point < ATOM_PROBABILITY + totals[_ONE_WIDTH] / 1000
         exists = has_no_atom & ((near.spike == 0) | (halvings < HALVINGS_AT_A_SPIKE))
         value = xp.where(exists, xp.maximum((weights * totals).sum(0), 0), np.nan)
         gradient = (weights * exists[None])[:feature_count]
@@ -240,6 +245,7 @@ class _Surroundings(NamedTuple):
 
     Attributes:
         has_jump: Whether the density jumps within about a width of the point.
+        may_hide_an_edge: Whether the samples are so few that even a jump to 0 could have gone unseen.
         side: 1 if the point belongs to the density on its right, and -1 if to that on its left. At an edge of the
             support itself, it belongs to the inside.
         undecided: Half the jump, where the density is positive on both sides and the samples do not tell ``side``.
@@ -248,6 +254,7 @@ class _Surroundings(NamedTuple):
     """
 
     has_jump: Array
+    may_hide_an_edge: Array
     side: Array
     undecided: Array
     far_error: Array
@@ -255,7 +262,8 @@ class _Surroundings(NamedTuple):
 
     def ignored(self) -> "_Surroundings":
         """Return surroundings that show nothing, for a run that lacks the features to see them."""
-        return _Surroundings(self.has_jump & False, self.side, 0 * self.undecided, 0 * self.far_error, 0 * self.spike)
+        never, zero = self.has_jump & False, 0 * self.side
+        return _Surroundings(never, never, self.side, zero, zero, zero)
 
 
 def _surroundings(kernels: _Kernels) -> _Surroundings:
@@ -295,4 +303,5 @@ def _surroundings(kernels: _Kernels) -> _Surroundings:
 
     is_undecided = has_jump & (low > xp.maximum(kernels.noise(sparse), high / 8)) & ~is_above & ~is_below
     side = xp.where(is_below, -denser_side, denser_side)
-    return _Surroundings(has_jump, side, is_undecided * (high - low) / 2, far_error, spike)
+    may_hide_an_edge = ~is_seen & (kernels.noise(jump) > high / 2)
+    return _Surroundings(has_jump, may_hide_an_edge, side, is_undecided * (high - low) / 2, far_error, spike)

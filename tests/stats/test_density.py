@@ -1,5 +1,6 @@
 """A density where it jumps: at an edge of the support, beside an atom, and at a step."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -56,3 +57,28 @@ def test_a_whole_curve_with_its_edges(key):
 def test_a_density_that_cannot_be_resolved_does_not_converge(model, point, cause, key):
     with pytest.warns(ml.ConvergenceWarning, match=cause):
         assert not ml.mlmc(model, key, rmse=0.03, statistic=ml.Density(point)).converged
+
+
+def test_one_sample_at_the_point_is_no_atom(key):
+    """The point is an output that the run will draw."""
+    outputs = []
+    model = ml.blackbox(lambda x, level: outputs.append(x) or x, inputs=ml.Normal(), vectorised=True, max_level=0)
+    ml.mlmc(model, key, samples=[2000])
+    point = float(outputs[-1][-1])
+    result = ml.mlmc(model, key, samples=[2000], statistic=ml.Density(point))
+    assert abs(result.value - stats.norm.pdf(point)) < 4 * result.stderr
+
+
+@pytest.mark.slow
+def test_a_sloping_density_at_an_edge_has_no_hidden_bias(key):
+    """A straight line through the two nearest tents is 3.5% too low here, which is 8 standard errors."""
+    result = ml.mlmc(exact(stats.expon()), key, samples=[10**6], statistic=ml.Density(0.0))
+    assert abs(result.value - 1) < 4 * result.stderr
+
+
+@pytest.mark.slow
+def test_an_edge_is_not_forgotten_when_the_width_is_halved():
+    """About one run in 50 halves its width by chance before it has seen the jump. A symmetric kernel then gives 1/2."""
+    statistic = ml.Density(0.998)
+    values = [ml.mlmc(UNIFORM, jax.random.key(seed), rmse=0.1, statistic=statistic).value for seed in range(200)]
+    assert np.abs(np.subtract(values, 1)).max() < 4.5 * 0.1
