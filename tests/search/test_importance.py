@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxmlmc as ml
+from jaxmlmc.designs.selective import selective_refinement
 from tests.problems import cases_rare, measures
 from tests.toys import within
 
@@ -230,3 +231,13 @@ def test_error_and_coverage(name):
     case, keys = next(case for case in cases_rare.cases() if case.model.__name__ == name), 30
     error, coverage, _, failed = measures.study(case, case.tolerances[0], keys)
     assert error**2 < 1 + 4 * np.sqrt(2 / keys) and coverage > 0.95 - 4 * np.sqrt(0.95 * 0.05 / keys) and not failed
+
+
+@pytest.mark.slow
+def test_first_outcomes_that_all_miss_the_event_do_not_end_a_run(monkeypatch):
+    """About half of the proposal's draws are in the event, so two of them miss it in a quarter of the runs."""
+    monkeypatch.setattr(selective_refinement, "FIRST_OUTCOMES", 2)
+    model, truth = box(lambda x, level: x["a"]), TAIL(6)
+    for seed in range(16):
+        result = ml.failure_probability(model, jax.random.key(seed), threshold=6, rmse=truth / 10, **UPPER)
+        assert result.converged and within(result, truth)

@@ -35,6 +35,9 @@ PILOT_TO_TEST_BOUND = 8
 """The outcomes of a pilot that tests a given bound. They are enough to notice one in the wrong units."""
 MAX_DOUBLINGS = 8
 """An estimated bound is doubled this often at most, after which no bound is likely to hold."""
+OUTCOMES_TO_MEET_AN_EVENT = 1000
+"""A proposal that has not met its event in so many outcomes does not cover it. Needed by
+``test_first_outcomes_that_all_miss_the_event_do_not_end_a_run``."""
 
 
 class _MeanOfIndicators(Mean):
@@ -106,6 +109,8 @@ class SelectiveRefinement(Design[SelectiveEstimate]):
             has_doublings_left = codes[0] < calibrated_codes[0] + MAX_DOUBLINGS * OCTAVE
             if has_doublings_left:
                 return _by_top_level(first_counts, doubled(codes))
+        if self._lacks_a_weighted_event(target, tallies):
+            return {terms[0]: 2 * tallies[terms[0]].drawn}
         return {}
 
     def assess(self, tallies: Tallies, target: Target) -> SelectiveEstimate:
@@ -135,6 +140,16 @@ class SelectiveRefinement(Design[SelectiveEstimate]):
         estimate = self.assess(tallies, target)
         worst_costs = estimate.solve_cost.cumsum()[: len(first_counts)]
         return estimate.leaks and 3 * spent(tallies) + first_counts @ worst_costs < (target.budget or math.inf)
+
+    def _lacks_a_weighted_event(self, target: Target, tallies: Tallies) -> bool:
+        """Return whether importance sampling has yet to meet some event, whose weight it needs to forecast its cost.
+
+        A run with a budget goes on without that forecast.
+        """
+        if self.refiner.points.proposal is None or target.budget is not None:
+            return False
+        crossings = self.assess(tallies, target).crossings
+        return crossings.count[0] < OUTCOMES_TO_MEET_AN_EVENT and not crossings.crossed.any(0).all()
 
     def _first_counts(self, target: Target, tallies: Tallies) -> tuple[int, np.ndarray]:
         """Return the outcomes of the pilot, and of each of the first top levels, in a quarter of any budget at most."""
