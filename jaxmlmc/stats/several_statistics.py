@@ -1,7 +1,7 @@
 """Several statistics from the same samples, as one statistic whose result is a dict."""
 
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import jax
 import numpy as np
@@ -146,7 +146,7 @@ class _KnotsOfParts(Knots):
 
 
 class _ChecksOfParts(Checks):
-    """Gathers the parts' needs for samples, their failed checks and their descriptions."""
+    """Gathers what the checks of the parts find. What they say of a value is given the name of its part."""
 
     def __init__(self, several: Several) -> None:
         super().__init__(max(part.checks.fewest_samples for part in several.parts.values()))
@@ -158,23 +158,40 @@ class _ChecksOfParts(Checks):
     def too_few_samples(self, coarsest: Moments) -> list[str]:
         return [reason for checks, own in self._with_own_moments(coarsest) for reason in checks.too_few_samples(own)]
 
+    def obstacle(self, coarsest: Moments) -> str | None:
+        reasons = (checks.obstacle(own) for checks, own in self._with_own_moments(coarsest))
+        return next(filter(None, reasons), None)
+
     def failed_checks(self, value: Array, layout: Layout) -> list[str]:
-        parts = self.several.parts
-        ends = np.cumsum([part.layout(layout).size for part in parts.values()])
-        reasons = []
-        for (name, part), own_value in zip(parts.items(), np.split(value, ends[:-1]), strict=True):
-            reasons += [f"in {name!r}, {reason}" for reason in part.checks.failed_checks(own_value, layout)]
-        return reasons
+        return self._said_of_values(lambda checks, own: checks.failed_checks(own, layout), value, layout)
+
+    def warnings(self, value: Array, layout: Layout) -> list[str]:
+        return self._said_of_values(lambda checks, own: checks.warnings(own, layout), value, layout)
 
     def description(self) -> dict[str, PyTree]:
-        """Return each detail as a dict by the names of the parts that have it."""
-        details: dict[str, PyTree] = {}
-        for name, part in self.several.parts.items():
-            for key, detail in part.checks.description().items():
-                details.setdefault(key, {})[name] = detail
-        return details
+        return self._by_name(part.checks.description() for part in self.several.parts.values())
+
+    def details(self, coarsest: Moments) -> dict[str, PyTree]:
+        return self._by_name(checks.details(own) for checks, own in self._with_own_moments(coarsest))
 
     def _with_own_moments(self, moments: Moments) -> Iterator[tuple[Checks, Moments]]:
         """Yield the checks of each part, with the moments of that part's columns."""
         for part, columns in self.several.placed_parts():
             yield part.checks, jax.tree.map(operator.itemgetter((..., columns)), moments)
+
+    def _said_of_values(self, say: Callable[[Checks, Array], list[str]], value: Array, layout: Layout) -> list[str]:
+        """Return what ``say`` finds in each part's share of the flat ``value``."""
+        parts = self.several.parts
+        ends = np.cumsum([part.layout(layout).size for part in parts.values()])
+        texts = []
+        for (name, part), own_value in zip(parts.items(), np.split(value, ends[:-1]), strict=True):
+            texts += [f"in {name!r}, {text}" for text in say(part.checks, own_value)]
+        return texts
+
+    def _by_name(self, details_of_parts: Iterable[dict[str, PyTree]]) -> dict[str, PyTree]:
+        """Return each detail as a dict by the names of the parts that have it."""
+        details: dict[str, PyTree] = {}
+        for name, own_details in zip(self.several.parts, details_of_parts, strict=True):
+            for key, detail in own_details.items():
+                details.setdefault(key, {})[name] = detail
+        return details

@@ -52,6 +52,8 @@ def test_a_negative_variance_and_an_indefinite_matrix_are_flagged(key):
         assert (ml.mlmc(model, key, samples=[50, 50], statistic="variance").value < 0).all()
     with pytest.warns(ml.ConvergenceWarning, match="indefinite"):
         ml.mlmc(model, key, samples=[50, 50], statistic="covariance")
+    with pytest.warns(ml.ConvergenceWarning, match="in 'spread', the estimated variance of .* is negative"):
+        ml.mlmc(model, key, samples=[50, 50], statistic={"centre": "mean", "spread": "variance"})
 
 
 def test_ratio(key):
