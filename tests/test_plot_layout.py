@@ -21,7 +21,7 @@ def close_figures():
 def result(samples=(100, 10), rmse=0.1, cost=1.0, value=0.0, **fields):
     error = np.full(np.shape(value), rmse)
     fields |= {"converged": True, "message": "", "cost": cost, "samples": tuple(samples), "method": "mlmc"}
-    return ml.Result(value, error, 0 * error, error, **fields)
+    return ml.Result(value, error, np.zeros_like(error), error, **fields)
 
 
 def diagnosis(mean, variance, fine_variance):
@@ -79,6 +79,11 @@ def test_cost_over_any_range_of_tolerances(least, ratio, width):
     ax = plt.subplots(figsize=(width, 3), layout="constrained")[1]
     assert_legible(ml.plot.cost([result(rmse=rmse, cost=rmse**-2) for rmse in (least, least * ratio)], ax))
     assert len(shown_labels(ax.yaxis)) > 1 and (width < 5 or len(shown_labels(ax.xaxis)) > 1)
+
+
+def test_the_ideal_cost_leaves_out_errors_that_are_zero_or_infinite():
+    ax = ml.plot.cost([result(rmse=rmse, cost=cost) for rmse, cost in [(0, 1), (0.01, 5e4), (0.1, 100), (np.inf, 9)]])
+    np.testing.assert_allclose(ax.lines[1].get_xydata(), [[0.01, 1e4], [0.1, 100]])
 
 
 def test_cost_of_a_second_method_comes_into_view():

@@ -25,6 +25,8 @@ MAX_SOBOL_ROWS = 30
 """The most rows that a table of Sobol' indices shows."""
 MAX_RATES_SHOWN = 4
 """The most rates of extrapolation that are listed."""
+NOTABLE_SHARE = 0.1
+"""A part of the cost that the table of levels leaves out gets a line of its own if it is above this share."""
 
 
 class NamedRates(Protocol):
@@ -60,6 +62,8 @@ class Printable(Protocol):
     def rates(self) -> NamedRates | None: ...
     @property
     def rate(self) -> PyTree: ...
+    @property
+    def details(self) -> Mapping[str, PyTree]: ...
     @property
     def _labels(self) -> tuple[str, ...] | None: ...
 
@@ -191,10 +195,14 @@ def _holds_numbers(result: Printable) -> bool:
 
 def _outputs(result: Printable) -> list[_Output]:
     columns = map(labelled, (result.value, result.rmse, result.stderr, result.bias))
-    return [
+    outputs = [
         _Output(label, value, rmse, stderr, bias)
         for (label, value), (_, rmse), (_, stderr), (_, bias) in zip(*columns, strict=True)
     ]
+    points = result.details.get("points", ())
+    if np.ndim(points) == 1 and len(points) == len(outputs):  # It is the distribution of a single output.
+        return [output._replace(label=f"at {point:g}") for output, point in zip(outputs, points, strict=True)]
+    return outputs
 
 
 def _output_table(outputs: list[_Output]) -> Table:
@@ -233,7 +241,7 @@ def _footer(result: Printable) -> list[Block]:
         blocks.append("")
         if sum(np.size(leaf) for leaf in jax.tree.leaves(result.value)) > 1:
             blocks.append("largest over the outputs:")
-        blocks.append(_level_table(result))
+        blocks += [_level_table(result), *_costs_outside_the_table(result)]
         if result.rates is not None:
             blocks += rates_line(result.rates)
     if result.rate is not None:
@@ -241,6 +249,17 @@ def _footer(result: Printable) -> list[Block]:
         ellipsis = ", ..." if len(used) > MAX_RATES_SHOWN else ""
         blocks.append(f"extrapolated with rate {', '.join(used[:MAX_RATES_SHOWN])}{ellipsis}")
     return blocks
+
+
+def _costs_outside_the_table(result: Printable) -> list[Block]:
+    """Return a line for each large part of the cost that the levels do not account for."""
+    uses = {"search_cost": "learning where to sample", "checks_cost": "checks and trials"}
+    costs = {use: result.details.get(name, 0) for name, use in uses.items()}
+    return [
+        f"{cost / result.cost:.0%} of the cost went into {use}, which this table leaves out"
+        for use, cost in costs.items()
+        if cost > NOTABLE_SHARE * result.cost
+    ]
 
 
 def _level_table(result: Printable) -> Table:

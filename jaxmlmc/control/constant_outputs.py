@@ -96,9 +96,9 @@ def with_one_sighting(design: Design, estimate: Estimate, is_unseen: np.ndarray,
 
 
 def missed(what: str, count: float) -> str:
-    """Say that ``what`` held in all samples, and how likely an event they could miss, by the rule of three."""
-    chance = min(3 / count, 1)
-    return f"{what} in all {count:,.0f} samples, which could miss an event that has a probability of {chance:.1g}"
+    """Say that ``what`` held in all samples, and how likely an event they would miss one time in 20."""
+    chance = 1 - 0.05 ** (1 / count)
+    return f"{what} in all {count:,.0f} samples, which could miss an event that has a probability of {chance:.2g}"
 
 
 def describe(layout: Layout, is_unseen: np.ndarray, count: float, noun: str = "samples") -> str:

@@ -15,7 +15,7 @@ from jaxmlmc.control.running_estimate import Estimate
 from jaxmlmc.control.target import Target
 from jaxmlmc.kernels import tf32
 from jaxmlmc.result import Result
-from jaxmlmc.stats.tallies import State, spent
+from jaxmlmc.stats.tallies import State
 
 FAR_FROM_TRUE_COST = 4
 """A budget is warned of once the finest level costs this many times what it is charged. Needed by
@@ -60,11 +60,7 @@ def reviewed_result(
         summary = dataclasses.replace(summary, degrees=degrees)
     if not stop.converged or summary.failed_checks:
         summary = _with_cautious_bias(summary, estimate)
-    if state.proposal is not None:
-        summary = summary.with_details(**state.proposal.details)
-    if state.checks:
-        summary = summary.with_details(checks_cost=summary.details.get("checks_cost", 0.0) + spent(state.checks))
-    summary = _with_dropped_samples(summary, state)
+    summary = _with_dropped_samples(_with_other_costs(summary, state), state)
     complex_parts = design.statistic.traits.complex_parts
     return build_result(design.method, design.layout, summary, stop, state.cost, complex_parts, state.copy())
 
@@ -127,6 +123,18 @@ def _with_cautious_bias(summary: Summary, estimate: Estimate) -> Summary:
     is_unknown = estimate.bias.stalled & (summary.bias > 0)
     bias = np.where(is_unknown, np.inf, np.maximum(summary.bias, estimate.levels.resolution))
     return dataclasses.replace(summary, bias=bias)
+
+
+def _with_other_costs(summary: Summary, state: State) -> Summary:
+    """Return the summary with the details of any search for a proposal, and the cost of the loop's own checks."""
+    search_cost = 0.0
+    if state.proposal is not None:
+        summary = summary.with_details(**state.proposal.details)
+        search_cost = state.proposal.cost
+    checks_cost = state.other_cost - search_cost
+    if not checks_cost:
+        return summary
+    return summary.with_details(checks_cost=summary.details.get("checks_cost", 0.0) + checks_cost)
 
 
 def _with_dropped_samples(summary: Summary, state: State) -> Summary:

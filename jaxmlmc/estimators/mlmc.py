@@ -68,7 +68,7 @@ def mlmc(
 
     Returns:
         A result whose ``details`` hold ``"min_level"``, the level that the sum starts at, and ``"checks_cost"``, the
-        part of ``cost`` that went into trying other starts and finer levels. With ``importance``, they hold
+        part of ``cost`` that went into checks and trials, and not into the sum. With ``importance``, they hold
         ``"design_points"`` and ``"search_cost"`` as for :func:`failure_probability`, and there is no ``plan``.
 
     Example:

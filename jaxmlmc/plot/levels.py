@@ -100,7 +100,9 @@ def cost(results: Result | Sequence[Result], ax: Axes | None = None, *, label: s
     results = sorted(_as_list(results), key=_largest_rmse)
     errors, costs = np.array([(_largest_rmse(result), result.cost) for result in results]).T
     ax.plot(errors, costs, "o-", label=label or results[0].method)
-    if is_first_curve and len(results) > 1:
+    is_drawn = (errors > 0) & np.isfinite(errors)
+    errors, costs = errors[is_drawn], costs[is_drawn]
+    if is_first_curve and len(errors) > 1:
         ideal_costs = costs[-1] * (errors / errors[-1]) ** -2
         ax.plot(errors, ideal_costs, ":", color="grey", label="cost ∝ rmse$^{-2}$")
     ax.set(xlabel="root-mean-square error (rmse)", ylabel="cost")

@@ -1,6 +1,7 @@
 """Where a sum starts, and what a run checks before it says that it has converged."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -172,7 +173,9 @@ def test_an_event_of_one_percent_is_met(seed):
 @pytest.mark.slow
 def test_dear_samples_say_what_they_could_miss(key):
     box = ml.blackbox(lambda x, level: x, inputs=ml.Uniform())
-    assert "could miss an event that has a probability of" in ml.mlmc(box, key, rmse=0.05).message
+    result = ml.mlmc(box, key, rmse=0.05)
+    chance = float(re.search(r"could miss an event that has a probability of ([\d.]*\d)", result.message)[1])
+    assert (1 - chance) ** min(result.samples) == pytest.approx(0.05, abs=0.005)
     assert "could miss" in ml.mfmc([box, lambda x: x], key, rmse=0.05, costs=[1, 0.1]).message
 
 

@@ -168,3 +168,12 @@ def test_a_dict_of_statistics_that_have_no_knots(key):
     alone = ml.estimate(model, key, ml.Plan((100, 10)))
     together = ml.estimate(model, key, ml.Plan((100, 10), statistic={"a": "mean", "b": "mean"}))
     np.testing.assert_allclose([together.value["a"], together.value["b"]], alone.value, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_inside_shard_map(key):
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "keys"), jax.sharding.PartitionSpec("keys")
+    values = jax.vmap(lambda key: ml.estimate(wave, key, PLAN, 0.5).value)
+    sharded = jax.shard_map(values, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    keys = jax.random.split(key, 2)
+    np.testing.assert_allclose(sharded(keys), [ml.estimate(wave, key, PLAN, 0.5).value for key in keys], rtol=1e-4)

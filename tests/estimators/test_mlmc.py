@@ -212,6 +212,23 @@ def test_a_shape_that_changes_is_named(key):
         ml.mlmc(lambda key, level: normal(key, 2**level), key, rmse=1)
 
 
+def test_a_printed_distribution_names_its_points(key):
+    printed = str(ml.mlmc(LINEAR, key, samples=[99, 9], statistic=ml.CDF([0.5, 2])))
+    assert "\nat 0.5 " in printed and "\nat 2 " in printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(LINEAR, {"statistic": ml.Quantile(0.9)}), (ml.grad(ml.models.european_call()), {"args": {"spot": 100.0}})],
+)
+def test_the_printed_cost_is_accounted_for(key, model, options):
+    result = ml.mlmc(model, key, rmse=0.1, **options)
+    outside = result.cost - np.dot(result.samples, result.levels.cost)
+    assert result.details["checks_cost"] == pytest.approx(outside)
+    assert f"{outside / result.cost:.0%} of the cost went into checks and trials" in str(result)
+
+
 def test_names_stay_text_in_html(key):
     page = ml.mc(lambda key, level: {"a<b & $c$": normal(key)}, key, level=0, samples=9)._repr_html_()
     assert "a&lt;b &amp; " in page and "$" not in page and "<table>" in page
