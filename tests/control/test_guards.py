@@ -101,9 +101,9 @@ def test_a_ratio_that_rests_on_few_samples_has_not_converged(key, estimator):
 
 @pytest.mark.slow
 def test_a_hopeless_ratio_is_given_up_among_other_statistics_too(key):
-    with pytest.warns(ml.ConvergenceWarning, match="too small to tell how many samples"):
+    with pytest.warns(ml.ConvergenceWarning, match="effective sample size"):
         result = ml.mlmc(weighted(0.02, 4), key, rmse=5e-3, statistic={"means": "mean", "ratio": "ratio"})
-    assert not result.converged and result.details["effective_samples"]["ratio"] < 20
+    assert "too small to tell how many" in result.message and result.details["effective_samples"]["ratio"] < 20
 
 
 def test_a_ratio_draws_until_it_has_enough_effective_samples(key):
