@@ -35,7 +35,7 @@ def warnings_on(payoff):
             lambda key, level, spot: priced(ml.random.brownian(key, level, steps=8), spot), max_level=2, exact_top=True
         )
     )
-    return sum("misses" in ml.mlmc(model, jax.random.key(seed), rmse=0.01, args=100.0).message for seed in range(KEYS))
+    return sum(not ml.mlmc(model, jax.random.key(seed), rmse=0.01, args=100.0).converged for seed in range(KEYS))
 
 
 if __name__ == "__main__":

@@ -140,6 +140,18 @@ def test_corrections_that_are_all_rounding_do_not_hide_a_later_feature():
     assert all(within(ml.mlmc(misleading.seasonal(), jax.random.key(seed), rmse=0.02), 0.5) for seed in range(12))
 
 
+@pytest.mark.slow
+def test_corrections_that_end_abruptly_are_no_fault_of_rounding():
+    """From level 2 on, the levels differ only in their last bit, while the first two still suggest a large bias."""
+
+    def fn(z, level):
+        return (1 + z[0] + (1 + z[1]) * max(2 - level, 0) / 4) * (1 + 1.2e-7 * (level % 2))
+
+    model = ml.Model(fn, inputs=ml.Normal(shape=2))
+    results = [ml.mlmc(model, jax.random.key(seed), rmse=0.03) for seed in range(16)]
+    assert all(result.converged and within(result, 1) for result in results)
+
+
 def test_corrections_that_rise_and_then_fall_into_their_noise_have_not_stalled():
     model = ml.models.barrier_call()
     assert all(within(ml.mlmc(model, jax.random.key(seed), rmse=0.3), 9.949270) for seed in range(12))

@@ -23,6 +23,9 @@ from jaxmlmc.stats.level_choices import PILOT_SHARE
 
 LEVELS_AT_ONCE = 3
 """The most levels that one round may add. Needed by ``test_a_run_takes_few_rounds``."""
+REACH_OF_ROUNDING = 100
+"""A bias of more than so many rounding errors is not lost in rounding, however small the last corrections are.
+Needed by ``test_corrections_that_end_abruptly_are_no_fault_of_rounding``."""
 
 
 class Chain(IndexFamily):
@@ -98,7 +101,7 @@ class Chain(IndexFamily):
     ) -> Stop | None:
         """Say why a finer level would not help: a bias that matters is lost in rounding, or the model diverges."""
         matters = estimate.bias.size > np.maximum(estimate.stderr / 2, NEGLIGIBLE_BIAS * goal.unit)
-        is_lost = is_rounding & matters
+        is_lost = is_rounding & matters & (estimate.bias.size < REACH_OF_ROUNDING * estimate.levels.resolution)
         if is_lost.any():
             return stop_reasons.rounding(design, is_lost)
         return divergence(self, design, estimate, is_final=False)
