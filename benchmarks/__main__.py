@@ -43,7 +43,7 @@ def processor():
 
 
 def shown(figure, unit):
-    return f"{figure:{'.3g' if figure < 999 else '.0f'}} {unit}".replace(" x", "x").replace(" %", "%")
+    return f"{figure:{'.3g' if figure < 999 else '.0f'}} {unit}".replace(" x", "x").replace(" %", "%").strip()
 
 
 def line(name, figure, at_least, at_most, unit, note):
