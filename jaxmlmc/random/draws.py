@@ -42,7 +42,7 @@ _MAX_SINGLE_NUMBERS = 8
 """A draw of up to this size is put together from single numbers, which XLA hands straight to whatever indexes it."""
 _MIN_BATCH_LAST = 16
 """From so many samples on, a batch fills vector registers, and the noise of a long path is made with the batch last.
-Needed by test_only_a_wide_batch_of_paths_is_made_with_the_batch_last."""
+Needed by ``test_only_a_wide_batch_of_paths_is_made_with_the_batch_last``."""
 
 _MappedAxes: TypeAlias = tuple[tuple[int | None, ...], ...]
 """For each enclosing ``vmap``, innermost first, the axes of the key's words and of the index that it maps over."""

@@ -177,7 +177,7 @@ class Densities(AtPlaces):
         is_one_sided = near.has_jump | self.knots.is_one_sided
         one_sided = _one_sided_weights(near.side[None], first_tent=0)
         wider = _one_sided_weights(near.side[None], first_tent=1)
-        # The check is as noisy as the one-sided reading, so it may miss a bias of second order. That bias is removed.
+        # A one-sided check is too noisy to show a bias of second order, so Richardson extrapolation removes that.
         third_order = (4 * one_sided - wider) / 3
         weights = xp.where(is_one_sided[None], third_order, _SYMMETRIC_ESTIMATE) / rows.width[None]
         check = xp.where(is_one_sided[None], wider - one_sided, _SYMMETRIC_CHECK) / rows.width[None]

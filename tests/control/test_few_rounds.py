@@ -9,8 +9,7 @@ import jaxmlmc as ml
 from tests.control.made_up import FIRST_INDICES, Hierarchy, path_like, proportional, run, with_interaction
 from tests.control.test_decisions import MISLEADING, assert_calibrated, finest, study
 from tests.problems import ask_and_tell
-from tests.problems.measures import flat
-from tests.toys import within
+from tests.toys import flat, within
 
 EULER = path_like(lambda level: 0.3 * 2.0**-level, order_of_noise=0.5)
 TYPICAL = {
